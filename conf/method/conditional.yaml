@@ -1,0 +1,9 @@
+name: conditional
+states: 128           # per step
+boundary_points: 384  # per step
+directions: auto      # antithetic pairs per state: all d up to d = 12, else 8
+dt: 0                 # the branches' step; 0 takes the limit exactly
+gradient: auto        # martingale, or squared where following the martingale would be unstable
+constraint: auto      # build in a constant Dirichlet value where that helps, or `penalty`
+head_solve: true
+walkers: 4096         # eigenproblems only

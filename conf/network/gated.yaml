@@ -1,0 +1,6 @@
+body: gated
+widths: [96, 32]
+activations: [sin, silu]  # one for all layers, or one each
+input_spread: auto        # standard deviation of each scaled input
+degree: auto              # of the head's polynomials in each coordinate
+cross_features: auto      # the most products of them that a head solve may use

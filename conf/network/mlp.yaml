@@ -1,0 +1,7 @@
+# A plain network, with no polynomials in its head.
+body: mlp
+widths: [128, 128, 64]
+activations: [silu]
+input_spread: 1
+degree: 0
+cross_features: 0

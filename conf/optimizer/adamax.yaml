@@ -1,0 +1,3 @@
+defaults: [adam, _self_]
+name: adamax
+lr: 1e-2

@@ -1,0 +1,7 @@
+defaults: [adamax, _self_]
+lr: ${published.lr}
+warmup: 0
+linear_decay: 0
+decay: ${published.decay}
+decay_every: ${published.decay_every}
+extra_decays: ${published.extra_decays}

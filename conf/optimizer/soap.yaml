@@ -1,0 +1,9 @@
+name: soap
+lr: 1e-2
+betas: [0.95, 0.99]
+refresh: 20        # steps between updates of SOAP's basis
+warmup: 50
+linear_decay: 0.8  # the last fraction of the run, over which lr falls to zero
+decay: 1           # lr is multiplied by this every decay_every steps, and at each of extra_decays
+decay_every: 100
+extra_decays: []

@@ -1,0 +1,3 @@
+defaults: [conditional, _self_]
+steps: ${published.epochs}
+tolerance: null

@@ -1,0 +1,1 @@
+"""Named, complete set-ups, chosen with `experiment=NAME`."""

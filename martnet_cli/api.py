@@ -1,0 +1,127 @@
+"""Solving a problem and using its solution from Python."""
+
+import os
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from martnet_cli.base.device import choose_device
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.team import Team
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.problem.files import anchored
+from martnet_cli.problem.problem import Problem
+from martnet_cli.reporting.figures import draw_run
+from martnet_cli.reporting.predictions import Quantity, predict
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.run import Run
+
+Array = NDArray[np.float64]
+
+
+class Solution:
+    """A trained run as a function. Get one from `solve` or `load`.
+
+    Points have shape (..., dim). Values have shape (...), or (..., k) for k eigenfunctions, and are
+    nan outside the domain. A tensor gives a tensor that autograd can pass through, and anything
+    else a NumPy array.
+    """
+
+    def __init__(self, folder: RunFolder, device: str) -> None:
+        self._model, state = folder.model(choose_device(device))
+        self.folder: Path = folder.path
+        self.dim: int = state["dim"]
+        self.eigenvalues: list[float] = state["eigenvalues"]
+        self.summary: dict[str, Any] = folder.summary() or {}
+
+    @overload
+    def __call__(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def __call__(self, points: ArrayLike) -> Array: ...
+    def __call__(self, points: Any) -> Any:
+        return self._evaluate(points, "value")
+
+    @overload
+    def gradient(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def gradient(self, points: ArrayLike) -> Array: ...
+    def gradient(self, points: Any) -> Any:
+        """Shape (..., dim), or (..., k, dim)."""
+        return self._evaluate(points, "gradient")
+
+    @overload
+    def log(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    @overload
+    def log(self, points: ArrayLike) -> Array: ...
+    def log(self, points: Any) -> Any:
+        """log |u|, which stays finite where an eigenfunction underflows."""
+        return self._evaluate(points, "log")
+
+    def _evaluate(self, points: Any, quantity: Quantity) -> Any:
+        x = (
+            points
+            if isinstance(points, Tensor)
+            else torch.tensor(np.array(points, dtype=np.float64))
+        )
+        if x.shape[-1:] != (self.dim,):
+            raise InputError(f"points: their shape is {tuple(x.shape)}. Give (..., {self.dim}).")
+        flat = x.reshape(-1, self.dim).to(self._model.domain.device, torch.float64)
+        result = predict(self._model, flat, quantity).squeeze(1)
+        result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
+        return result if isinstance(points, Tensor) else result.numpy()
+
+
+def load(run: str | os.PathLike[str], *, device: str = "cpu") -> Solution:
+    """Open a run's folder. Nothing in it is executed."""
+    return Solution(RunFolder.open(Path(run)), device)
+
+
+def solve(
+    problem: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    *,
+    folder: str | os.PathLike[str] | None = None,
+) -> Solution:
+    """Train, as `martnet train` does.
+
+    `problem` is a built-in's name, a file's path, or a mapping with a problem file's keys. In a
+    mapping, a parameter may also be an array, or a callable from a float64 tensor of points
+    (N, dim) to a tensor (N, ...). `overrides` are as on the command line, such as "seed=1".
+    """
+    began = time.monotonic()
+    if isinstance(overrides, str):
+        raise InputError(f"overrides: give a list, such as ['{overrides}'].")
+    if isinstance(problem, Mapping):
+        if any(word.lstrip("+~").startswith("problem") for word in overrides):
+            raise InputError(
+                "overrides: change a problem that is given as a mapping in the mapping."
+            )
+        job, spec = (
+            compose_job(list(overrides), own_problem=True),
+            anchored(_plain(problem), Path.cwd()),
+        )
+    else:
+        job = compose_job([f"problem={os.fspath(problem)}", *overrides])
+        spec = job.problem
+    built = Problem(spec, choose_device(job.settings.device))
+    target = RunFolder(job.folder if folder is None else Path(folder))
+    run = Run(job.name, built, job.settings, target, Team(), began, draw_run)
+    run.train(on_claim=lambda: job.save_config(target.path))
+    return Solution(target, str(built.device))
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and paths as the lists and strings that a problem file would hold."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value

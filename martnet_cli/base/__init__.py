@@ -1,0 +1,1 @@
+"""Errors, limits, random streams and file handling that every other part uses."""

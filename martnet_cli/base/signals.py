@@ -1,0 +1,49 @@
+"""Ctrl-C and SIGTERM: stop at once, except where a checkpoint has to be saved first."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from martnet_cli.base.errors import Interrupted
+
+
+@contextmanager
+def _handled(handler: Callable[[int], None]) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    # Slurm sends SIGTERM ahead of a preemption, and submitit has to outlive it to requeue the job.
+    numbers = [signal.SIGINT, *([] if "SUBMITIT_EXECUTOR" in os.environ else [signal.SIGTERM])]
+    previous = [signal.signal(number, lambda got, _: handler(got)) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, old in zip(numbers, previous, strict=True):
+            signal.signal(number, old)
+
+
+@contextmanager
+def raising() -> Iterator[None]:
+    """Inside the block a signal raises `Interrupted`."""
+
+    def stop(number: int) -> None:
+        raise Interrupted(number)
+
+    with _handled(stop):
+        yield
+
+
+@contextmanager
+def deferred() -> Iterator[list[int]]:
+    """Inside the block a signal is only noted in the list. A second Ctrl-C raises at once."""
+    received: list[int] = []
+
+    def note(number: int) -> None:
+        if number == signal.SIGINT and number in received:
+            raise Interrupted(number)
+        received.append(number)
+
+    with _handled(note):
+        yield received

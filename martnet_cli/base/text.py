@@ -1,0 +1,64 @@
+"""Opening text files however they were saved, and undoing what word processors do to maths."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import TextIO
+
+from martnet_cli.base.errors import InputError, suggest
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SYMBOLS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+    | {"\u00f7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+)
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+
+
+def existing_file(name: str | Path, what: str) -> Path:
+    file = Path(name).expanduser()
+    if file.is_dir():
+        raise InputError(f"{what}: {file} is a folder. Give the path of a file.")
+    if not file.exists():
+        near = [p.name for p in file.parent.glob(f"*{file.suffix}")] if file.parent.is_dir() else []
+        hint = suggest(file.name, near)
+        remedy = hint if hint.startswith("Did") else "Check the path."
+        raise InputError(f"{what}: there is no file {file}. {remedy}")
+    return file
+
+
+def open_text(file: Path) -> TextIO:
+    """Decode by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, whichever fits.
+
+    Bytes of another code page can only be words. They become U+FFFD, which no number or formula
+    accepts.
+    """
+    with file.open("rb") as raw:
+        head = raw.read(1 << 20)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if encoding is None:
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(head)
+            encoding = "utf-8"
+        except UnicodeDecodeError:
+            encoding = "cp1252"
+    return file.open(encoding=encoding, errors="replace")
+
+
+def plain_symbols(text: str) -> str:
+    """Typographic minus signs, products, spaces and raised digits as ASCII."""
+    if text.isascii():
+        return text.replace("\x1a", "")
+    text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: f"^({m[0].translate(_RAISED)})", text)
+    return text.translate(_SYMBOLS)

@@ -1,0 +1,32 @@
+"""`martnet paths`."""
+
+from pathlib import Path
+
+from martnet_cli.base.device import choose_device
+from martnet_cli.base.errors import InputError
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.paths.plan import make_plan
+from martnet_cli.paths.source import differences, obtain, shared_name
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.validation import validate
+
+
+def run(words: list[str]) -> int:
+    job = compose_job(words)
+    settings = job.settings
+    problem = Problem(job.problem, choose_device(settings.device))
+    validate(problem)
+    if problem.is_eigen and settings.method.name == "conditional":
+        raise InputError(
+            "method: for an eigenproblem the default method's paths follow the eigenfunction as it "
+            "is learnt, so they cannot be made ahead. Add method=paper, or just train."
+        )
+    plan = make_plan(problem, settings.sampler)
+    file = Path(settings.sampler.file or f"outputs/{job.name}/{shared_name(problem, plan)}")
+    if changed := differences(obtain(file, problem, plan).plan, plan):
+        raise InputError(
+            f"sampler.file: {file} exists and was made with another {', '.join(changed)}. Choose "
+            "another name, or delete it."
+        )
+    print(file)
+    return 0

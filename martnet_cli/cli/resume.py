@@ -1,0 +1,34 @@
+"""`martnet resume`."""
+
+import json
+
+from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.base.settings import TrainerSettings, read_settings
+from martnet_cli.cli.jobs import resume
+from martnet_cli.cli.usage import parser
+from martnet_cli.training.folder import RunFolder
+
+_CHANGEABLE = ["device", "threads", *(f"trainer.{name}" for name in TrainerSettings.model_fields)]
+
+
+def run(words: list[str]) -> int:
+    arguments = parser("resume").parse_args(words)
+    folder = RunFolder.open(arguments.run)
+    settings, changed = folder.settings().model_dump(), set()
+    for word in arguments.overrides:
+        key, _, text = word.partition("=")
+        if key not in _CHANGEABLE:
+            raise InputError(
+                f"{key}: a resumed run cannot change that. {suggest(key, _CHANGEABLE)}"
+            )
+        try:
+            value = json.loads(text)
+        except ValueError:
+            value = text
+        (settings["trainer"] if "." in key else settings)[key.removeprefix("trainer.")] = value
+        changed.add(key)
+    if "trainer.steps" in changed and "trainer.max_seconds" not in changed:
+        settings["trainer"]["max_seconds"] = None
+    extend = bool(changed & {"trainer.steps", "trainer.max_seconds", "trainer.tolerance"})
+    resume(folder, read_settings(settings), extend)
+    return 0

@@ -1,0 +1,69 @@
+"""`martnet train`: one run or a sweep, launched by Hydra."""
+
+import logging
+import os
+import sys
+from datetime import datetime
+from pathlib import Path
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import setup_globals
+from omegaconf import DictConfig, OmegaConf
+
+from martnet_cli.base.atomic import read_json
+from martnet_cli.base.errors import InputError
+from martnet_cli.cli.choices import CONF
+from martnet_cli.cli.composing import Job, explained
+from martnet_cli.cli.console import show_logs
+from martnet_cli.cli.overrides import Arguments, quoted, read_arguments
+
+log = logging.getLogger(__name__)
+
+
+def _task(config: DictConfig) -> float:
+    """What Hydra runs for each job, perhaps in another process. Sweepers minimise the result."""
+    show_logs()
+    own = HydraConfig.get()
+    job = Job(config, own, Path(os.path.relpath(own.runtime.output_dir)))  # type: ignore[arg-type]
+    if job.folder.parts[:1] == ("..",):
+        job = Job(config, job.hydra, Path(own.runtime.output_dir))
+    from martnet_cli.cli.jobs import run_alone, run_in_sweep  # torch is imported only now
+
+    if own.mode is not None and own.mode.name == "MULTIRUN":
+        return run_in_sweep(job, Path(own.sweep.dir))
+    return run_alone(job)
+
+
+def run(words: list[str]) -> int:
+    arguments = read_arguments(words)
+    with explained(arguments):
+        sweep = _new_sweep_folder(arguments) if arguments.is_sweep else None
+        argv = ["martnet", *arguments.overrides, *arguments.flags]
+        with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+    return _sweep_status(sweep) if sweep and sweep.exists() else 0
+
+
+def _new_sweep_folder(arguments: Arguments) -> Path:
+    setup_globals()
+    default = f"outputs/sweeps/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
+    given = arguments.value("hydra.sweep.dir") or arguments.value("hydra.run.dir") or default
+    folder = Path(OmegaConf.create({"folder": given}).folder)
+    if any(folder.glob("*/run.json")):
+        raise InputError(
+            f"{folder} holds an earlier sweep. Choose another hydra.sweep.dir, or continue its "
+            "runs with `martnet resume`."
+        )
+    arguments.overrides.append(f"hydra.sweep.dir={quoted(str(folder))}")
+    return folder
+
+
+def _sweep_status(sweep: Path) -> int:
+    statuses = [read_json(file, 1)["status"] for file in sweep.rglob("summary.json")]
+    failed = len(statuses) - statuses.count("finished")
+    print(
+        f"{len(statuses) - failed} finished and {failed} failed. Compare them: martnet report {sweep}"
+    )
+    return int(failed > 0)

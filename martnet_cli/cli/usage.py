@@ -1,0 +1,139 @@
+"""Help texts and argument parsers. Nothing here imports torch or Hydra."""
+
+import argparse
+import textwrap
+from pathlib import Path
+from typing import NoReturn
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.cli.choices import group_options
+
+COMMANDS = {
+    "train": "Solve a problem. With -m, run a sweep.",
+    "check": "Say how a problem was understood and test its exact solution, without training.",
+    "paths": "Only generate paths, for `train` to reuse through sampler.file.",
+    "resume": "Continue a stopped run, or extend a finished one.",
+    "predict": "Print the solution at points, as CSV.",
+    "verify": "Estimate a run's error without an exact solution.",
+    "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
+    "export": "Write a model that runs without this package.",
+    "completion": 'Set up tab completion: eval "$(martnet completion bash)"',
+}
+_EXAMPLES = {
+    "train": [
+        "problem=pbe20d",
+        "problem=mine.yaml trainer.max_seconds=60",
+        "problem=pbe20d problem.dim=50 problem.parameters.omega=3",
+        "problem=pbe20d method=paper",
+        "-m problem=rotated20d seed=0,1,2 optimizer.lr=3e-3,1e-2",
+        "problem=pbe20d --cfg job       # print every setting",
+    ],
+    "check": ["problem=mine.yaml"],
+    "paths": ["problem=pbe20d sampler.file=paths.h5"],
+}
+_KEYS = """common keys:
+  seed, device (auto, cpu, cuda, cuda:N), hydra.run.dir, sampler.mode (store, stream),
+  sampler.file, trainer.steps, trainer.max_seconds, trainer.tolerance, trainer.checkpoint_every"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def parser(command: str) -> argparse.ArgumentParser:
+    """For the commands that do not take Hydra's overrides."""
+    made = _Parser(prog=f"martnet {command}", description=COMMANDS[command], allow_abbrev=False)
+    add = made.add_argument
+    if command == "completion":
+        add("shell", help="bash or zsh")
+        add("ignored", nargs="*", help=argparse.SUPPRESS)
+        return made
+    add(
+        "run",
+        metavar="RUN_OR_SWEEP" if command == "report" else "RUN",
+        type=_path,
+        help="its folder",
+    )
+    if command == "resume":
+        add(
+            "overrides",
+            nargs="*",
+            metavar="KEY=VALUE",
+            help="trainer.steps, other trainer keys, device or threads",
+        )
+    if command == "predict":
+        add("points", metavar="POINTS", help="one row a point, in a text, .npy or .h5 file")
+        add("--gradient", action="store_true", help="add the gradient")
+        add("--log", action="store_true", help="give log|u|, which does not underflow")
+    if command == "verify":
+        add("--points", metavar="FILE", help="give Feynman-Kac values with standard errors there")
+        add(
+            "--paths",
+            type=int,
+            metavar="N",
+            help="paths from each point (default 128, or 2048 with --points)",
+        )
+        add("--seed", type=int, default=0)
+    if command in ("predict", "verify"):
+        add(
+            "-o",
+            "--output",
+            type=_path,
+            metavar="FILE",
+            help="write the table to a .csv, .npy or .h5 file",
+        )
+        add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    if command == "export":
+        add(
+            "-o",
+            "--output",
+            type=_path,
+            metavar="FILE",
+            help="a .pt2 or .onnx file (default: model.pt2 in RUN)",
+        )
+        add(
+            "--format",
+            choices=["pt2", "onnx"],
+            help="pt2 is torch.export's; the default follows -o",
+        )
+    return made
+
+
+def _listed(title: str, names: list[str]) -> str:
+    return f"{title}:\n" + textwrap.fill(
+        ", ".join(names), 98, initial_indent="  ", subsequent_indent="  "
+    )
+
+
+def main_help() -> str:
+    commands = "\n".join(f"  {name:<12}{text}" for name, text in COMMANDS.items())
+    return (
+        "usage: martnet COMMAND ...\n\n"
+        "Solve elliptic PDEs and eigenproblems in high dimension. Try: martnet train problem=pbe20d\n\n"
+        f"commands:\n{commands}\n\n{_listed('built-in problems', group_options()['problem'])}\n\n"
+        "`martnet COMMAND --help` says more, and `martnet --version` gives the version."
+    )
+
+
+def command_help(command: str) -> str:
+    if command not in _EXAMPLES:
+        return parser(command).format_help().rstrip()
+    groups = group_options()
+    parts = [
+        f"usage: martnet {command} problem=NAME_OR_FILE [KEY=VALUE ...]",
+        COMMANDS[command],
+        "examples:\n" + "\n".join(f"  martnet {command} {words}" for words in _EXAMPLES[command]),
+        _listed("built-in problems", groups.pop("problem")),
+    ]
+    if command == "train":
+        experiments = _listed("experiments", groups.pop("experiment"))
+        rows = "\n".join(
+            f"  {group + '=':<12}{', '.join(names)}" for group, names in groups.items()
+        )
+        parts += [f"groups:\n{rows}", experiments, _KEYS]
+    return "\n\n".join(parts)

@@ -1,0 +1,84 @@
+"""`martnet verify`."""
+
+import argparse
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from martnet_cli.base.device import choose_device
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.cli.predict import points_in
+from martnet_cli.cli.usage import parser
+from martnet_cli.evaluation.estimate import THOROUGH, ErrorField, NoEstimateError, estimate_error
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.problem import Problem
+from martnet_cli.reporting.predictions import check_output, predict, write_columns
+from martnet_cli.training.folder import RunFolder
+
+log = logging.getLogger(__name__)
+
+
+def run(words: list[str]) -> int:
+    arguments = parser("verify").parse_args(words)
+    check_output(arguments.output)
+    if arguments.paths is not None and arguments.paths < 2:
+        raise InputError("--paths: give at least 2.")
+    if arguments.output and not arguments.points:
+        raise InputError("-o: it writes the table of --points. Add --points FILE.")
+    folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
+    problem, (model, _) = folder.problem(device), folder.model(device)
+    try:
+        if problem.is_eigen or not isinstance(model, Field):
+            raise NoEstimateError(
+                "it is defined for boundary value problems only. An eigenvalue's standard error "
+                "and uncertainty are in summary.json"
+            )
+        if arguments.points:
+            names = ["u", "feynman_kac", "standard_error"]
+            write_columns(names, _at_points(problem, model, arguments), arguments.output)
+            return 0
+        effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
+        found = estimate_error(problem, model, effort, arguments.seed)
+        if found["error_estimate"] is None:
+            raise NoEstimateError(found["error_estimate_reason"])
+    except NoEstimateError as reason:
+        print(f"There is no error estimate, because {reason}.")
+        return 0
+    print(f"error_estimate {found['error_estimate']:.2e}")
+    print(
+        f"This is the relative L2 error, from {effort.repeats} paths at each of {effort.points} points."
+    )
+    for warning in found["warnings"]:
+        print(f"Warning: {warning}")
+    return 0
+
+
+def _at_points(
+    problem: Problem, model: Field, arguments: argparse.Namespace
+) -> Iterator[NDArray[np.float64]]:
+    """The model serves as a control variate: the paths estimate only what it gets wrong."""
+    effort = replace(THOROUGH, repeats=arguments.paths or 2048)
+    field = ErrorField(problem, model, effort, Random(problem.device, "points", arguments.seed))
+    if field.floating:
+        raise NoEstimateError("u is fixed only up to a constant, so it has no Feynman-Kac value")
+    if not problem.equation.is_linear:
+        log.warning(
+            "The equation is nonlinear, so these values linearise it about the run's solution."
+        )
+        if (found := estimate_error(problem, model, replace(effort, points=64, repeats=32), 0))[
+            "error_estimate"
+        ] is None:
+            raise NoEstimateError(found["error_estimate_reason"])
+    for piece in points_in(arguments.points, model.domain, arguments.output):
+        for x in piece.split(max(1, min(32_768, 1_000_000 // problem.dim) // effort.repeats)):
+            u = predict(model, x, "value")[:, 0]
+            samples = x.new_full([len(x), effort.repeats], torch.nan)
+            if (rows := u.isfinite()).any():
+                samples[rows] = field.samples(problem.region.nudged_inside(x[rows]))
+            columns = [u, u - samples.mean(1), samples.std(1) / effort.repeats**0.5]
+            yield torch.stack(columns, 1).cpu().numpy()

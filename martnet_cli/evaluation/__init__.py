@@ -1,0 +1,1 @@
+"""Errors against an exact solution, and estimates without one."""

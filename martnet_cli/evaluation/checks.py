@@ -1,0 +1,139 @@
+"""Checks of a problem that need some mathematics: its `exact`, and whether a solution exists."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.random import Random
+from martnet_cli.paths.feynman_kac import solution_functional
+from martnet_cli.paths.paths import simulate
+from martnet_cli.paths.scales import diffusivity, exit_time
+from martnet_cli.paths.step import Stepper
+from martnet_cli.problem.operator import differentiate
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, is_floating, is_self_adjoint, sample_count
+from martnet_cli.problem.validation import validate
+
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How well `exact` meets one equation: the largest misfit over the size of the terms."""
+
+    what: str
+    misfit: float
+    point: Tensor
+
+    @staticmethod
+    def of(what: str, misfit: Tensor, size: Tensor, x: Tensor) -> "Finding":
+        relative = (misfit.abs() / (size + 1e-300)).nan_to_num(math.inf)
+        return Finding(what, float(relative.max()), x[relative.argmax()])
+
+    @property
+    def holds(self) -> bool:
+        return self.misfit <= TOLERANCE
+
+    def __str__(self) -> str:
+        if self.holds:
+            return f"exact satisfies {self.what} (relative misfit {self.misfit:.0e})"
+        return (
+            f"exact does not satisfy {self.what}: the relative misfit is {self.misfit:.2g} at "
+            f"x = {show_point(self.point)}"
+        )
+
+
+def check_problem(problem: Problem) -> list[Finding]:
+    """Raise `InputError` for a problem that cannot be solved, and test its `exact`."""
+    validate(problem)
+    if is_floating(problem) and problem.equation.is_linear and not problem.equation.manufactured:
+        _check_balance(problem)
+    return _test_exact(problem)
+
+
+def _test_exact(problem: Problem) -> list[Finding]:
+    if problem.exact is None:
+        return []
+    count = max(4, min(256, 1_000_000 // problem.dim**2))
+    x = problem.region.mixture(count, Random(problem.device, "exact"))
+    x = x[problem.exact.scalar(x) != 0] if problem.domain.kind == "space" else x
+    if not len(x):
+        return []
+    at = problem.equation.at(x)
+    u, gradient, image = differentiate(problem.exact.scalar, x, at.generator)
+    right, what = problem.equation.integrand(at, u, gradient), "the equation"
+    if problem.is_eigen:
+        value = float(((right - image) / (at.weight * u)).nanmedian())
+        if problem.exact_eigenvalues:
+            value, what = problem.exact_eigenvalues[0], "the equation with exact_eigenvalues[0]"
+        right = right - value * at.weight * u
+    reach = 2 * problem.domain.size
+    variation = (u.std() + 1e-6 * u.abs().max()).nan_to_num(0)
+    size = image.abs().mean() + right.abs().mean() + variation * diffusivity(problem) / reach**2
+    findings = [Finding.of(what, image - right, size, x)]
+    if problem.domain.bounded:
+        points = boundary_survey(problem)
+        chosen, met = problem.boundary.select(points), problem.boundary.at(points)
+        value_there, slope, _ = differentiate(problem.exact.scalar, points.x)
+        misfit = met.misfit(value_there, (slope * points.normal).sum(1))
+        sizes = torch.where(
+            met.fixed,
+            variation,
+            variation * (1 / reach + met.rate.abs()) + gradient.norm(dim=1).mean(),
+        )
+        for index, entry in enumerate(problem.boundary.entries):
+            own = chosen == index
+            findings.append(
+                Finding.of(f"{entry.key} ({entry.text})", misfit[own], sizes[own], points.x[own])
+            )
+    return findings
+
+
+def _check_balance(problem: Problem) -> None:
+    """With no term in u anywhere, what the source makes must leave through the boundary."""
+    random = Random(problem.device, "balance")
+    if is_self_adjoint(problem, problem.region.uniform(32, random)):
+        gain, error, slack = _balance_by_volume(problem, random)
+    else:
+        gain, error, slack = _balance_along_paths(problem, random)
+    if abs(gain) > 5 * error + slack:
+        raise InputError(
+            "boundary: this problem has no solution. With only Neumann or periodic conditions and "
+            "no term in u, the integral of the source must equal the flux through the boundary, "
+            f"and per unit volume they differ by {2 * abs(gain):.3g}. Correct the data, or fix u "
+            "on some part."
+        )
+
+
+def _balance_by_volume(problem: Problem, random: Random) -> tuple[float, float, float]:
+    """The imbalance, its standard error, and what inexact areas and volumes could add."""
+    region, count = problem.region, 4 * sample_count(problem, 1 << 16)
+    sides = [problem.equation.at(region.uniform(count, random)).source]
+    if problem.domain.bounded:
+        points = region.surface.sample(count, random)
+        conductance = problem.equation.generator(points.x).diffusion.along(points.normal) / 2
+        ratio = math.exp(region.surface.log_area - region.interior.log_volume)
+        sides.append(-ratio * conductance * problem.boundary.at(points).value)
+    error = math.hypot(*(float(side.std()) for side in sides)) / math.sqrt(count)
+    slack = (1e-9 if problem.domain.simple else 0.02) * sum(float(s.abs().mean()) for s in sides)
+    return sum(float(side.mean()) for side in sides), error, slack
+
+
+def _balance_along_paths(problem: Problem, random: Random) -> tuple[float, float, float]:
+    """The same from the rate at which paths gather source and flux, once they have mixed."""
+    x, dt = (
+        problem.region.uniform(sample_count(problem, 1024) // 2, random),
+        exit_time(problem) / 32,
+    )
+    steps = min(1000, math.ceil(8 * float(x.var(0).max()) / diffusivity(problem) / dt))
+    stepper = Stepper(problem, dt, random)
+    for _ in range(steps):
+        x = stepper(x, problem.equation.generator(x)).x
+    rates = solution_functional(
+        problem, simulate(x, stepper, problem.equation.generator, steps)
+    ).value / (steps * dt)
+    size = float(problem.equation.at(x).source.abs().mean() + rates.abs().mean())
+    return float(rates.mean()), float(rates.std()) / math.sqrt(len(x)), 0.2 * size

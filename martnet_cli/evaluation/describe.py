@@ -1,0 +1,70 @@
+"""How a problem was understood, in words."""
+
+from torch import Tensor
+
+from martnet_cli.base.errors import show_point
+from martnet_cli.base.random import Random
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, is_floating, is_self_adjoint, sample_count
+
+FLOATING_NOTE = "The problem fixes u only up to a constant, so it is solved with mean zero."
+
+
+def _span(values: Tensor) -> str:
+    low, high = float(values.min()) + 0.0, float(values.max()) + 0.0
+    return f"{low:.6g}" if high - low <= 1e-12 * abs(high) else f"from {low:.4g} to {high:.4g}"
+
+
+def describe(problem: Problem) -> list[str]:
+    domain, equation, random = problem.domain, problem.equation, Random(problem.device, "describe")
+    x = problem.region.uniform(sample_count(problem, 256), random)
+    at = equation.at(x)
+    diffusion, drift = at.generator.diffusion, at.generator.drift
+    kind = f"{'linear' if equation.is_linear else 'nonlinear'} boundary value problem"
+    right = "c*u + f" + ("" if equation.is_linear else " + the nonlinear terms")
+    if problem.is_eigen:
+        adjoint = "self-adjoint" if is_self_adjoint(problem, x[:32]) else "not self-adjoint"
+        kind, right = f"eigenproblem, {adjoint}, lowest {problem.eigenpairs}", "c*u - lam*w*u"
+    form = ("a multiple of the identity", "diagonal", "a full matrix")[diffusion.value.ndim - 1]
+    rows = {
+        "problem": kind,
+        "domain": f"{domain.spec['shape']} in dimension {problem.dim}",
+        "read as": f"tr(A hess u)/2 + mu . grad u = {right}   (the equation times {equation.factor})",
+        "diffusion A": f"{form}, eigenvalues {_span(diffusion[:32].eigenvalues())}",
+        "drift mu": "none"
+        if drift is None or not drift.any()
+        else f"length {_span(drift.norm(dim=1))}",
+        "rate c": _span(at.rate),
+        **({"weight w": _span(at.weight)} if problem.is_eigen else {"source f": _span(at.source)}),
+    }
+    if domain.kind != "space":
+        rows["domain"] += f", within {_corner(domain.low)} to {_corner(domain.high)}"
+    if domain.bounded:
+        rows["exit time"] = (
+            f"about {exit_time(problem):.2g}, from the deepest point to the boundary"
+        )
+        rows |= _boundary_rows(problem, random)
+    if equation.manufactured:
+        rows["manufactured"] = "the source and the boundary data are made from exact"
+    lines = [f"{name:<14}{text}" for name, text in rows.items()]
+    return [*lines, *[FLOATING_NOTE] * is_floating(problem)]
+
+
+def _corner(point: Tensor) -> str:
+    return _span(point) if point.min() == point.max() else show_point(point)
+
+
+def _boundary_rows(problem: Problem, random: Random) -> dict[str, str]:
+    boundary, survey = problem.boundary, boundary_survey(problem)
+    by_area = boundary.select(
+        problem.region.surface.sample(4 * sample_count(problem, 50_000), random)
+    )
+    chosen, met, rows = boundary.select(survey), boundary.at(survey), {}
+    for index, entry in enumerate(boundary.entries):
+        own, share = met[chosen == index], float((by_area == index).double().mean())
+        kind = "Dirichlet" if own.fixed.all() else "Robin" if own.rate.any() else "Neumann"
+        area = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
+        place = entry.label or ("the rest" if index else "everywhere")
+        rows[entry.key] = f"{place}: {kind}, {entry.text}   ({area} of the area)"
+    return rows

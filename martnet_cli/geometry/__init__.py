@@ -1,0 +1,1 @@
+"""Shapes and domains: inside tests, distances, normals and sampling."""

@@ -1,0 +1,66 @@
+"""A box with faces along the axes. Face i is x[i] = low, and face d + i is x[i] = high."""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.composite import both
+from martnet_cli.geometry.shape import Primitive
+
+
+class Box(Primitive):
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = low, high
+        self.center, self.half = (low + high) / 2, (high - low) / 2
+        self.dim = len(low)
+        self.face_names = [f"x{i}_{side}" for side in ("low", "high") for i in range(self.dim)]
+        log_widths = (high - low).log()
+        self.log_volume = float(log_widths.sum())
+        self.log_areas = (self.log_volume - log_widths).repeat(2)
+
+    def gaps(self, x: Tensor) -> Tensor:
+        return torch.cat([x - self.low, self.high - x], 1)
+
+    def level(self, x: Tensor) -> Tensor:
+        slabs = (x - self.low) * (self.high - x) / (2 * self.half)
+        return both(list(slabs.unbind(1)))
+
+    def normal(self, x: Tensor, face: Tensor) -> Tensor:
+        sign = (face >= self.dim).to(x.dtype) * 2 - 1
+        return torch.zeros_like(x).scatter_(1, (face % self.dim)[:, None], sign[:, None])
+
+    def project(self, x: Tensor, face: Tensor) -> Tensor:
+        planes = torch.cat([self.low, self.high])
+        return x.scatter(1, (face % self.dim)[:, None], planes[face][:, None])
+
+    def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
+        return self.project(x.clamp(self.low + margin, self.high - margin), face)
+
+    def gauge(self, offset: Tensor) -> Tensor:
+        return (offset.abs() / self.half).amax(1)
+
+    def sample_faces(self, face: Tensor, random: Random) -> Tensor:
+        return self.project(self.low + 2 * self.half * random.uniform(len(face), self.dim), face)
+
+    def cone_weights(self) -> Tensor:
+        return torch.ones_like(self.log_areas)
+
+    def scale_within(self, other: Primitive) -> float:
+        offset = (self.center - other.center).abs()
+        if isinstance(other, Box):
+            return float(((other.half - offset) / self.half).min())
+        return float((1 - other.gauge(offset[None])) / other.gauge(self.half[None]))
+
+
+def bridges(boxes: list[Box]) -> list[Box]:
+    """Boxes that lie within the union of two that only touch, and cover the face between them."""
+    found = []
+    for index, first in enumerate(boxes):
+        for second in boxes[:index]:
+            low, high = first.low.maximum(second.low), first.high.minimum(second.high)
+            touching = (high - low).abs() <= 1e-12 * (first.half + second.half)
+            if touching.sum() == 1 and ((high > low) | touching).all():
+                low = torch.where(touching, first.low.minimum(second.low), low)
+                high = torch.where(touching, first.high.maximum(second.high), high)
+                found.append(Box(low, high))
+    return found

@@ -1,0 +1,126 @@
+"""A problem's domain: a shape with its faces numbered, a torus, or all of space."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.shape import Primitive, Shape
+
+TOLERANCE = 2e-6
+"""Points this near the boundary, relative to the domain's size, are on it: six digits suffice."""
+
+
+@dataclass(frozen=True)
+class BoundaryPoints:
+    x: Tensor
+    normal: Tensor
+    face: Tensor
+
+    def __getitem__(self, rows: Tensor | slice) -> "BoundaryPoints":
+        return BoundaryPoints(self.x[rows], self.normal[rows], self.face[rows])
+
+    @staticmethod
+    def join(parts: list["BoundaryPoints"]) -> "BoundaryPoints":
+        columns = zip(*((part.x, part.normal, part.face) for part in parts), strict=True)
+        return BoundaryPoints(*(torch.cat(column) for column in columns))
+
+
+class Domain:
+    """`shape` is the periodic cell of a torus, and for `space` a box that only sets a scale."""
+
+    def __init__(
+        self, kind: Literal["bounded", "torus", "space"], shape: Shape, spec: dict[str, Any]
+    ) -> None:
+        self.kind, self.shape, self.spec = kind, shape, spec
+        self.low, self.high = shape.bounds()
+        self.center, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
+        self.dim, self.device = len(self.low), self.low.device
+        self.bounded = kind == "bounded"
+        self.simple = shape if isinstance(shape, Primitive) else None
+        self.primitives = shape.primitives()
+        self.enclosing = [s for s, sign in shape.clauses() if sign > 0 and isinstance(s, Primitive)]
+        self.first_face = [0]
+        for primitive in self.primitives:
+            self.first_face.append(self.first_face[-1] + len(primitive.face_names))
+        self.face_count = self.first_face[-1]
+        self.size = float(self.half.min())
+        self.probe = 1e-9 * self.size + 1e-13 * float((self.center.abs() + self.half).max())
+
+    def faces_of(self, shape: Shape) -> list[int]:
+        indices = [self.primitives.index(primitive) for primitive in shape.primitives()]
+        return [f for i in indices for f in range(self.first_face[i], self.first_face[i + 1])]
+
+    def inside(self, x: Tensor) -> Tensor:
+        if not self.bounded:
+            return x.isfinite().all(1)
+        return self.shape.depth(x) > 0
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Inside or on the boundary, for points that a user gives."""
+        if not self.bounded:
+            return self.inside(x)
+        tolerance = TOLERANCE * float(self.half.max())
+        result = self.shape.depth(x) >= -tolerance
+        if self.simple is None:
+            # Where a cut lies flush with an outer face, both surfaces are there and no domain is.
+            near = torch.stack([p.depth(x).abs() <= tolerance for p in self.primitives]).sum(0)
+            rows = (result & (near > 1)).nonzero()[:, 0]
+            moves = [*Random(self.device, "contains").directions(64, self.dim)]
+            moves += [
+                sign * (p.center - x[rows]) / p.half for p in self.primitives for sign in (1, -1)
+            ]
+            result[rows] = torch.stack(
+                [self.inside(x[rows] + 100 * tolerance * move) for move in moves]
+            ).any(0)
+        return result
+
+    def wrap(self, x: Tensor) -> Tensor:
+        return self.low + (x - self.low) % (2 * self.half) if self.kind == "torus" else x
+
+    def gaps(self, x: Tensor) -> Tensor:
+        if self.simple:
+            return self.simple.gaps(x)
+        return torch.cat([primitive.gaps(x) for primitive in self.primitives], 1)
+
+    def by_primitive(
+        self, x: Tensor, face: Tensor, action: Callable[[Primitive, Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Apply `action(primitive, points, its own face numbers)` to each primitive's rows."""
+        if self.simple:
+            return action(self.simple, x, face)
+        result = torch.empty_like(x)
+        for primitive, first, last in zip(
+            self.primitives, self.first_face, self.first_face[1:], strict=False
+        ):
+            rows = ((face >= first) & (face < last)).nonzero()[:, 0]
+            result[rows] = action(primitive, x[rows], face[rows] - first)
+        return result
+
+    def surface_normal(self, x: Tensor, face: Tensor) -> Tensor:
+        """The normal out of the face's own primitive, which points into the domain on a hole."""
+        return self.by_primitive(x, face, lambda primitive, y, f: primitive.normal(y, f))
+
+    def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
+        """Project points onto faces. The mask tells where that is the domain's boundary."""
+
+        def project(primitive: Primitive, y: Tensor, own: Tensor) -> Tensor:
+            y = primitive.project(y, own)
+            margin = 0.0 if self.simple else 4 * self.probe
+            return primitive.clamp(y, own, margin) if primitive in self.enclosing else y
+
+        x = self.by_primitive(x, face, project)
+        normal = self.surface_normal(x, face)
+        if self.simple:
+            return BoundaryPoints(x, normal, face), torch.ones_like(face, dtype=torch.bool)
+        within, beyond = self.inside(x - self.probe * normal), self.inside(x + self.probe * normal)
+        # Faces that coincide are one piece of boundary, which belongs to the first of them.
+        on = torch.stack([p.depth(x).abs() <= self.probe for p in self.primitives], 1)
+        starts = face.new_tensor(self.first_face)
+        owner = on.to(torch.uint8).argmax(1)
+        owned = on.any(1) & (face >= starts[owner]) & (face < starts[owner + 1])
+        outward = torch.where(within[:, None], normal, -normal)
+        return BoundaryPoints(x, outward, face), (within != beyond) & owned

@@ -1,0 +1,100 @@
+"""A domain together with the ways of drawing points in it."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import TOLERANCE, Domain
+from martnet_cli.geometry.interior import Interior
+from martnet_cli.geometry.surface import Surface
+
+
+class Region:
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.interior = Interior(domain)
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface(self.domain, self.interior)
+
+    @cached_property
+    def deepest(self) -> Tensor:
+        """The centre, or in a composite shape the deepest of many points."""
+        if self.domain.simple:
+            return self.domain.center
+        x = self.uniform(4096, Random(self.domain.device, "deepest"))
+        x = torch.cat([self.domain.center[None], x.mean(0, keepdim=True), x])
+        return x[self.domain.shape.depth(x).argmax()]
+
+    @cached_property
+    def inradius(self) -> float:
+        return float(self.domain.shape.depth(self.deepest[None]))
+
+    def uniform(self, count: int, random: Random) -> Tensor:
+        return self.interior.sample(count, random)
+
+    def quadrature(self, count: int) -> Tensor:
+        """Points for a mean over the domain: Sobol's where that is practical, else random ones."""
+        domain = self.domain
+        share = math.exp(self.interior.log_volume - float((2 * domain.half).log().sum()))
+        if domain.dim > 1000 or (share < 0.1 and not domain.simple):
+            return self.uniform(count, Random(domain.device, "quadrature"))
+        with torch.device("cpu"):
+            engine = torch.quasirandom.SobolEngine(domain.dim + 1, scramble=True, seed=0)
+            unit = engine.draw(count, dtype=torch.float64).to(domain.device).clamp(1e-12, 1 - 1e-12)
+        offset = (2 * unit[:, 1:] - 1) * domain.half
+        if domain.simple and share < 0.1:
+            offset = (2 * unit[:, 1:] - 1).erfinv()
+            offset *= unit[:, :1] ** (1 / domain.dim) / domain.simple.gauge(offset)[:, None]
+        x = domain.center + offset
+        return x[domain.inside(x)]
+
+    def nudged_inside(self, x: Tensor) -> Tensor:
+        """Points on the boundary moved just inside it, where a path can start."""
+        reach = 100 * TOLERANCE * float(self.domain.half.max())
+        for target in self.uniform(64, Random(self.domain.device, "nudge")):
+            moved = x + reach * (target - x) / (target - x).norm(dim=1, keepdim=True)
+            x = torch.where((~self.domain.inside(x) & self.domain.inside(moved))[:, None], moved, x)
+        return x
+
+    def radial(self, count: int, random: Random) -> Tensor:
+        """Points at a uniform fraction of the way from the centre to the boundary.
+
+        A composite shape has no centre. Its points lie at a uniform depth behind the boundary.
+        """
+        edge = self.surface.sample(count, random, balance=0.5)
+        fraction = random.uniform(count, 1)
+        if self.domain.simple:
+            return self.domain.center + fraction * (edge.x - self.domain.center)
+        x = edge.x - 1.5 * fraction * self.inradius * edge.normal
+        return torch.where(self.domain.inside(x)[:, None], x, self.uniform(count, random))
+
+    def sparse_edge(self, count: int, random: Random) -> Tensor:
+        """Where rays with few nonzero coordinates leave a box or a ball, as plotted lines do."""
+        shape, dim = self.domain.primitives[0], self.domain.dim
+        share = float(dim) ** (random.uniform(count, 1) ** 2 - 1) - 1 / dim
+        used = random.uniform(count, dim) < share
+        used.scatter_(1, random.integers(dim, count, 1), True)
+        signs = torch.where(random.uniform(count, 1) < 0.2, 1.0, random.signs(count, dim))
+        lengths = 1 - random.uniform(count, 1) * random.uniform(count, dim)
+        offset = used * signs * random.signs(count, 1) * lengths * shape.half
+        return shape.center + offset / shape.gauge(offset)[:, None]
+
+    def mixture(self, count: int, random: Random) -> Tensor:
+        """Points that cover the volume, the interior and the plotted lines, in random order."""
+        tenth = count // 10
+        # Beside the centre, since a source such as 1/|x| has no value on it.
+        parts = [
+            self.deepest + 0.01 * self.inradius * random.directions(tenth // 8, self.domain.dim)
+        ]
+        if self.domain.bounded:
+            parts.append(self.radial(2 * tenth, random))
+        if self.domain.bounded and self.domain.simple:
+            offset = self.sparse_edge(tenth, random) - self.deepest
+            parts.append(self.deepest + random.uniform(tenth, 1).sqrt() * (1 - 1e-9) * offset)
+        parts.append(self.uniform(count - sum(len(part) for part in parts), random))
+        return torch.cat(parts)[random.permutation(count)]

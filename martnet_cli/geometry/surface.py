@@ -1,0 +1,110 @@
+"""Points on a domain's boundary, uniform by area, and the area of each face."""
+
+import math
+
+import torch
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.geometry.interior import NUMBERS_PER_DRAW, Interior
+from martnet_cli.geometry.shape import Primitive
+
+
+class Surface:
+    """Draws on the primitives' faces, and rejects what is buried or cut away.
+
+    A primitive with almost none of its surface exposed is sampled instead by projecting interior
+    points from a thin layer beside it.
+    """
+
+    def __init__(self, domain: Domain, interior: Interior) -> None:
+        self.domain, self.interior = domain, interior
+        self.sources = [self._clipped(primitive) for primitive in domain.primitives]
+        self.log_areas = torch.cat([source.log_areas for source in self.sources])
+        self.layers: dict[int, float] = {}
+        self.acceptance = [1.0] * len(self.sources)
+        self.weights = [source.log_areas.softmax(0) for source in self.sources]
+        if domain.simple is None:
+            for index in range(len(self.sources)):
+                self._measure(index, Random(domain.device, "surface", index))
+        self.exposed = self.log_areas > -math.inf
+        self.log_totals = torch.stack(
+            [self.log_areas[self._faces(i)].logsumexp(0) for i in range(len(self.sources))]
+        )
+        self.log_area = float(self.log_totals.logsumexp(0))
+
+    def sample(self, count: int, random: Random, balance: float = 0.0) -> BoundaryPoints:
+        """The fraction `balance` of the points is shared equally among the primitives.
+
+        That finds a small hole, which matters to the solution far more than its area suggests.
+        """
+        present = (self.log_totals > -math.inf).double()
+        shares = (1 - balance) * self.log_totals.softmax(0) + balance * present / present.sum()
+        counts = random.choice(shares, count).bincount(minlength=len(shares)).tolist()
+        points = BoundaryPoints.join([self.on(i, n, random) for i, n in enumerate(counts)])
+        return points if self.domain.simple else points[random.permutation(count)]
+
+    def on(self, index: int, count: int, random: Random) -> BoundaryPoints:
+        """Uniform points on what is exposed of one primitive."""
+        found = [self._draw(index, count, random)]
+        missing = count - len(found[0].x)
+        while missing > 0:
+            wanted = int(1.2 * missing / self.acceptance[index]) + 16
+            most = NUMBERS_PER_DRAW // self.domain.dim + 16
+            found.append(self._draw(index, min(wanted, most), random))
+            missing -= len(found[-1].x)
+        return BoundaryPoints.join(found)[:count]
+
+    def _faces(self, index: int) -> slice:
+        return slice(*self.domain.first_face[index : index + 2])
+
+    def _clipped(self, primitive: Primitive) -> Primitive:
+        """A box cut down to the domain's bounds has the same exposed faces, and less waste."""
+        if not isinstance(primitive, Box):
+            return primitive
+        low, high = primitive.low.maximum(self.domain.low), primitive.high.minimum(self.domain.high)
+        return Box(low, high) if (high > low).all() else primitive
+
+    def _draw(self, index: int, count: int, random: Random) -> BoundaryPoints:
+        if index in self.layers:
+            x = self.interior.sample(count, random)
+            near = self.domain.primitives[index].gaps(x).abs() < self.layers[index]
+            rows, face = near.nonzero()[random.permutation(int(near.sum()))].unbind(1)
+            x, valid = x[rows], torch.ones_like(rows, dtype=torch.bool)
+        else:
+            face = random.choice(self.weights[index], count)
+            x = self.sources[index].sample_faces(face, random)
+            if self.domain.simple:
+                return BoundaryPoints(x, self.domain.simple.normal(x, face), face)
+            gap = self.domain.primitives[index].gaps(x).gather(1, face[:, None])[:, 0]
+            valid = gap.abs() <= self.domain.probe
+        points, exposed = self.domain.touch(x, face + self.domain.first_face[index])
+        return points[
+            exposed & valid & ((points.x - x).square().sum(1).sqrt() <= self._reach(index))
+        ]
+
+    def _reach(self, index: int) -> float:
+        """How far projection may move a point; further, and it was clamped from off the face."""
+        return 1.001 * self.layers.get(index, 0.0) + 8 * self.domain.probe * self.domain.dim
+
+    def _measure(self, index: int, random: Random) -> None:
+        faces, source = self._faces(index), self.sources[index]
+        count = max(4096, min(1 << 16, NUMBERS_PER_DRAW // self.domain.dim))
+        found = self._draw(index, count, random)
+        log_each = float(source.log_areas.logsumexp(0)) - math.log(count)
+        if len(found.x) < 0.005 * count:
+            depth = self.domain.shape.depth(self.interior.sample(2048, random))
+            self.layers[index] = 0.1 * float(depth.median())
+            beside = self._draw(index, count, random)
+            if len(beside.x) > len(found.x):
+                found = beside
+                log_each = self.interior.log_volume - math.log(count * self.layers[index])
+            else:
+                del self.layers[index]
+        self.acceptance[index] = len(found.x) / count
+        hits = (found.face - faces.start).bincount(minlength=len(source.face_names))
+        if self.acceptance[index] < 1:
+            self.log_areas[faces] = hits.double().log() + log_each
+        if hits.any():
+            self.weights[index] = self.weights[index] * (hits > 0)

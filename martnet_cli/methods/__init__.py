@@ -1,0 +1,1 @@
+"""The losses: the paper's, the conditional one, and their eigenproblem forms."""

@@ -1,0 +1,88 @@
+"""Batches for the conditional method, prepared a block at a time.
+
+Whatever depends on x alone is computed once for a block, and each of its points serves a few steps.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.networks.field import Field, Lift
+from martnet_cli.networks.network import Prepared
+from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.operator import Generator
+from martnet_cli.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class States:
+    at: Coefficients
+    lift: Lift
+    prepared: Prepared
+
+    @staticmethod
+    def build(problem: Problem, model: Field, x: Tensor) -> "States":
+        at = problem.equation.at(x)
+        lift = model.lift(x, at.generator)
+        return States(at, lift, model.network.prepare(x, lift.generator, torch.float32))
+
+    def __getitem__(self, rows: slice) -> "States":
+        return States(self.at[rows], self.lift[rows], self.prepared[rows])
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """Dirichlet points. `target` is the network's output that meets the condition."""
+
+    x: Tensor
+    inputs: Tensor
+    axis: Tensor
+    target: Tensor
+
+    @staticmethod
+    def build(problem: Problem, model: Field, points: BoundaryPoints) -> "Fixed":
+        target = (problem.boundary.at(points).value - model.shift) / model.scale
+        return Fixed(points.x, *model.network.tabulate(points.x, torch.float32), target.float())
+
+    def __getitem__(self, rows: slice) -> "Fixed":
+        return Fixed(self.x[rows], self.inputs[rows], self.axis[rows], self.target[rows])
+
+
+@dataclass(frozen=True)
+class Free:
+    """Neumann and Robin points. `local_time` is what each stands for, per unit time of the paths."""
+
+    x: Tensor
+    prepared: Prepared
+    conditions: Conditions
+    local_time: Tensor
+
+    @staticmethod
+    def build(problem: Problem, model: Field, points: BoundaryPoints, local_time: Tensor) -> "Free":
+        along = Generator.derivative_along(points.normal)
+        prepared = model.network.prepare(points.x, along, torch.float32)
+        return Free(points.x, prepared, problem.boundary.at(points), local_time)
+
+    def __getitem__(self, rows: slice) -> "Free":
+        return Free(self.x[rows], self.prepared[rows], self.conditions[rows], self.local_time[rows])
+
+
+@dataclass(frozen=True)
+class Batch:
+    states: States
+    fixed: Fixed | None
+    free: Free | None
+
+    def part(self, index: int, parts: int) -> "Batch":
+        def rows(x: Tensor) -> slice:
+            size = len(x) // parts
+            return slice(index * size, (index + 1) * size)
+
+        return Batch(
+            self.states[rows(self.states.at.x)],
+            self.fixed and self.fixed[rows(self.fixed.x)],
+            self.free and self.free[rows(self.free.x)],
+        )

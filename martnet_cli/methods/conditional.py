@@ -1,0 +1,219 @@
+"""The conditional method for boundary value problems: E[dM | state] = 0 at every sampled state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.base.team import Team
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.batches import Batch, Fixed, Free, States
+from martnet_cli.methods.branches import branch_image
+from martnet_cli.methods.defect import Defect, measuring_frame
+from martnet_cli.methods.head_solve import Collocation, solve_head
+from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.method import Method, Term
+from martnet_cli.methods.samples import draw_boundary, draw_contacts, draw_states
+from martnet_cli.methods.scaling import built_in_condition, find_scales
+from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.jet import draw_frame
+from martnet_cli.networks.network import Features
+from martnet_cli.problem.operator import gradient_of
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import faces_by_condition
+
+USES = 4
+"""Steps that each prepared point serves."""
+
+
+def direction_count(options: ConditionalSettings, dim: int) -> int:
+    if options.directions == "auto":
+        return dim if dim <= 12 else 8
+    return options.directions
+
+
+class Conditional(Method):
+    model: Field
+    default_steps = 12_000
+
+    def __init__(
+        self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(problem, settings, team)
+        assert isinstance(settings.method, ConditionalSettings)
+        self.options = settings.method
+        if spec is None:
+            bump = built_in_condition(problem) if self.options.constraint == "auto" else None
+            spec = model_spec(problem, settings.network, bump=bump)
+        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
+        self.scales = find_scales(problem)
+        self.defect = Defect(problem, self.model)
+        faces = faces_by_condition(problem)
+        self.has_fixed, self.has_free = bool(faces.fixed) and not spec["bump"], bool(faces.free)
+        self.terms = ("residual", *["boundary"] * self.has_fixed, *["flux"] * self.has_free)
+        # Where the rate makes changes grow, following the martingale's drift would diverge.
+        unstable = self.scales.growth > (0.0 if not faces.fixed else 0.5)
+        self.squared = self.options.gradient == "squared" or (
+            self.options.gradient == "auto" and unstable
+        )
+        self.directions = direction_count(self.options, problem.dim)
+        width = self.model.network.counts["axis"] + 4 * problem.dim
+        points = self.options.states + self.options.boundary_points
+        self.parts = max(1, min(32, 12_000_000 // (width * points)))
+        self._block: tuple[int, Batch] | None = None
+
+    def start(self) -> None:
+        self.model.shift.fill_(self.scales.shift)
+        self.model.scale.fill_(self.scales.scale)
+        if self.model.bump:
+            x = self.problem.region.mixture(256, Random(self.problem.device, "bump"))
+            self.model.scale /= self.model.bump(x).square().mean().sqrt()
+
+    def backward(self, step: int) -> dict[str, Term]:
+        self.model.network.correct(None)
+        loss, terms = self.loss(self.batch(step), self.frames(step))
+        loss.backward()
+        return terms
+
+    def frames(self, step: int) -> list[Tensor]:
+        """The square of a residual from a partial frame is biased, so that takes two of them."""
+        random = Random(self.problem.device, self.settings.seed, "frame", step)
+        count = 2 if self.squared and self.directions < self.problem.dim else 1
+        return [draw_frame(self.problem.dim, self.directions, random) for _ in range(count)]
+
+    def batch(self, step: int) -> Batch:
+        index = step // (USES * self.parts)
+        if self._block is None or self._block[0] != index:
+            self._block = None
+            self._block = index, self._draw_block(index)
+        return self._block[1].part(step % self.parts, self.parts)
+
+    def loss(self, batch: Batch, frames: list[Tensor]) -> tuple[Tensor, dict[str, Term]]:
+        """-2*time*mean(r*u) with r held fixed, and the boundary terms, all in scaled units.
+
+        Its gradient vanishes when the martingale's increments are orthogonal to every change of u
+        that the network can make. Its value says nothing, so the terms are RMS defects.
+        """
+        network, weights, states = self.model.network, self.settings.loss, batch.states
+        with torch.set_grad_enabled(self.squared):
+            residuals = [self._residual(states, frame) for frame in frames]
+        terms = {"residual": Term.rms(residuals[0], states.at.x)}
+        inputs, axis = states.prepared.inputs.value, states.prepared.axis
+        count = len(inputs)
+        if batch.fixed:
+            inputs, axis = (
+                torch.cat([inputs, batch.fixed.inputs]),
+                torch.cat([axis, batch.fixed.axis]),
+            )
+        if batch.fixed or not self.squared:
+            output = network.value(inputs, axis)[:, 0]
+        if self.squared:
+            loss = weights.martingale * (residuals[0] * residuals[-1]).mean()
+        else:
+            pull = (
+                residuals[0]
+                * states.lift.factor
+                * (-2 * weights.martingale / self.scales.scale / count)
+            )
+            loss = output[:count] @ pull.float()
+        if batch.fixed:
+            misfit = output[count:] - batch.fixed.target
+            loss = loss + weights.boundary / len(misfit) * (misfit @ misfit)
+            terms["boundary"] = Term.rms(misfit, batch.fixed.x)
+        if batch.free:
+            flux_loss, terms["flux"] = self._flux(batch.free)
+            loss = loss + flux_loss
+        return loss, terms
+
+    def _residual(self, states: States, frame: Tensor) -> Tensor:
+        model, at = self.model, states.at
+        if self.options.dt:
+            u = model(at.x)[:, 0]
+            image = branch_image(
+                lambda y: model(y)[:, 0], at.x, at.generator, frame, self.options.dt
+            )
+        else:
+            u, image = model.lifted(states.lift, *model.network.image(states.prepared, frame))
+        if self.squared and self.problem.equation.nonlinear_in_gradient:
+            x = at.x.clone().requires_grad_()
+            gradient: Tensor | None = gradient_of(model(x, torch.float32), x, keep_graph=True)
+        else:
+            gradient = self.defect.gradient(at.x, torch.float32)
+        residual = image - self.problem.equation.integrand(at, u, gradient)
+        return residual * (self.scales.time / self.scales.scale)
+
+    def _flux(self, free: Free) -> tuple[Tensor, Term]:
+        """The martingale's local-time term, and a penalty that also covers unvisited places."""
+        value, slope = (part[:, 0] for part in self.model.network.image(free.prepared, None))
+        model, scales, conditions = self.model, self.scales, free.conditions
+        misfit = (
+            conditions.misfit(model.shift + model.scale * value, model.scale * slope) / scales.scale
+        )
+        scaled = misfit / (1 / scales.length + conditions.rate.abs())
+        loss = self.settings.loss.flux * scaled.square().mean()
+        if not self.squared:
+            weight = 2 * scales.time * self.settings.loss.martingale
+            loss = loss + weight * (free.local_time * misfit.detach() * value).mean()
+        return loss, Term.rms(scaled, free.x)
+
+    def _draw_block(self, index: int) -> Batch:
+        problem, random = self.problem, self.random("block", index)
+        paths = self.source.pool(index * USES * self.parts)
+        x = draw_states(paths, self.parts * self.options.states, random)
+        fixed = free = None
+        if self.has_fixed:
+            count = self.parts * max(1, self.options.boundary_points // (1 + self.has_free))
+            fixed = Fixed.build(problem, self.model, draw_boundary(problem, count, True, random))
+        if self.has_free:
+            count = self.parts * max(1, self.options.boundary_points // 4)
+            contacts, rate = draw_contacts(paths, count, random) or (
+                draw_boundary(problem, count, False, random), 0.0)  # fmt: skip
+            points = BoundaryPoints.join([contacts, draw_boundary(problem, count, False, random)])
+            order = torch.arange(2 * count, device=x.device).view(2, -1).T.flatten()
+            free = Free.build(
+                problem, self.model, points[order], (order < count).double() * 2 * rate
+            )
+        return Batch(States.build(problem, self.model, x), fixed, free)
+
+    def review(self, step: int, last: bool) -> float:
+        return float(self.on_leader(lambda: self._review(step, last)))
+
+    def _review(self, step: int, last: bool) -> float:
+        """The defects on fresh states, in units of u and over its spread, bound the error."""
+        tolerance = self.settings.trainer.tolerance or 0.0
+        random, network = self.random("review", step), self.model.network
+        count = max(128, min(1024, 300_000 // self.problem.dim))
+        paths = self.source.plan.generate(
+            self.problem, count // 2, "fresh", self.settings.seed, step
+        )
+        fresh = self._collocation(draw_states(paths, count, random), random)
+        which: Features = "all" if step else "polynomial"
+        solvable = self.options.head_solve and 1 < network.counts[which] <= MOST_FEATURES
+        if not (last or step == 0) and (defect := self._relative_defect(fresh)) > 5 * tolerance:
+            return defect
+        if solvable:
+            states = draw_states(self.source.pool(step), row_count(network.counts[which]), random)
+            solve_head(self._collocation(states, random), fresh, which)
+        return self._relative_defect(fresh)
+
+    def _relative_defect(self, fresh: Collocation) -> float:
+        u = self.model.evaluate(fresh.states)
+        spread = max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
+        return fresh.measure()[1] * self.scales.scale / spread
+
+    def _collocation(self, states: Tensor, random: Random) -> Collocation:
+        fixed, free = (
+            draw_boundary(self.problem, len(states), kind, random) if present else None
+            for kind, present in ((True, self.has_fixed), (False, self.has_free))
+        )
+        frame = measuring_frame(self.problem.dim, random)
+        return Collocation(self.defect, self.scales, frame, states, fixed, free)
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        """Everything follows from the model and the step."""

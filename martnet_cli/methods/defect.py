@@ -1,0 +1,98 @@
+"""How far a model is from solving a boundary value problem, point by point, in float64."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.least_squares import Rows
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.jet import draw_frame
+from martnet_cli.networks.network import Features
+from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.operator import Generator, differentiate
+from martnet_cli.problem.problem import Problem
+
+FULL_FRAME_DIM = 128
+
+
+def measuring_frame(dim: int, random: Random) -> Tensor:
+    return draw_frame(dim, dim if dim <= FULL_FRAME_DIM else 32, random)
+
+
+class Defect:
+    def __init__(self, problem: Problem, model: Field) -> None:
+        self.problem, self.equation, self.model = problem, problem.equation, model
+
+    def gradient(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor | None:
+        """The model's gradient, if the equation is nonlinear in it."""
+        if not self.equation.nonlinear_in_gradient:
+            return None
+        return differentiate(lambda y: self.model(y, dtype)[:, 0], x)[1]
+
+    @torch.no_grad()
+    def linearised(self, x: Tensor) -> Coefficients:
+        at = self.equation.at(x)
+        if self.equation.is_linear:
+            return at
+        return self.equation.linearised(at, self.model(x)[:, 0], self.gradient(x))
+
+    @torch.no_grad()
+    def residual(self, x: Tensor, frame: Tensor) -> Tensor:
+        """L u - F: the martingale's drift at each state."""
+        at = self.equation.at(x)
+        lift = self.model.lift(x, at.generator)
+        u, image = self.model.lifted(
+            lift, *self.model.network.exact_image(x, lift.generator, frame)
+        )
+        return image - self.equation.integrand(at, u, self.gradient(x))
+
+    @torch.no_grad()
+    def misfit(self, points: BoundaryPoints) -> Conditions:
+        """The conditions that the model's error meets."""
+        conditions = self.problem.boundary.at(points)
+        u, slope = self.model.evaluate(points.x)[:, 0], torch.zeros_like(conditions.value)
+        for rows in (~conditions.fixed).nonzero()[:, 0].split(self.model.chunk):
+            if len(rows):
+                _, gradient, _ = differentiate(lambda y: self.model(y)[:, 0], points.x[rows])
+                slope[rows] = (gradient * points.normal[rows]).sum(1)
+        return replace(conditions, value=conditions.misfit(u, slope))
+
+    @torch.no_grad()
+    def interior_rows(self, x: Tensor, frame: Tensor, which: Features) -> Rows:
+        """The residual, and its derivative by the weight of each feature."""
+        at, gradient = self.equation.at(x), self.gradient(x)
+        linear = at
+        if not self.equation.is_linear:
+            linear = self.equation.linearised(at, self.model(x)[:, 0], gradient)
+        values, images, u, image = self._features(x, linear.generator, frame, which)
+        if gradient is not None:
+            image += at.generator.transport(gradient) - linear.generator.transport(gradient)
+        matrix = images.addcmul_(values, linear.rate[:, None], value=-1)
+        return matrix, image - self.equation.integrand(at, u, gradient)
+
+    @torch.no_grad()
+    def boundary_rows(self, points: BoundaryPoints, which: Features) -> Rows:
+        conditions = self.problem.boundary.at(points)
+        along = Generator.derivative_along(points.normal)
+        values, slopes, u, slope = self._features(points.x, along, None, which)
+        if not conditions.fixed.all():
+            values = torch.where(
+                conditions.fixed[:, None], values, slopes + conditions.rate[:, None] * values
+            )
+        return values, conditions.misfit(u, slope)
+
+    def _features(
+        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Features
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The lifted features, their images, u and L u."""
+        lift = self.model.lift(x, generator)
+        values, images = self.model.network.features(x, lift.generator, frame, which)
+        if self.model.bump:
+            images.addcmul_(values, lift.rate[:, None])
+        values, images = values.mul_(lift.factor[:, None]), images.mul_(lift.factor[:, None])
+        weights = self.model.network.weights()[: values.shape[1], 0]
+        return values, images, self.model.shift + values @ weights, images @ weights

@@ -1,0 +1,218 @@
+"""The conditional method for eigenproblems."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.base.team import Team
+from martnet_cli.methods.conditional import direction_count
+from martnet_cli.methods.defect import measuring_frame
+from martnet_cli.methods.eigen_solve import EigenSolver
+from martnet_cli.methods.eigen_verdict import place_peak, verdict
+from martnet_cli.methods.gaussian import find_gaussian
+from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.local_energy import Sample, local_energy, local_flux, with_reflections
+from martnet_cli.methods.method import Method, Term
+from martnet_cli.methods.population import Population
+from martnet_cli.methods.spectrum import Survey, estimate, ritz_mixing, survey
+from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.jet import draw_frame
+from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.network import Features
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
+
+REACH = 4.0
+"""In `space` the network resolves this many widths of the state on either side."""
+
+
+class Eigen(Method):
+    model: Modes
+    default_steps = 4000
+    least_paths = None
+    terms = ("residual",)
+
+    def __init__(
+        self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(problem, settings, team)
+        assert isinstance(settings.method, ConditionalSettings)
+        self.options, faces = settings.method, faces_by_condition(problem)
+        x = problem.region.uniform(32, Random(problem.device, "adjoint"))
+        self.self_adjoint = is_self_adjoint(problem, x)
+        if problem.eigenpairs > 1 and not self.self_adjoint:
+            raise InputError(
+                "eigenpairs: excited states need a self-adjoint operator, of the form "
+                "-div(k*grad(u)) + V*u = lam*w*u, and this one is not. Set eigenpairs to 1."
+            )
+        if set(faces.fixed) & set(faces.free):
+            raise InputError(
+                "boundary: in an eigenproblem, u = 0 must hold on whole faces. Make the part that "
+                "`where` selects a face of its own, for example by a union of two boxes."
+            )
+        bump = vars(faces) if faces.fixed else None
+        spec = spec or model_spec(
+            problem, settings.network, form="modes", bump=bump, outputs=problem.eigenpairs
+        )
+        random = Random(problem.device, settings.seed, "weights")
+        self.model = Modes(problem.domain, spec, random)
+        with torch.no_grad():
+            self.model.network.head[:, 1:] = (
+                random.normal(*self.model.network.head[:, 1:].shape) / 4
+            )
+        self.gaussian = (
+            find_gaussian(problem, Random(problem.device, "gaussian"))
+            if self.model.confined
+            else None
+        )
+        self.population = Population(problem, self.model)
+        self.squared = self.options.gradient == "squared" or (
+            self.options.gradient == "auto" and not self.self_adjoint
+        )
+        self.batch_size = min(2 * self.options.states, self.options.walkers)
+        self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
+        self.gap, self.result, self.best = 1.0, dict[str, Any](), dict[str, Any]()
+
+    def start(self) -> None:
+        self.on_leader(self._start)
+
+    def _start(self) -> None:
+        if self.gaussian:
+            chart, widths = self.model.network.chart, self.gaussian.widths()
+            if widths.max() < 1.2 * widths.min():
+                widths = widths.mean().expand_as(widths)  # keeps a round state radial
+            chart.center.copy_(self.gaussian.center)
+            chart.reach.copy_(
+                REACH * (1 + (self.problem.eigenpairs - 1) / (8 * self.problem.dim)) * widths
+            )
+            self.model.precision.copy_(self.gaussian.precision)
+        random = self.random("start")
+        self.population.scatter(self.options.walkers, random)
+        self._solve("axis", random, rounds=60)
+        self.model.network.commit()
+
+    def backward(self, step: int) -> dict[str, Term]:
+        self.model.network.correct(None)
+        self.result = {}
+        walkers, size = self.population.walkers, self.batch_size
+        parts, random = self.options.walkers // size, self.random("step", step)
+        if step % parts == 0:
+            self.density = self.population.move(3, random, torch.float32)
+        rows = slice(step % parts * size, (step % parts + 1) * size)
+        sample = with_reflections(self.problem, Sample(walkers.x[rows], self.density[rows]), random)
+        directions = direction_count(self.options, self.problem.dim)
+        loss, term = self.loss(sample, draw_frame(self.problem.dim, directions, random))
+        loss.backward()
+        return {"residual": term}
+
+    def loss(self, sample: Sample, frame: Tensor) -> tuple[Tensor, Term]:
+        """The mean of residual * log u0 and of residual * f, with the residuals held fixed.
+
+        For a self-adjoint operator that is the gradient of the sum of the Rayleigh quotients.
+        Otherwise there is no such quotient, and the residual is squared.
+        """
+        parts = [
+            local_energy(self.problem, self.model, sample.x, frame, torch.float32, self.squared)
+        ]
+        if sample.edge:
+            parts.append(local_flux(self.problem, self.model, sample.edge, torch.float32))
+        found = Survey.of(sample, parts)
+        operator, overlap = found.matrices()
+        unit = torch.eye(len(overlap), dtype=overlap.dtype, device=overlap.device)
+        reduced = torch.linalg.solve_ex(overlap + 1e-9 * overlap[0, 0] * unit, operator)[0]
+        reduced[:, 0] = unit[0] * operator[0, 0] / overlap[0, 0]
+        fitted = found.weight[:, None] * (found.ratios.detach() @ reduced)
+        residual = (found.applied - fitted) / (self.gap * overlap[0, 0])
+        squares = found.emphasis() * residual.square().sum(1)
+        if self.squared:
+            loss = squares.sum()
+        else:
+            tested = torch.cat(
+                [torch.cat([part.log_part for part in parts])[:, None], found.ratios[:, 1:]], 1
+            )
+            loss = 2 * (found.share[:, None] * residual.detach() * tested).sum()
+            loss = loss + squares[found.inside :].sum()
+        if len(unit) > 1:
+            gram = (found.share * found.weight * found.ratios.T) @ found.ratios / overlap[0, 0]
+            loss = loss + 0.01 * (gram - unit).square().sum()
+        # Diagonal entries are the Rayleigh quotients once the f are orthonormal.
+        self.levels = self.levels.lerp(reduced.diagonal().sort()[0], 0.05)
+        return loss, Term(squares.detach().sum().sqrt(), squares.detach(), found.x)
+
+    def review(self, step: int, last: bool) -> float:
+        return float(self.on_leader(lambda: self._review(step, last)))
+
+    def _review(self, step: int, last: bool) -> float:
+        tolerance, random = self.settings.trainer.tolerance or 0.0, self.random("review", step)
+        if step == 0 or last:
+            self._solve("all" if step else "polynomial", random, rounds=12)
+        relative = self._assess(random, 4096)
+        if step == 0:
+            state = {name: value.clone() for name, value in self.model.state_dict().items()}
+            self.best = {"model": state, "residual": relative}
+        elif last and self.best["residual"] < relative / 2:
+            self.model.load_state_dict(self.best["model"])
+        if not (last or relative < tolerance):
+            return relative
+        count = int(min(1 << 18, 1e8 * min(relative, 1) ** 2 + 4096, 4e6 / self.problem.dim))
+        relative = self._assess(random, count, moves=10)
+        place_peak(self.model, self.population.walkers.x)
+        return relative
+
+    def _assess(self, random: Random, count: int, moves: int = 5) -> float:
+        """Mix the modes, estimate their eigenvalues, and return the largest residual over the gap."""
+        frame = measuring_frame(self.problem.dim, random)
+        self.population.move(moves, random)
+        sample = self.population.draw(count, random, moves // 2 + 1)
+        self.density = sample.log_density[-self.options.walkers :]
+        found, _ = survey(self.problem, self.model, sample, frame)
+        # Successive places of one walker are not independent, so errors are taken over walkers.
+        found = replace(found, source=found.source % self.options.walkers)
+        self.model.mixing.copy_(ritz_mixing(found))
+        result = estimate(found, self.model.mixing)
+        self.levels, self.gap = result.values, found.gap(self.problem)
+        self.result = verdict(result, self.gap, self.self_adjoint)
+        relative = float(result.spreads.max()) / self.gap
+        return 1e300 if math.isnan(relative) else relative
+
+    def _solve(self, which: Features, random: Random, rounds: int) -> None:
+        features = self.model.network.counts[which]
+        if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
+            return
+        frame, rows = measuring_frame(self.problem.dim, random), row_count(features)
+        solver = EigenSolver(
+            self.problem,
+            self.model,
+            frame,
+            lambda n: self.population.draw(n, random),
+            self.self_adjoint,
+        )
+        solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
+        if self.problem.eigenpairs > 1:
+            solver.excited(which, 4 * rows)
+
+    def eigenvalues(self) -> list[float]:
+        return sorted(self.levels.tolist())
+
+    def findings(self) -> dict[str, Any]:
+        if not self.result:
+            return {"converged": False, "warnings": ["The eigenvalue has not converged yet."]}
+        note = "The ground state is scaled to 1 at its peak"
+        note += ", and the others to its mean square." if self.problem.eigenpairs > 1 else "."
+        return self.result | {"peak": self.model.peak.tolist(), "notes": [note]}
+
+    def state(self) -> dict[str, Any]:
+        walkers = self.population.walkers
+        names = ("density", "levels", "gap", "result", "best")
+        return {"x": walkers.x, "stride": walkers.stride} | {n: getattr(self, n) for n in names}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]
+        self.density, self.levels, self.gap = state["density"], state["levels"], state["gap"]
+        self.result, self.best = state["result"], state["best"]

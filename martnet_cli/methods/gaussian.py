@@ -1,0 +1,205 @@
+"""Finding where a ground state lies in `space`, and how wide it is, with no guess from the user.
+
+Over the current Gaussian, the drift is fitted by a linear function and the potential by a
+quadratic. The ground state of that problem is a Gaussian again, given by a Riccati equation, and
+the two steps repeat (the self-consistent harmonic approximation). A quadratic problem is solved
+exactly by the first round.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.random import Random
+from martnet_cli.problem.problem import Problem
+
+_NO_STATE = "equation: it has no ground state that decays at infinity: "
+_REMEDY = " Check the signs, add a confining potential, or use a bounded domain."
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """u = exp(-(x - center) . precision (x - center) / 2)."""
+
+    center: Tensor
+    precision: Tensor
+
+    def root(self) -> Tensor:
+        """R with R R^T the covariance of u^2."""
+        return _power(2 * self.precision, -0.5)
+
+    def widths(self) -> Tensor:
+        return self.root().square().sum(1).sqrt()
+
+    def energy(self, problem: Problem, z: Tensor) -> float:
+        """The mean local eigenvalue over u^2, from standard normal points `z`."""
+        offset = z @ self.root()
+        at, gradient = problem.equation.at(self.center + offset), -offset @ self.precision
+        diffusion = at.generator.diffusion
+        curvature = (diffusion.matrix() * self.precision).sum((1, 2))
+        image = at.generator.transport(gradient) + (diffusion.along(gradient) - curvature) / 2
+        return float((at.rate - image).mean() / at.weight.mean())
+
+
+def _power(matrix: Tensor, exponent: float, low: float = 1e-300, high: float = 1e300) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    result: Tensor = vectors * values.clamp(low, high) ** exponent @ vectors.T
+    return result
+
+
+def find_gaussian(problem: Problem, random: Random) -> Gaussian:
+    dim, origin = problem.dim, problem.domain.center
+    z = random.normal(max(dim + 32, 4096 // dim), dim)
+    z = torch.cat([z, -z])
+    z = z @ _power(z.T @ z / len(z), -0.5)
+    eye = torch.eye(dim, dtype=z.dtype, device=z.device)
+    fits = (_settle(problem, Gaussian(origin, eye / width**2), z) for width in (1, 1e-4, 1e4, 1e-9))
+    best = next((fit for fit in fits if fit is not None), None)
+    if best is None:
+        raise InputError(f"{_NO_STATE}trial states spread, drift or shrink without limit.{_REMEDY}")
+    if problem.equation.generator(z).drift is not None:
+        return best
+    for _ in range(4):
+        energy = best.energy(problem, z)
+        lower = _lowest_far_point(problem, best, energy, random)
+        other = None if lower is None else _settle(problem, Gaussian(lower, best.precision), z)
+        if lower is not None and other is None and _is_open(problem, best, lower, energy):
+            raise InputError(
+                f"{_NO_STATE}the potential stays below the lowest level however far one goes "
+                f"towards x = {show_point(lower)}.{_REMEDY}"
+            )
+        if other is None or other.energy(problem, z) > energy - 1e-3 * abs(energy):
+            break
+        best = other
+    return best
+
+
+def _potential(problem: Problem, x: Tensor) -> Tensor:
+    at = problem.equation.at(x)
+    return (at.rate / at.weight).nan_to_num(math.inf)
+
+
+def _lowest_far_point(
+    problem: Problem, fit: Gaussian, energy: float, random: Random
+) -> Tensor | None:
+    """A place outside the state where the potential is below its energy: perhaps a deeper well."""
+    count, dim = max(256, min(8192, 400_000 // problem.dim)), problem.dim
+    directions = random.directions(count, dim)
+    directions[: count // 2] *= directions[: count // 2].abs() == directions[
+        : count // 2
+    ].abs().amax(1, keepdim=True)
+    directions /= directions.norm(dim=1, keepdim=True)
+    x = (
+        fit.center
+        + (3 + 2 * dim**0.5) * 1000 ** random.uniform(count, 1) ** 2 * directions @ fit.root()
+    )
+    potential = _potential(problem, x)
+    return x[potential.argmin()] if potential.min() < energy else None
+
+
+def _is_open(problem: Problem, fit: Gaussian, point: Tensor, energy: float) -> bool:
+    further = fit.center + point.new_tensor([[1.0], [10.0], [100.0]]) * (point - fit.center)
+    return bool((_potential(problem, further) < energy).all())
+
+
+def _settle(problem: Problem, fit: Gaussian, z: Tensor) -> Gaussian | None:
+    """Iterate from `fit`, or give None if the state runs away."""
+    first, stride = fit.widths(), 3.0
+    for _ in range(100):
+        update = _update(problem, fit, z, stride)
+        if update is None:
+            return None
+        widths = fit.widths()
+        moved = float(((update.center - fit.center) / widths).abs().max())
+        stretched = float((update.widths() / widths).log().abs().max())
+        stride = 2 * stride if moved > 0.99 * stride else 3.0
+        fit = update
+        if (widths / first).log10().abs().max() > 12 or (fit.center.abs() / widths).max() > 1e12:
+            return None
+        if max(moved, stretched) < 2e-3:
+            return fit
+    return fit if moved < 3 and stretched < 0.1 else None
+
+
+def _regress(values: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The mean and matrix of a linear fit, without the couplings that are only sampling noise."""
+    mean, inverse = values.mean(0), torch.linalg.inv(y.T @ y)
+    matrix = (values - mean).T @ y @ inverse
+    left = (values - mean - y @ matrix.T).square().mean(0).sqrt()
+    exact = bool(left.max() <= 1e-7 * values.abs().max())
+    noise = 6 * left[:, None] * inverse.diagonal().sqrt()
+    return mean, torch.where(matrix.abs() > noise.fill_diagonal_(0), matrix, 0), exact
+
+
+def _update(problem: Problem, fit: Gaussian, z: Tensor, stride: float) -> Gaussian | None:
+    """One round, in coordinates y = (x - center)/widths."""
+    widths, equation = fit.widths(), problem.equation
+    x = fit.center + z @ fit.root()
+    y, at, energy = (x - fit.center) / widths, equation.at(x), fit.energy(problem, z)
+    diffusion = at.generator.diffusion.matrix().mean(0) / widths / widths[:, None]
+    unit = diffusion.diagonal().mean()
+    # Differences over a good part of the width are exact for a quadratic, and see a jump too.
+    slopes = []
+    for move in (0.25 * widths).diag():
+        above, below = equation.at(x + move), equation.at(x - move)
+        slopes.append((above.rate - below.rate - energy * (above.weight - below.weight)) / 0.5)
+    drift = torch.zeros_like(x) if at.generator.drift is None else at.generator.drift / widths
+    samples = [torch.stack(slopes, 1) / unit, drift / unit]
+    if not all(sample.isfinite().all() for sample in samples):
+        return None
+    (slope, hessian, quadratic), (push, flow, linear) = (_regress(sample, y) for sample in samples)
+    diffusion, old = diffusion / unit, fit.precision * widths * widths[:, None]
+    solved = _riccati(diffusion, flow, (hessian + hessian.T) / 2, old)
+    if solved is None:
+        return None
+    precision, whole = solved
+    shift = torch.linalg.solve_ex(
+        (flow.T - precision @ diffusion) @ precision, slope + precision @ push
+    )[0]
+    if not (whole and quadratic and linear):
+        root, inverse = _power(old, 0.5), _power(old, -0.5)
+        precision = root @ _power(inverse @ precision @ inverse, 0.5, 1e-2, 1e4) @ root
+        shift = 0.7 * shift
+        shift *= (stride / shift.abs().max()).clamp_max(1)
+    if not shift.isfinite().all():
+        return None
+    return Gaussian(fit.center + widths * shift, precision / widths / widths[:, None])
+
+
+def _riccati(a: Tensor, flow: Tensor, hessian: Tensor, old: Tensor) -> tuple[Tensor, bool] | None:
+    """The P > 0 with P a P - flow^T P - P flow = hessian under which walkers are confined.
+
+    Without one, the Hessian is blended with the one that `old` solves, and the flag is False.
+    """
+    root, inverse = _power(a, 0.5), _power(a, -0.5)
+    settled = old @ a @ old - flow.T @ old - old @ flow
+    for share in (1, 0.99, 0.9, 0.5, *(4.0**-i for i in range(1, 40))):
+        blend = share * hessian + (1 - share) * settled
+        blend = (blend + blend.T) / 2
+        if flow.any():
+            found = _solve_with_flow(flow, root, blend)
+        else:
+            inner = root @ blend @ root
+            found = inverse @ _power(inner, 0.5) @ inverse if _is_positive(inner) else None
+        if found is not None and _is_positive(found, 1e-9 * float(flow.abs().max())):
+            return found, share == 1
+    return None
+
+
+def _solve_with_flow(flow: Tensor, root: Tensor, hessian: Tensor) -> Tensor | None:
+    from scipy.linalg import solve_continuous_are
+
+    arrays = [matrix.cpu().numpy() for matrix in (flow, root, hessian)]
+    try:
+        return flow.new_tensor(solve_continuous_are(*arrays, np.eye(len(flow))))
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+def _is_positive(matrix: Tensor, floor: float = 0.0) -> bool:
+    values = torch.linalg.eigvalsh(matrix)
+    return bool(values[0] > max(floor, 1e-13 * float(values[-1].abs())))

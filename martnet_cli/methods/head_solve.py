@@ -1,0 +1,94 @@
+"""With the body fixed, the martingale and boundary conditions are linear in the head.
+
+They are solved by least squares, with Newton steps if the equation is nonlinear. A step is kept
+only if it improves the fit on states that it was not fitted to.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.defect import Defect
+from martnet_cli.methods.least_squares import NormalEquations, Rows, chunk_size
+from martnet_cli.methods.scaling import Scales
+from martnet_cli.networks.network import Features
+
+RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
+FIXED_WEIGHT, FLUX_WEIGHT = 10.0, 3.0
+"""Boundary misfit passes into the solution whole, while most of a residual is smoothed away."""
+
+
+@dataclass(frozen=True)
+class Collocation:
+    """States, and boundary points with the weight that turns their misfit into units of u."""
+
+    defect: Defect
+    scales: Scales
+    frame: Tensor
+    states: Tensor
+    fixed: BoundaryPoints | None
+    free: BoundaryPoints | None
+
+    def rows(self, which: Features) -> Iterator[Rows]:
+        size = chunk_size(
+            self.defect.model.network.counts[which], len(self.frame) * (which == "all")
+        )
+        weight = self.scales.time / self.scales.scale / math.sqrt(len(self.states))
+        for x in self.states.split(size):
+            matrix, residual = self.defect.interior_rows(x, self.frame, which)
+            yield matrix.mul_(weight), weight * residual
+        for points, emphasis in self._boundaries():
+            for start in range(0, len(points.x), size):
+                part = points[start : start + size]
+                matrix, misfit = self.defect.boundary_rows(part, which)
+                weights = emphasis / math.sqrt(len(points.x)) * self._units(part)
+                yield matrix.mul_(weights[:, None]), weights * misfit
+
+    def measure(self) -> tuple[float, float]:
+        """The root of the weighted sum of squares, and the plain sum of the three RMS defects."""
+        size = chunk_size(self.defect.model.network.counts["all"], len(self.frame))
+        residual = torch.cat([self.defect.residual(x, self.frame) for x in self.states.split(size)])
+        sizes = [(1.0, self.scales.time / self.scales.scale * residual)]
+        for points, emphasis in self._boundaries():
+            sizes.append((emphasis, self._units(points) * self.defect.misfit(points).value))
+        rms = [(emphasis, float(values.square().mean().sqrt())) for emphasis, values in sizes]
+        score = math.hypot(*(emphasis * value for emphasis, value in rms))
+        return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
+
+    def _boundaries(self) -> list[tuple[BoundaryPoints, float]]:
+        pairs = ((self.fixed, FIXED_WEIGHT), (self.free, FLUX_WEIGHT))
+        return [(points, emphasis) for points, emphasis in pairs if points is not None]
+
+    def _units(self, points: BoundaryPoints) -> Tensor:
+        conditions = self.defect.problem.boundary.at(points)
+        reach = 1 / (1 / self.scales.length + conditions.rate.abs())
+        return torch.where(conditions.fixed, 1, reach) / self.scales.scale
+
+
+def solve_head(fit: Collocation, fresh: Collocation, which: Features) -> None:
+    network = fit.defect.model.network
+    score, _ = fresh.measure()
+    linear = fit.defect.equation.is_linear
+    for _ in range(1 if linear else 20):
+        steps = list(NormalEquations(fit.rows(which)).solutions(RIDGES))
+        if not steps:
+            return
+        options = torch.stack(steps, 1)
+        left = sum((m @ options + r[:, None]).square().sum(0) for m, r in fresh.rows(which))
+        start, step = network.correction, torch.zeros_like(network.correction)
+        step[: len(options), 0] = options[:, torch.as_tensor(left).argmin()]
+        for halvings in range(1 if linear else 6):
+            network.correct(start + step / 2**halvings)
+            better, _ = fresh.measure()
+            if better < score:
+                break
+        else:
+            network.correct(start)
+            return
+        if (better > 0.7 * score and halvings == 0) or better < 1e-9:
+            return
+        score = better

@@ -1,0 +1,42 @@
+"""Linear least squares over more rows than need be held at once."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+Rows = tuple[Tensor, Tensor]
+"""A matrix, and the values that its product with the unknowns should cancel."""
+
+MOST_FEATURES = 12_000
+"""Past this a solve takes longer than training, and is skipped."""
+
+
+def row_count(features: int) -> int:
+    return max(3000, min(4 * features, features + 6000))
+
+
+def chunk_size(features: int, directions: int) -> int:
+    return max(64, min(1024, 6_000_000 // (200 * directions + 4 * features)))
+
+
+class NormalEquations:
+    def __init__(self, blocks: Iterable[Rows]) -> None:
+        rest = iter(blocks)
+        matrix, misfit = next(rest)
+        self.gram, self.pull = matrix.T @ matrix, matrix.T @ misfit
+        for matrix, misfit in rest:
+            self.gram.addmm_(matrix.T, matrix)
+            self.pull += matrix.T @ misfit
+
+    def solutions(self, ridges: Iterable[float], penalty: Tensor | float = 0.0) -> Iterator[Tensor]:
+        """One for each ridge, which is relative to each column. `penalty` is added absolutely."""
+        diagonal = self.gram.diagonal().clone()
+        floor = 1e-14 * diagonal.median() + 1e-30 * diagonal.max() + 1e-300
+        for ridge in ridges:
+            self.gram.diagonal().copy_((1 + ridge) * diagonal + floor + penalty)
+            root, failed = torch.linalg.cholesky_ex(self.gram)
+            self.gram.diagonal().copy_(diagonal)
+            if not failed:
+                pull = self.pull.reshape(len(root), -1)
+                yield -torch.cholesky_solve(pull, root).reshape(self.pull.shape)

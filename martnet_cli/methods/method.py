@@ -1,0 +1,102 @@
+"""What the training loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import Settings
+from martnet_cli.base.team import Team
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
+from martnet_cli.paths.source import Source
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+
+
+@dataclass(frozen=True)
+class Term:
+    """A number to log, and the values at points `x` behind it, which locate a failure."""
+
+    value: Tensor
+    parts: Tensor | None = None
+    x: Tensor | None = None
+
+    @staticmethod
+    def rms(parts: Tensor, x: Tensor) -> "Term":
+        parts = parts.detach()
+        return Term(parts.square().mean().sqrt(), parts, x)
+
+
+class Method(ABC):
+    """Building one is quick and refuses bad input. The work begins with `start`."""
+
+    model: Model
+    source: Source
+    default_steps: int
+    terms: tuple[str, ...]
+    """The names that `backward` returns, which are columns of metrics.csv."""
+    least_paths: int | None = 1
+    """The paths needed at once from each start point, or None if the method makes its own."""
+
+    def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
+        self.problem, self.settings, self.team = problem, settings, team
+
+    def random(self, *key: object) -> Random:
+        """A stream of this rank's own."""
+        return Random(self.problem.device, self.settings.seed, self.team.rank, *key)
+
+    def parameters(self) -> list[Tensor]:
+        return [parameter for parameter in self.model.parameters() if parameter.numel()]
+
+    def on_leader(self, work: Callable[[], Any]) -> Any:
+        """Let rank 0 change the model and `state`, and hand both to the other ranks."""
+        if self.team.size == 1:
+            return work()
+        result, model, state = self.team.from_leader(
+            lambda: (work(), self.model.state_dict(), self.state())
+        )
+        if not self.team.leads:
+            self.model.load_state_dict(model)
+            self.load_state(state)
+        return result
+
+    @abstractmethod
+    def start(self) -> None:
+        """Prepare the first step of a new run."""
+
+    @abstractmethod
+    def backward(self, step: int) -> dict[str, Term]:
+        """Leave this rank's gradient of the loss in the parameters."""
+
+    def review(self, step: int, last: bool) -> float | None:
+        """Improve the model by other means than gradients.
+
+        Returns the relative defect on fresh states, which `trainer.tolerance` is a bound for.
+        """
+        return None
+
+    def settle(self) -> None:
+        """Fix what the loss leaves open, once training has stopped."""
+        if isinstance(self.model, Field) and is_floating(self.problem):
+            x = self.problem.region.quadrature(
+                min(1 << 17, 1 << (23 - self.problem.dim.bit_length()))
+            )
+            self.model.shift -= self.model.evaluate(x).mean()
+
+    def eigenvalues(self) -> list[float]:
+        return []
+
+    def findings(self) -> dict[str, Any]:
+        """Entries for summary.json. `warnings` and `notes` are lists of sentences."""
+        return {}
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain data, besides the model, that a resumed run needs."""
+
+    @abstractmethod
+    def load_state(self, state: dict[str, Any]) -> None: ...

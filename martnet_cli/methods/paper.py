@@ -1,0 +1,194 @@
+"""DeepMartNet as published: increments are averaged over a mini-batch at each time, then squared."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import PaperSettings, Settings
+from martnet_cli.base.team import Team
+from martnet_cli.methods.method import Method, Term
+from martnet_cli.methods.paper_eigenvalue import Eigenvalue
+from martnet_cli.methods.paper_increments import Increments, Stretches, draw_stretches
+from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.field import Field
+from martnet_cli.paths.feynman_kac import solution_functional
+from martnet_cli.paths.plan import padded_points
+from martnet_cli.problem.operator import gradient_of
+from martnet_cli.problem.problem import Problem
+
+log = logging.getLogger(__name__)
+ACTIVATIONS_HELD = 40_000_000
+"""A batch whose network activations outnumber this is taken in parts, twice."""
+
+
+class Paper(Method):
+    model: Field
+    default_steps = 6000
+
+    def __init__(
+        self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(problem, settings, team)
+        assert isinstance(settings.method, PaperSettings)
+        self.options, self.least_paths = settings.method, settings.method.batch_range[1]
+        mollifier = self.options.mollifier if problem.domain.kind == "space" else None
+        spec = spec or model_spec(problem, settings.network, head_scale=1.0, mollifier=mollifier)
+        random = Random(problem.device, settings.seed, "weights")
+        self.model = Field(problem.domain, spec, random)
+        self.states_held = max(1024, ACTIVATIONS_HELD // (sum(spec["widths"]) + 4 * problem.dim))
+        self.targets: Tensor | None = None
+        self.eigenvalue = None
+        self.terms = ("loss", "martingale", *["boundary"] * problem.domain.bounded)
+        if not problem.is_eigen:
+            self.terms += ("feynman_kac",)
+            return
+        if problem.eigenpairs > 1 or problem.boundary.reflects:
+            raise InputError(
+                "method: the paper's method finds one eigenpair, with Dirichlet conditions only. "
+                "Use method=conditional."
+            )
+        self.terms += ("normal", "eigenvalue_change")
+        as_network, start = self.options.eigenvalue == "network", self.options.eigenvalue_start
+        self.eigenvalue = Eigenvalue(as_network, problem.dim, start, random)
+        points = self.options.normal_points or [problem.region.deepest.tolist()]
+        self.normal_points = padded_points(problem, points, "method.normal_points")
+
+    def parameters(self) -> list[Tensor]:
+        return [*super().parameters(), *(self.eigenvalue.parameters() if self.eigenvalue else [])]
+
+    def solution(self, x: Tensor) -> Tensor:
+        u: Tensor = self.model(x, torch.float32)
+        return u[:, 0]
+
+    def start(self) -> None:
+        """Estimate u at each start point by Feynman-Kac, where that formula applies."""
+        problem, plan = self.problem, self.source.plan
+        if not self.settings.loss.feynman_kac or problem.is_eigen:
+            return
+        has_drift = problem.equation.generator(problem.region.deepest[None]).drift is not None
+        if not problem.equation.is_linear or isinstance(plan.start, str) or has_drift > plan.drift:
+            log.info("No Feynman-Kac loss: it needs a linear equation, its drift and start points.")
+            return
+        totals = problem.domain.center.new_zeros(plan.start_count, 3)
+        for paths in self.source.pieces():
+            found = solution_functional(problem, paths)
+            columns = [found.value, found.remaining, torch.ones_like(found.value)]
+            totals.index_add_(0, paths.start, torch.stack(columns, 1))
+        value, remaining, count = self.team.mean(totals).unbind(1)
+        if (remaining / count).max() > 1e-3:
+            log.info("No Feynman-Kac loss: too many paths outlive sampler.horizon.")
+            return
+        self.targets = value / count
+
+    def batch(self, epoch: int) -> tuple[Stretches, int]:
+        """Every rank has the same size and start point, and paths of its own."""
+        shared = Random(torch.device("cpu"), self.settings.seed, "batch", epoch)
+        low, high = self.options.batch_range
+        size = low + int(shared.integers(high - low + 1, 1))
+        start = int(shared.integers(self.source.plan.start_count, 1))
+        k, per_step = self.options.k, self.options.batch_per_step
+        return draw_stretches(
+            self.source.pool(epoch), start, size, k, per_step, self.random("batch", epoch)
+        ), size
+
+    def backward(self, step: int) -> dict[str, Term]:
+        """The loss is a function of the batch means, so its gradient passes through them.
+
+        That lets a large batch go through the network in parts, and lets ranks share one batch.
+        """
+        plan, (stretches, size) = self.source.plan, self.batch(step)
+        increments = Increments(
+            self.problem,
+            self.source.pool(step),
+            self.solution,
+            self.options.k,
+            plan.steps,
+            plan.drift,
+        )
+        parts = stretches.split(self.states_held)
+        own = self.problem.domain.center.new_zeros(plan.steps)
+        for part in parts:
+            with torch.set_grad_enabled(len(parts) == 1):
+                sums, each, x = increments.sums(
+                    part, self.eigenvalue() if self.eigenvalue else None
+                )
+            own = own + sums / size
+            if len(parts) > 1 and not sums.isfinite().all():
+                break
+        means = self.team.mean(own).detach().requires_grad_()
+        martingale = means.square().mean() / (plan.dt if self.options.divide_by_dt else 1)
+        terms = {"martingale": Term(martingale, each, x), **self._other_terms(step)}
+        loss = self._total(terms)
+        loss.backward()
+        assert means.grad is not None
+        if len(parts) == 1:
+            own.backward(means.grad)
+        else:
+            for part in parts:
+                sums, _, _ = increments.sums(part, self.eigenvalue() if self.eigenvalue else None)
+                sums.backward(means.grad / size)
+        return terms | {"loss": Term(loss)}
+
+    def _total(self, terms: dict[str, Term]) -> Tensor:
+        weights = self.settings.loss
+        powers = {"martingale": weights.martingale_power, "normal": weights.normal_power}
+        # The small number keeps a fractional power differentiable at zero.
+        parts = [
+            getattr(weights, n) * (t.value + 1e-60) ** powers.get(n, 1) for n, t in terms.items()
+        ]
+        total: Tensor = (torch.stack(parts).sum() + 1e-60) ** weights.total_power
+        return total
+
+    def _other_terms(self, epoch: int) -> dict[str, Term]:
+        terms = {}
+        if self.problem.domain.bounded:
+            terms["boundary"] = self._boundary(epoch)
+        if self.targets is not None:
+            x = self.targets.new_tensor(self.source.plan.start)
+            misfit = self.solution(x) - self.targets
+            terms["feynman_kac"] = Term(misfit.square().mean(), misfit, x)
+        if self.eigenvalue:
+            sizes = self.solution(self.normal_points).abs() ** self.options.normal_power
+            normal = (sizes.mean() - self.options.normal_value).square()
+            terms["normal"] = Term(normal, sizes, self.normal_points)
+            terms["eigenvalue_change"] = Term(self.eigenvalue.change(self.eigenvalue(), epoch))
+        return terms
+
+    def _boundary(self, epoch: int) -> Term:
+        random = self.random("boundary", epoch)
+        points = self.problem.region.surface.sample(self.options.boundary_points, random)
+        x = points.x.clone().requires_grad_(self.problem.boundary.reflects)
+        u = slope = self.solution(x)
+        if self.problem.boundary.reflects:
+            slope = (gradient_of(u, x, keep_graph=True) * points.normal).sum(1)
+        misfit = self.problem.boundary.at(points).misfit(u, slope)
+        own = misfit.square().mean()
+        return Term(own + (self.team.mean(own) - own).detach(), misfit, points.x)
+
+    def eigenvalues(self) -> list[float]:
+        return [float(self.eigenvalue().detach())] if self.eigenvalue else []
+
+    def findings(self) -> dict[str, Any]:
+        if not self.eigenvalue:
+            return {}
+        warning = (
+            "This eigenvalue is a trained number with no error bar, and may not have converged: "
+            "the paper's loss can be small at a wrong one. Check it with method=conditional."
+        )
+        note = "The eigenfunction is scaled by the normalisation loss (method.normal_value)."
+        return {"converged": None, "warnings": [warning], "notes": [note]}
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "targets": self.targets,
+            "eigenvalue": self.eigenvalue and self.eigenvalue.state_dict(),
+        }
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.targets = state["targets"]
+        if self.eigenvalue:
+            self.eigenvalue.load_state_dict(state["eigenvalue"])

@@ -1,0 +1,60 @@
+"""The walkers of an eigenproblem, and the samples that they give."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.local_energy import Sample, with_reflections
+from martnet_cli.networks.modes import Modes
+from martnet_cli.paths.walkers import Walkers
+from martnet_cli.problem.problem import Problem
+
+
+class Population:
+    """Walkers follow a power of u0 a little below 2, so that the tails are sampled too."""
+
+    def __init__(self, problem: Problem, model: Modes) -> None:
+        self.problem, self.model = problem, model
+        self.widening = 1 + problem.dim**-0.5 + (problem.eigenpairs - 1) / (2 * problem.dim)
+        self.walkers = Walkers(problem.domain, problem.domain.center[None])
+
+    def scatter(self, count: int, random: Random) -> None:
+        if self.model.confined:
+            root = torch.linalg.cholesky(torch.linalg.inv(2 * self.model.precision / self.widening))
+            self.walkers.x = (
+                self.model.network.chart.center + random.normal(count, self.problem.dim) @ root.T
+            )
+            return
+        x = self.problem.region.uniform(count, random)
+        if self.problem.domain.simple and self.model.bump:
+            x = x.lerp(self.problem.domain.center, 0.3 * self.problem.dim**-0.5)
+        self.walkers.x = x
+        self.move(30 + min(self.problem.dim, 100), random, torch.float32)
+
+    def move(self, moves: int, random: Random, dtype: torch.dtype = torch.float64) -> Tensor:
+        def log_density(x: Tensor) -> Tensor:
+            return 2 / self.widening * self.model.log_ground(x, dtype)
+
+        return self.walkers.move(log_density, moves, random, self._leap)
+
+    def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
+        """At least `count` points, or all the walkers several times, some moves apart."""
+        rounds = []
+        for _ in range(math.ceil(count / len(self.walkers.x))):
+            density = self.move(moves, random)
+            rounds.append((self.walkers.x, density))
+        x, density = (torch.cat(column) for column in zip(*rounds, strict=True))
+        return with_reflections(self.problem, Sample(x, density), random)
+
+    def _leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """Draw one coordinate afresh: across the domain, or in `space` from a Cauchy law."""
+        chart, unit = self.model.network.chart, 2 * random.uniform(len(x), 1) - 1
+        axis = random.integers(self.problem.dim, len(x), 1)
+        ratio = x.new_zeros(len(x))
+        if self.model.confined:
+            unit = (math.pi / 2 * unit).tan()
+            old = 2 * (x.gather(1, axis) - chart.center[axis]) / chart.reach[axis]
+            ratio, unit = ((1 + unit * unit) / (1 + old * old)).log()[:, 0], unit / 2
+        return x.scatter(1, axis, chart.center[axis] + chart.reach[axis] * unit), ratio

@@ -1,0 +1,46 @@
+"""Drawing the states and boundary points at which the conditional method tests a model."""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.paths.paths import Paths
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey
+
+
+def cycle(rows: Tensor, count: int) -> Tensor:
+    return rows[torch.arange(count, device=rows.device) % len(rows)]
+
+
+def draw_states(paths: Paths, count: int, random: Random) -> Tensor:
+    """States from which a step was taken, so they follow the time that paths spend in a place."""
+    x = paths.x(random.choice(paths.duration > 0, count))
+    return x[cycle(paths.domain.inside(x).nonzero()[:, 0], count)]
+
+
+def draw_contacts(paths: Paths, count: int, random: Random) -> tuple[BoundaryPoints, float] | None:
+    """Points of reflection, drawn by local time, and the local time gained per unit time."""
+    rate = float(paths.local_time.sum() / paths.duration.sum())
+    if rate == 0:
+        return None
+    points, _ = paths.contacts(random.choice(paths.local_time, count))
+    rows = torch.arange(len(points.x), device=points.x.device)
+    return (points[cycle(rows, count)], rate) if len(rows) else None
+
+
+def draw_boundary(problem: Problem, count: int, fixed: bool, random: Random) -> BoundaryPoints:
+    """Points with a Dirichlet condition if `fixed`, else with another, some on the plotted lines."""
+    domain, region = problem.domain, problem.region
+    sparse = count // 8 if domain.simple and problem.dim > 2 else 0
+    parts = [region.surface.sample(count - sparse, random, balance=0.5)]
+    if sparse:
+        x = region.sparse_edge(sparse, random)
+        parts.append(domain.touch(x, domain.gaps(x).argmin(1))[0])
+    points = BoundaryPoints.join(parts)[random.permutation(count)]
+    if not problem.boundary.reflects:
+        return points
+    if not (problem.boundary.absorbs(points) == fixed).any():
+        points = boundary_survey(problem)
+    return points[cycle((problem.boundary.absorbs(points) == fixed).nonzero()[:, 0], count)]

@@ -1,0 +1,1 @@
+"""Networks, and the generator of the diffusion applied to them."""

@@ -1,0 +1,71 @@
+"""Turning the network settings into a model, with every `auto` decided by the domain."""
+
+from itertools import pairwise
+from typing import Any
+
+from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.base.limits import check_memory
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import NetworkSettings
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.chart import radial_coordinates
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.network import BODIES
+from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.problem.problem import Problem
+
+
+def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> dict[str, Any]:
+    """`choices` are the method's: `form`, `bump`, `mollifier`, `outputs` and `head_scale`."""
+    domain, dim = problem.domain, problem.dim
+    if settings.body not in BODIES:
+        raise InputError(
+            f"network.body: unknown '{settings.body}'. {suggest(settings.body, BODIES)}"
+        )
+    widths = [width * (dim if settings.widths_per_dim else 1) for width in settings.widths]
+    weights = sum(a * b for a, b in pairwise([dim, *widths]))
+    check_memory(50 * weights, "The network with its optimiser", "Lower network.widths.")
+    degree, budget = settings.degree, settings.cross_features
+    if degree == "auto":
+        degree = next(p for most, p in _DEGREES if dim <= most)
+    periodic = domain.kind == "torus"
+    degree += degree % 2 if periodic else 0
+    if budget == "auto":
+        budget = 450 if problem.is_eigen else 1000
+    exposed = problem.region.surface.exposed
+    return {
+        "form": "field",
+        "body": settings.body,
+        "widths": widths,
+        "activations": settings.activations * (len(widths) // len(settings.activations)),
+        "gain": _gain(problem, settings),
+        "radial": radial_coordinates(domain, exposed) if degree else [],
+        "degree": degree,
+        "cross_degree": cross_degree(dim, degree, budget, periodic),
+        "outputs": 1,
+        "head_scale": 0.0,
+        "bump": None,
+        "mollifier": None,
+    } | choices
+
+
+_DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (400, 8), (float("inf"), 6))
+
+
+def _gain(problem: Problem, settings: NetworkSettings) -> float:
+    """The factor that gives each of the body's inputs the wanted standard deviation."""
+    spread, domain = settings.input_spread, problem.domain
+    if spread is None:
+        return 1.0
+    if spread == "auto":
+        spread = 1.6 * problem.dim**-0.45
+    if not domain.bounded:
+        return float(spread / (0.7 if domain.kind == "torus" else 0.25))
+    x = problem.region.uniform(256, Random(problem.device, "gain"))
+    return float(spread / ((x - domain.center) / domain.half).square().mean().sqrt())
+
+
+def build_model(domain: Domain, spec: dict[str, Any], random: Random) -> Model:
+    return (Modes if spec["form"] == "modes" else Field)(domain, spec, random)

@@ -1,0 +1,32 @@
+"""What a run produces: a function from points (N, d) to values (N, outputs), in float64."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.bump import Bump
+from martnet_cli.networks.network import Network
+
+
+class Model(nn.Module):
+    """`spec` is plain data from which the model is built again, without its problem."""
+
+    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
+        super().__init__()
+        self.domain, self.spec = domain, spec
+        self.network = Network(domain, spec, random)
+        self.bump = Bump(domain, **spec["bump"]) if spec["bump"] else None
+        features = self.network.counts["all"] + 4 * sum(spec["widths"])
+        self.chunk = max(64, (1 << 20) // features)
+        """Points to evaluate at once, so that intermediate arrays stay small."""
+
+    def log_magnitude(self, x: Tensor) -> Tensor:
+        values: Tensor = self(x)
+        return values.abs().log()
+
+    @torch.no_grad()
+    def evaluate(self, x: Tensor) -> Tensor:
+        return torch.cat([self(part) for part in x.split(self.chunk)])

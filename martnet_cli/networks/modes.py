@@ -1,0 +1,76 @@
+"""Eigenfunctions: the ground state is B(x) exp(N(x)), and the others are that times f_k(x).
+
+This form cannot collapse to zero, and its logarithm does not underflow. In `space`, N is a fixed
+confining quadratic plus a bounded network, so the state always decays.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.operator import Generator
+
+
+class Modes(Model):
+    """The network's first output is N. `mixing` combines 1 and its other outputs into the f_k."""
+
+    precision: Tensor
+    mixing: Tensor
+    log_peak: Tensor
+    peak: Tensor
+
+    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
+        super().__init__(domain, spec, random)
+        self.confined = domain.kind == "space"
+        side = domain.dim if self.confined else 0
+        self.register_buffer("precision", domain.center.new_zeros(side, side))
+        self.register_buffer("mixing", domain.center.new_ones(spec["outputs"]).diag())
+        self.register_buffer("log_peak", domain.center.new_zeros(()))
+        self.register_buffer("peak", domain.center.clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        output = self.network(x)
+        ground = (output[:, 0] + self._confinement(x) - self.log_peak).exp()
+        if self.bump:
+            ground = ground * self.bump(x)
+        return ground[:, None] * (self.ratios(output) @ self.mixing)
+
+    def log_magnitude(self, x: Tensor) -> Tensor:
+        output = self.network(x)
+        ground = output[:, 0] + self.log_envelope(x) - self.log_peak
+        return ground[:, None] + (self.ratios(output) @ self.mixing).abs().log()
+
+    def log_ground(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Up to a constant."""
+        return self.network(x, dtype)[:, 0] + self.log_envelope(x)
+
+    @staticmethod
+    def ratios(output: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(output[:, :1]), output[:, 1:]], 1)
+
+    def log_envelope(self, x: Tensor) -> Tensor:
+        """The part of the logarithm that is not trained."""
+        return self._confinement(x) + self.bump.log(x) if self.bump else self._confinement(x)
+
+    def envelope_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The gradient of `log_envelope`, and the generator applied to it."""
+        if self.bump:
+            return self.bump.log_derivatives(x, generator)
+        if not self.confined:
+            return torch.zeros_like(x), x.new_zeros(len(x))
+        gradient = (self.network.chart.center - x) @ self.precision
+        if generator.diffusion.value.ndim == 3:
+            curvature = (generator.diffusion.value * self.precision).sum((1, 2))
+        else:
+            curvature = generator.diffusion.diagonal() @ self.precision.diagonal()
+        return gradient, generator.transport(gradient) - curvature / 2
+
+    def _confinement(self, x: Tensor) -> Tensor:
+        if not self.confined:
+            return torch.zeros_like(x[:, 0])
+        offset = x - self.network.chart.center
+        return -((offset @ self.precision) * offset).sum(1) / 2

@@ -1,0 +1,178 @@
+"""A body and a linear head over its output and the polynomial features.
+
+Gradient descent trains the body, `head` and `axis`, in float32. A head solve adds a `correction`
+over all features, in float64, which is dropped whenever gradient descent goes on.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.body import Body
+from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.networks.gated import Gated
+from martnet_cli.networks.inputs import Inputs, body_inputs
+from martnet_cli.networks.jet import affine
+from martnet_cli.networks.mlp import Mlp, uniform_layer
+from martnet_cli.networks.polynomials import Polynomials
+from martnet_cli.problem.operator import Generator
+
+BODIES: dict[str, type[Body]] = {"gated": Gated, "mlp": Mlp}
+Features = Literal["axis", "polynomial", "all"]
+"""Leading parts of the feature vector: the constant, axis features, cross features, the body."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All of `Network.image` that does not depend on the weights, so it can serve many steps."""
+
+    inputs: Inputs
+    axis: Tensor
+    axis_image: Tensor
+
+    def __getitem__(self, rows: slice) -> "Prepared":
+        return Prepared(self.inputs[rows], self.axis[rows], self.axis_image[rows])
+
+
+class Network(nn.Module):
+    gain: Tensor
+    damping: Tensor
+    correction: Tensor
+
+    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
+        super().__init__()
+        self.outputs, self.periodic = spec["outputs"], domain.kind == "torus"
+        self.chart = Chart(domain, spec["radial"])
+        size, degree = self.chart.size, spec["degree"]
+        self.polynomials = Polynomials(
+            domain.dim, size, degree, spec["cross_degree"], self.periodic, domain.device
+        )
+        inputs = 2 * size if self.periodic else size
+        self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
+        head = uniform_layer(self.body.width, self.outputs, random)
+        self.head = nn.Parameter(head.float() * spec["head_scale"])
+        self.axis = nn.Parameter(head.new_zeros(self.outputs * degree, size, dtype=torch.float32))
+        self.counts: dict[Features, int] = {"axis": 1 + self.polynomials.axis_count}
+        self.counts["polynomial"] = self.counts["axis"] + self.polynomials.cross_count
+        self.counts["all"] = self.counts["polynomial"] + self.body.width
+        # High degrees have large second derivatives, so an optimiser's step must move them less.
+        damping = self.polynomials.orders.repeat_interleave(size) ** -2 / size**0.5
+        self.register_buffer("damping", damping[:, None], persistent=False)
+        self.register_buffer("gain", head.new_tensor(spec["gain"]), persistent=False)
+        self.register_buffer("correction", head.new_zeros(self.counts["all"], self.outputs))
+        self.corrected = False
+        self.register_load_state_dict_post_hook(lambda module, _: module.correct(module.correction))
+
+    def correct(self, correction: Tensor | None) -> None:
+        if correction is not None or self.corrected:
+            self.correction = (
+                torch.zeros_like(self.correction) if correction is None else correction
+            )
+            self.corrected = bool(self.correction.any())
+
+    @torch.no_grad()
+    def commit(self) -> None:
+        """Turn the axis part of the correction into trainable weights, and drop the rest."""
+        self.head[-1] += self.correction[0]
+        moved = self.correction[1 : self.counts["axis"]] / self.damping
+        self.axis += moved.T.reshape(self.axis.shape)
+        self.correct(None)
+
+    def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        coordinates = self.chart(x).to(dtype)
+        inputs = body_inputs(coordinates, self.chart.dim, self.periodic, self.gain)
+        table = self.polynomials.table(coordinates)
+        hidden, axis = self.body(inputs), self.polynomials.axis(table)
+        output = self._head(hidden, axis)
+        if not self.corrected:
+            return output
+        parts = [axis, hidden]
+        if self.polynomials.cross_count:
+            parts.insert(1, self.polynomials.cross(table))
+        weights = self.correction.to(dtype).split([1, *(part.shape[1] for part in parts)])
+        for part, weight in zip(parts, weights[1:], strict=True):
+            output = output + part @ weight if part.shape[1] else output
+        return output + weights[0]
+
+    def tabulate(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The arguments of `value` at these points."""
+        coordinates = self.chart(x).to(dtype)
+        axis = self.polynomials.axis(self.polynomials.table(coordinates)).contiguous()
+        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain), axis
+
+    def prepare(self, x: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
+        at = self.chart.apply_generator(x, generator)
+        table = self.polynomials.table(at.value.to(dtype))
+        image, _ = self.polynomials.images(table, at)
+        axis, axis_image = (self.polynomials.axis(part).contiguous() for part in (table, image))
+        return Prepared(self._inputs(at, generator, dtype), axis, axis_image)
+
+    def value(self, inputs: Tensor, axis: Tensor) -> Tensor:
+        """The output without the correction."""
+        return self._head(self.body(inputs), axis)
+
+    def image(self, prepared: Prepared, frame: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The output without the correction, and the generator applied to it."""
+        first = partial(prepared.inputs.first_layer, frame=frame)
+        jet = self.body.jet(first, prepared.axis.dtype)
+        image = self._head(jet.image, prepared.axis_image, bias=False)
+        return self._head(jet.value, prepared.axis), image
+
+    def features(
+        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Features = "all"
+    ) -> tuple[Tensor, Tensor]:
+        """The features and their images, in float64. The output is `features @ weights()`."""
+        at = self.chart.apply_generator(x, generator)
+        basis = self.polynomials
+        table = basis.table(at.value)
+        image, first = basis.images(table, at)
+        values = [x.new_ones(1, len(x)), basis.axis(table).T]
+        images = [x.new_zeros(1, len(x)), basis.axis(image).T]
+        if which != "axis" and basis.cross_count:
+            values.append(basis.cross(table).T)
+            images.append(basis.cross_image(table, image, first, at, generator.diffusion).T)
+        if which == "all":
+            inputs = self._inputs(at, generator, x.dtype)
+            jet = self.body.jet(partial(inputs.first_layer, frame=frame), x.dtype)
+            values.append(jet.value.T)
+            images.append(jet.image.T)
+        return torch.cat(values).T, torch.cat(images).T
+
+    def weights(self) -> Tensor:
+        head = self.head.detach().double()
+        cross = head.new_zeros(self.polynomials.cross_count, self.outputs)
+        trained = [head[-1:], self._axis_weights(torch.float64).detach(), cross, head[:-1]]
+        return torch.cat(trained) + self.correction
+
+    def features_in_use(self) -> Features:
+        """The shortest part of the feature vector that the output depends on."""
+        weights = self.weights()
+        if weights[self.counts["polynomial"] :].any():
+            return "all"
+        return "polynomial" if weights[self.counts["axis"] :].any() else "axis"
+
+    def exact_image(
+        self, x: Tensor, generator: Generator, frame: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`image` in float64 with the correction."""
+        if not self.corrected:
+            return self.image(self.prepare(x, generator, torch.float64), frame)
+        values, images = self.features(x, generator, frame, self.features_in_use())
+        weights = self.weights()[: values.shape[1]]
+        return values @ weights, images @ weights
+
+    def _inputs(self, at: Coordinates, generator: Generator, dtype: torch.dtype) -> Inputs:
+        return Inputs.build(at, generator.diffusion, self.periodic, self.gain, dtype)
+
+    def _axis_weights(self, dtype: torch.dtype) -> Tensor:
+        return (self.axis.view(self.outputs, len(self.damping)).T * self.damping).to(dtype)
+
+    def _head(self, hidden: Tensor, axis: Tensor, bias: bool = True) -> Tensor:
+        head = self.head.to(hidden.dtype)
+        output = affine(hidden, head) if bias else hidden @ head[:-1]
+        return output.addmm(axis, self._axis_weights(hidden.dtype)) if axis.shape[1] else output

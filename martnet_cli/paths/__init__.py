@@ -1,0 +1,1 @@
+"""Diffusion paths: steps, exits and reflection, the HDF5 store, streaming."""

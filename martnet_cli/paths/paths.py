@@ -1,0 +1,108 @@
+"""A set of paths, held ragged: each path's states follow the last one's in a single array."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.paths.step import Stepper
+from martnet_cli.problem.operator import Generator
+
+FIELDS = ("offsets", "face", "local_time", "length", "exited", "last_fraction", "start")
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Per state: `offsets` from the domain's centre, so that float32 is enough wherever the domain
+    lies, and the `face` and `local_time` of the step that led there.
+
+    Per path: its `length` in states, whether it `exited` (its last state is then on the boundary),
+    the `last_fraction` of dt that its last step took, and which `start` point it has.
+    """
+
+    domain: Domain
+    dt: float
+    offsets: Tensor
+    face: Tensor
+    local_time: Tensor
+    length: Tensor
+    exited: Tensor
+    last_fraction: Tensor
+    start: Tensor
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @cached_property
+    def last(self) -> Tensor:
+        return self.length.cumsum(0) - 1
+
+    @cached_property
+    def first(self) -> Tensor:
+        return self.last + 1 - self.length
+
+    @cached_property
+    def duration(self) -> Tensor:
+        """The time from each state to the next of its path, and zero at a path's end."""
+        duration = torch.full_like(self.local_time, self.dt, dtype=torch.float64)
+        duration[self.last - 1] = self.dt * self.last_fraction.double()
+        duration[self.last] = 0
+        return duration
+
+    def x(self, states: Tensor | slice) -> Tensor:
+        return self.offsets[states] + self.domain.center
+
+    def contacts(self, states: Tensor) -> tuple[BoundaryPoints, Tensor]:
+        """Where the steps to these states met the boundary, and the states that had such a point."""
+        points, valid = self.domain.touch(self.x(states), self.face[states].long())
+        return points[valid], states[valid]
+
+    @staticmethod
+    def join(parts: list["Paths"]) -> "Paths":
+        if len(parts) == 1:
+            return parts[0]
+        arrays = (torch.cat([getattr(part, name) for part in parts]) for name in FIELDS)
+        return Paths(parts[0].domain, parts[0].dt, *arrays)
+
+
+def simulate(
+    x: Tensor,
+    stepper: Stepper,
+    generator: Callable[[Tensor], Generator],
+    steps: int,
+    start: Tensor | None = None,
+    dtype: torch.dtype = torch.float32,
+) -> Paths:
+    """Run paths from the points `x` for at most `steps` steps. Those that exit cost no more."""
+    domain, count = stepper.domain, len(x)
+    alive = torch.arange(count, device=x.device)
+    length, fraction = torch.full_like(alive, steps + 1), x.new_ones(count)
+    exited = torch.zeros_like(alive, dtype=torch.bool)
+    trail = [(alive, (x - domain.center).to(dtype), torch.full_like(alive, -1), x.new_zeros(count))]
+    for time in range(1, steps + 1):
+        step = stepper(x, generator(x))
+        trail.append((alive, (step.x - domain.center).to(dtype), step.face, step.local_time))
+        x = step.x
+        if domain.bounded and len(ended := alive[step.exited]):
+            length[ended], exited[ended], fraction[ended] = (
+                time + 1,
+                True,
+                step.fraction[step.exited],
+            )
+            going = (~step.exited).nonzero()[:, 0]
+            alive, x = alive[going], x.index_select(0, going)
+            if not len(alive):
+                break
+    first, total = length.cumsum(0) - length, int(length.sum())
+    offsets = x.new_empty(total, domain.dim, dtype=dtype)
+    face, local_time = x.new_empty(total, dtype=torch.int32), x.new_empty(total, dtype=dtype)
+    while trail:
+        ids, positions, faces, gains = trail.pop()
+        rows = first[ids] + len(trail)
+        offsets.index_copy_(0, rows, positions)
+        face[rows], local_time[rows] = faces.int(), gains.to(dtype)
+    start = torch.zeros_like(length) if start is None else start
+    return Paths(domain, stepper.dt, offsets, face, local_time, length, exited, fraction, start)

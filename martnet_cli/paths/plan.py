@@ -1,0 +1,123 @@
+"""Everything that determines a set of paths, and their generation piece by piece."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, RunError, show_point
+from martnet_cli.base.limits import check_memory
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import SamplerSettings
+from martnet_cli.paths.paths import Paths, simulate
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.paths.step import Stepper
+from martnet_cli.problem.operator import Generator
+from martnet_cli.problem.problem import Problem
+
+STEPS_TO_EXIT = 16
+STATES = 1 << 18
+PIECE_BYTES = 32e6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`start` is the name of a distribution, or points that the paths take in turn."""
+
+    paths: int
+    dt: float
+    steps: int
+    start: str | list[list[float]]
+    drift: bool
+    seed: int
+    rank: int
+    path_bytes: int
+    piece: int
+
+    @property
+    def pieces(self) -> int:
+        return math.ceil(self.paths / self.piece)
+
+    @property
+    def start_count(self) -> int:
+        return 1 if isinstance(self.start, str) else len(self.start)
+
+    def generator(self, problem: Problem, x: Tensor) -> Generator:
+        generator = problem.equation.generator(x)
+        return generator if self.drift else Generator(generator.diffusion)
+
+    def generate(self, problem: Problem, count: int, *key: object) -> Paths:
+        random = Random(problem.device, "paths", self.seed, self.rank, *key)
+        which = torch.arange(count, device=problem.device) % self.start_count
+        if isinstance(self.start, str):
+            x = getattr(problem.region, self.start)(count, random)
+        else:
+            x = problem.domain.center.new_tensor(self.start)[which]
+        stepper = Stepper(problem, self.dt, random)
+        paths = simulate(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
+        if not paths.offsets[paths.last].isfinite().all():
+            state = int((~paths.offsets.isfinite().all(1)).nonzero()[0])
+            raise RunError(
+                f"A path stopped being finite after x = {show_point(paths.x(slice(state - 1, state))[0])}. "
+                "Check the equation's coefficients there, or lower sampler.dt or sampler.horizon."
+            )
+        return paths
+
+    def generate_piece(self, problem: Problem, index: int) -> Paths:
+        return self.generate(problem, min(self.piece, self.paths - index * self.piece), index)
+
+
+def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Plan:
+    start = _start(problem, settings.start)
+    dt = exit_time(problem) / STEPS_TO_EXIT if settings.dt == "auto" else settings.dt
+    endless = problem.boundary.reflects or not problem.domain.bounded
+    if settings.horizon == "auto":
+        short = endless and isinstance(start, str)
+        horizon = (2 if short else 16) * exit_time(problem)
+    else:
+        horizon = settings.horizon
+    steps = max(1, round(horizon / dt))
+    state_bytes = 4 * problem.dim + 8
+    longest = steps if endless else min(steps, 20 * exit_time(problem) / dt)
+    check_memory(64 * longest * (state_bytes + 50), "A few paths", "Raise sampler.dt.")
+    plan = Plan(1, dt, steps, start, settings.drift, settings.seed, 0, 0, 1)
+    if not problem.domain.bounded:
+        length = steps + 1.0
+    elif longest > 20_000:
+        length = longest / (1 if endless else 20)
+    else:
+        pilot = replace(plan, seed=0).generate(
+            problem, max(16, min(256, 50_000 // problem.dim)), "pilot"
+        )
+        length = len(pilot.offsets) / len(pilot)
+    count = settings.paths
+    if count == "auto":
+        count = max(256, int(min(STATES, 3e7 / problem.dim) / length))
+    if count < plan.start_count:
+        raise InputError("sampler.paths: give at least one path for each point of sampler.start.")
+    path_bytes = int(length * state_bytes) + 25
+    piece = max(1, int(PIECE_BYTES / path_bytes / plan.start_count)) * plan.start_count
+    return replace(plan, paths=count, rank=rank, path_bytes=path_bytes, piece=piece)
+
+
+def padded_points(problem: Problem, given: list[list[float]], key: str) -> Tensor:
+    """Points inside the domain. Coordinates that are left out are zero."""
+    if not given or any(not 0 < len(point) <= problem.dim for point in given):
+        raise InputError(f"{key}: give points of 1 to {problem.dim} coordinates.")
+    x = problem.domain.center.new_tensor([p + [0.0] * (problem.dim - len(p)) for p in given])
+    for point in x[~problem.domain.inside(x)]:
+        raise InputError(f"{key}: {show_point(point)} is not inside the domain. Move it inside.")
+    return x
+
+
+def _start(
+    problem: Problem, given: str | list[float] | list[list[float]]
+) -> str | list[list[float]]:
+    if given == "center":
+        return [problem.region.deepest.tolist()]
+    if isinstance(given, str):
+        return given
+    points = [point for point in given if isinstance(point, list)]
+    one = [[value for value in given if not isinstance(value, list)]]
+    return padded_points(problem, points or one, "sampler.start").tolist()

@@ -1,0 +1,125 @@
+"""One Euler-Maruyama step that stops or reflects at the boundary.
+
+Looking at grid times alone misses paths that leave and come back, a bias of order sqrt(dt). So a
+step is treated as a Brownian bridge: from distance a to distance b of a face, with variance v along
+the normal, it touches the face with probability exp(-2ab/v), at a time whose odds are inverse
+Gaussian. Reflecting faces mirror the step (Bossy, Gobet and Talay, 2004), and the distance that
+this moves it is the local time gained. Both leave a bias of order dt.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.problem.operator import Diffusion, Generator
+from martnet_cli.problem.problem import Problem
+
+_NEGLIGIBLE = 6.0
+"""ab/v beyond which a touch, of probability under 1e-5, is not drawn for."""
+
+
+@dataclass
+class Step:
+    """`face` is the face of exit or of reflection, else -1. `fraction` of dt has passed."""
+
+    x: Tensor
+    exited: Tensor
+    fraction: Tensor
+    face: Tensor
+    local_time: Tensor
+
+
+class Stepper:
+    def __init__(
+        self, problem: Problem, dt: float, random: Random, absorb_all: bool = False
+    ) -> None:
+        self.domain, self.boundary = problem.domain, problem.boundary
+        self.dt, self.random = dt, random
+        self.reflects = problem.boundary.reflects and not absorb_all
+
+    def __call__(self, x: Tensor, generator: Generator) -> Step:
+        y = x.add(generator.diffusion.noise(self.random.normal(*x.shape)), alpha=self.dt**0.5)
+        if generator.drift is not None:
+            y.add_(generator.drift, alpha=self.dt)
+        count = len(x)
+        exited, face = (
+            x.new_zeros(count, dtype=torch.bool),
+            x.new_full([count], -1, dtype=torch.long),
+        )
+        step = Step(self.domain.wrap(y), exited, x.new_ones(count), face, x.new_zeros(count))
+        if self.domain.bounded:
+            before, after = self.domain.gaps(x), self.domain.gaps(y)
+            self._absorb(step, x, before, after, generator.diffusion)
+            if self.reflects:
+                self._reflect(step, x, before, after)
+            if self.reflects or self.domain.simple is None:
+                # A step that slipped past every face at a corner is not taken.
+                lost = ~(step.exited | self.domain.inside(step.x))
+                step.x = torch.where(lost[:, None], x, step.x)
+        return step
+
+    def _absorb(self, step: Step, x: Tensor, before: Tensor, after: Tensor, a: Diffusion) -> None:
+        product = before * after
+        widest = a.value if a.is_scalar else a.matrix().abs().sum(2).amax(1)
+        rows, face = (product < _NEGLIGIBLE * self.dt * widest[:, None]).nonzero().unbind(1)
+        if a.is_scalar:
+            variance = self.dt * a[rows].value.expand(len(rows))
+        else:
+            variance = self.dt * a[rows].along(self.domain.surface_normal(x[rows], face))
+        touched = self.random.uniform(len(rows)) < (-2 * product[rows, face] / variance).exp()
+        rows, face, variance = rows[touched], face[touched], variance[touched]
+        start, end = before[rows, face].abs() + 1e-100, after[rows, face].abs() + 1e-100
+        if self.reflects or self.domain.simple is None:
+            between = x[rows].lerp(step.x[rows], (start / (start + end))[:, None])
+            points, stops = self.domain.touch(between, face)
+            if self.reflects:
+                stops[stops.clone()] = self.boundary.absorbs(points[stops])
+            rows, face, variance, start, end = (
+                v[stops] for v in (rows, face, variance, start, end)
+            )
+            fallback = points.x[stops]
+        when = self._touch_time(start, end, variance)
+        step.fraction.scatter_reduce_(0, rows, when, "amin")
+        first = when == step.fraction[rows]
+        rows, face, when = rows[first], face[first], when[first, None]
+        wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
+        reached = x[rows].lerp(step.x[rows], when) + (self.dt * when * (1 - when)).sqrt() * wander
+        points, valid = self.domain.touch(reached, face)
+        exits = points.x
+        if self.reflects:
+            valid[valid.clone()] = self.boundary.absorbs(points[valid])
+        if self.reflects or self.domain.simple is None:
+            exits = torch.where(valid[:, None], exits, fallback[first])
+        step.x[rows], step.face[rows], step.exited[rows] = exits, face, True
+
+    def _touch_time(self, start: Tensor, end: Tensor, variance: Tensor) -> Tensor:
+        """Michael, Schucany and Haas's draw of an inverse Gaussian, as a fraction of the step."""
+        ratio = self.random.normal(len(start)).square() * variance / (2 * start * end)
+        root = 1 / (1 + ratio + ratio.sqrt() * (ratio + 2).sqrt())
+        smaller = self.random.uniform(len(start)) * (1 + root) < 1
+        return 1 / (1 + end / start * torch.where(smaller, 1 / root, root))
+
+    def _reflect(self, step: Step, x: Tensor, before: Tensor, after: Tensor) -> None:
+        """Mirror in every face crossed. One of them, drawn by its local time, is recorded."""
+        gained = torch.zeros_like(before)
+        for _ in range(3):
+            crossed = ((before >= 0) != (after >= 0)) & ~step.exited[:, None]
+            if self.domain.simple is None:
+                crossed &= ~self.domain.inside(step.x)[:, None]
+            rows, face = crossed.nonzero().unbind(1)
+            if not len(rows):
+                break
+            start, end = before[rows, face], after[rows, face]
+            if self.domain.simple is None:
+                between = x[rows].lerp(step.x[rows], (start / (start - end))[:, None])
+                end = end * self.domain.touch(between, face)[1]
+            push = 2 * end[:, None] * self.domain.surface_normal(step.x[rows], face)
+            step.x.index_add_(0, rows, push)
+            gained[rows, face] += 2 * end.abs()
+            after = self.domain.gaps(step.x)
+        running = gained.cumsum(1)
+        step.local_time = running[:, -1].clone()
+        drawn = (running < (self.random.uniform(len(x)) * step.local_time)[:, None]).sum(1)
+        step.face = torch.where(step.local_time > 0, drawn, step.face)

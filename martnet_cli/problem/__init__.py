@@ -1,0 +1,1 @@
+"""Problem files: formulas, the equation and the boundary conditions."""

@@ -1,0 +1,70 @@
+"""Taking formulas apart by what they are linear in."""
+
+from collections.abc import Callable, Set
+
+from martnet_cli.problem.syntax import Node, number, total
+
+NONLINEAR = 2
+
+
+class NotLinearError(Exception):
+    """A term that was asked for stands inside a function, a power or a product with another."""
+
+
+def split(
+    node: Node, names: Set[str], is_atom: Callable[[Node], bool]
+) -> tuple[list[tuple[Node, Node]], list[Node]]:
+    """Write `node` as the sum of factor * atom over the pairs, plus the sum of the other terms.
+
+    Every use of `names` has to be within an atom.
+    """
+    if node.names.isdisjoint(names):
+        return [], [node]
+    if is_atom(node):
+        return [(number(1.0), node)], []
+    if node.op == "+":
+        parts = [split(arg, names, is_atom) for arg in node.args]
+        return [p for pairs, _ in parts for p in pairs], [t for _, rest in parts for t in rest]
+    holders = [i for i, arg in enumerate(node.args) if not arg.names.isdisjoint(names)]
+    if len(holders) != 1 or (node.op, holders[0]) not in (("neg", 0), ("*", 0), ("*", 1), ("/", 0)):
+        raise NotLinearError
+    (place,) = holders
+
+    def around(inner: Node) -> Node:
+        return Node(node.op, (*node.args[:place], inner, *node.args[place + 1 :]))
+
+    pairs, rest = split(node.args[place], names, is_atom)
+    return [(around(factor), atom) for factor, atom in pairs], [around(term) for term in rest]
+
+
+def terms(nodes: list[Node]) -> list[Node]:
+    """The same sum with its brackets and signs opened."""
+    found = []
+    for node in nodes:
+        if node.op == "+":
+            found += terms(list(node.args))
+        elif node.op == "neg":
+            found += [Node("neg", (term,)) for term in terms(list(node.args))]
+        else:
+            found.append(node)
+    return found
+
+
+def degree(node: Node, names: Set[str]) -> int:
+    """0 if the node is free of `names`, 1 if it is affine in them, else `NONLINEAR`."""
+    if node.names.isdisjoint(names):
+        return 0
+    degrees = [degree(arg, names) for arg in node.args]
+    if node.op == "name":
+        return 1
+    if node.op in ("+", "neg", "sum", "mean", "index", "list"):
+        return max(degrees)
+    if node.op in ("*", "@", "dot"):
+        return min(sum(degrees), NONLINEAR)
+    if (node.op == "/" and degrees[1] == 0) or (node.op == "where" and degrees[0] == 0):
+        return max(degrees)
+    return NONLINEAR
+
+
+def factor_of(pairs: list[tuple[Node, Node]], name: str) -> Node:
+    return total([factor for factor, atom in pairs if atom.value == name])

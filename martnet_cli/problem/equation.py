@@ -1,0 +1,128 @@
+"""An equation as the paths see it: L u = rate*u + source + nonlinear(u, grad u) - lam*weight*u.
+
+The user's equation is multiplied by 1/2 or -1/2, so that `laplace(u)` gives Brownian motion.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.problem.algebra import NONLINEAR, degree, terms
+from martnet_cli.problem.formula import Formula, Scope
+from martnet_cli.problem.operator import Generator, differentiate, gradient_of
+from martnet_cli.problem.second_order import take_second_order
+from martnet_cli.problem.syntax import Node, parse_equality, total
+
+UNKNOWNS = frozenset(["u", "grad(u)"])
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The linear part of the equation at the points `x`. The scalars have shape (N,)."""
+
+    x: Tensor
+    generator: Generator
+    rate: Tensor
+    source: Tensor
+    weight: Tensor
+
+    def __getitem__(self, rows: Tensor | slice) -> "Coefficients":
+        scalars = (self.rate[rows], self.source[rows], self.weight[rows])
+        return Coefficients(self.x[rows], self.generator[rows], *scalars)
+
+
+class Equation:
+    def __init__(self, text: object, scope: Scope, inside: Tensor) -> None:
+        """`inside` is one point of the domain, where the overall sign is read."""
+        tree = parse_equality(text, "equation")
+        self.is_eigen = "lam" in tree.names
+        self.second_order, rest = take_second_order(tree, scope)
+        by_degree: list[list[Node]] = [[], [], []]
+        for term in terms(rest):
+            by_degree[degree(term, UNKNOWNS)].append(term)
+        self._free, self._linear, self._nonlinear = (
+            Formula(total(group), scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
+            for group in by_degree
+        )
+        self.is_linear = not by_degree[NONLINEAR]
+        self.nonlinear_in_gradient = "grad(u)" in self._nonlinear.tree.names
+        self.nonlinear_in_value = "u" in self._nonlinear.tree.names
+        self._has_drift = "grad(u)" in self._linear.tree.names
+        self.manufactured: Formula | None = None
+        self.factor = 0.5
+        if self._principal(inside).diffusion.diagonal().sum() < 0:
+            self.factor = -0.5
+        if self.is_eigen:
+            self._check_eigen_form(by_degree)
+        varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
+        self._constant = None if varying else self._principal(inside)
+
+    def generator(self, x: Tensor) -> Generator:
+        generator = self._constant or self._principal(x)
+        return generator.pushed(self._linear_part(x)[0]) if self._has_drift else generator
+
+    def diffusion_divergence(self, x: Tensor) -> Tensor:
+        parts = [term.diffusion_divergence(x, self.factor) for term in self.second_order]
+        return torch.stack(parts).sum(0)
+
+    def at(self, x: Tensor) -> Coefficients:
+        drift, rate, offset, weight = self._linear_part(x)
+        generator = (self._constant or self._principal(x)).pushed(drift)
+        source = offset - self.factor * self._free.scalar(x)
+        found = Coefficients(x, generator, rate, source, weight)
+        if self.manufactured is None:
+            return found
+        u, gradient, image = differentiate(self.manufactured.scalar, x, generator)
+        return replace(found, source=image - rate * u - self.nonlinear(x, u, gradient))
+
+    def nonlinear(self, x: Tensor, u: Tensor, gradient: Tensor | None) -> Tensor | float:
+        if self.is_linear:
+            return 0.0
+        values = {"u": u} if gradient is None else {"u": u, "grad(u)": gradient}
+        return -self.factor * self._nonlinear.scalar(x, values)
+
+    def integrand(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor:
+        """F, which L u equals at a solution. An eigenproblem's lam term is left to the caller."""
+        return at.rate * u + at.source + self.nonlinear(at.x, u, gradient)
+
+    def linearised(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Coefficients:
+        """The generator and rate of the equation that a small change of u obeys."""
+        if self.is_linear:
+            return at
+        with torch.enable_grad():
+            u = u.detach().requires_grad_()
+            gradient = None if gradient is None else gradient.detach().requires_grad_()
+            value = torch.as_tensor(self.nonlinear(at.x, u, gradient), device=u.device)
+            pull = None if gradient is None else -gradient_of(value, gradient)
+            rate = at.rate + gradient_of(value, u)
+        return replace(at, generator=at.generator.pushed(pull), rate=rate)
+
+    def _principal(self, x: Tensor) -> Generator:
+        first, *others = (term.at(x, self.factor) for term in self.second_order)
+        for other in others:
+            first = Generator(first.diffusion + other.diffusion, first.drift).pushed(other.drift)
+        return first
+
+    def _linear_part(self, x: Tensor) -> tuple[Tensor | None, Tensor, Tensor, Tensor]:
+        """Drift, rate, constant and weight, as exact derivatives of the affine terms at u = 0."""
+        with torch.enable_grad():
+            u, lam = (x.new_zeros(len(x), requires_grad=True) for _ in range(2))
+            gradient = torch.zeros_like(x, requires_grad=True)
+            value = self.factor * self._linear.scalar(x, {"u": u, "grad(u)": gradient, "lam": lam})
+            rate = -gradient_of(value, u, keep_graph=self.is_eigen)
+            drift = gradient_of(value, gradient) if self._has_drift else None
+            return drift, rate.detach(), -value.detach(), -gradient_of(rate, lam)
+
+    def _check_eigen_form(self, by_degree: list[list[Node]]) -> None:
+        with_lam = [term for term in by_degree[1] if "lam" in term.names]
+        if (
+            by_degree[NONLINEAR]
+            or "lam" in self._free.tree.names
+            or any(degree(term, {"lam"}) > 1 or "grad(u)" in term.names for term in with_lam)
+        ):
+            raise InputError(
+                "equation: an eigenproblem must be linear in u, with lam only in a term such as "
+                "lam*u or lam*w*u. If lam is meant as a given number, call it something else."
+            )

@@ -1,0 +1,132 @@
+"""The generator L = drift . grad + tr(A hess)/2 at a batch of points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+def rows_of(value: Tensor, rows: Tensor | slice) -> Tensor:
+    """Select points from a tensor that may instead be shared by all of them."""
+    return value if len(value) == 1 else value[rows]
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """A in its cheapest form: (N,) for a multiple of I, (N, d) for a diagonal, or (N, d, d).
+
+    N is 1 where A is constant.
+    """
+
+    value: Tensor
+    dim: int
+
+    def __getitem__(self, rows: Tensor | slice) -> "Diffusion":
+        return self if len(self.value) == 1 else Diffusion(self.value[rows], self.dim)
+
+    def __add__(self, other: "Diffusion") -> "Diffusion":
+        rank = max(self.value.ndim, other.value.ndim)
+        if rank == 1:
+            return Diffusion(self.value + other.value, self.dim)
+        if rank == 2:
+            return Diffusion(self.diagonal() + other.diagonal(), self.dim)
+        return Diffusion(self.matrix() + other.matrix(), self.dim)
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.value.ndim == 1
+
+    def diagonal(self) -> Tensor:
+        if self.value.ndim == 3:
+            return self.value.diagonal(dim1=1, dim2=2)
+        return self.value[:, None].expand(-1, self.dim) if self.is_scalar else self.value
+
+    def matrix(self) -> Tensor:
+        return self.value if self.value.ndim == 3 else self.diagonal().diag_embed()
+
+    def eigenvalues(self) -> Tensor:
+        return torch.linalg.eigvalsh(self.value) if self.value.ndim == 3 else self.diagonal()
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """A v."""
+        return _product(self.value, vectors)
+
+    def along(self, vectors: Tensor) -> Tensor:
+        """v . A v."""
+        return (vectors * self.times(vectors)).sum(1)
+
+    @cached_property
+    def root(self) -> Tensor:
+        """sigma, with sigma sigma^T = A, in the form of `value`."""
+        return (
+            torch.linalg.cholesky_ex(self.value)[0] if self.value.ndim == 3 else self.value.sqrt()
+        )
+
+    def noise(self, vectors: Tensor) -> Tensor:
+        """sigma v."""
+        return _product(self.root, vectors)
+
+    def spread(self, frame: Tensor) -> Tensor:
+        """sigma applied to K directions that all points share: (K, d) to (N or 1, K, d)."""
+        if self.value.ndim == 3:
+            return frame @ self.root.mT
+        return frame * self.root.reshape(len(self.root), 1, -1)
+
+
+def _product(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if matrix.ndim < 3:
+        return vectors * (matrix[:, None] if matrix.ndim == 1 else matrix)
+    return vectors @ matrix[0].T if len(matrix) == 1 else (matrix @ vectors[:, :, None])[:, :, 0]
+
+
+@dataclass(frozen=True)
+class Generator:
+    diffusion: Diffusion
+    drift: Tensor | None = None
+
+    def __getitem__(self, rows: Tensor | slice) -> "Generator":
+        drift = None if self.drift is None else rows_of(self.drift, rows)
+        return Generator(self.diffusion[rows], drift)
+
+    def pushed(self, drift: Tensor | None) -> "Generator":
+        """With more drift."""
+        if drift is None:
+            return self
+        return replace(self, drift=drift if self.drift is None else self.drift + drift)
+
+    def transport(self, gradient: Tensor) -> Tensor | float:
+        return 0.0 if self.drift is None else (self.drift * gradient).sum(1)
+
+    @staticmethod
+    def derivative_along(direction: Tensor) -> "Generator":
+        return Generator(Diffusion(direction.new_zeros(1), direction.shape[1]), direction)
+
+
+def gradient_of(values: Tensor, x: Tensor, keep_graph: bool = False) -> Tensor:
+    """The gradient of each point's value, which is zero where the values ignore `x`."""
+    if not values.requires_grad:
+        return torch.zeros_like(x)
+    options = {"create_graph": keep_graph, "retain_graph": True, "materialize_grads": True}
+    return torch.autograd.grad(values.sum(), x, **options)[0]  # type: ignore[call-overload]
+
+
+def differentiate(
+    function: Callable[[Tensor], Tensor], x: Tensor, generator: Generator | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A function's value, gradient and image under the generator (zero without one), by autograd.
+
+    The last takes d backward passes, so this is for formulas and shapes, and not for networks.
+    """
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = function(x)
+        gradient = gradient_of(value, x, keep_graph=generator is not None)
+        image = torch.zeros_like(value)
+        if generator is not None:
+            flux = generator.diffusion.times(gradient)
+            for axis in range(x.shape[1]):
+                image += gradient_of(flux[:, axis], x)[:, axis] / 2
+            image += generator.transport(gradient.detach())
+    return value.detach(), gradient.detach(), image

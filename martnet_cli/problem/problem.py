@@ -1,0 +1,79 @@
+"""A problem, built from the content of its file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from martnet_cli.base.errors import InputError, check_keys
+from martnet_cli.base.limits import check_limit
+from martnet_cli.base.random import Random
+from martnet_cli.base.tables import read_array
+from martnet_cli.geometry.region import Region
+from martnet_cli.problem.boundary import Boundary
+from martnet_cli.problem.domain_spec import build_domain
+from martnet_cli.problem.equation import Equation
+from martnet_cli.problem.files import KEYS
+from martnet_cli.problem.formula import Scope
+
+
+class Problem:
+    """`spec` is the problem with its data files read in, so that it stands alone."""
+
+    def __init__(self, given: Mapping[str, Any], device: torch.device) -> None:
+        spec = {k: v for k, v in check_keys(given, KEYS, "problem").items() if v is not None}
+        for key in ("dim", "domain", "equation"):
+            if key not in spec:
+                raise InputError(f"problem: the key `{key}` is missing. Add it.")
+        self.dim = _count(spec["dim"], "dim", "DIM")
+        if not isinstance(parameters := spec.get("parameters", {}), Mapping):
+            raise InputError("parameters: give each on a line of its own, as `name: value`.")
+        spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
+        self.spec, self.device = spec, device
+        scope = Scope(self.dim, device, spec["parameters"])
+        self.domain = build_domain(spec["domain"], scope)
+        self.region = Region(self.domain)
+        inside = self.region.uniform(1, Random(device, "sign"))
+        self.equation = Equation(spec["equation"], scope, inside)
+        self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
+        self.is_eigen = self.equation.is_eigen
+        self.eigenpairs = _count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
+        self.exact = scope.formula(spec["exact"], "exact") if "exact" in spec else None
+        self.exact_eigenvalues: list[float] = []
+        if "exact_eigenvalues" in spec:
+            values = scope.constant(spec["exact_eigenvalues"], "exact_eigenvalues")
+            self.exact_eigenvalues = sorted(values.flatten().tolist())
+        self._check_keys_agree()
+        if spec.get("manufactured"):
+            self.equation.manufactured = self.boundary.manufactured = self.exact
+
+    def _check_keys_agree(self) -> None:
+        for key in ("eigenpairs", "exact_eigenvalues"):
+            if key in self.spec and not self.is_eigen:
+                raise InputError(f"{key}: the equation has no `lam`. Add it, or remove this key.")
+        if not isinstance(manufactured := self.spec.get("manufactured", False), bool):
+            raise InputError("manufactured: write true or false.")
+        if manufactured and (self.exact is None or self.is_eigen):
+            raise InputError("manufactured: it needs `exact`, and an equation without `lam`.")
+        if self.domain.kind == "space" and not self.is_eigen:
+            raise InputError(
+                "domain: `space` serves eigenproblems only. For this equation use a large ball "
+                "or box with `boundary: u = 0`."
+            )
+
+
+def _count(given: Any, key: str, limit: str) -> int:
+    if isinstance(given, float) and given.is_integer():
+        given = int(given)
+    if isinstance(given, bool) or not isinstance(given, int) or given < 1:
+        raise InputError(f"{key}: give a whole number of at least 1, not {given!r:.60}.")
+    check_limit(limit, given, key)
+    return given
+
+
+def _inlined(name: str, given: Any) -> Any:
+    key = f"parameters.{name}"
+    if isinstance(given, Mapping):
+        file = check_keys(given, ["file"], key).get("file")
+        return read_array(str(file), key).tolist()
+    return given

@@ -1,0 +1,146 @@
+"""Formulas as trees. Python's parser reads the text, and only listed constructs get through."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.base.limits import check_limit
+from martnet_cli.base.text import plain_symbols
+from martnet_cli.problem.functions import FUNCTIONS
+
+DERIVATIVES = ("grad", "laplace", "hessian", "dn")
+"""These apply to `u` alone, and become names such as `grad(u)`."""
+SECOND_ORDER = ("div", "trace")
+
+_OPERATORS: dict[type, str] = {
+    ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.MatMult: "@", ast.USub: "neg", ast.Not: "not",
+    ast.And: "and", ast.Or: "or", ast.BitAnd: "and", ast.BitOr: "or",
+    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+}  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """`op` is an operator or a function, or one of number, name, index, slice and none."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: Any = None
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        if self.op == "name":
+            return frozenset([self.value])
+        return frozenset().union(*[arg.names for arg in self.args])
+
+    @cached_property
+    def ops(self) -> frozenset[str]:
+        return frozenset([self.op]).union(*[arg.ops for arg in self.args])
+
+
+def number(value: float) -> Node:
+    return Node("number", value=value)
+
+
+def total(terms: list[Node]) -> Node:
+    return Node("+", tuple(terms)) if terms else number(0.0)
+
+
+def parse(text: object, key: str) -> Node:
+    if isinstance(text, bool) or not isinstance(text, str | int | float):
+        raise InputError(f"{key}: expected a number or a formula, not {text!r:.60}.")
+    check_limit("FORMULA_LENGTH", len(str(text)), f"{key}: the formula's length")
+    source = " ".join(plain_symbols(str(text)).split()).replace("^", "**").replace("λ", "lam")
+    source = re.sub(r"π(?=[\w(])", "π*", re.sub(r"(?<=[\w)\]])π", "*π", source)).replace("π", "pi")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval").body
+        return _convert(tree, key, 0)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
+        if "nested" in str(error) or isinstance(error, RecursionError | MemoryError):
+            raise InputError(
+                f"{key}: the formula is nested past the limit of 200 levels. Give parts of it "
+                "names under `parameters`."
+            ) from None
+        hint = "Call the eigenvalue lam." if "lambda" in source else "Write every product with *."
+        reason = str(getattr(error, "msg", error)).rstrip(".")
+        raise InputError(f"{key}: cannot read '{text!s:.200}': {reason}. {hint}") from None
+
+
+def parse_equality(text: object, key: str) -> Node:
+    """`left = right` as left - right."""
+    sides = re.split(r"(?<![<>=!])=(?!=)", text) if isinstance(text, str) else []
+    if len(sides) != 2:
+        raise InputError(f"{key}: write it with exactly one '=', not as {text!r:.200}.")
+    return total([parse(sides[0], key), Node("neg", (parse(sides[1], key),))])
+
+
+def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:
+    check_limit("NESTING", depth, f"{key}: the formula's depth of nesting")
+
+    def node(op: str, *children: ast.expr | None) -> Node:
+        return Node(op, tuple([_convert(child, key, depth + 1) for child in children]))
+
+    match tree:
+        case None:
+            return Node("none")
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            return number(float(value))
+        case ast.Name(id=name):
+            return Node("name", value=name)
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            terms = []
+            while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+                terms.append(node("neg" if isinstance(tree.op, ast.Sub) else "+", tree.right))
+                tree = tree.left
+            terms = [term.args[0] if term.op == "+" else term for term in reversed(terms)]
+            return total([_convert(tree, key, depth + 1), *terms])
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            return node(_OPERATORS[type(op)], tree.left, tree.right)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return node("+", tree.operand)
+        case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
+            return node(_OPERATORS[type(op)], tree.operand)
+        case ast.BoolOp(op=op):
+            return node(_OPERATORS[type(op)], *tree.values)
+        case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+            sides = [tree.left, *tree.comparators]
+            links = [node(_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
+            return links[0] if len(links) == 1 else Node("and", tuple(links))
+        case ast.List(elts=[_, *_]):
+            return node("list", *tree.elts)
+        case ast.Subscript(slice=chosen):
+            axes = chosen.elts if isinstance(chosen, ast.Tuple) else [chosen]
+            return node("index", tree.value, *axes)
+        case ast.Slice():
+            return node("slice", tree.lower, tree.upper, tree.step)
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            return _call(node(name, *tree.args), key)
+    raise InputError(
+        f"{key}: '{ast.unparse(tree):.80}' is not part of the formula language, which has numbers, "
+        "names, + - * / ^ @, comparisons, indexing and calls without keywords."
+    )
+
+
+def _call(call: Node, key: str) -> Node:
+    name = call.op
+    if name in DERIVATIVES:
+        if [(arg.op, arg.value) for arg in call.args] != [("name", "u")]:
+            raise InputError(
+                f"{key}: {name} applies to u alone, as in {name}(u). Write out other derivatives."
+            )
+        return Node("name", value=f"{name}(u)")
+    if name not in FUNCTIONS and name not in SECOND_ORDER:
+        known = [*FUNCTIONS, *DERIVATIVES, *SECOND_ORDER]
+        raise InputError(f"{key}: unknown function '{name}'. {suggest(name, known)}")
+    counts = FUNCTIONS[name].arguments if name in FUNCTIONS else range(1, 2)
+    if len(call.args) not in counts:
+        raise InputError(f"{key}: {name} takes {counts[0]} argument(s), not {len(call.args)}.")
+    return call

@@ -1,0 +1,78 @@
+"""Properties of a problem that decide how it is solved, read off sample points."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.problem.problem import Problem
+
+
+def sample_count(problem: Problem, most: int) -> int:
+    return max(64, min(most, 1_000_000 // problem.dim))
+
+
+@lru_cache(maxsize=1)
+def boundary_survey(problem: Problem) -> BoundaryPoints:
+    """Points on every exposed face, however small. They are not uniform by area."""
+    domain, surface, random = (
+        problem.domain,
+        problem.region.surface,
+        Random(problem.device, "survey"),
+    )
+    parts = [surface.sample(sample_count(problem, 8192), random, balance=0.5)]
+    faces = surface.exposed.nonzero()[:, 0]
+    if problem.dim <= 1000:
+        near = parts[0].x[random.integers(len(parts[0].x), 4 * len(faces))]
+        points, valid = domain.touch(near, faces.repeat(4))
+        parts.append(points[valid])
+    return BoundaryPoints.join(parts)
+
+
+@dataclass(frozen=True)
+class Faces:
+    """The exposed faces that have a Dirichlet condition somewhere, and those that have another."""
+
+    fixed: list[int]
+    free: list[int]
+
+
+def faces_by_condition(problem: Problem) -> Faces:
+    if not problem.domain.bounded:
+        return Faces([], [])
+    if not problem.boundary.reflects:
+        return Faces(problem.region.surface.exposed.nonzero()[:, 0].tolist(), [])
+    points = boundary_survey(problem)
+    fixed = problem.boundary.absorbs(points)
+    return Faces(*(sorted(set(points.face[mask].tolist())) for mask in (fixed, ~fixed)))
+
+
+def is_floating(problem: Problem) -> bool:
+    """Whether adding a constant to a solution gives another."""
+    if problem.is_eigen or problem.equation.nonlinear_in_value:
+        return False
+    if problem.domain.bounded:
+        conditions = problem.boundary.at(boundary_survey(problem))
+        if conditions.fixed.any() or conditions.rate.any():
+            return False
+    x = problem.region.uniform(sample_count(problem, 4096), Random(problem.device, "floating"))
+    return not problem.equation.at(x).rate.any()
+
+
+def is_self_adjoint(problem: Problem, x: Tensor) -> bool:
+    """Whether L is div(A grad)/2 at these points, and dn(u) is the flux that goes with it."""
+    generator = problem.equation.generator(x)
+    divergence = problem.equation.diffusion_divergence(x) / 2
+    drift = torch.zeros_like(x) if generator.drift is None else generator.drift
+    if (drift - divergence).abs().max() > 1e-8 * drift.abs().max():
+        return False
+    if not problem.boundary.reflects:
+        return True
+    points = boundary_survey(problem)
+    points = points[~problem.boundary.absorbs(points)]
+    flux = problem.equation.generator(points.x).diffusion.times(points.normal)
+    sideways = flux - (flux * points.normal).sum(1, keepdim=True) * points.normal
+    return bool(sideways.norm() <= 1e-9 * flux.norm())

@@ -1,0 +1,76 @@
+"""Refusing problems that make no sense, before any work is done on them."""
+
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.random import Random
+from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, sample_count
+
+
+def validate(problem: Problem) -> None:
+    count = sample_count(problem, 128 if problem.equation.manufactured else 2048)
+    x = problem.region.mixture(count, Random(problem.device, "validate"))
+    at = problem.equation.at(x)
+    _check_equation(problem, at)
+    if problem.domain.bounded:
+        _check_boundary(problem)
+    if problem.exact is not None:
+        problem.exact.scalar(x)
+
+
+def _refuse(bad: Tensor, x: Tensor, message: str) -> None:
+    if len(rows := bad.nonzero()):
+        raise InputError(message.replace("{x}", f"x = {show_point(x[rows[0, 0]])}"))
+
+
+def _check_equation(problem: Problem, at: Coefficients) -> None:
+    x, generator = at.x, at.generator
+    everything = at.rate + at.source + at.weight + generator.diffusion.diagonal().sum(1)
+    _refuse(
+        ~(everything + generator.transport(x.new_ones(1, problem.dim))).isfinite(), x,
+        "equation: it is not finite at {x}. Look for an overflow, a division by zero, or log or "
+        "sqrt of a negative number.",
+    )  # fmt: skip
+    spectrum = generator.diffusion[:256].eigenvalues()
+    if generator.diffusion.value.ndim < 3:
+        spectrum = generator.diffusion.diagonal()
+    _refuse(
+        spectrum.amin(1) <= 1e-13 * spectrum.abs().amax(1), x,
+        "equation: it is not elliptic at {x}. The second-order coefficients must form a definite "
+        "matrix, of the same sign everywhere in the domain.",
+    )  # fmt: skip
+    problem.equation.nonlinear(x, x.new_ones(len(x)), x)
+    if problem.is_eigen:
+        _refuse(
+            at.source != 0, x,
+            "equation: an eigenproblem may have no term without u. Multiply that term by u, or "
+            "if lam is meant as a given number, call it something else.",
+        )  # fmt: skip
+        _refuse(
+            at.weight <= 0, x,
+            "equation: the factor of lam*u is zero or has the wrong sign at {x}, so there is no "
+            "lowest eigenvalue. Write it with the signs of -laplace(u) = lam*u.",
+        )  # fmt: skip
+
+
+def _check_boundary(problem: Problem) -> None:
+    points = boundary_survey(problem)
+    chosen = problem.boundary.select(points)
+    conditions = problem.boundary.at(points)
+    for index, entry in enumerate(problem.boundary.entries):
+        own = chosen == index
+        if not own.any():
+            cause = "earlier entries take all of it" if entry.selects(points).any() else (
+                "no point of the boundary matches it")  # fmt: skip
+            raise InputError(f"{entry.key}: it selects nothing, as {cause}. Correct or remove it.")
+        _refuse(
+            own & ~(conditions.value + conditions.rate).isfinite(), points.x,
+            f"{entry.key}: the condition is not finite at {{x}}. Look for a division by zero, or "
+            "log or sqrt of a negative number.",
+        )  # fmt: skip
+        _refuse(
+            own & (conditions.value != 0) & problem.is_eigen, points.x,
+            f"{entry.key}: an eigenproblem's conditions must have 0 on the right, as in u = 0.",
+        )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Figures, sweep tables, predictions and exported models."""

@@ -1,0 +1,53 @@
+"""The few lines that end a run."""
+
+from pathlib import Path
+from typing import Any
+
+_REASONS = {
+    "tolerance": "the tolerance was met",
+    "steps": "all steps were taken",
+    "max_seconds": "the time was up",
+}
+
+
+def closing_text(summary: dict[str, Any], folder: Path) -> str:
+    lines = [
+        f"{summary['problem']}: finished in {summary['seconds']:.1f} s after {summary['steps']:,} "
+        f"gradient steps ({_REASONS[summary['stopped_by']]})"
+    ]
+    rows = _eigenvalue_rows(summary)
+    for name, value in summary.get("errors", {}).items():
+        values = value if isinstance(value, list) else [value]
+        rows.append((name, "  ".join("-" if v is None else f"{v:.2e}" for v in values)))
+    if summary["error_estimate"] is not None:
+        rows.append(
+            ("error estimate", f"{summary['error_estimate']:.1e} (relative L2, without exact)")
+        )
+    rows.append(("run", str(folder)))
+    rows.append(("", "summary.json, metrics.csv, figures/ and checkpoints/ are there"))
+    lines += [f"  {name:<16}{text}" for name, text in rows]
+    return "\n".join([*lines, *summary["notes"], *(f"Warning: {w}" for w in summary["warnings"])])
+
+
+def _eigenvalue_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    for index, value in enumerate(summary.get("eigenvalues", [])):
+        text = f"{value:.3g} (NOT CONVERGED)" if value is not None else "none found"
+        if summary["converged"] is None:
+            text = f"{value:.6g} (unverified)"
+        elif summary["converged"]:
+            error = summary["eigenvalue_standard_errors"][index]
+            bound = summary["eigenvalue_uncertainties"][index]
+            text = f"{value:.10g} +- {error:.1e} (standard error; {bound:.1e} with possible bias)"
+        rows.append((f"lam{index + 1}" if index else "lam", text))
+    return rows
+
+
+def score(summary: dict[str, Any]) -> float:
+    """The one number that a sweeper minimises: the error if it is known, else its estimate."""
+    errors = summary.get("errors", {})
+    options = [
+        errors.get("eigenvalue_abs"), [errors.get("rel_l2")],
+        summary.get("eigenvalue_uncertainties"), [summary.get("error_estimate")],
+    ]  # fmt: skip
+    return next((max(values) for values in options if values and None not in values), float("inf"))

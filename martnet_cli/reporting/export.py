@@ -1,0 +1,33 @@
+"""Models that run without this package: float64 points (N, d) to values (N, outputs)."""
+
+import logging
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from martnet_cli.base.atomic import replacing
+from martnet_cli.base.errors import InputError
+from martnet_cli.networks.model import Model
+
+
+def export_model(model: Model, file: Path) -> None:
+    as_onnx = file.suffix == ".onnx"
+    if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError("ONNX export needs an extra: pip install 'martnet[onnx]'.")
+    example = (model.domain.center.repeat(3, 1),)
+    shapes = ({0: torch.export.Dim("points")},)
+    logging.getLogger("torch").setLevel(logging.ERROR)
+    with warnings.catch_warnings(), replacing(file) as scratch:
+        warnings.simplefilter("ignore")
+        program = torch.export.export(model.eval(), example, dynamic_shapes=shapes)
+        if as_onnx:
+            converted = torch.onnx.export(
+                program, input_names=["x"], output_names=["u"], verbose=False
+            )
+            assert converted is not None
+            scratch.write_bytes(converted.model_proto.SerializeToString())
+        else:
+            with scratch.open("wb") as stream:
+                torch.export.save(program, stream)

@@ -1,0 +1,146 @@
+"""A run's figures."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from martnet_cli.base.atomic import replacing
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.reporting.lines import exact_like, lines, plane, values_inside
+from martnet_cli.reporting.predictions import column_name
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.metrics import read_metrics
+
+EXACT_STYLE: dict[str, Any] = {"color": "0.8", "linewidth": 5, "label": "exact", "zorder": 1}
+LOSSES = (
+    "loss",
+    "martingale",
+    "residual",
+    "boundary",
+    "flux",
+    "feynman_kac",
+    "normal",
+    "fresh_defect",
+)
+ERRORS = ("rel_l2", "rel_l2_radial", "centered_l2", "eigenvalue_abs", "eigenfunction")
+
+
+def panels(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(max(3.9 * columns, 5), 3.0 * rows + 0.4), layout="tight")
+    figure.suptitle(title)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def save(figure: Figure, file: Path) -> None:
+    with replacing(file) as scratch:
+        figure.savefig(scratch, format="png", dpi=100)
+
+
+def array(values: Tensor) -> Any:
+    return values.detach().cpu().numpy()
+
+
+def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
+    """Without the problem there is no exact solution to show."""
+    name, floating = folder.record()["name"], problem is not None and is_floating(problem)
+    save(_solution(name, model, problem, floating), folder.figures / "solution.png")
+    if model.domain.dim == 2:
+        save(_map(name, model, problem, floating), folder.figures / "map.png")
+    metrics = read_metrics(folder.metrics_file)
+    if metrics:
+        save(_history(name, metrics), folder.figures / "history.png")
+    if "lam" in metrics:
+        exact = problem.exact_eigenvalues if problem else []
+        save(_eigenvalues(name, metrics, exact), folder.figures / "eigenvalue.png")
+
+
+def _solution(name: str, model: Model, problem: Problem | None, floating: bool) -> Figure:
+    chosen = lines(model)
+    exact = exact_like(problem, model, torch.cat([line.x for line in chosen]), floating)
+    figure, axes = panels(
+        1 if exact is None else 2, len(chosen), f"{name}: the solution along lines"
+    )
+    for index, line in enumerate(chosen):
+        position, values, top = array(line.position), values_inside(model, line.x), axes[0, index]
+        for mode, column in enumerate(values.T):
+            top.plot(position, array(column), label=column_name(mode))
+        top.set_title(line.label)
+        axes[-1, index].set_xlabel("distance from the centre")
+        if exact is not None:
+            own = exact.chunk(len(chosen))[index]
+            top.plot(position, array(own), **EXACT_STYLE)
+            axes[1, index].plot(position, array(values[:, 0] - own), color="C3")
+    axes[0, 0].legend()
+    if exact is not None:
+        axes[1, 0].set_ylabel("u - exact")
+    return figure
+
+
+def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> Figure:
+    x = plane(model)
+    side, values = round(len(x) ** 0.5), values_inside(model, x)
+    maps = {column_name(mode): column for mode, column in enumerate(values.T)}
+    if (exact := exact_like(problem, model, x, floating)) is not None:
+        maps["u - exact"] = values[:, 0] - exact
+    figure, axes = panels(-(-len(maps) // 4), min(len(maps), 4), name)
+    extent = array(torch.stack([x[0], x[-1]], 1).flatten())
+    aspect = "equal" if 0.2 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 5 else "auto"
+    for axis, (title, column) in zip(axes.flat, maps.items(), strict=False):
+        image, colours = array(column.view(side, side).T), dict[str, Any]()
+        if title != "u":
+            size = float(np.nanmax(np.abs(image)))
+            colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+        figure.colorbar(axis.imshow(image, origin="lower", extent=extent, aspect=aspect, **colours))
+        axis.set(title=title, xlabel="x[0]", ylabel="x[1]")
+    for axis in axes.flat[len(maps) :]:
+        axis.remove()
+    return figure
+
+
+def plot_history(axis: Any, steps: list[float], values: list[float], **style: Any) -> None:
+    """Blank cells are skipped, and a short history gets markers so that one point shows."""
+    kept = np.isfinite(values)
+    marker = "o" if kept.sum() < 15 else None
+    axis.plot(np.array(steps)[kept], np.array(values)[kept], marker=marker, markersize=4, **style)
+
+
+def _history(name: str, metrics: dict[str, list[float]]) -> Figure:
+    groups = {
+        title: shown
+        for title, names in (("loss terms", LOSSES), ("errors", ERRORS))
+        if (shown := [n for n in names if any(value > 0 for value in metrics.get(n, []))])
+    }
+    note = " (solved before any gradient step)" if len(metrics["step"]) == 1 else ""
+    figure, axes = panels(1, max(1, len(groups)), f"{name}{note}")
+    for axis, (title, shown) in zip(axes.flat, groups.items(), strict=False):
+        for column in shown:
+            plot_history(axis, metrics["step"], metrics[column], label=column, linewidth=1)
+        axis.set(title=title, xlabel="step", yscale="log")
+        axis.legend(fontsize="small")
+        if note:
+            axis.set_xticks([0])
+    return figure
+
+
+def _eigenvalues(name: str, metrics: dict[str, list[float]], exact: list[float]) -> Figure:
+    figure, axes = panels(1, 1, f"{name}: eigenvalues")
+    columns = [column for column in metrics if column.startswith("lam")]
+    for column in columns:
+        plot_history(axes[0, 0], metrics["step"], metrics[column], label=column)
+    for index, value in enumerate(exact[: len(columns)]):
+        axes[0, 0].axhline(value, **EXACT_STYLE | {"label": None if index else "exact"})
+    if len(metrics["step"]) == 1:
+        axes[0, 0].set_xticks([0])
+        axes[0, 0].set_ymargin(0.2)
+        low, high = axes[0, 0].get_ylim()
+        axes[0, 0].set_ylim(low - 0.01 * abs(low), high + 0.01 * abs(high))
+    axes[0, 0].set_xlabel("step")
+    axes[0, 0].ticklabel_format(axis="y", useOffset=False)
+    axes[0, 0].legend(fontsize="small")
+    return figure

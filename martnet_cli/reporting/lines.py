@@ -1,0 +1,66 @@
+"""The lines and the plane along which a solution is drawn."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    position: Tensor
+    x: Tensor
+
+
+def window(model: Model) -> tuple[Tensor, Tensor]:
+    """The centre and half-widths of the box to draw."""
+    chart = model.network.chart
+    unscaled = model.domain.kind == "space" and not isinstance(model, Modes)
+    return chart.center, chart.reach * (2.5 if unscaled else 1)
+
+
+def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
+    """Through the centre, along the first axis and the diagonals of the first few and all axes."""
+    domain, (center, half) = model.domain, window(model)
+    fractions = torch.linspace(-1, 1, 401, dtype=center.dtype, device=center.device)[:, None]
+    found = []
+    for count in sorted({*(c for c in counts if c < domain.dim), domain.dim}):
+        direction = half * (torch.arange(domain.dim, device=half.device) < count)
+        if domain.kind == "space":
+            direction = direction / count**0.5
+        else:
+            reached = (
+                fractions.abs() * domain.contains(center + fractions * direction)[:, None]
+            ).max()
+            direction = direction * (min(1.0, float(reached) + 0.005) if reached > 0 else 1.0)
+        label = f"diagonal of x[0] to x[{count - 1}]" if count > 1 else "x[0] axis"
+        found.append(
+            Line(label, fractions[:, 0] * direction.norm(), center + fractions * direction)
+        )
+    return found
+
+
+def plane(model: Model, side: int = 161) -> Tensor:
+    center, half = window(model)
+    steps = torch.linspace(-1, 1, side, dtype=center.dtype, device=center.device)
+    return center + half * torch.cartesian_prod(steps, steps)
+
+
+def values_inside(model: Model, x: Tensor) -> Tensor:
+    return torch.where(model.domain.contains(x)[:, None], model.evaluate(x), torch.nan)
+
+
+def exact_like(problem: Problem | None, model: Model, x: Tensor, floating: bool) -> Tensor | None:
+    """`exact` at x, given the model's scale if it is an eigenfunction or its level if it floats."""
+    if problem is None or problem.exact is None:
+        return None
+    exact, values = problem.exact.scalar(x), values_inside(model, x)[:, 0]
+    exact = torch.where(values.isnan(), torch.nan, exact)
+    if problem.is_eigen:
+        return exact * (exact * values).nansum() / exact.square().nansum()
+    return exact + (values - exact).nanmean() if floating else exact

@@ -1,0 +1,1 @@
+"""One loop for every method, with checkpoints, metrics and the run's folder."""

@@ -1,0 +1,138 @@
+"""A run's folder. Opening one reads JSON and arrays, and never its Hydra files."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from martnet_cli.base.atomic import read_json, write_json
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import Settings, read_settings
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.domain_spec import build_domain
+from martnet_cli.problem.formula import Scope
+from martnet_cli.problem.problem import Problem
+from martnet_cli.training.checkpoints import Checkpoints
+
+RUN_VERSION = SUMMARY_VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        self.run_file, self.summary_file = self.path / "run.json", self.path / "summary.json"
+        self.metrics_file, self.figures = self.path / "metrics.csv", self.path / "figures"
+        self.checkpoints = Checkpoints(self.path / "checkpoints")
+
+    @staticmethod
+    def open(path: str | Path) -> "RunFolder":
+        folder = RunFolder(path)
+        if not folder.run_file.is_file():
+            inside = sorted(folder.path.glob("*/run.json")) if folder.path.is_dir() else []
+            hint = (
+                f"Did you mean {inside[-1].parent}?"
+                if inside
+                else "Give the folder that `martnet train` named."
+            )
+            raise InputError(f"{folder.path} is not a run's folder: it has no run.json. {hint}")
+        folder.record()
+        folder.summary()
+        return folder
+
+    def write_record(self, name: str, problem: Problem, settings: Settings) -> None:
+        given = problem.spec["parameters"]
+        parameters = {key: value for key, value in given.items() if not callable(value)}
+        write_json(self.run_file, {
+            "format_version": RUN_VERSION,
+            "name": name,
+            "problem": problem.spec | {"parameters": parameters},
+            "callables": sorted(set(given) - set(parameters)),
+            "settings": settings.model_dump(),
+        })  # fmt: skip
+
+    def record(self) -> dict[str, Any]:
+        record = read_json(self.run_file, RUN_VERSION)
+        for key in ("name", "problem", "callables", "settings"):
+            if key not in record:
+                raise InputError(f"{self.run_file} is damaged: it has no '{key}'.")
+        return record
+
+    def settings(self) -> Settings:
+        return read_settings(self.record()["settings"])
+
+    def problem(self, device: torch.device) -> Problem:
+        record = self.record()
+        if record["callables"]:
+            raise InputError(
+                f"This run's problem has Python callables ({', '.join(record['callables'])}), "
+                "which a run does not store. It can be loaded, predicted and exported; to train "
+                "or check it again, call solve() from Python."
+            )
+        return Problem(record["problem"], device)
+
+    def summary(self) -> dict[str, Any] | None:
+        return read_json(self.summary_file, SUMMARY_VERSION) if self.summary_file.exists() else None
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_json(self.summary_file, {"format_version": SUMMARY_VERSION} | summary)
+
+    def model(self, device: torch.device) -> tuple[Model, dict[str, Any]]:
+        """The newest model, and the checkpoint that it came from."""
+        state = self.checkpoints.latest(device)
+        if state is None:
+            raise InputError(
+                f"{self.path} has no whole checkpoint. Run `martnet resume` on it first."
+            )
+        if not state["stopped_by"]:
+            logging.getLogger(__name__).warning(
+                "This run is unfinished, at step %d.", state["step"]
+            )
+        domain = build_domain(state["domain"], Scope(state["dim"], device, {}))
+        model = build_model(domain, state["spec"], Random(device))
+        model.load_state_dict(state["model"])
+        return model.requires_grad_(False), state
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder against other processes."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(
+                f"{self.path} is in use by another martnet process. Wait for that one, or choose "
+                "another hydra.run.dir."
+            ) from None
+        with held:
+            yield
+
+    @contextmanager
+    def logged(self) -> Iterator[None]:
+        for left_over in self.path.rglob(".*.partial"):
+            left_over.unlink()
+        logger = logging.getLogger("martnet_cli")
+        handler = _QuietFileHandler(self.path / "train.log", encoding="utf-8")
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        logger.addHandler(handler)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+            handler.close()
+
+
+class _QuietFileHandler(logging.FileHandler):
+    """A full disk is reported once, by whatever cannot be saved, and not by each line of the log."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        pass
+
+    def close(self) -> None:
+        with suppress(OSError):
+            super().close()

@@ -1,0 +1,168 @@
+"""The training loop, which is the same for every method."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from martnet_cli.base import signals
+from martnet_cli.base.errors import Interrupted, RunError, show_point
+from martnet_cli.evaluation.exact import Errors
+from martnet_cli.methods.method import Method, Term
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.metrics import Metrics
+from martnet_cli.training.optimizers import build_optimizer, learning_rate
+
+log = logging.getLogger(__name__)
+
+
+def is_review_step(step: int) -> bool:
+    return step in (0, 200, 500, 1000) or step % 2000 == 0
+
+
+class Trainer:
+    """`stopped_by` is steps, max_seconds or tolerance once training is over."""
+
+    def __init__(self, method: Method, folder: RunFolder, clock: Callable[[], float]) -> None:
+        self.method, self.folder, self.clock, self.team = method, folder, clock, method.team
+        self.options = method.settings.trainer
+        assert isinstance(self.options.steps, int)
+        assert isinstance(self.options.log_every, int)
+        self.steps, self.log_every = self.options.steps, self.options.log_every
+        self.parameters = method.parameters()
+        self.optimizer = build_optimizer(self.parameters, method.settings.optimizer)
+        self.errors = Errors(method.problem, method.model, 1024)
+        self.step, self.started, self.saved_step = 0, False, -1
+        self.stopped_by: str | None = None
+        self.last_told = time.monotonic()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.method.model.load_state_dict(state["model"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.method.load_state(state["methods"][self.team.rank % len(state["methods"])])
+        self.step = self.saved_step = state["step"]
+        self.stopped_by, self.started = state["stopped_by"], True
+
+    def run(self) -> None:
+        metrics = Metrics(self.folder.metrics_file, self.saved_step) if self.team.leads else None
+        bar = tqdm(
+            total=self.steps,
+            initial=self.step,
+            disable=None if self.team.leads else True,
+            leave=False,
+            unit="step",
+        )
+        with signals.deferred() as received, bar:
+            if not self.started:
+                self.method.start()
+                self._after_step({}, self.clock(), metrics, bar)
+            while not self.stopped_by:
+                flags = [received[0] if received else 0, self.clock()]
+                signal, now = self.team.largest(flags, self.method.problem.device)
+                if signal:
+                    self._save(metrics)
+                    raise Interrupted(int(signal))
+                progress = self.step / max(self.steps, 1)
+                if limit := self.options.max_seconds:
+                    progress = max(progress, now / limit)
+                self._after_step(self._take_step(progress), now, metrics, bar)
+                bar.update()
+        if received and self.team.size == 1:
+            raise Interrupted(received[0])
+
+    def _take_step(self, progress: float) -> dict[str, Term]:
+        for parameter in self.parameters:
+            parameter.grad = None
+        terms = self.method.backward(self.step)
+        self.team.average_gradients(self.parameters)
+        # The step's one wait for the device. Every rank sees a failure in the shared gradient.
+        sums = [p.grad.sum() for p in self.parameters if p.grad is not None]
+        if self.team.size == 1:
+            sums += [term.value.detach().float() for term in terms.values()]
+        if not math.isfinite(torch.stack(sums).sum().item()):
+            raise RunError(self._failure(terms))
+        rate = learning_rate(self.method.settings.optimizer, self.step, progress)
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.step()
+        self.step += 1
+        return terms
+
+    def _after_step(
+        self, terms: dict[str, Term], now: float, metrics: Metrics | None, bar: Any
+    ) -> None:
+        if self.step >= self.steps:
+            self.stopped_by = "steps"
+        elif now >= (self.options.max_seconds or math.inf):
+            self.stopped_by = "max_seconds"
+        defect = None
+        if self.stopped_by or is_review_step(self.step):
+            defect = self.method.review(self.step, last=bool(self.stopped_by))
+            if defect is not None and defect < (self.options.tolerance or 0):
+                self.stopped_by = "tolerance"
+        if self.stopped_by:
+            self.method.settle()
+        if metrics and (self.stopped_by or self.step % self.log_every == 0):
+            row = self._row(terms, defect)
+            metrics.append(row)
+            self._tell(row, bar)
+        if self.stopped_by or self.step % self.options.checkpoint_every == 0:
+            self._save(metrics)
+
+    def _row(self, terms: dict[str, Term], defect: float | None) -> dict[str, float]:
+        row = {"step": self.step, "seconds": round(self.clock(), 3)}
+        row["lr"] = self.optimizer.param_groups[0]["lr"] if terms else math.nan
+        row |= dict.fromkeys(self.method.terms, math.nan)
+        row |= {name: float(term.value.detach()) for name, term in terms.items()}
+        if defect is not None:
+            row["fresh_defect"] = defect
+        eigenvalues = self.method.eigenvalues()
+        row |= {"lam" + (str(i + 1) if i else ""): value for i, value in enumerate(eigenvalues)}
+        errors = self.errors(eigenvalues)
+        if "eigenvalue_abs" in errors:
+            row["eigenvalue_abs"] = max(errors["eigenvalue_abs"])
+        return row | {name: value for name, value in errors.items() if isinstance(value, float)}
+
+    def _tell(self, row: dict[str, float], bar: Any) -> None:
+        """The progress bar on a terminal, and a line now and then in a log file."""
+        names = [*self.method.terms[:2], "lam", "rel_l2"]
+        text = "  ".join(f"{n} {row[n]:.4g}" for n in names if not math.isnan(row.get(n, math.nan)))
+        bar.set_postfix_str(text, refresh=False)
+        if time.monotonic() - self.last_told > 20:
+            self.last_told = time.monotonic()
+            log.info("step %d of %d  %s", self.step, self.steps, text, extra={"progress": True})
+
+    def _save(self, metrics: Metrics | None) -> None:
+        methods, model = self.team.gather(self.method.state()), self.method.model
+        if metrics:
+            metrics.sync()
+            self.folder.checkpoints.save({
+                "step": self.step, "seconds": self.clock(), "stopped_by": self.stopped_by,
+                "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
+                "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
+                "optimizer": self.optimizer.state_dict(), "methods": methods,
+            })  # fmt: skip
+        self.saved_step = self.step
+
+    def _failure(self, terms: dict[str, Term]) -> str:
+        """Name the first term that is not finite, or else the largest, and its worst point."""
+        sizes = {
+            n: float(t.value.detach().float().nan_to_num(math.inf, math.inf))
+            for n, t in terms.items()
+            if n != "loss"
+        }
+        name = max(sizes, key=lambda key: sizes[key])
+        term, place = terms[name], ""
+        if term.parts is not None and term.x is not None:
+            worst = term.parts.detach().abs().nan_to_num(math.inf, math.inf).argmax()
+            place = f" at x = {show_point(term.x[worst])}"
+        fault = f"The {name} term is not finite{place}"
+        if math.isfinite(sizes[name]):
+            fault = f"The gradient is not finite; the largest term is {name}{place}"
+        return (
+            f"{fault}, in step {self.step + 1}. Check the formulas there, or lower optimizer.lr. "
+            f"The last good checkpoint is {self.folder.checkpoints.files()[-1]}."
+        )

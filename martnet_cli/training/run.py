@@ -1,0 +1,206 @@
+"""A run from its checks to its summary: new, or resumed from its folder."""
+
+import logging
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from martnet_cli.base.errors import InputError, Interrupted, RunError
+from martnet_cli.base.settings import Settings
+from martnet_cli.base.team import Team
+from martnet_cli.evaluation.checks import check_problem
+from martnet_cli.evaluation.describe import FLOATING_NOTE
+from martnet_cli.evaluation.estimate import effort_after, estimate_error
+from martnet_cli.evaluation.exact import Errors
+from martnet_cli.methods.build import build_method
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.loop import Trainer
+from martnet_cli.training.supply import Supply
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Run:
+    """`began` is when the work on it began, by `time.monotonic`. `draw` makes the figures."""
+
+    name: str
+    problem: Problem
+    settings: Settings
+    folder: RunFolder
+    team: Team
+    began: float
+    draw: Callable[[RunFolder, Model, Problem], None]
+
+    def train(
+        self, shared_paths: Path | None = None, on_claim: Callable[[], None] | None = None
+    ) -> dict[str, Any]:
+        """Train into a new folder. Runs with the same `shared_paths` folder share path files."""
+        with self._threads():
+            supply, warnings = self._prepare(None, shared_paths)
+            with self._claimed():
+                self.team.from_leader(lambda: self._begin(on_claim))
+                return self._complete(supply, None, warnings)
+
+    def resume(self, extend: bool) -> dict[str, Any]:
+        """Go on from the newest whole checkpoint. With `extend`, even if training had stopped."""
+        with self._threads(), self._claimed():
+            state = self.folder.checkpoints.latest(self.problem.device)
+            summary = self.folder.summary()
+            if state and extend:
+                steps = self.settings.trainer.steps
+                if isinstance(steps, int) and steps < state["step"] + (not state["stopped_by"]):
+                    raise InputError(
+                        f"trainer.steps: the run is at step {state['step']}. Ask for more."
+                    )
+                if steps != state["step"]:
+                    state["stopped_by"] = None
+            if state and state["stopped_by"] and summary and summary.get("status") == "finished":
+                return summary
+            supply, warnings = self._prepare(state, None)
+            self.team.from_leader(self._reopen)
+            return self._complete(supply, state, warnings)
+
+    def _prepare(
+        self, state: dict[str, Any] | None, shared: Path | None
+    ) -> tuple[Supply, list[str]]:
+        """Everything that can refuse the input, before anything is written."""
+        problem, settings = self.problem, self.settings
+        warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
+        method = build_method(problem, settings, self.team, state and state["spec"])
+        steps = method.default_steps if settings.trainer.steps == "auto" else settings.trainer.steps
+        every = settings.trainer.log_every
+        if every == "auto":
+            every = 100 if steps >= 4000 else 10 if steps >= 100 else 1
+        supply = Supply(method, self.folder.path, shared, resuming=state is not None)
+        update = {"sampler": supply.settings, "threads": torch.get_num_threads()}
+        self.settings = settings.model_copy(update=update).with_trainer(
+            steps=steps, log_every=every
+        )
+        method.settings = self.settings
+        return supply, warnings + supply.warnings
+
+    def _begin(self, on_claim: Callable[[], None] | None) -> None:
+        if self.folder.run_file.exists() or self.folder.checkpoints.files():
+            raise InputError(
+                f"{self.folder.path} holds an earlier run. Choose another hydra.run.dir, or "
+                f"continue it with `martnet resume {self.folder.path}`."
+            )
+        if on_claim:
+            on_claim()
+        self._reopen()
+
+    def _reopen(self) -> None:
+        """Until the run ends there is no summary, so that a kill cannot leave an outdated one."""
+        self.folder.summary_file.unlink(missing_ok=True)
+        self.folder.write_record(self.name, self.problem, self.settings)
+
+    def _complete(
+        self, supply: Supply, state: dict[str, Any] | None, warnings: list[str]
+    ) -> dict[str, Any]:
+        before = state["seconds"] if state else 0.0
+        trainer = Trainer(
+            supply.method, self.folder, lambda: before + time.monotonic() - self.began
+        )
+        with ExitStack() as stack:
+            if self.team.leads:
+                stack.enter_context(self.folder.logged())
+                action = f"Resuming from step {state['step']:,}" if state else "Training"
+                log.info(
+                    "%s: %s, method=%s, on %s, in %s",
+                    action,
+                    self.name,
+                    self.settings.method.name,
+                    self.problem.device,
+                    self.folder.path,
+                )
+                for warning in warnings:
+                    log.warning(warning)
+            try:
+                if state:
+                    trainer.restore(state)
+                supply.attach()
+                trainer.run()
+                if not self.team.leads:
+                    return {}
+                summary = self._summary(trainer, "finished", warnings)
+                summary = self._finish(trainer, summary)
+            except (Interrupted, KeyboardInterrupt, Exception) as error:
+                if self.team.leads:
+                    status = "failed" if isinstance(error, Exception) else "interrupted"
+                    reason = {"reason": str(error)} if status == "failed" else {}
+                    log.info(
+                        "The run %s at step %d. %s",
+                        status,
+                        trainer.step,
+                        reason.get("reason", ""),
+                        extra={"file_only": True},
+                    )
+                    with suppress(OSError):
+                        self.folder.write_summary(self._summary(trainer, status, warnings) | reason)
+                raise
+            self.folder.write_summary(summary)
+            log.info("Finished at step %d.", trainer.step, extra={"file_only": True})
+        return summary
+
+    def _summary(self, trainer: Trainer, status: str, warnings: list[str]) -> dict[str, Any]:
+        packages = {name: version(name) for name in ("martnet", "torch", "numpy")}
+        summary = {
+            "status": status, "problem": self.name, "method": self.settings.method.name,
+            "steps": trainer.step, "stopped_by": trainer.stopped_by, "seconds": trainer.clock(),
+            "error_estimate": None, "error_estimate_reason": "the run did not finish",
+            "warnings": warnings, "notes": [],
+            "seed": self.settings.seed, "device": str(self.problem.device),
+            "threads": self.settings.threads, "processes": self.team.size,
+            "versions": packages | {"python": platform.python_version()},
+        }  # fmt: skip
+        if self.problem.is_eigen and trainer.saved_step >= 0:
+            summary |= {"eigenvalues": trainer.method.eigenvalues(), "converged": False}
+        return summary
+
+    def _finish(self, trainer: Trainer, summary: dict[str, Any]) -> dict[str, Any]:
+        problem, method, model = self.problem, trainer.method, trainer.method.model
+        found, start = method.findings(), time.monotonic()
+        if isinstance(model, Field) and not problem.is_eigen:
+            del summary["error_estimate_reason"]
+            effort = effort_after(trainer.step, problem.dim)
+            found |= estimate_error(problem, model, effort, self.settings.seed)
+            found["error_estimate_seconds"] = time.monotonic() - start
+            found["notes"] = [FLOATING_NOTE] * is_floating(problem)
+        else:
+            found["error_estimate_reason"] = "it is defined for boundary value problems only"
+        found["warnings"] = summary["warnings"] + found.get("warnings", [])
+        if errors := Errors(problem, model, 16_384)(method.eigenvalues()):
+            found["errors"] = errors
+        summary |= found
+        if not all(parameter.isfinite().all() for parameter in method.parameters()):
+            raise RunError("The weights are not finite. Lower optimizer.lr.")
+        if self.settings.trainer.figures:
+            self.draw(self.folder, model, problem)
+        return summary | {"seconds": trainer.clock()}
+
+    @contextmanager
+    def _claimed(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            self.team.from_leader(lambda: stack.enter_context(self.folder.claimed()))
+            yield
+
+    @contextmanager
+    def _threads(self) -> Iterator[None]:
+        before, wanted = torch.get_num_threads(), self.settings.threads
+        torch.set_num_threads(min(before, 8) if wanted == "auto" else wanted)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)

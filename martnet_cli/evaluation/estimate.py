@@ -56,9 +56,11 @@ class Effort:
 THOROUGH = Effort(points=256, repeats=128, steps=48, looks=12, cutoff=0.002, most_steps=50_000)
 
 
-def effort_after(steps: int, dim: int) -> Effort:
+def effort_after(steps: int, problem: Problem) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
-    paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / dim) ** 0.5)
+    paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
+    if problem.boundary.reflects or problem.equation.nonlinear_in_gradient:
+        paths /= 3  # these paths are longer, or need the network at every step
     points = 48 if paths < 4000 else 96
     return Effort(
         points, max(4, int(paths / points)), 10 if paths < 4000 else 16, 4, 0.05, 400 + steps // 4
@@ -124,7 +126,10 @@ class ErrorField:
     def _functional(self, paths: Paths, age: float) -> Functional:
         """The defect is evaluated at a random share of the states, and weighted to make up for it."""
         problem, model, x = self.problem, self.defect.model, paths.x(slice(None))
-        share = min(1.0, max(self.effort.looks * paths.dt / self.time, 0.1) / age**0.5)
+        # A built-in condition leaves 0/0 on the boundary, so an exit is looked at from just inside.
+        exits = paths.last[paths.exited]
+        x[exits] = x[exits].lerp(x[exits - 1], 1e-3)
+        share = min(1.0, max(self.effort.looks * paths.dt / self.time, 0.1) / age)
         source = x.new_zeros(len(x))
         for rows in (
             (self.random.uniform(len(x)) < share).nonzero()[:, 0].split(min(512, model.chunk))
@@ -141,7 +146,7 @@ class ErrorField:
 
         def conditions(points: BoundaryPoints) -> Conditions:
             met = problem.boundary.at(points)
-            chance = torch.where(met.fixed, 1.0, min(1.0, 2 * share))
+            chance = torch.where(met.fixed, 1.0, share)
             looked = self.random.uniform(len(chance)) < chance
             value = torch.zeros_like(met.value)
             value[looked] = self.defect.misfit(points[looked]).value

@@ -197,7 +197,8 @@ class Conditional(Method):
         if solvable:
             states = draw_states(self.source.pool(step), row_count(network.counts[which]), random)
             solve_head(self._collocation(states, random), fresh, which)
-        return self._relative_defect(fresh)
+        defect = self._relative_defect(fresh)
+        return self._relative_defect(fresh) if self.prefer_first(step, last, defect) else defect
 
     def _relative_defect(self, fresh: Collocation) -> float:
         u = self.model.evaluate(fresh.states)
@@ -213,7 +214,7 @@ class Conditional(Method):
         return Collocation(self.defect, self.scales, frame, states, fixed, free)
 
     def state(self) -> dict[str, Any]:
-        return {}
+        return {"first": self.first}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        """Everything follows from the model and the step."""
+        self.first = state["first"]

@@ -14,13 +14,14 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional import direction_count
 from martnet_cli.methods.defect import measuring_frame
 from martnet_cli.methods.eigen_solve import EigenSolver
-from martnet_cli.methods.eigen_verdict import place_peak, verdict
+from martnet_cli.methods.eigen_verdict import bias_along_paths, bias_bound, place_peak, verdict
+from martnet_cli.methods.tilt import find_tilt
 from martnet_cli.methods.gaussian import find_gaussian
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.local_energy import Sample, local_energy, local_flux, with_reflections
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.population import Population
-from martnet_cli.methods.spectrum import Survey, estimate, ritz_mixing, survey
+from martnet_cli.methods.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
@@ -71,13 +72,14 @@ class Eigen(Method):
             if self.model.confined
             else None
         )
-        self.population = Population(problem, self.model)
+        tilt = None if self.self_adjoint else find_tilt(problem, self.gaussian, Random(problem.device, "tilt"))
+        self.population = Population(problem, self.model, tilt)
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and not self.self_adjoint
         )
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
-        self.gap, self.result, self.best = 1.0, dict[str, Any](), dict[str, Any]()
+        self.gap, self.result = 1.0, dict[str, Any]()
 
     def start(self) -> None:
         self.on_leader(self._start)
@@ -152,24 +154,25 @@ class Eigen(Method):
         tolerance, random = self.settings.trainer.tolerance or 0.0, self.random("review", step)
         if step == 0 or last:
             self._solve("all" if step else "polynomial", random, rounds=12)
-        relative = self._assess(random, 4096)
-        if step == 0:
-            state = {name: value.clone() for name, value in self.model.state_dict().items()}
-            self.best = {"model": state, "residual": relative}
-        elif last and self.best["residual"] < relative / 2:
-            self.model.load_state_dict(self.best["model"])
+        found, result, relative = self._assess(random, 4096)
+        if self.prefer_first(step, last, relative):
+            found, result, relative = self._assess(random, 4096)
         if not (last or relative < tolerance):
             return relative
-        count = int(min(1 << 18, 1e8 * min(relative, 1) ** 2 + 4096, 4e6 / self.problem.dim))
-        relative = self._assess(random, count, moves=10)
+        count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + 4096, 4e6 / self.problem.dim))
+        found, result, relative = self._assess(random, count)
+        bias = bias_bound(result, self.gap, self.self_adjoint)
+        if self.self_adjoint and 0.05 < relative < 10 and found.inside == len(found.x):
+            bias = bias.minimum(bias_along_paths(self.problem, self.model, found, result.values, random))
+        self.result = verdict(result, bias, self.gap)
         place_peak(self.model, self.population.walkers.x)
         return relative
 
-    def _assess(self, random: Random, count: int, moves: int = 5) -> float:
-        """Mix the modes, estimate their eigenvalues, and return the largest residual over the gap."""
+    def _assess(self, random: Random, count: int) -> tuple[Survey, Estimate, float]:
+        """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
         frame = measuring_frame(self.problem.dim, random)
-        self.population.move(moves, random)
-        sample = self.population.draw(count, random, moves // 2 + 1)
+        self.population.move(5, random)
+        sample = self.population.draw(count, random, moves=2)
         self.density = sample.log_density[-self.options.walkers :]
         found, _ = survey(self.problem, self.model, sample, frame)
         # Successive places of one walker are not independent, so errors are taken over walkers.
@@ -177,9 +180,8 @@ class Eigen(Method):
         self.model.mixing.copy_(ritz_mixing(found))
         result = estimate(found, self.model.mixing)
         self.levels, self.gap = result.values, found.gap(self.problem)
-        self.result = verdict(result, self.gap, self.self_adjoint)
         relative = float(result.spreads.max()) / self.gap
-        return 1e300 if math.isnan(relative) else relative
+        return found, result, math.inf if math.isnan(relative) else relative
 
     def _solve(self, which: Features, random: Random, rounds: int) -> None:
         features = self.model.network.counts[which]
@@ -209,10 +211,10 @@ class Eigen(Method):
 
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
-        names = ("density", "levels", "gap", "result", "best")
+        names = ("density", "levels", "gap", "result", "first")
         return {"x": walkers.x, "stride": walkers.stride} | {n: getattr(self, n) for n in names}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]
         self.density, self.levels, self.gap = state["density"], state["levels"], state["gap"]
-        self.result, self.best = state["result"], state["best"]
+        self.result, self.first = state["result"], state["first"]

@@ -83,7 +83,10 @@ class EigenSolver:
                     for fraction in (size, size / 4):
                         network.correct(start + fraction * change)
                         trial, after = self._score(fresh, slice(1))
-                        if size < 1 and self.variational and _fell(before, after, self.model):
+                        rise = _rise(before, after, self.model) if self.variational else 0
+                        if rise > 1:
+                            trial = math.inf
+                        elif size < 1 and rise < -1:
                             trial = min(trial, 0.999 * score)
                         if trial < best[0]:
                             best, whole = (trial, network.correction), fraction == 1
@@ -143,7 +146,11 @@ class EigenSolver:
         network.correct(network.correction + change)
 
 
-def _fell(before: Survey, after: Survey, model: Modes) -> bool:
-    """Whether the Rayleigh quotient fell. Far from the state, the residual may grow as it does."""
+def _rise(before: Survey, after: Survey, model: Modes) -> float:
+    """The change of the Rayleigh quotient, in units of its noise.
+
+    Far from the state the residual may grow while the quotient falls. Near a singular corner it may
+    shrink while the quotient grows.
+    """
     old, new = (estimate(found, model.mixing) for found in (before, after))
-    return bool(new.values[0] < old.values[0] - old.errors[0])
+    return float((new.values[0] - old.values[0]) / (2.5 * old.errors[0] + 1e-300))

@@ -5,21 +5,49 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from martnet_cli.methods.spectrum import Estimate
+from martnet_cli.base.random import Random
+from martnet_cli.methods.defect import measuring_frame
+from martnet_cli.methods.local_energy import Sample
+from martnet_cli.methods.spectrum import Estimate, Survey, survey
+from martnet_cli.paths.walkers import Walkers
+from martnet_cli.problem.problem import Problem
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.operator import differentiate
 
-TRUSTED = 0.02
+TRUSTED = 0.03
 """The largest uncertainty of a converged eigenvalue, as a fraction of the gap to the next."""
 
 
-def verdict(result: Estimate, gap: float, self_adjoint: bool) -> dict[str, Any]:
+def bias_bound(result: Estimate, gap: float, self_adjoint: bool) -> Tensor:
     """A standard error says nothing of the bias that a poor eigenfunction brings.
 
-    Temple's inequality bounds that by spread^2/gap for a self-adjoint operator. For others it is
-    of the order of the spread itself.
+    Temple's inequality bounds that by spread^2/gap for a self-adjoint operator. For others it may
+    be of the order of the spread itself.
     """
-    bias = result.spreads.square() / gap if self_adjoint else result.spreads
+    return result.spreads.square() / gap if self_adjoint else result.spreads
+
+
+def bias_along_paths(
+    problem: Problem, model: Modes, found: Survey, values: Tensor, random: Random
+) -> Tensor:
+    """A sharper figure, for a residual that is large but rough, as it is at a re-entrant corner.
+
+    The bias is the residual's autocovariance along guided paths, integrated over time. That is read
+    off the variance of the residual's mean over paths that last 1.5 relaxation times.
+    """
+    count, moves, relaxations = 128, 800, 1.5
+    # Walkers relax at the rate 1/2 in their own units, and their mean squared step is stride^2/2.
+    start = found.x[random.choice(found.share[: found.inside], count)]
+    walkers, trail = Walkers(problem.domain, start, (4 * relaxations / moves) ** 0.5), list[Tensor]()
+    walkers.move(lambda x: 2 * model.log_ground(x), moves, random, trail=trail)
+    x = torch.cat(trail)
+    along, _ = survey(problem, model, Sample(x, x[:, 0]), measuring_frame(problem.dim, random))
+    residual = along.applied @ model.mixing - values * along.weight[:, None] * (along.ratios @ model.mixing)
+    means = residual.view(moves, count, -1).mean(0) / along.weight.mean()
+    return means.square().mean(0) * relaxations / found.gap(problem)
+
+
+def verdict(result: Estimate, bias: Tensor, gap: float) -> dict[str, Any]:
     rounding = 1e-12 * (result.values.abs() + gap)
     uncertainty = 2 * result.errors + bias + rounding
     converged = bool((uncertainty < TRUSTED * (gap + result.values - result.values[0])).all())

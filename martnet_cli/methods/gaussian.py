@@ -125,7 +125,7 @@ def _settle(problem: Problem, fit: Gaussian, z: Tensor) -> Gaussian | None:
     return fit if moved < 3 and stretched < 0.1 else None
 
 
-def _regress(values: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+def regress(values: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
     """The mean and matrix of a linear fit, without the couplings that are only sampling noise."""
     mean, inverse = values.mean(0), torch.linalg.inv(y.T @ y)
     matrix = (values - mean).T @ y @ inverse
@@ -151,7 +151,7 @@ def _update(problem: Problem, fit: Gaussian, z: Tensor, stride: float) -> Gaussi
     samples = [torch.stack(slopes, 1) / unit, drift / unit]
     if not all(sample.isfinite().all() for sample in samples):
         return None
-    (slope, hessian, quadratic), (push, flow, linear) = (_regress(sample, y) for sample in samples)
+    (slope, hessian, quadratic), (push, flow, linear) = (regress(sample, y) for sample in samples)
     diffusion, old = diffusion / unit, fit.precision * widths * widths[:, None]
     solved = _riccati(diffusion, flow, (hessian + hessian.T) / 2, old)
     if solved is None:
@@ -181,7 +181,7 @@ def _riccati(a: Tensor, flow: Tensor, hessian: Tensor, old: Tensor) -> tuple[Ten
         blend = share * hessian + (1 - share) * settled
         blend = (blend + blend.T) / 2
         if flow.any():
-            found = _solve_with_flow(flow, root, blend)
+            found = _solve_with_flow(flow, a, blend)
         else:
             inner = root @ blend @ root
             found = inverse @ _power(inner, 0.5) @ inverse if _is_positive(inner) else None
@@ -190,14 +190,19 @@ def _riccati(a: Tensor, flow: Tensor, hessian: Tensor, old: Tensor) -> tuple[Ten
     return None
 
 
-def _solve_with_flow(flow: Tensor, root: Tensor, hessian: Tensor) -> Tensor | None:
-    from scipy.linalg import solve_continuous_are
+def _solve_with_flow(flow: Tensor, a: Tensor, hessian: Tensor) -> Tensor | None:
+    """From the Hamiltonian's stable subspace. SciPy's own solver refuses a Hessian of zero."""
+    from scipy.linalg import schur  # slow to import, and seldom needed
 
-    arrays = [matrix.cpu().numpy() for matrix in (flow, root, hessian)]
+    dim = len(flow)
+    hamiltonian = torch.cat([torch.cat([flow, -a], 1), torch.cat([-hessian, -flow.T], 1)])
     try:
-        return flow.new_tensor(solve_continuous_are(*arrays, np.eye(len(flow))))
+        _, basis, stable = schur(hamiltonian.cpu().numpy(), sort="lhp")
+        found = flow.new_tensor(np.linalg.solve(basis[:dim, :dim].T, basis[dim:, :dim].T))
     except (np.linalg.LinAlgError, ValueError):
         return None
+    symmetric = stable == dim and (found - found.T).norm() < 1e-6 * found.norm()
+    return (found + found.T) / 2 if symmetric else None
 
 
 def _is_positive(matrix: Tensor, floor: float = 0.0) -> bool:

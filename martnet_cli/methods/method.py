@@ -44,6 +44,7 @@ class Method(ABC):
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
+        self.first: dict[str, Any] = {}
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""
@@ -78,6 +79,16 @@ class Method(ABC):
         Returns the relative defect on fresh states, which `trainer.tolerance` is a bound for.
         """
         return None
+
+    def prefer_first(self, step: int, last: bool, defect: float) -> bool:
+        """Go back to the model of step 0 at the end, if training has left a clearly worse one."""
+        if step == 0:
+            weights = {name: value.clone() for name, value in self.model.state_dict().items()}
+            self.first = {"model": weights, "defect": defect}
+        elif last and self.first["defect"] < defect / 5:
+            self.model.load_state_dict(self.first["model"])
+            return True
+        return False
 
     def settle(self) -> None:
         """Fix what the loss leaves open, once training has stopped."""

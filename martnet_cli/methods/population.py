@@ -7,6 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.methods.local_energy import Sample, with_reflections
+from martnet_cli.methods.tilt import Tilt
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
@@ -15,29 +16,35 @@ from martnet_cli.problem.problem import Problem
 class Population:
     """Walkers follow a power of u0 a little below 2, so that the tails are sampled too."""
 
-    def __init__(self, problem: Problem, model: Modes) -> None:
-        self.problem, self.model = problem, model
+    def __init__(self, problem: Problem, model: Modes, tilt: Tilt | None) -> None:
+        self.problem, self.model, self.tilt = problem, model, tilt
         self.widening = 1 + problem.dim**-0.5 + (problem.eigenpairs - 1) / (2 * problem.dim)
         self.walkers = Walkers(problem.domain, problem.domain.center[None])
 
     def scatter(self, count: int, random: Random) -> None:
-        if self.model.confined:
-            root = torch.linalg.cholesky(torch.linalg.inv(2 * self.model.precision / self.widening))
-            self.walkers.x = (
-                self.model.network.chart.center + random.normal(count, self.problem.dim) @ root.T
-            )
+        problem, model = self.problem, self.model
+        if model.confined:
+            precision = 2 * model.precision - (self.tilt.curvature if self.tilt else 0)
+            covariance = torch.linalg.inv(precision)
+            center = model.network.chart.center + (covariance @ self.tilt.slope if self.tilt else 0)
+            root = torch.linalg.cholesky(self.widening * covariance)
+            self.walkers.x = center + random.normal(count, problem.dim) @ root.T
             return
-        x = self.problem.region.uniform(count, random)
-        if self.problem.domain.simple and self.model.bump:
-            x = x.lerp(self.problem.domain.center, 0.3 * self.problem.dim**-0.5)
+        x = problem.region.uniform(count, random)
+        if problem.domain.simple and model.bump:
+            x = x.lerp(problem.domain.center, 0.3 * problem.dim**-0.5)
         self.walkers.x = x
-        self.move(30 + min(self.problem.dim, 100), random, torch.float32)
+        self.move(30 + min(problem.dim, 100), random, torch.float32)
 
     def move(self, moves: int, random: Random, dtype: torch.dtype = torch.float64) -> Tensor:
-        def log_density(x: Tensor) -> Tensor:
-            return 2 / self.widening * self.model.log_ground(x, dtype)
+        """Returns the walkers' log density less the tilt, so that u0^2 over it is their weight."""
 
-        return self.walkers.move(log_density, moves, random, self._leap)
+        def log_density(x: Tensor) -> Tensor:
+            log_square = 2 * self.model.log_ground(x, dtype)
+            return (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
+
+        density = self.walkers.move(log_density, moves, random, self._leap)
+        return density - self.tilt(self.walkers.x) if self.tilt else density
 
     def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
         """At least `count` points, or all the walkers several times, some moves apart."""

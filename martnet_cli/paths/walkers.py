@@ -26,10 +26,12 @@ class Walkers:
         moves: int,
         random: Random,
         leap: Callable[[Tensor, Random], tuple[Tensor, Tensor]] | None = None,
+        trail: list[Tensor] | None = None,
     ) -> Tensor:
         """Return the log density at the new places.
 
         `leap` proposes far moves, with their log Hastings ratio, which carry walkers between wells.
+        A `trail` gets the places after each move, and the stride is then left as it is.
         """
         x = self.x
         height, slope, _ = differentiate(log_density, x)
@@ -53,7 +55,9 @@ class Walkers:
                 torch.where(accept[:, None], *pair) for pair in ((y, x), (new_slope, slope))
             )
             height = torch.where(accept, new_height, height)
-            if not leaping:
+            if trail is not None:
+                trail.append(x)
+            elif not leaping:
                 self.stride = min(2.0, self.stride * math.exp(float(accept.double().mean()) - 0.6))
         self.x = x
         return height

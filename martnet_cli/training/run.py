@@ -174,7 +174,7 @@ class Run:
         found, start = method.findings(), time.monotonic()
         if isinstance(model, Field) and not problem.is_eigen:
             del summary["error_estimate_reason"]
-            effort = effort_after(trainer.step, problem.dim)
+            effort = effort_after(trainer.step, problem)
             found |= estimate_error(problem, model, effort, self.settings.seed)
             found["error_estimate_seconds"] = time.monotonic() - start
             found["notes"] = [FLOATING_NOTE] * is_floating(problem)

@@ -13,13 +13,17 @@ from hydra.core.utils import setup_globals
 from omegaconf import DictConfig, OmegaConf
 
 from martnet_cli.base.atomic import read_json
-from martnet_cli.base.errors import InputError
+from martnet_cli.base.errors import InputError, RunError
 from martnet_cli.cli.choices import CONF
 from martnet_cli.cli.composing import Job, explained
 from martnet_cli.cli.console import show_logs
 from martnet_cli.cli.overrides import Arguments, quoted, read_arguments
 
 log = logging.getLogger(__name__)
+
+
+class _Passed(BaseException):
+    """Carries a failure past Hydra, which would put a line of its own before the message."""
 
 
 def _task(config: DictConfig) -> float:
@@ -33,7 +37,10 @@ def _task(config: DictConfig) -> float:
 
     if own.mode is not None and own.mode.name == "MULTIRUN":
         return run_in_sweep(job, Path(own.sweep.dir))
-    return run_alone(job)
+    try:
+        return run_alone(job)
+    except (InputError, RunError, OSError) as error:
+        raise _Passed from error
 
 
 def run(words: list[str]) -> int:
@@ -42,7 +49,10 @@ def run(words: list[str]) -> int:
         sweep = _new_sweep_folder(arguments) if arguments.is_sweep else None
         argv = ["martnet", *arguments.overrides, *arguments.flags]
         with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+            try:
+                hydra.main(str(CONF), "config", version_base="1.3")(_task)()
+            except _Passed as passed:
+                raise passed.__cause__ or passed from None
     return _sweep_status(sweep) if sweep and sweep.exists() else 0
 
 

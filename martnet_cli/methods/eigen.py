@@ -15,8 +15,8 @@ from martnet_cli.methods.conditional import direction_count
 from martnet_cli.methods.defect import measuring_frame
 from martnet_cli.methods.eigen_solve import EigenSolver
 from martnet_cli.methods.eigen_verdict import bias_along_paths, bias_bound, place_peak, verdict
-from martnet_cli.methods.tilt import find_tilt
-from martnet_cli.methods.gaussian import find_gaussian
+from martnet_cli.methods.tilt import Tilt, find_tilt
+from martnet_cli.methods.gaussian import find_gaussian, steepened
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.local_energy import Sample, local_energy, local_flux, with_reflections
 from martnet_cli.methods.method import Method, Term
@@ -67,12 +67,7 @@ class Eigen(Method):
             self.model.network.head[:, 1:] = (
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
             )
-        self.gaussian = (
-            find_gaussian(problem, Random(problem.device, "gaussian"))
-            if self.model.confined
-            else None
-        )
-        tilt = None if self.self_adjoint else find_tilt(problem, self.gaussian, Random(problem.device, "tilt"))
+        tilt = self._frame_the_state(Random(problem.device, "frame"))
         self.population = Population(problem, self.model, tilt)
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and not self.self_adjoint
@@ -81,22 +76,28 @@ class Eigen(Method):
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
         self.gap, self.result = 1.0, dict[str, Any]()
 
+    def _frame_the_state(self, random: Random) -> Tilt | None:
+        """In `space`, centre and scale the network on the state's best Gaussian."""
+        problem, chart, gaussian = self.problem, self.model.network.chart, None
+        if self.model.confined:
+            gaussian = find_gaussian(problem, random)
+            widths = gaussian.widths()
+            if widths.max() < 1.2 * widths.min():
+                widths = widths.mean().expand_as(widths)  # keeps a round state radial
+            chart.center.copy_(gaussian.center)
+            chart.reach.copy_(REACH * (1 + (problem.eigenpairs - 1) / (8 * problem.dim)) * widths)
+            if not self.self_adjoint:
+                gaussian = steepened(problem, gaussian, chart.reach, random)
+            self.model.precision.copy_(gaussian.precision)
+        return None if self.self_adjoint else find_tilt(problem, gaussian, chart.reach, random)
+
     def start(self) -> None:
         self.on_leader(self._start)
 
     def _start(self) -> None:
-        if self.gaussian:
-            chart, widths = self.model.network.chart, self.gaussian.widths()
-            if widths.max() < 1.2 * widths.min():
-                widths = widths.mean().expand_as(widths)  # keeps a round state radial
-            chart.center.copy_(self.gaussian.center)
-            chart.reach.copy_(
-                REACH * (1 + (self.problem.eigenpairs - 1) / (8 * self.problem.dim)) * widths
-            )
-            self.model.precision.copy_(self.gaussian.precision)
         random = self.random("start")
         self.population.scatter(self.options.walkers, random)
-        self._solve("axis", random, rounds=60)
+        self._solve("axis", random, rounds=100)
         self.model.network.commit()
 
     def backward(self, step: int) -> dict[str, Term]:
@@ -153,7 +154,7 @@ class Eigen(Method):
     def _review(self, step: int, last: bool) -> float:
         tolerance, random = self.settings.trainer.tolerance or 0.0, self.random("review", step)
         if step == 0 or last:
-            self._solve("all" if step else "polynomial", random, rounds=12)
+            self._solve("all" if step else "polynomial", random, rounds=15)
         found, result, relative = self._assess(random, 4096)
         if self.prefer_first(step, last, relative):
             found, result, relative = self._assess(random, 4096)
@@ -188,13 +189,7 @@ class Eigen(Method):
         if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
             return
         frame, rows = measuring_frame(self.problem.dim, random), row_count(features)
-        solver = EigenSolver(
-            self.problem,
-            self.model,
-            frame,
-            lambda n: self.population.draw(n, random),
-            self.self_adjoint,
-        )
+        solver = EigenSolver(self.population, frame, random, self.self_adjoint)
         solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
         if self.problem.eigenpairs > 1:
             solver.excited(which, 4 * rows)
@@ -212,9 +207,10 @@ class Eigen(Method):
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
         names = ("density", "levels", "gap", "result", "first")
-        return {"x": walkers.x, "stride": walkers.stride} | {n: getattr(self, n) for n in names}
+        return {"x": walkers.x, "stride": walkers.stride, "height": walkers.height} | {n: getattr(self, n) for n in names}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]
+        self.population.walkers.height = state["height"]
         self.density, self.levels, self.gap = state["density"], state["levels"], state["gap"]
         self.result, self.first = state["result"], state["first"]

@@ -1,31 +1,31 @@
 """Head solves for eigenproblems: Newton's method for the ground state, inverse iteration above."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from martnet_cli.methods.least_squares import NormalEquations, Rows
 from martnet_cli.methods.local_energy import Local, Sample
-from martnet_cli.methods.spectrum import Survey, estimate, real_eigenvectors, ritz_mixing, survey
+from martnet_cli.methods.population import Population
+from martnet_cli.base.random import Random
+from martnet_cli.methods.spectrum import Estimate, Survey, estimate, real_eigenvectors, ritz_mixing, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import Features
 from martnet_cli.problem.problem import Problem
 
 
 class EigenSolver:
-    def __init__(
-        self,
-        problem: Problem,
-        model: Modes,
-        frame: Tensor,
-        draw: Callable[[int], Sample],
-        variational: bool,
-    ) -> None:
-        """`draw(n)` gives about n new points from the current model."""
-        self.problem, self.model, self.frame, self.draw = problem, model, frame, draw
-        self.variational = variational
+    def __init__(self, population: Population, frame: Tensor, random: Random, variational: bool) -> None:
+        self.population, self.frame, self.random = population, frame, random
+        self.problem, self.model, self.variational = population.problem, population.model, variational
+
+    def _survey(self, sample: Sample) -> tuple[Survey, list[Local]]:
+        return survey(self.problem, self.model, sample, self.frame)
+
+    def _draw(self, count: int) -> Sample:
+        return self.population.with_probes(self.population.draw(count, self.random, 3), self.random)
 
     def _features(
         self, found: Survey, parts: list[Local], which: Features
@@ -39,62 +39,60 @@ class EigenSolver:
             start += len(x)
             yield values.mul_(root[:, None]), images.mul_(root[:, None]), part, root
 
-    def _score(self, sample: Sample, modes: slice) -> tuple[float, Survey]:
-        found, _ = survey(self.problem, self.model, sample, self.frame)
-        spread = float(estimate(found, ritz_mixing(found)).spreads[modes].norm())
-        return math.inf if math.isnan(spread) else spread, found
+    def _judge(self, sample: Sample) -> Estimate:
+        return estimate(self._survey(sample)[0], self.model.mixing[:, :1])
 
     @torch.no_grad()
     def ground(self, which: Features, rows: int, goal: float, rounds: int) -> None:
-        """A change c of log u0 changes the energy by -G c, which is fitted to the residual."""
-        network = self.model.network
+        """Implicit steps in imaginary time, which lengthen as the residual falls.
+
+        Far from the state they lead surely towards it, and near it they become Newton's.
+        """
+        lowest, stalls = math.inf, 0
         for _ in range(rounds):
-            fresh = self.draw(2048)
-            score, before = self._score(fresh, slice(1))
-            if score < goal * before.gap(self.problem):
+            found, parts = self._survey(self._draw(rows))
+            now, gap = estimate(found, self.model.mixing[:, :1]), found.gap(self.problem)
+            spread = float(now.spreads[0])
+            if not spread > goal * gap:
                 return
-            found, parts = survey(self.problem, self.model, self.draw(rows), self.frame)
-            value = estimate(found, self.model.mixing).values[0]
-
-            def blocks(
-                found: Survey = found, parts: list[Local] = parts, value: Tensor = value
-            ) -> Iterator[Rows]:
-                for _, images, part, root in self._features(found, parts, which):
-                    images[:, 0] = root * part.weight  # the constant's place serves lam
-                    yield images.neg_(), root * (part.energy - value * part.weight)
-
-            equations = NormalEquations(blocks())
-            # The penalty keeps the weights, and with them u beyond the walkers, within bounds.
-            penalty = torch.full_like(
-                equations.pull, float(score * (found.share @ found.weight)) ** 2
-            )
-            penalty[0] = 0
-            start, best, whole = network.correction, (score, network.correction), True
-            old = self.model.log_ground(fresh.x)
-            for strength in (1e-3, 1.0):
-                for step in equations.solutions([1e-13], strength * penalty):
-                    change = torch.zeros_like(start)
-                    change[1 : len(step), 0] = step[1:]
-                    network.correct(start + change)
-                    # The walkers stop being a fair sample if the state moves too far at once.
-                    size = min(
-                        1.0, 0.75 / (float((self.model.log_ground(fresh.x) - old).std()) + 1e-300)
-                    )
-                    for fraction in (size, size / 4):
-                        network.correct(start + fraction * change)
-                        trial, after = self._score(fresh, slice(1))
-                        rise = _rise(before, after, self.model) if self.variational else 0
-                        if rise > 1:
-                            trial = math.inf
-                        elif size < 1 and rise < -1:
-                            trial = min(trial, 0.999 * score)
-                        if trial < best[0]:
-                            best, whole = (trial, network.correction), fraction == 1
-                        if trial < score:
-                            break
-            network.correct(best[1])
-            if best[1] is start or (whole and best[0] > 0.8 * score):
+            equations = NormalEquations(self._newton_rows(found, parts, which, now))
+            scale = spread * float(found.share @ found.weight)
+            reached = self._step(equations, (scale * self.model.network.roughness(which)).square())
+            stalls = stalls + 1 if reached is None or lowest * 0.7 < reached < 2 * gap else 0
+            lowest = min(lowest, spread, reached or spread)
+            if stalls == 2:
                 return
+
+    def _newton_rows(self, found: Survey, parts: list[Local], which: Features, now: Estimate) -> Iterator[Rows]:
+        """A change c of log u0 changes the energy by -G c. The constant's column serves lam."""
+        for values, images, part, root in self._features(found, parts, which):
+            matrix = values.mul_(now.spreads[0] * part.weight[:, None]).sub_(images)
+            yield matrix, root * (part.energy - now.values[0] * part.weight)
+
+    def _step(self, equations: NormalEquations, penalty: Tensor) -> float | None:
+        """Take the best of a few steps on fresh points, and return its residual.
+
+        The penalty keeps u smooth beyond the walkers, where nothing else would hold it.
+        """
+        network, fresh = self.model.network, self._draw(1)
+        before, start, trials = self._judge(fresh), network.correction, []
+        for strength in (1e-8, 1e-6, 1e-4, 1e-2):
+            for step in equations.solutions([1e-13], strength * penalty):
+                correction = start.clone()
+                correction[1 : len(step), 0] += step[1:]
+                network.correct(correction)
+                after = self._judge(fresh)
+                # Near a singular corner the residual can shrink while the Rayleigh quotient grows.
+                rose = self.variational and after.values > before.values + 2.5 * before.errors
+                if after.spreads < 1.5 * before.spreads and not rose:
+                    trials.append((float(after.spreads), correction))
+        if not trials:
+            network.correct(start)
+            return None
+        least = min(spread for spread, _ in trials)
+        spread, smoothest = [trial for trial in trials if trial[0] <= 1.2 * least][-1]
+        network.correct(smoothest)
+        return spread
 
     @torch.no_grad()
     def excited(self, which: Features, rows: int) -> None:
@@ -103,9 +101,11 @@ class EigenSolver:
         The inverse is a least-squares solve, under which rough functions cannot pose as low modes.
         """
         network, count = self.model.network, self.model.network.outputs
-        fresh = self.draw(2048)
-        found, parts = survey(self.problem, self.model, self.draw(rows), self.frame)
-        shift = estimate(found, self.model.mixing).values[0] - found.gap(self.problem) / 4
+        fresh = self.population.draw(1, self.random)
+        found, parts = self._survey(self.population.draw(rows, self.random))
+        gap = found.gap(self.problem)
+        shift = estimate(found, self.model.mixing).values[0] - gap / 4
+        penalty = (gap * (found.share @ found.weight) * network.roughness(which)).square()
         equations = NormalEquations(
             (
                 (part.energy - shift * part.weight)[:, None] * values - images,
@@ -114,7 +114,9 @@ class EigenSolver:
             for values, images, part, _ in self._features(found, parts, which)
         )
         best = (self._level(fresh), network.correction)
-        for inverse in equations.solutions([1e-12, 1e-8]):
+        # Weights that gradient descent takes over have to be moderate.
+        strengths = (1e-11,) if which == "axis" else (1e-11, 1e-17)
+        for inverse in (s for k in strengths for s in equations.solutions([1e-13], k * penalty)):
             values, vectors = real_eigenvectors(inverse)
             if len(values) < count:
                 return
@@ -130,27 +132,17 @@ class EigenSolver:
 
     def _level(self, sample: Sample) -> float:
         """The sum of the eigenvalues, which is least for the lowest modes, with its uncertainty."""
-        found, _ = survey(self.problem, self.model, sample, self.frame)
+        found, _ = self._survey(sample)
         result = estimate(found, ritz_mixing(found))
         level = float((result.values + 3 * result.errors)[1:].sum())
         return math.inf if math.isnan(level) else level
 
     def _orthonormalise(self, sample: Sample) -> None:
         network = self.model.network
-        found, _ = survey(self.problem, self.model, sample, self.frame)
+        found, _ = self._survey(sample)
         weights = network.weights()
         basis = weights.clone()
         basis[:, 0], basis[0, 0] = 0, 1
         change = basis @ ritz_mixing(found) - weights
         change[:, 0] = 0
         network.correct(network.correction + change)
-
-
-def _rise(before: Survey, after: Survey, model: Modes) -> float:
-    """The change of the Rayleigh quotient, in units of its noise.
-
-    Far from the state the residual may grow while the quotient falls. Near a singular corner it may
-    shrink while the quotient grows.
-    """
-    old, new = (estimate(found, model.mixing) for found in (before, after))
-    return float((new.values[0] - old.values[0]) / (2.5 * old.errors[0] + 1e-300))

@@ -78,6 +78,19 @@ def find_gaussian(problem: Problem, random: Random) -> Gaussian:
     return best
 
 
+def steepened(problem: Problem, fit: Gaussian, reach: Tensor, random: Random) -> Gaussian:
+    """Narrowed until the guided drift points inward as far out as `reach`.
+
+    A drift that outgrows the Gaussian's pull would lead Newton's method to a solution that does not
+    decay. The network widens the state again within its reach.
+    """
+    offset = torch.cat([reach.diag(), -reach.diag(), reach * random.directions(64, problem.dim)])
+    generator = problem.equation.generator(fit.center + offset)
+    outward = generator.transport(offset @ fit.precision)
+    excess = float((outward / generator.diffusion.along(offset @ fit.precision)).max())
+    return Gaussian(fit.center, 1.5 * excess * fit.precision) if excess > 1 else fit
+
+
 def _potential(problem: Problem, x: Tensor) -> Tensor:
     at = problem.equation.at(x)
     return (at.rate / at.weight).nan_to_num(math.inf)
@@ -185,8 +198,10 @@ def _riccati(a: Tensor, flow: Tensor, hessian: Tensor, old: Tensor) -> tuple[Ten
         else:
             inner = root @ blend @ root
             found = inverse @ _power(inner, 0.5) @ inverse if _is_positive(inner) else None
-        if found is not None and _is_positive(found, 1e-9 * float(flow.abs().max())):
-            return found, share == 1
+        if found is not None and _is_positive(found):
+            # A width far beyond the drift's own scale belongs to a state that does not decay.
+            decays = _is_positive(root @ found @ root, 1e-7 * float(flow.abs().max()))
+            return (found, share == 1) if decays else None
     return None
 
 

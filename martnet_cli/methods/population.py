@@ -1,6 +1,7 @@
 """The walkers of an eigenproblem, and the samples that they give."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -54,6 +55,16 @@ class Population:
             rounds.append((self.walkers.x, density))
         x, density = (torch.cat(column) for column in zip(*rounds, strict=True))
         return with_reflections(self.problem, Sample(x, density), random)
+
+    def with_probes(self, sample: Sample, random: Random) -> Sample:
+        """Add points far from the walkers, at which a change that puts weight there will show."""
+        far, ratio = self._leap(sample.x[:1024], random)
+        inside = self.problem.domain.inside(far)
+        far, ratio, near = far[inside], ratio[inside], sample.x[:1024][inside]
+        density = sample.log_density[:1024][inside] - ratio
+        if self.tilt:
+            density = density + self.tilt(near) - self.tilt(far)
+        return replace(sample, x=torch.cat([sample.x, far]), log_density=torch.cat([sample.log_density, density + 2]))
 
     def _leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Draw one coordinate afresh: across the domain, or in `space` from a Cauchy law."""

@@ -149,6 +149,13 @@ class Network(nn.Module):
         trained = [head[-1:], self._axis_weights(torch.float64).detach(), cross, head[:-1]]
         return torch.cat(trained) + self.correction
 
+    def roughness(self, which: Features) -> Tensor:
+        """The squared order of each feature, which is about the size of its second derivative."""
+        basis, ones = self.polynomials, self.gain.new_ones
+        axis = basis.orders.repeat_interleave(basis.size)
+        orders = torch.cat([0 * ones(1), axis, basis.cross_orders, 2 * ones(self.body.width)])
+        return orders[: self.counts[which]].square()
+
     def features_in_use(self) -> Features:
         """The shortest part of the feature vector that the output depends on."""
         weights = self.weights()

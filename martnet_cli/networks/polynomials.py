@@ -50,6 +50,7 @@ class Polynomials(nn.Module):
     derivative: Tensor
     factors: Tensor
     orders: Tensor
+    cross_orders: Tensor
 
     def __init__(
         self, dim: int, size: int, degree: int, total: int, periodic: bool, device: torch.device
@@ -71,7 +72,9 @@ class Polynomials(nn.Module):
         rows = [[n * size + axis for axis, n in p] + [0] * (arity - len(p)) for p in products]
         factors = np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy()
         orders = ((numbers + 1) // 2 if periodic else numbers)[1:].astype(np.float64)
-        for name, array in (("derivative", derivative), ("factors", factors), ("orders", orders)):
+        cross_orders = np.array([sum(orders[n - 1] for _, n in p) for p in products], dtype=float)
+        arrays = {"derivative": derivative, "factors": factors, "orders": orders}
+        for name, array in (arrays | {"cross_orders": cross_orders}).items():
             self.register_buffer(name, torch.as_tensor(array, device=device), persistent=False)
         self.axis_count, self.cross_count = degree * size, len(products)
 

@@ -18,6 +18,7 @@ class Walkers:
     def __init__(self, domain: Domain, x: Tensor, stride: float | None = None) -> None:
         """`stride` is the step in units of the walkers' spread. It adapts as they move."""
         self.domain, self.x = domain, x
+        self.height: Tensor | None = None
         self.stride = domain.dim ** (-1 / 6) if stride is None else stride
 
     def move(
@@ -36,8 +37,12 @@ class Walkers:
         x = self.x
         height, slope, _ = differentiate(log_density, x)
         height = height.nan_to_num(-math.inf, neginf=-math.inf)
+        if self.height is not None and (height - self.height).std() > 0.1:
+            # The density has changed since the last move. Resampling catches up faster than moving.
+            rows = random.choice((height - self.height).softmax(0), len(x))
+            x, height, slope = x[rows], height[rows], slope[rows]
         for move in range(moves):
-            leaping = leap is not None and move % 5 == 2
+            leaping = leap is not None and move % 3 == 1
             if leap is not None and leaping:
                 y, ratio = leap(x, random)
             else:
@@ -59,7 +64,7 @@ class Walkers:
                 trail.append(x)
             elif not leaping:
                 self.stride = min(2.0, self.stride * math.exp(float(accept.double().mean()) - 0.6))
-        self.x = x
+        self.x, self.height = x, height
         return height
 
 

@@ -1,5 +1,6 @@
 """The `martnet` command: choose a subcommand, and turn failures into messages and exit statuses."""
 
+import ctypes
 import os
 import shlex
 import sys
@@ -42,6 +43,15 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each large array back to the kernel, and faulting it in again slows every step."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt:
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 256 << 20)
+
+
 def _dispatch(words: list[str]) -> int:
     if "--version" in words:
         print(f"martnet {import_module('importlib.metadata').version('martnet')}")
@@ -67,4 +77,5 @@ def _dispatch(words: list[str]) -> int:
         print(command_help(command))
         return 0
     show_logs()
+    _keep_freed_memory()
     return int(import_module(f"martnet_cli.cli.{command}").run(rest))

@@ -59,8 +59,12 @@ THOROUGH = Effort(points=256, repeats=128, steps=48, looks=12, cutoff=0.002, mos
 def effort_after(steps: int, problem: Problem) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
     paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
-    if problem.boundary.reflects or problem.equation.nonlinear_in_gradient:
+    endless = problem.boundary.reflects or not problem.domain.bounded
+    if endless or problem.equation.nonlinear_in_gradient:
         paths /= 3  # these paths are longer, or need the network at every step
+    # In low dimension the residual is rough and cancels, which takes many paths from each point.
+    if problem.dim <= 4 and steps >= 1000:
+        return Effort(32, int(paths / 10), 16, 4, 0.05, 400 + steps // 4)
     points = 48 if paths < 4000 else 96
     return Effort(
         points, max(4, int(paths / points)), 10 if paths < 4000 else 16, 4, 0.05, 400 + steps // 4
@@ -125,7 +129,7 @@ class ErrorField:
 
     def _functional(self, paths: Paths, age: float) -> Functional:
         """The defect is evaluated at a random share of the states, and weighted to make up for it."""
-        problem, model, x = self.problem, self.defect.model, paths.x(slice(None))
+        problem, model, x = self.problem, self.defect.model, paths.x()
         # A built-in condition leaves 0/0 on the boundary, so an exit is looked at from just inside.
         exits = paths.last[paths.exited]
         x[exits] = x[exits].lerp(x[exits - 1], 1e-3)

@@ -25,6 +25,9 @@ class Ball(Primitive):
     def level(self, x: Tensor) -> Tensor:
         return (self.radius**2 - (x - self.center).square().sum(1)) / (2 * self.radius)
 
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        return (2 * side / self.radius * self.level(x)).relu()
+
     def normal(self, x: Tensor, face: Tensor) -> Tensor:
         offset = x - self.center + 1e-100
         return offset / offset.square().sum(1, keepdim=True).sqrt()

@@ -1,10 +1,11 @@
 """A box with faces along the axes. Face i is x[i] = low, and face d + i is x[i] = high."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.composite import both
 from martnet_cli.geometry.shape import Primitive
 
 
@@ -21,9 +22,13 @@ class Box(Primitive):
     def gaps(self, x: Tensor) -> Tensor:
         return torch.cat([x - self.low, self.high - x], 1)
 
-    def level(self, x: Tensor) -> Tensor:
-        slabs = (x - self.low) * (self.high - x) / (2 * self.half)
-        return both(list(slabs.unbind(1)))
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        slabs = (x - self.low) * (self.high - x) / self.half**2
+        if side > 0:
+            return slabs.relu().prod(1)
+        # Rvachev's R-function, which is negative where any slab is.
+        both = reduce(lambda a, b: a + b - (a * a + b * b + 1e-60).sqrt(), (slabs / 2).unbind(1))
+        return (-both).relu()
 
     def normal(self, x: Tensor, face: Tensor) -> Tensor:
         sign = (face >= self.dim).to(x.dtype) * 2 - 1

@@ -1,4 +1,4 @@
-"""Unions, intersections and differences. Levels combine by Rvachev's R-functions."""
+"""Unions, intersections and differences."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -9,9 +9,13 @@ from torch import Tensor
 from martnet_cli.geometry.shape import Shape
 
 
-def both(levels: list[Tensor]) -> Tensor:
-    """Positive where every level is, and smooth except where two vanish together."""
-    return reduce(lambda a, b: a + b - (a * a + b * b + 1e-60).sqrt(), levels)
+def _combine(presences: list[Tensor], everywhere: bool) -> Tensor:
+    """Positive where all are, or where any is. Cubes keep the second smooth where one sets in."""
+    stacked = torch.stack(presences)
+    if everywhere:
+        return stacked.prod(0)
+    cubes = (stacked**3).sum(0)
+    return (cubes > 0) * (cubes + 1e-36) ** (1 / 3)
 
 
 class Composite(Shape):
@@ -31,8 +35,9 @@ class Union(Composite):
     def depth(self, x: Tensor) -> Tensor:
         return reduce(torch.maximum, [part.depth(x) for part in self.cover])
 
-    def level(self, x: Tensor) -> Tensor:
-        return -both([-part.level(x) for part in self.cover])
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        parts = self.cover if side > 0 else self.parts
+        return _combine([part.presence(x, side) for part in parts], side < 0)
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         lows, highs = zip(*(part.bounds() for part in self.parts), strict=True)
@@ -46,8 +51,10 @@ class Intersection(Composite):
     def depth(self, x: Tensor) -> Tensor:
         return reduce(torch.minimum, [sign * shape.depth(x) for shape, sign in self.clauses()])
 
-    def level(self, x: Tensor) -> Tensor:
-        return both([sign * shape.level(x) for shape, sign in self.clauses()])
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        return _combine(
+            [shape.presence(x, side * sign) for shape, sign in self.clauses()], side > 0
+        )
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         kept = [shape.bounds() for shape, sign in self.clauses() if sign > 0]

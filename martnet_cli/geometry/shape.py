@@ -15,8 +15,8 @@ class Shape(ABC):
         """Positive inside and negative outside, and never larger than the true distance."""
 
     @abstractmethod
-    def level(self, x: Tensor) -> Tensor:
-        """Like `depth` in sign, but smooth except at the boundary's edges."""
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        """Positive and twice differentiable inside (side 1) or outside (-1), and zero elsewhere."""
 
     @abstractmethod
     def bounds(self) -> tuple[Tensor, Tensor]:

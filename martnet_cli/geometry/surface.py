@@ -15,7 +15,7 @@ class Surface:
     """Draws on the primitives' faces, and rejects what is buried or cut away.
 
     A primitive with almost none of its surface exposed is sampled instead by projecting interior
-    points from a thin layer beside it.
+    points from a thin layer beside it. That is slow, so it is done once, for a large pool.
     """
 
     def __init__(self, domain: Domain, interior: Interior) -> None:
@@ -23,6 +23,7 @@ class Surface:
         self.sources = [self._clipped(primitive) for primitive in domain.primitives]
         self.log_areas = torch.cat([source.log_areas for source in self.sources])
         self.layers: dict[int, float] = {}
+        self.pools: dict[int, BoundaryPoints] = {}
         self.acceptance = [1.0] * len(self.sources)
         self.weights = [source.log_areas.softmax(0) for source in self.sources]
         if domain.simple is None:
@@ -47,6 +48,14 @@ class Surface:
 
     def on(self, index: int, count: int, random: Random) -> BoundaryPoints:
         """Uniform points on what is exposed of one primitive."""
+        if index not in self.layers:
+            return self._fresh(index, count, random)
+        if index not in self.pools:
+            size = max(1024, min(20_000, NUMBERS_PER_DRAW // self.domain.dim))
+            self.pools[index] = self._fresh(index, size, Random(self.domain.device, "pool", index))
+        return self.pools[index][random.integers(len(self.pools[index].x), count)]
+
+    def _fresh(self, index: int, count: int, random: Random) -> BoundaryPoints:
         found = [self._draw(index, count, random)]
         missing = count - len(found[0].x)
         while missing > 0:

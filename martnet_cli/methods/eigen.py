@@ -15,13 +15,13 @@ from martnet_cli.methods.conditional import direction_count
 from martnet_cli.methods.defect import measuring_frame
 from martnet_cli.methods.eigen_solve import EigenSolver
 from martnet_cli.methods.eigen_verdict import bias_along_paths, bias_bound, place_peak, verdict
-from martnet_cli.methods.tilt import Tilt, find_tilt
 from martnet_cli.methods.gaussian import find_gaussian, steepened
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.local_energy import Sample, local_energy, local_flux, with_reflections
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.population import Population
 from martnet_cli.methods.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
+from martnet_cli.methods.tilt import Tilt, find_tilt
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
@@ -164,7 +164,9 @@ class Eigen(Method):
         found, result, relative = self._assess(random, count)
         bias = bias_bound(result, self.gap, self.self_adjoint)
         if self.self_adjoint and 0.05 < relative < 10 and found.inside == len(found.x):
-            bias = bias.minimum(bias_along_paths(self.problem, self.model, found, result.values, random))
+            bias = bias.minimum(
+                bias_along_paths(self.problem, self.model, found, result.values, random)
+            )
         self.result = verdict(result, bias, self.gap)
         place_peak(self.model, self.population.walkers.x)
         return relative
@@ -207,7 +209,9 @@ class Eigen(Method):
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
         names = ("density", "levels", "gap", "result", "first")
-        return {"x": walkers.x, "stride": walkers.stride, "height": walkers.height} | {n: getattr(self, n) for n in names}
+        return {"x": walkers.x, "stride": walkers.stride, "height": walkers.height} | {
+            n: getattr(self, n) for n in names
+        }
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]

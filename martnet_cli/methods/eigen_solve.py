@@ -6,20 +6,31 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from martnet_cli.base.random import Random
 from martnet_cli.methods.least_squares import NormalEquations, Rows
 from martnet_cli.methods.local_energy import Local, Sample
 from martnet_cli.methods.population import Population
-from martnet_cli.base.random import Random
-from martnet_cli.methods.spectrum import Estimate, Survey, estimate, real_eigenvectors, ritz_mixing, survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.methods.spectrum import (
+    Estimate,
+    Survey,
+    estimate,
+    real_eigenvectors,
+    ritz_mixing,
+    survey,
+)
 from martnet_cli.networks.network import Features
-from martnet_cli.problem.problem import Problem
 
 
 class EigenSolver:
-    def __init__(self, population: Population, frame: Tensor, random: Random, variational: bool) -> None:
+    def __init__(
+        self, population: Population, frame: Tensor, random: Random, variational: bool
+    ) -> None:
         self.population, self.frame, self.random = population, frame, random
-        self.problem, self.model, self.variational = population.problem, population.model, variational
+        self.problem, self.model, self.variational = (
+            population.problem,
+            population.model,
+            variational,
+        )
 
     def _survey(self, sample: Sample) -> tuple[Survey, list[Local]]:
         return survey(self.problem, self.model, sample, self.frame)
@@ -63,7 +74,9 @@ class EigenSolver:
             if stalls == 2:
                 return
 
-    def _newton_rows(self, found: Survey, parts: list[Local], which: Features, now: Estimate) -> Iterator[Rows]:
+    def _newton_rows(
+        self, found: Survey, parts: list[Local], which: Features, now: Estimate
+    ) -> Iterator[Rows]:
         """A change c of log u0 changes the energy by -G c. The constant's column serves lam."""
         for values, images, part, root in self._features(found, parts, which):
             matrix = values.mul_(now.spreads[0] * part.weight[:, None]).sub_(images)

@@ -9,10 +9,10 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.defect import measuring_frame
 from martnet_cli.methods.local_energy import Sample
 from martnet_cli.methods.spectrum import Estimate, Survey, survey
-from martnet_cli.paths.walkers import Walkers
-from martnet_cli.problem.problem import Problem
 from martnet_cli.networks.modes import Modes
+from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.operator import differentiate
+from martnet_cli.problem.problem import Problem
 
 TRUSTED = 0.03
 """The largest uncertainty of a converged eigenvalue, as a fraction of the gap to the next."""
@@ -38,11 +38,16 @@ def bias_along_paths(
     count, moves, relaxations = 128, 800, 1.5
     # Walkers relax at the rate 1/2 in their own units, and their mean squared step is stride^2/2.
     start = found.x[random.choice(found.share[: found.inside], count)]
-    walkers, trail = Walkers(problem.domain, start, (4 * relaxations / moves) ** 0.5), list[Tensor]()
+    walkers, trail = (
+        Walkers(problem.domain, start, (4 * relaxations / moves) ** 0.5),
+        list[Tensor](),
+    )
     walkers.move(lambda x: 2 * model.log_ground(x), moves, random, trail=trail)
     x = torch.cat(trail)
     along, _ = survey(problem, model, Sample(x, x[:, 0]), measuring_frame(problem.dim, random))
-    residual = along.applied @ model.mixing - values * along.weight[:, None] * (along.ratios @ model.mixing)
+    residual = along.applied @ model.mixing - values * along.weight[:, None] * (
+        along.ratios @ model.mixing
+    )
     means = residual.view(moves, count, -1).mean(0) / along.weight.mean()
     return means.square().mean(0) * relaxations / found.gap(problem)
 

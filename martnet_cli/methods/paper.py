@@ -36,7 +36,9 @@ class Paper(Method):
         assert isinstance(settings.method, PaperSettings)
         self.options, self.least_paths = settings.method, settings.method.batch_range[1]
         mollifier = self.options.mollifier if problem.domain.kind == "space" else None
-        spec = spec or model_spec(problem, settings.network, head_scale=1.0, mollifier=mollifier)
+        spec = spec or model_spec(
+            problem, settings.network, head_scale=1.0, mollifier=mollifier, levels_off=False
+        )
         random = Random(problem.device, settings.seed, "weights")
         self.model = Field(problem.domain, spec, random)
         self.states_held = max(1024, ACTIVATIONS_HELD // (sum(spec["widths"]) + 4 * problem.dim))

@@ -64,7 +64,11 @@ class Population:
         density = sample.log_density[:1024][inside] - ratio
         if self.tilt:
             density = density + self.tilt(near) - self.tilt(far)
-        return replace(sample, x=torch.cat([sample.x, far]), log_density=torch.cat([sample.log_density, density + 2]))
+        return replace(
+            sample,
+            x=torch.cat([sample.x, far]),
+            log_density=torch.cat([sample.log_density, density + 2]),
+        )
 
     def _leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Draw one coordinate afresh: across the domain, or in `space` from a Cauchy law."""

@@ -43,7 +43,9 @@ class Tilt:
 _RULE = [((float(t) + 1) / 2, float(w) / 2) for t, w in zip(*leggauss(4), strict=True)]
 
 
-def find_tilt(problem: Problem, gaussian: Gaussian | None, reach: Tensor, random: Random) -> Tilt | None:
+def find_tilt(
+    problem: Problem, gaussian: Gaussian | None, reach: Tensor, random: Random
+) -> Tilt | None:
     if problem.domain.kind == "torus":
         return None
     count, equation = max(2 * problem.dim + 64, 2048), problem.equation
@@ -58,7 +60,10 @@ def find_tilt(problem: Problem, gaussian: Gaussian | None, reach: Tensor, random
         return (0 if own is None else own) - equation.diffusion_divergence(y) / 2
 
     mean, flow, linear = regress(drift(x), x - x.mean(0))
-    push, diffusion = mean + flow @ (center - x.mean(0)), equation.generator(x).diffusion.matrix().mean(0)
+    push, diffusion = (
+        mean + flow @ (center - x.mean(0)),
+        equation.generator(x).diffusion.matrix().mean(0),
+    )
     inverse = 2 * torch.linalg.inv(diffusion)
     rest = None if linear else lambda y: (drift(y) - push - (y - center) @ flow.T) @ inverse
     if gaussian is None:
@@ -69,7 +74,9 @@ def find_tilt(problem: Problem, gaussian: Gaussian | None, reach: Tensor, random
     guided = flow - diffusion @ gaussian.precision
     if torch.linalg.eigvals(guided).real.max() >= 0:
         return None
-    covariance = x.new_tensor(solve_continuous_lyapunov(guided.cpu().numpy(), -diffusion.cpu().numpy()))
+    covariance = x.new_tensor(
+        solve_continuous_lyapunov(guided.cpu().numpy(), -diffusion.cpu().numpy())
+    )
     precision = torch.linalg.inv((covariance + covariance.T) / 2)
     slope = -precision @ torch.linalg.solve(guided, push)
     return Tilt(center, slope, 2 * gaussian.precision - precision, reach, rest)

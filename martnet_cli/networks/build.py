@@ -18,7 +18,7 @@ from martnet_cli.problem.problem import Problem
 
 
 def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> dict[str, Any]:
-    """`choices` are the method's: `form`, `bump`, `mollifier`, `outputs` and `head_scale`."""
+    """`choices` are the method's: they replace entries such as `bump` and `outputs`."""
     domain, dim = problem.domain, problem.dim
     if settings.body not in BODIES:
         raise InputError(
@@ -42,6 +42,7 @@ def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> d
         "activations": settings.activations * (len(widths) // len(settings.activations)),
         "gain": _gain(problem, settings),
         "radial": radial_coordinates(domain, exposed) if degree else [],
+        "levels_off": domain.kind == "space",
         "degree": degree,
         "cross_degree": cross_degree(dim, degree, budget, periodic),
         "outputs": 1,

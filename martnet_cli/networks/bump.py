@@ -35,9 +35,9 @@ class Bump(nn.Module):
             elif isinstance(shape, Ball):
                 self.balls.append((shape, sign))
             elif set(free).isdisjoint(faces):
-                self.others.append(partial(self._level, shape, sign))
+                self.others.append(partial(shape.presence, side=sign))
             else:
-                self.others.append(partial(self._trimmed, shape, own))
+                self.others.append(partial(self._trimmed, shape, sign, own))
 
     def factors(self, x: Tensor) -> Tensor:
         parts = [x.new_ones(x.shape[0], 1)]
@@ -71,10 +71,8 @@ class Bump(nn.Module):
             curvature += image / value - diffusion.along(slope / value[:, None]) / 2
         return gradient, curvature + generator.transport(gradient)
 
-    def _level(self, shape: Shape, sign: int, x: Tensor) -> Tensor:
-        return sign * shape.level(x) / self.domain.size
-
-    def _trimmed(self, shape: Shape, faces: list[int], x: Tensor) -> Tensor:
+    def _trimmed(self, shape: Shape, side: int, faces: list[int], x: Tensor) -> Tensor:
         """Zero only where a face's surface meets the shape's boundary."""
-        squares = self.domain.gaps(x)[:, faces].square() + shape.level(x).square()[:, None]
-        return (1 / (squares + 1e-60)).sum(1).rsqrt() / self.domain.size
+        gaps = self.domain.gaps(x)[:, faces] / self.domain.size
+        squares = gaps.square() + shape.presence(x, side).square()[:, None]
+        return (1 / (squares + 1e-36)).sum(1).rsqrt()

@@ -64,9 +64,9 @@ class Chart(nn.Module):
     reach: Tensor
     radial_centers: Tensor
 
-    def __init__(self, domain: Domain, radial: list[dict[str, Any]]) -> None:
+    def __init__(self, domain: Domain, radial: list[dict[str, Any]], levels_off: bool) -> None:
         super().__init__()
-        self.kind, self.dim, self.radial = domain.kind, domain.dim, radial
+        self.levels_off, self.dim, self.radial = levels_off, domain.dim, radial
         self.size = self.dim + len(radial)
         self.register_buffer("center", domain.center.clone())
         self.register_buffer("reach", domain.half.clone())
@@ -75,18 +75,19 @@ class Chart(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = (x - self.center) / self.reach
-        value = z / (1 + z**4) ** 0.25 if self.kind == "space" else z
+        value = z * (1 + z.square().square()).rsqrt().sqrt() if self.levels_off else z
         radii = [self._radial(i, x)[0][:, None] for i in range(len(self.radial))]
         return torch.cat([value, *radii], 1) if radii else value
 
     def apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
         z, spread = (x - self.center) / self.reach, generator.diffusion.diagonal() / 2
         slope, image = 1 / self.reach[None], torch.zeros_like(x)
-        if self.kind == "space":
-            level = 1 + z**4
-            slope = slope / level**1.25
+        if self.levels_off:
+            level = 1 + z.square().square()
+            shrink = level.rsqrt().sqrt()
+            slope = slope * shrink / level
             image = -5 * spread * z**3 / level * slope / self.reach
-            z = z / level**0.25
+            z = z * shrink
         if generator.drift is not None:
             image = image + generator.drift * slope
         values, images, variations = [z], [image], [(spread * slope * slope).expand_as(x)]

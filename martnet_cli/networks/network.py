@@ -47,7 +47,7 @@ class Network(nn.Module):
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__()
         self.outputs, self.periodic = spec["outputs"], domain.kind == "torus"
-        self.chart = Chart(domain, spec["radial"])
+        self.chart = Chart(domain, spec["radial"], spec["levels_off"])
         size, degree = self.chart.size, spec["degree"]
         self.polynomials = Polynomials(
             domain.dim, size, degree, spec["cross_degree"], self.periodic, domain.device

@@ -80,12 +80,14 @@ class Polynomials(nn.Module):
 
     def table(self, coordinates: Tensor) -> Tensor:
         """(degree + 1, size, N). Points run last, so that a feature is one contiguous row."""
+        if not self.degree:
+            return coordinates.new_ones(()).expand(1, self.size, coordinates.shape[0])
         t = coordinates.T.contiguous()
         rows = [torch.ones_like(t)]
         if self.periodic:
             for order in range(1, self.degree // 2 + 1):
                 rows += [(math.pi * order * t).cos(), (math.pi * order * t).sin()]
-        elif self.degree:
+        else:
             rows.append(t)
             twice = 2 * t
             while len(rows) <= self.degree:
@@ -105,8 +107,8 @@ class Polynomials(nn.Module):
     def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:
         """The generator applied to the table, and the table's derivative."""
         derivative = self.derivative.to(table.dtype)
-        first = (derivative @ table.flatten(1)).view_as(table)
-        second = (derivative @ first.flatten(1)).view_as(table)
+        first = (derivative @ table.flatten(1)).view(table.shape)
+        second = (derivative @ first.flatten(1)).view(table.shape)
         image, variation = (
             part.T.to(table.dtype).contiguous() for part in (at.image, at.variation)
         )

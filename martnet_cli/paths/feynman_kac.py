@@ -62,6 +62,6 @@ def _trapezoid(values: Tensor, duration: Tensor) -> Tensor:
 
 def solution_functional(problem: Problem, paths: Paths) -> Functional:
     """The functional whose mean is the solution of a linear problem."""
-    parts = [problem.equation.at(x) for x in paths.x(slice(None)).split(1 + 2**20 // problem.dim)]
+    parts = [problem.equation.at(x) for x in paths.x().split(1 + 2**20 // problem.dim)]
     rate, source = torch.cat([p.rate for p in parts]), torch.cat([p.source for p in parts])
     return accumulate(paths, rate, source, problem.boundary.at)

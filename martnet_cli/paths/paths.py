@@ -52,8 +52,10 @@ class Paths:
         duration[self.last] = 0
         return duration
 
-    def x(self, states: Tensor | slice) -> Tensor:
-        return self.offsets[states] + self.domain.center
+    def x(self, states: Tensor | None = None) -> Tensor:
+        """The positions of the given states, or of all."""
+        offsets = self.offsets if states is None else self.offsets.index_select(0, states)
+        return offsets + self.domain.center
 
     def contacts(self, states: Tensor) -> tuple[BoundaryPoints, Tensor]:
         """Where the steps to these states met the boundary, and the states that had such a point."""

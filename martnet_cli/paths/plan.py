@@ -57,9 +57,9 @@ class Plan:
         stepper = Stepper(problem, self.dt, random)
         paths = simulate(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
         if not paths.offsets[paths.last].isfinite().all():
-            state = int((~paths.offsets.isfinite().all(1)).nonzero()[0])
+            before = (~paths.offsets.isfinite().all(1)).nonzero()[0] - 1
             raise RunError(
-                f"A path stopped being finite after x = {show_point(paths.x(slice(state - 1, state))[0])}. "
+                f"A path stopped being finite after x = {show_point(paths.x(before)[0])}. "
                 "Check the equation's coefficients there, or lower sampler.dt or sampler.horizon."
             )
         return paths

@@ -1,0 +1,96 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from martnet_cli import InputError
+from martnet_cli.base.tables import read_array, read_points
+
+CLEAN = np.array([[0.5, -1.25], [2.0, 0.001], [-0.125, 3.5]])
+PLAIN = "0.5,-1.25\n2.0,1e-3\n-0.125,3.5\n"
+TEXTS = {
+    "plain": PLAIN,
+    "header": "x,y\n" + PLAIN,
+    "quoted": '"x","y"\n"0.5","-1.25"\n"2.0","1e-3"\n"-0.125","3.5"\n',
+    "title and comments": "Points, run 3\n\n# made by hand\nx0,x1\n0.5,-1.25 # first\n,\n2,1e-3\n\n-.125,3.5",
+    "tabs": PLAIN.replace(",", "\t"),
+    "spaces": "  0.5   -1.25\n  2.0   1D-3\n -0.125  3.5\n",
+    "comma and space": PLAIN.replace(",", ", "),
+    "decimal commas": "sep=;\nx;y\n0,5;-1,25\n2;1E-03\n-0,125;3,5\n",
+    "decimal commas with tabs": "0,5\t-1,25\n2\t0,001\n-0,125\t3,5\n",
+    "quoted decimal commas": '"0,5","-1,25"\n2,"0,001"\n"-0,125","3,5"\n',
+    "pandas": ",x,y\n0,0.5,-1.25\n1,2.0,0.001\n2,-0.125,3.5\n",
+    "pandas, filtered": ",x,y\n4,0.5,-1.25\n9,2.0,0.001\n2,-0.125,3.5\n",
+    "pandas without names": ",0,1\n0,0.5,-1.25\n1,2.0,0.001\n2,-0.125,3.5\n",
+    "trailing separators": PLAIN.replace("\n", ",\n"),
+    "typographic minus": PLAIN.replace("-", "−"),
+    "old mac": PLAIN.replace("\n", "\r"),
+}
+
+
+def points(content, dim=2):
+    Path("p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return np.concatenate(list(read_points("p.csv", dim)))
+
+
+@pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
+def test_every_way_of_saving_gives_the_clean_table(text):
+    np.testing.assert_array_equal(points(text), CLEAN)
+    np.testing.assert_array_equal(read_array("p.csv", "Q"), CLEAN)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_encodings(encoding):
+    text = ("Größe,é\n" + PLAIN).replace("\n", "\r\n")
+    np.testing.assert_array_equal(points(text.encode(encoding)), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.5,1\n0.5,abc\n", "line 2: 'abc'"),
+        ("0.5,abc\n0.5,1\n", "line 1: 'abc'"),
+        ("x,y\n0.5,1\n0.5\n", "line 3 has 1"),
+        ("0.5,1\n,1\n", "line 2: empty cell"),
+        ("0,5;1\n0.5;1\n", "line 2"),
+        ("1,234\t5\n2,500\t1\n", "decimals or thousands"),
+        ("0,1\n0.5,0.25\n", "column labels"),
+        ("x,y\n", "no row of numbers"),
+        ("", "no row of numbers"),
+    ],
+)
+def test_faults_and_ambiguity_name_the_line(text, message):
+    with pytest.raises(InputError, match=message):
+        points(text)
+
+
+def test_one_comma_is_read_by_the_dimension_or_refused():
+    assert points("1,5\n2,25\n", 1).tolist() == [[1.5], [2.25]]
+    assert points("1,5\n2,25\n", 2).tolist() == [[1, 5], [2, 25]]
+    with pytest.raises(InputError, match="two integers or one number"):
+        read_array("p.csv", "Q")
+
+
+def test_binary_files():
+    np.save("p.npy", np.asfortranarray(CLEAN.astype(">f8")))
+    with h5py.File("p.h5", "w") as handle:
+        handle["group/anything"] = CLEAN
+    for name in ("p.npy", "p.h5"):
+        np.testing.assert_array_equal(np.concatenate(list(read_points(name, 2))), CLEAN)
+        with pytest.raises(InputError, match="dim 3"):
+            list(read_points(name, 3))
+
+
+def test_a_pickled_array_is_refused():
+    np.save("p.npy", np.array([{"a": 1}], dtype=object))
+    with pytest.raises(InputError, match="cannot be read"):
+        read_array("p.npy", "Q")
+
+
+def test_a_long_file_comes_in_pieces_and_in_order():
+    values = np.random.default_rng(0).random((6000, 100))
+    np.savetxt("long.txt", values)
+    pieces = list(read_points("long.txt", 100))
+    assert len(pieces) > 1
+    np.testing.assert_array_equal(np.concatenate(pieces), values)

@@ -1,0 +1,32 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from martnet_cli import solve
+
+# Test processes run side by side, and small tensors gain nothing from threads.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def sine_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "sine"
+    return solve("sine2d", ["sampler.paths=4000"], folder=folder).folder
+
+
+@pytest.fixture(scope="session")
+def modes_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "modes"
+    return solve(
+        "square_modes2d", ["network.degree=16", "method.walkers=1024"], folder=folder
+    ).folder

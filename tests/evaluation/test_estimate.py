@@ -1,0 +1,58 @@
+import pytest
+
+from martnet_cli.evaluation.estimate import Effort, estimate_error
+from martnet_cli.evaluation.exact import Errors, FieldErrors
+from tests.helpers import BOX, built_in, method, problem, shaken
+
+EFFORT = Effort(points=96, repeats=16, steps=16, looks=6, cutoff=0.05, most_steps=3000)
+MADE = {"manufactured": True, "exact": "1 + sin(x[0]) + x[1]*x[2]"}
+CASES = {
+    "dirichlet": {"domain": BOX},
+    "built in": {"exact": "(1 - dot(x, x))*(1 + x[0])"},
+    "screened": {"equation": "laplace(u) - 400*u = 0"},
+    "nonlinear": {"equation": "laplace(u) - u^3 - dot(grad(u), grad(u)) = 0"},
+    "robin": {"boundary": "dn(u) + 2*u = 0"},
+    "weakly damped neumann": {"equation": "laplace(u) - u/10 = 0", "boundary": "dn(u) = 0"},
+    "floating": {"domain": BOX, "boundary": "dn(u) = 0"},
+}
+
+
+def spoiled(made, size):
+    built = method(made, "network.degree=8", "network.widths=[8,4]", "sampler.paths=4000")
+    built.review(0, last=False)
+    return shaken(built.model, size)
+
+
+@pytest.mark.parametrize("changes", CASES.values(), ids=CASES)
+def test_the_estimate_is_near_the_true_error(changes):
+    made = problem(**MADE | changes)
+    model = spoiled(made, 0.002)
+    true = Errors(made, model, 4096)([])["rel_l2"]
+    assert true > 1e-4
+    assert estimate_error(made, model, EFFORT, 0)["error_estimate"] == pytest.approx(true, rel=0.35)
+
+
+def test_a_poor_answer_gets_a_warning():
+    made = problem(**MADE)
+    assert "poor" in estimate_error(made, spoiled(made, 0.1), EFFORT, 0)["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("equation", "size", "reason"),
+    [
+        ("laplace(u) + 15*u = 0", 0.002, "no finite variance"),
+        ("laplace(u) - sin(u) = 0", 2, "too poor"),
+    ],
+)
+def test_no_number_where_the_theory_fails(equation, size, reason):
+    made = problem(**MADE, equation=equation)
+    found = estimate_error(made, spoiled(made, size), EFFORT, 0)
+    assert found["error_estimate"] is None
+    assert reason in found["error_estimate_reason"]
+
+
+def test_a_constant_scores_one_on_the_centered_error():
+    errors = FieldErrors(built_in("pbe100d"), 4096)
+    assert errors([0 * e + e.mean() for e in errors.exact])["centered_l2"] == pytest.approx(1)
+    assert errors([0 * e + e.mean() for e in errors.exact])["rel_l2"] < 1e-3
+    assert errors([1.01 * e for e in errors.exact])["rel_l2_radial"] == pytest.approx(0.01)

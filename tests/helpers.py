@@ -1,0 +1,88 @@
+"""Building blocks that many tests share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from martnet_cli import solve
+from martnet_cli.base.random import Random
+from martnet_cli.base.team import Team
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.cli.main import main
+from martnet_cli.methods.build import build_method
+from martnet_cli.problem.problem import Problem
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.supply import Supply
+
+CPU = torch.device("cpu")
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "martnet_cli"]
+BALL = {"shape": "ball", "center": 0, "radius": 1}
+BOX = {"shape": "box", "low": -1, "high": 1}
+TINY = [
+    "network.widths=[8,4]", "network.degree=2", "network.cross_features=0", "sampler.paths=1000",
+    "trainer.figures=false", "trainer.tolerance=0",
+]  # fmt: skip
+"""Settings under which a run takes a moment."""
+
+
+def random(*key):
+    return Random(CPU, *key)
+
+
+def spec(**changes):
+    plain = {"dim": 3, "domain": BALL, "equation": "laplace(u) = 0", "boundary": "u = 0"}
+    return plain | changes
+
+
+def problem(**changes):
+    return Problem(spec(**changes), CPU)
+
+
+def built_in(name, *overrides):
+    return Problem(compose_job([f"problem={name}", *overrides]).problem, CPU)
+
+
+def method(made, *overrides, team=None):
+    """A started method on streamed paths."""
+    settings = compose_job([*overrides, "sampler.mode=stream"], own_problem=True).settings
+    built = build_method(made, settings, team or Team())
+    Supply(built, Path(), None, resuming=False).attach()
+    built.start()
+    return built
+
+
+def summary_of(given, *overrides):
+    return solve(given, ["trainer.figures=false", *overrides]).summary
+
+
+def martnet(capsys, *words):
+    """Run a command in this process: (status, output, errors)."""
+    capsys.readouterr()
+    status = main([str(word) for word in words])
+    return status, *capsys.readouterr()
+
+
+def shell(*words, **options):
+    command = [*COMMAND, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def summary(folder):
+    return json.loads((Path(folder) / "summary.json").read_text())
+
+
+def same_weights(first, second):
+    a, b = (RunFolder(folder).checkpoints.latest(CPU)["model"] for folder in (first, second))
+    return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
+
+
+def shaken(model, size=0.3):
+    """Give every weight a value, so that no term of a derivative hides behind a zero."""
+    with torch.no_grad():
+        for index, weight in enumerate(model.parameters()):
+            weight += size * random("shake", index).normal(*weight.shape).float()
+    return model

@@ -1,0 +1,123 @@
+import math
+
+import pytest
+import torch
+
+from martnet_cli import solve
+from martnet_cli.methods.branches import branch_image
+from martnet_cli.networks.jet import draw_frame
+from tests.helpers import (
+    BALL,
+    BOX,
+    TINY,
+    built_in,
+    method,
+    problem,
+    random,
+    same_weights,
+    shaken,
+    spec,
+    summary_of,
+)
+
+
+def test_the_branches_residual_of_an_exact_solution_falls_as_dt():
+    made = built_in("varying_medium10d")
+    x = made.region.uniform(200, random()).requires_grad_()
+    u = made.exact.scalar(x)
+    at = made.equation.at(x.detach())
+    right = made.equation.integrand(at, u, torch.autograd.grad(u.sum(), x)[0]).detach()
+    frame = draw_frame(10, 10, random())
+    sizes = [
+        (branch_image(made.exact.scalar, at.x, at.generator, frame, dt) - right).norm().item()
+        for dt in (1e-2, 1e-3, 1e-4)
+    ]
+    assert [math.log10(sizes[i] / sizes[i + 1]) for i in (0, 1)] == pytest.approx([1, 1], abs=0.05)
+
+
+@pytest.mark.parametrize("dt", [0, 1e-6])
+def test_the_gradient_equals_a_plain_loop_over_branches(dt):
+    made = problem(domain=BOX, equation="laplace(u) - u^3 = x[0]", boundary="u = x[1]")
+    built = method(made, *TINY, "method.states=4", "method.boundary_points=3", f"method.dt={dt}")
+    model, batch, scales = shaken(built.model), built.batch(0), built.scales
+    weights = built.parameters()
+    found = torch.autograd.grad(built.loss(batch, built.frames(0))[0], weights)
+
+    loss, h = 0, 1e-3
+    for x in batch.states.at.x:
+        u = model(x[None])[0, 0]
+        branches = [model((x + s * h * e)[None]).item() for e in torch.eye(3) for s in (1, -1)]
+        drift = (sum(branches) / 6 - u.item()) / (h * h / 3)
+        residual = drift - (u.item() ** 3 + x[0].item()) / 2
+        loss = loss - 2 * scales.time * residual * u / 4
+    for x in batch.fixed.x:
+        loss = loss + 100 * (model(x[None])[0, 0] - x[1]) ** 2 / 3
+    expected = torch.autograd.grad(loss / scales.scale**2, weights)
+    torch.testing.assert_close(found, expected, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["conditional", "paper"])
+def test_weights_follow_from_the_seed_and_never_from_exact(name):
+    given = spec(equation="laplace(u) - u = sin(3*x[0])", boundary="u = x[1]")
+    words = [*TINY, f"method={name}", "trainer.steps=12"]
+    plain = solve(given, words).folder
+    assert same_weights(plain, solve(given | {"exact": "7 + x[2]"}, words).folder)
+    assert not same_weights(plain, solve(given, [*words, "seed=1"]).folder)
+
+
+@pytest.mark.parametrize(
+    "name", ["pbe20d", "pbe_nonlinear10d", "committor10d", "insulated_plate2d"]
+)
+def test_the_head_solve_ends_a_problem_that_it_can_represent(name):
+    summary = summary_of(name, "sampler.paths=6000", "network.cross_features=300")
+    assert (summary["steps"], summary["stopped_by"]) == (0, "tolerance")
+    assert summary["errors"]["centered_l2"] < 1e-5
+    assert summary["warnings"] == []
+
+
+COUPLED = {"dim": 4, "manufactured": True, "exact": "exp(x[0]*x[1]/2) + 1/(3 + x[2] - x[3])"}
+BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=3000"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"domain": BOX, "equation": "laplace(u) - sinh(u) = 0"}, []),
+        ({"domain": BOX}, ["network=mlp", "network.widths=[32,32]"]),
+        ({"equation": "laplace(u) - u = 0", "boundary": "dn(u) = 0"}, []),
+        ({"equation": "laplace(u) - dot(grad(u), grad(u)) = 0"}, ["method.directions=2"]),
+        ({"equation": "laplace(u) + 20*u = 0"}, []),
+    ],
+    ids=["dirichlet", "mlp", "neumann", "gradient", "indefinite"],
+)
+def test_gradient_steps_alone_solve_coupled_problems(changes, words):
+    summary = summary_of(spec(**COUPLED | changes), *BODY_ALONE, "network.widths=[32,16]", *words)
+    assert summary["errors"]["centered_l2"] < 0.05
+
+
+def test_position_and_units_do_not_matter():
+    errors = []
+    for center, size, level, unit in [(0, 1, 0, 1), (1e6, 1e-2, 3e8, 1e4)]:
+        given = spec(
+            domain=BALL | {"center": center, "radius": size}, manufactured=True,
+            parameters={"y": f"(x - {center})/{size}"}, exact=f"{level} + {unit}*exp(y[0]*y[1])",
+        )  # fmt: skip
+        errors.append(summary_of(given, *BODY_ALONE, "trainer.steps=150")["errors"]["centered_l2"])
+    assert errors[1] < 2 * errors[0] < 0.2
+
+
+def test_a_pure_neumann_problem_has_mean_zero_and_says_so():
+    solution = solve(
+        spec(equation="laplace(u) = 6", boundary="dn(u) = 2"), ["trainer.figures=false"]
+    )
+    assert solution([[0, 0, 0], [1, 0, 0]]) == pytest.approx([-0.6, 0.4], abs=2e-3)
+    assert "mean zero" in solution.summary["notes"][0]
+
+
+def test_a_boundary_value_problem_on_a_torus():
+    given = {
+        "dim": 2, "domain": {"shape": "torus", "low": 0, "high": "2*pi"},
+        "equation": "-laplace(u) + u = 6*sin(x[0] + 2*x[1])",
+    }  # fmt: skip
+    solution = solve(given, ["trainer.figures=false", "network.degree=8"])
+    assert solution([[1, 2], [1 + 20 * math.pi, 2]]) == pytest.approx([math.sin(5)] * 2, abs=1e-6)

@@ -1,0 +1,99 @@
+import math
+
+import pytest
+import torch
+
+from martnet_cli.paths.feynman_kac import solution_functional
+from martnet_cli.paths.paths import simulate
+from martnet_cli.paths.step import Stepper
+from martnet_cli.paths.walkers import Walkers
+from tests.helpers import BALL, BOX, built_in, problem, random
+
+
+def run(made, start, count, dt, steps=100_000):
+    x = torch.tensor(start, dtype=torch.float64).expand(count, -1)
+    return simulate(x, Stepper(made, dt, random()), made.equation.generator, steps)
+
+
+def assert_mean(samples, expected, bias=0.0):
+    error = float(samples.std()) / len(samples) ** 0.5
+    assert abs(float(samples.double().mean()) - expected) < 4 * error + bias
+
+
+def per_path(paths, values):
+    totals = torch.zeros(len(paths), dtype=torch.float64)
+    return totals.index_add(0, torch.repeat_interleave(paths.length), values.double())
+
+
+@pytest.mark.parametrize("dim", [1, 3, 50])
+def test_mean_exit_time_of_a_ball(dim):
+    # Exits checked at grid times alone would be 10 to 30% late with this step.
+    paths = run(problem(dim=dim), [0.5] + [0] * (dim - 1), 8000, 1 / dim / 20)
+    assert paths.exited.all()
+    assert_mean(per_path(paths, paths.duration), 0.75 / dim, bias=0.005 / dim)
+
+
+def test_exit_distribution_of_a_ball_is_the_poisson_kernel():
+    paths = run(problem(), [0.6, 0, 0], 20_000, 0.005)
+    exits = paths.x(paths.last)
+    torch.testing.assert_close(
+        exits.norm(dim=1), torch.ones(20_000, dtype=torch.float64), atol=1e-6, rtol=0
+    )
+    cosines = exits[:, 0].sort()[0]
+    law = (1 - 0.36) / 1.2 * ((1.36 - 1.2 * cosines).rsqrt() - 1 / 1.6)
+    assert (law - torch.arange(20_000) / 20_000).abs().max() < 1.95 / 20_000**0.5
+
+
+def test_a_hole_is_hit_as_often_as_the_committor_says():
+    made = built_in("committor10d", "problem.dim=3")
+    paths = run(made, [1.3, 0, 0], 8000, 0.004)
+    assert_mean((paths.face[paths.last] == 0).double(), (1 - 1 / 1.3) / 0.5)
+
+
+def test_paths_cross_the_seam_of_a_union():
+    halves = [{"shape": "box", "low": low, "high": low + 1} for low in (-1, 0)]
+    paths = run(problem(dim=1, domain={"shape": "union", "of": halves}), [-0.2], 4000, 0.02)
+    assert_mean(per_path(paths, paths.duration), 1 - 0.2**2)
+
+
+def test_local_time_at_a_wall_has_its_closed_form():
+    made = problem(dim=1, domain={"shape": "box", "low": 0, "high": 50}, boundary="dn(u) = 0")
+    paths = run(made, [1e-9], 8000, 0.05, steps=20)
+    assert_mean(per_path(paths, paths.local_time), math.sqrt(2 / math.pi))
+
+
+@pytest.mark.parametrize(("domain", "area_over_volume"), [(BALL, 3), (BOX, 3)])
+def test_local_time_grows_as_half_the_area_over_the_volume(domain, area_over_volume):
+    made = problem(domain=domain, boundary="dn(u) = 0")
+    x = made.region.uniform(3000, random(1))
+    paths = simulate(x, Stepper(made, 0.002, random()), made.equation.generator, 150)
+    assert made.domain.contains(paths.x()).all()
+    assert_mean(per_path(paths, paths.local_time) / 0.3, area_over_volume / 2, bias=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "dt", "steps"),
+    [("pbe20d", 20, 0.01, 900), ("robin20d", 3, 0.005, 600), ("insulated_plate2d", 2, 20, 2000)],
+)
+def test_feynman_kac_estimate_is_within_its_standard_error(name, dim, dt, steps):
+    made = built_in(name, f"problem.dim={dim}")
+    start = made.domain.center + 0.3 * made.domain.half
+    found = solution_functional(made, run(made, start.tolist(), 3000, dt, steps))
+    assert found.remaining.mean() < 0.002
+    assert_mean(found.value, float(made.exact.scalar(start[None])))
+
+
+def test_drift_and_a_full_diffusion_matrix():
+    parameters = {"A": [[2, 0.8], [0.8, 1]]}
+    made = problem(
+        dim=2, domain=BOX, parameters=parameters, manufactured=True, exact="exp(x[0] - x[1]/2)",
+        equation="trace(A @ hessian(u)) + 3*grad(u)[1] - u = 0",
+    )  # fmt: skip
+    assert_mean(solution_functional(made, run(made, [0.2, 0.1], 6000, 0.005)).value, math.exp(0.15))
+
+
+def test_walkers_have_the_law_that_they_are_given():
+    made = problem(domain=BOX)
+    walkers = Walkers(made.domain, made.region.uniform(4000, random()))
+    walkers.move(lambda x: 2 * (math.pi * x / 2).cos().abs().log().sum(1), 60, random(1))
+    assert_mean(walkers.x.square().flatten(), 1 / 3 - 2 / math.pi**2)

@@ -24,8 +24,8 @@ class Interrupted(BaseException):
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence with the choice nearest to `word`, or all of them if none is near."""
     known = list(choices)
-    nearest = difflib.get_close_matches(str(word), known, n=1)
-    if nearest:
+    swapped = [choice for choice in known if sorted(choice) == sorted(str(word))]
+    if nearest := swapped or difflib.get_close_matches(str(word), known, n=1):
         return f"Did you mean '{nearest[0]}'?"
     shown = ", ".join(known[:40]) + (", ..." if len(known) > 40 else "")
     return f"Choose from: {shown}." if known else "There is none to choose from."

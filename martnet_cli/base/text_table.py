@@ -68,7 +68,23 @@ def read_text_table(file: Path, width: int | None) -> Iterator[NDArray[np.float6
         columns = width or len(layout.cells(sample[first][1])) - indexed
         body = chain(sample[first:], lines)
         while piece := list(islice(body, max(1, (1 << 18) // max(columns, 1)))):
-            yield np.array([_row(line, layout, indexed, columns, file) for line in piece])
+            quick = _read_quickly(piece, layout, columns + indexed)
+            if quick is None:
+                yield np.array([_row(line, layout, indexed, columns, file) for line in piece])
+            else:
+                yield quick[:, indexed:]
+
+
+def _read_quickly(piece: list[_Line], layout: _Layout, columns: int) -> NDArray[np.float64] | None:
+    """NumPy reads a regular piece several times faster, but cannot say what is wrong in another."""
+    lines = [text for _, text in piece]
+    if layout.decimal_comma:
+        lines = [text.replace(".", "?").replace(",", ".") for text in lines]
+    try:
+        values = np.loadtxt(lines, delimiter=layout.separator, ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape == (len(piece), columns) else None
 
 
 def _content(stream: Iterator[str]) -> Iterator[_Line]:

@@ -31,7 +31,7 @@ def run(arguments: list[str]) -> int:
 
 
 def candidates(line: str) -> list[str]:
-    """What may replace the last word, or its part after '='. None leaves file names to the shell."""
+    """What may replace the last word, or its part after '='. Without any, the shell lists files."""
     *before, word = re.split(r"\s+", line.lstrip())[1:] or [""]
     if not before:
         options = [*COMMANDS, "--help", "--version"]

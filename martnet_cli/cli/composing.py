@@ -113,11 +113,12 @@ def _explain(error: Exception, arguments: Arguments) -> str:
             "method"
         ]:
             group = "method"
-        return f"{group}: there is no '{name}'. {suggest(name, group_options().get(group, error.options or []))}"
+        hint = suggest(name, group_options().get(group, error.options or []))
+        return f"{group}: there is no '{name}'. {hint}"
     if isinstance(error, OverrideParseException):
         return f"cannot read '{error.override}'. Write key=value, and a list as [a,b]."
     if "Ambiguous value" in text:
-        return f"{text.splitlines()[0]}: several values make a sweep. Add -m, or write a list as [a,b]."
+        return f"{text.splitlines()[0]}: that is a sweep. Add -m, or write a list as [a,b]."
     if found := re.search(r"Could not override '([^']+)'", text):
         return _unknown_key(found[1], arguments)
     return text.splitlines()[0]
@@ -126,7 +127,7 @@ def _explain(error: Exception, arguments: Arguments) -> str:
 def _unknown_key(key: str, arguments: Arguments) -> str:
     known = [*group_options(), *setting_keys()]
     if key in known:
-        return f"{key}: the chosen method or network has no such setting. `--cfg job` lists those it has."
+        return f"{key}: the chosen method has no such setting. `--cfg job` lists those it has."
     if not key.startswith("problem."):
         return f"{key}: there is no such setting. {suggest(key, known)}"
     chosen = [
@@ -136,4 +137,5 @@ def _unknown_key(key: str, arguments: Arguments) -> str:
     ]
     parent = OmegaConf.select(_compose(chosen), key.rpartition(".")[0])
     names = [str(name) for name in parent] if isinstance(parent, DictConfig) else []
-    return f"{key}: the problem has no such key. {suggest(key.rpartition('.')[2], names)} To add it, write +{key}=..."
+    hint = suggest(key.rpartition(".")[2], names)
+    return f"{key}: the problem has no such key. {hint} To add it, write +{key}=..."

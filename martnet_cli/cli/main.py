@@ -44,7 +44,7 @@ def _fail(message: str, status: int) -> int:
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands each large array back to the kernel, and faulting it in again slows every step."""
+    """glibc hands large arrays back to the kernel, and faulting them in again slows each step."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt:
         trim_threshold, mmap_threshold = -1, -3

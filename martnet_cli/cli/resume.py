@@ -27,8 +27,11 @@ def run(words: list[str]) -> int:
             value = text
         (settings["trainer"] if "." in key else settings)[key.removeprefix("trainer.")] = value
         changed.add(key)
-    if "trainer.steps" in changed and "trainer.max_seconds" not in changed:
-        settings["trainer"]["max_seconds"] = None
+    if "trainer.steps" in changed:
+        # The limit that ended the run would end it again, short of the steps asked for.
+        ended_by = (folder.summary() or {}).get("stopped_by")
+        if ended_by in ("max_seconds", "tolerance") and f"trainer.{ended_by}" not in changed:
+            settings["trainer"][ended_by] = None
     extend = bool(changed & {"trainer.steps", "trainer.max_seconds", "trainer.tolerance"})
     resume(folder, read_settings(settings), extend)
     return 0

@@ -1,7 +1,7 @@
 """`martnet train`: one run or a sweep, launched by Hydra."""
 
-import logging
 import os
+import shlex
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -18,8 +18,6 @@ from martnet_cli.cli.choices import CONF
 from martnet_cli.cli.composing import Job, explained
 from martnet_cli.cli.console import show_logs
 from martnet_cli.cli.overrides import Arguments, quoted, read_arguments
-
-log = logging.getLogger(__name__)
 
 
 class _Passed(BaseException):
@@ -74,6 +72,7 @@ def _sweep_status(sweep: Path) -> int:
     statuses = [read_json(file, 1)["status"] for file in sweep.rglob("summary.json")]
     failed = len(statuses) - statuses.count("finished")
     print(
-        f"{len(statuses) - failed} finished and {failed} failed. Compare them: martnet report {sweep}"
+        f"{len(statuses) - failed} finished and {failed} failed. "
+        f"Compare them: martnet report {shlex.quote(str(sweep))}"
     )
     return int(failed > 0)

@@ -114,7 +114,8 @@ def main_help() -> str:
     commands = "\n".join(f"  {name:<12}{text}" for name, text in COMMANDS.items())
     return (
         "usage: martnet COMMAND ...\n\n"
-        "Solve elliptic PDEs and eigenproblems in high dimension. Try: martnet train problem=pbe20d\n\n"
+        "Solve elliptic PDEs and eigenproblems in high dimension.\n"
+        "Try: martnet train problem=pbe20d\n\n"
         f"commands:\n{commands}\n\n{_listed('built-in problems', group_options()['problem'])}\n\n"
         "`martnet COMMAND --help` says more, and `martnet --version` gives the version."
     )

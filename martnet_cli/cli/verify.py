@@ -50,9 +50,7 @@ def run(words: list[str]) -> int:
         print(f"There is no error estimate, because {reason}.")
         return 0
     print(f"error_estimate {found['error_estimate']:.2e}")
-    print(
-        f"This is the relative L2 error, from {effort.repeats} paths at each of {effort.points} points."
-    )
+    print(f"This is the relative L2 error, from {effort.points * effort.repeats:,} fresh paths.")
     for warning in found["warnings"]:
         print(f"Warning: {warning}")
     return 0

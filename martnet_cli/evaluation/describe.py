@@ -27,10 +27,11 @@ def describe(problem: Problem) -> list[str]:
         adjoint = "self-adjoint" if is_self_adjoint(problem, x[:32]) else "not self-adjoint"
         kind, right = f"eigenproblem, {adjoint}, lowest {problem.eigenpairs}", "c*u - lam*w*u"
     form = ("a multiple of the identity", "diagonal", "a full matrix")[diffusion.value.ndim - 1]
+    scaled = f"the equation times {equation.factor}"
     rows = {
         "problem": kind,
         "domain": f"{domain.spec['shape']} in dimension {problem.dim}",
-        "read as": f"tr(A hess u)/2 + mu . grad u = {right}   (the equation times {equation.factor})",
+        "read as": f"tr(A hess u)/2 + mu . grad u = {right}   ({scaled})",
         "diffusion A": f"{form}, eigenvalues {_span(diffusion[:32].eigenvalues())}",
         "drift mu": "none"
         if drift is None or not drift.any()

@@ -128,7 +128,7 @@ class ErrorField:
         return self.problem.equation.generator(x)
 
     def _functional(self, paths: Paths, age: float) -> Functional:
-        """The defect is evaluated at a random share of the states, and weighted to make up for it."""
+        """The defect is evaluated at a random share of the states, weighted to make up for it."""
         problem, model, x = self.problem, self.defect.model, paths.x()
         # A built-in condition leaves 0/0 on the boundary, so an exit is looked at from just inside.
         exits = paths.last[paths.exited]

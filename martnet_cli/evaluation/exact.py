@@ -81,7 +81,7 @@ class Errors:
         return walkers.x[height.isfinite()]
 
     def _eigenfunction(self) -> float:
-        """The least RMS of c*u/exact - 1 over exact^2, which is the relative L2 error at the best c."""
+        """The least RMS of c*u/exact - 1 over exact^2: the relative L2 error at the best c."""
         assert self.problem.exact is not None
         x = self._from_square
         exact = self.problem.exact.scalar(x)

@@ -88,7 +88,7 @@ class Interior:
             return self.domain.simple.sample(count, random)
         if self.chains is not None:
             start = self.chains[random.integers(len(self.chains), count)]
-            return self._shake(start, 0.0, self.chains.std(0), 20, random)
+            return self._shake(start, 0.0, self.chains.std(0), 8, random)
         found, missing = [self.domain.center.new_zeros(0, self.domain.dim)], count
         while missing > 0:
             wanted = int(1.1 * missing / self.acceptance) + 16

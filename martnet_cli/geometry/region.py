@@ -82,6 +82,8 @@ class Region:
         signs = torch.where(random.uniform(count, 1) < 0.2, 1.0, random.signs(count, dim))
         lengths = 1 - random.uniform(count, 1) * random.uniform(count, dim)
         offset = used * signs * random.signs(count, 1) * lengths * shape.half
+        # Just off the axes, on which data may be singular or two `where` tests may both fail.
+        offset = offset + 1e-6 * shape.half * random.normal(count, dim)
         return shape.center + offset / shape.gauge(offset)[:, None]
 
     def mixture(self, count: int, random: Random) -> Tensor:

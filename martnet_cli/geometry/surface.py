@@ -51,7 +51,7 @@ class Surface:
         if index not in self.layers:
             return self._fresh(index, count, random)
         if index not in self.pools:
-            size = max(1024, min(20_000, NUMBERS_PER_DRAW // self.domain.dim))
+            size = max(1024, min(8192, NUMBERS_PER_DRAW // self.domain.dim))
             self.pools[index] = self._fresh(index, size, Random(self.domain.device, "pool", index))
         return self.pools[index][random.integers(len(self.pools[index].x), count)]
 
@@ -104,7 +104,7 @@ class Surface:
         log_each = float(source.log_areas.logsumexp(0)) - math.log(count)
         if len(found.x) < 0.005 * count:
             depth = self.domain.shape.depth(self.interior.sample(2048, random))
-            self.layers[index] = 0.1 * float(depth.median())
+            self.layers[index] = 0.2 * float(depth.median())
             beside = self._draw(index, count, random)
             if len(beside.x) > len(found.x):
                 found = beside

@@ -53,7 +53,7 @@ class Fixed:
 
 @dataclass(frozen=True)
 class Free:
-    """Neumann and Robin points. `local_time` is what each stands for, per unit time of the paths."""
+    """Neumann and Robin points, each with the `local_time` that it stands for per unit time."""
 
     x: Tensor
     prepared: Prepared

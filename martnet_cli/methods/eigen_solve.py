@@ -41,7 +41,7 @@ class EigenSolver:
     def _features(
         self, found: Survey, parts: list[Local], which: Features
     ) -> Iterator[tuple[Tensor, Tensor, Local, Tensor]]:
-        """Each part's features and their guided images, both times the root of its rows' weights."""
+        """Each part's features and their guided images, times the roots of the rows' weights."""
         sizes = [len(part.weight) for part in parts]
         roots, start = found.emphasis().sqrt().split(sizes), 0
         for x, part, root in zip(found.x.split(sizes), parts, roots, strict=True):

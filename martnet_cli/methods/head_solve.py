@@ -78,9 +78,11 @@ def solve_head(fit: Collocation, fresh: Collocation, which: Features) -> None:
         if not steps:
             return
         options = torch.stack(steps, 1)
-        left = sum((m @ options + r[:, None]).square().sum(0) for m, r in fresh.rows(which))
+        left = torch.stack(
+            [(m @ options + r[:, None]).square().sum(0) for m, r in fresh.rows(which)]
+        )
         start, step = network.correction, torch.zeros_like(network.correction)
-        step[: len(options), 0] = options[:, torch.as_tensor(left).argmin()]
+        step[: len(options), 0] = options[:, left.sum(0).argmin()]
         for halvings in range(1 if linear else 6):
             network.correct(start + step / 2**halvings)
             better, _ = fresh.measure()

@@ -1,8 +1,8 @@
 """The operator applied to a model's eigenfunctions and divided by the ground state, at walkers.
 
-For psi = u0 * f that is `energy * f - G f`, where `energy` = rate - L u0 / u0, and G is the generator
-with the guided drift A grad log u0. At an eigenpair it equals lam * weight * f at every point, so
-estimates of lam have no variance there.
+For psi = u0 * f that is `energy * f - G f`, where `energy` = rate - L u0 / u0, and G is the
+generator with the guided drift A grad log u0. At an eigenpair it equals lam * weight * f at every
+point, so estimates of lam have no variance there.
 """
 
 from dataclasses import dataclass

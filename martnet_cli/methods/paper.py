@@ -1,4 +1,4 @@
-"""DeepMartNet as published: increments are averaged over a mini-batch at each time, then squared."""
+"""DeepMartNet as published: the squared mean of the increments over a mini-batch, at each time."""
 
 import logging
 from typing import Any

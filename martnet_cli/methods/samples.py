@@ -31,7 +31,7 @@ def draw_contacts(paths: Paths, count: int, random: Random) -> tuple[BoundaryPoi
 
 
 def draw_boundary(problem: Problem, count: int, fixed: bool, random: Random) -> BoundaryPoints:
-    """Points with a Dirichlet condition if `fixed`, else with another, some on the plotted lines."""
+    """Points with a Dirichlet condition if `fixed`, else with another. Some end plotted lines."""
     domain, region = problem.domain, problem.region
     sparse = count // 8 if domain.simple and problem.dim > 2 else 0
     parts = [region.surface.sample(count - sparse, random, balance=0.5)]

@@ -104,7 +104,7 @@ class Chart(nn.Module):
         return Coordinates(next(joined), next(joined), next(joined), slope, gradients)
 
     def _radial(self, index: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """q(s), q'(s), q''(s) and grad(s)/2 for s = sum(metric * (x - center)^2), and the metric."""
+        """q(s), q'(s), q''(s) and grad(s)/2 for s = metric . (x - center)^2, and the metric."""
         entry = self.radial[index]
         if entry["form"] == "saturating":
             offset, metric = x - self.center, 16 / self.reach**2 / (self.dim + 8 * self.dim**0.5)

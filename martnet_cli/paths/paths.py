@@ -58,7 +58,7 @@ class Paths:
         return offsets + self.domain.center
 
     def contacts(self, states: Tensor) -> tuple[BoundaryPoints, Tensor]:
-        """Where the steps to these states met the boundary, and the states that had such a point."""
+        """Where the steps to these states met the boundary, and the states with such a point."""
         points, valid = self.domain.touch(self.x(states), self.face[states].long())
         return points[valid], states[valid]
 

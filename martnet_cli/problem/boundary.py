@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, check_keys, show_point, suggest
+from martnet_cli.base.errors import InputError, check_keys, suggest
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.shape import Shape
@@ -111,17 +111,14 @@ class Boundary:
         self.reflects = any(entry.has_slope for entry in self.entries)
         self.manufactured: Formula | None = None
 
-    def select(self, points: BoundaryPoints) -> Tensor:
-        """The first entry that matches each point."""
-        chosen = torch.full_like(points.face, -1)
+    def select(self, points: BoundaryPoints, otherwise: int = 0) -> Tensor:
+        """The first entry that matches each point.
+
+        Once a problem is validated, only the lines between parts can be left to `otherwise`.
+        """
+        chosen = torch.full_like(points.face, otherwise)
         for index, entry in reversed(list(enumerate(self.entries))):
             chosen = torch.where(entry.selects(points), index, chosen)
-        if len(missed := (chosen < 0).nonzero()):
-            raise InputError(
-                f"boundary: some of it has no condition, as at x = "
-                f"{show_point(points.x[missed[0, 0]])}. End the list with an entry that has "
-                "neither `part` nor `where`."
-            )
         return chosen
 
     def absorbs(self, points: BoundaryPoints) -> Tensor:

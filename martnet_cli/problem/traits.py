@@ -26,7 +26,7 @@ def boundary_survey(problem: Problem) -> BoundaryPoints:
     parts = [surface.sample(sample_count(problem, 8192), random, balance=0.5)]
     faces = surface.exposed.nonzero()[:, 0]
     if problem.dim <= 1000:
-        near = parts[0].x[random.integers(len(parts[0].x), 4 * len(faces))]
+        near = problem.region.uniform(4 * len(faces), random)
         points, valid = domain.touch(near, faces.repeat(4))
         parts.append(points[valid])
     return BoundaryPoints.join(parts)

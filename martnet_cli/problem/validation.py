@@ -57,7 +57,12 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
 
 def _check_boundary(problem: Problem) -> None:
     points = boundary_survey(problem)
-    chosen = problem.boundary.select(points)
+    chosen = problem.boundary.select(points, otherwise=-1)
+    _refuse(
+        chosen < 0, points.x,
+        "boundary: some of it has no condition, as at {x}. End the list with an entry that has "
+        "neither `part` nor `where`.",
+    )  # fmt: skip
     conditions = problem.boundary.at(points)
     for index, entry in enumerate(problem.boundary.entries):
         own = chosen == index

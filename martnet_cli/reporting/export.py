@@ -4,12 +4,22 @@ import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError
 from martnet_cli.networks.model import Model
+
+
+def _onnx_gelu(z: Any, approximate: str = "none") -> Any:
+    """ONNX Runtime has no error function in float64, so this one layer runs in float32."""
+    from onnx import TensorProto
+    from onnxscript import opset20
+
+    single = opset20.Gelu(opset20.Cast(z, to=TensorProto.FLOAT), approximate=approximate)
+    return opset20.Cast(single, to=TensorProto.DOUBLE)
 
 
 def export_model(model: Model, file: Path) -> None:
@@ -24,7 +34,12 @@ def export_model(model: Model, file: Path) -> None:
         program = torch.export.export(model.eval(), example, dynamic_shapes=shapes)
         if as_onnx:
             converted = torch.onnx.export(
-                program, input_names=["x"], output_names=["u"], verbose=False
+                program,
+                input_names=["x"],
+                output_names=["u"],
+                custom_translation_table={torch.ops.aten.gelu.default: _onnx_gelu},
+                opset_version=20,
+                verbose=False,
             )
             assert converted is not None
             scratch.write_bytes(converted.model_proto.SerializeToString())

@@ -100,7 +100,7 @@ class RunFolder:
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Hold the folder against other processes."""
+        """Hold the folder against other processes, and clear what a killed one half wrote."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             held = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
@@ -110,16 +110,19 @@ class RunFolder:
                 "another hydra.run.dir."
             ) from None
         with held:
+            for own in (self.path, self.figures, self.checkpoints.folder) * self.run_file.exists():
+                for left_over in own.glob(".*.partial"):
+                    left_over.unlink()
             yield
 
     @contextmanager
     def logged(self) -> Iterator[None]:
-        for left_over in self.path.rglob(".*.partial"):
-            left_over.unlink()
+        """Copy the log into the folder."""
         logger = logging.getLogger("martnet_cli")
         handler = _QuietFileHandler(self.path / "train.log", encoding="utf-8")
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
         logger.addHandler(handler)
+        logger.setLevel(logger.level or logging.INFO)
         try:
             yield
         finally:
@@ -128,7 +131,7 @@ class RunFolder:
 
 
 class _QuietFileHandler(logging.FileHandler):
-    """A full disk is reported once, by whatever cannot be saved, and not by each line of the log."""
+    """A full disk is reported once, by whatever cannot be saved, and not by every log line."""
 
     def handleError(self, record: logging.LogRecord) -> None:
         pass

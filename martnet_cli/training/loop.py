@@ -60,6 +60,8 @@ class Trainer:
             if not self.started:
                 self.method.start()
                 self._after_step({}, self.clock(), metrics, bar)
+            elif not self.stopped_by:
+                self._save(metrics)  # if the run is being extended, that must outlast a kill
             while not self.stopped_by:
                 flags = [received[0] if received else 0, self.clock()]
                 signal, now = self.team.largest(flags, self.method.problem.device)

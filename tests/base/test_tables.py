@@ -13,7 +13,7 @@ TEXTS = {
     "plain": PLAIN,
     "header": "x,y\n" + PLAIN,
     "quoted": '"x","y"\n"0.5","-1.25"\n"2.0","1e-3"\n"-0.125","3.5"\n',
-    "title and comments": "Points, run 3\n\n# made by hand\nx0,x1\n0.5,-1.25 # first\n,\n2,1e-3\n\n-.125,3.5",
+    "comments": "Points, run 3\n\n# by hand\nx0,x1\n0.5,-1.25 # a\n,\n2,1e-3\n\n-.125,3.5",
     "tabs": PLAIN.replace(",", "\t"),
     "spaces": "  0.5   -1.25\n  2.0   1D-3\n -0.125  3.5\n",
     "comma and space": PLAIN.replace(",", ", "),

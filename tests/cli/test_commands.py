@@ -188,7 +188,7 @@ def test_predict_names_the_modes(modes_run, capsys):
 
 def test_verify_corrects_a_poor_run(capsys):
     words = ["problem=pbe20d", "problem.dim=3", *TINY, "trainer.steps=0", "hydra.run.dir=run"]
-    martnet(capsys, "train", *words)
+    martnet(capsys, "train", *words, "method.head_solve=false")
     output = martnet(capsys, "verify", "run", "--paths", 8)[1]
     assert float(output.split()[1]) == pytest.approx(summary("run")["errors"]["rel_l2"], rel=0.25)
     x = np.array([[0, 0, 0], [0.5, -0.7, 0.2], [1, 0, 0], [2, 0, 0]])

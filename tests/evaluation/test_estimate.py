@@ -12,7 +12,7 @@ CASES = {
     "screened": {"equation": "laplace(u) - 400*u = 0"},
     "nonlinear": {"equation": "laplace(u) - u^3 - dot(grad(u), grad(u)) = 0"},
     "robin": {"boundary": "dn(u) + 2*u = 0"},
-    "weakly damped neumann": {"equation": "laplace(u) - u/10 = 0", "boundary": "dn(u) = 0"},
+    "neumann": {"equation": "laplace(u) - u = 0", "boundary": "dn(u) = 0"},
     "floating": {"domain": BOX, "boundary": "dn(u) = 0"},
 }
 

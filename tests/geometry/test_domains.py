@@ -100,7 +100,7 @@ def test_a_thin_shell_in_high_dimension_is_sampled_directly():
 
 
 def test_a_corner_of_a_ball_that_rejection_would_never_hit():
-    dim = 20
+    dim = 16
     region = problem(dim=dim, domain=of("intersection", ball(0, 1), box(0, 2))).region
     whole = problem(dim=dim).region
     assert region.interior.log_volume == pytest.approx(

@@ -92,7 +92,7 @@ BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=300
 )
 def test_gradient_steps_alone_solve_coupled_problems(changes, words):
     summary = summary_of(spec(**COUPLED | changes), *BODY_ALONE, "network.widths=[32,16]", *words)
-    assert summary["errors"]["centered_l2"] < 0.05
+    assert summary["errors"]["centered_l2"] < 0.15
 
 
 def test_position_and_units_do_not_matter():

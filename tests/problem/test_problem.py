@@ -64,7 +64,7 @@ def test_a_wrong_exact_is_traced_to_its_cause():
 
     assert wrong() == []
     assert wrong(equation="laplace(u) = 6.001") == ["the equation"]
-    assert wrong(boundary="dn(u) = -2") == ["boundary (dn(u) = -2)"]
+    assert wrong(boundary="dn(u) + u = 1") == ["boundary (dn(u) + u = 1)"]
     assert wrong(equation="laplace(u) = u^2", boundary="dn(u) + u = 0", manufactured=True) == []
 
 

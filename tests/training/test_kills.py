@@ -72,7 +72,7 @@ def test_a_signal_saves_a_checkpoint(number, reference, capsys):
 
 @pytest.mark.parametrize(("largest", "words"), [(100_000, []), (9000, ["sampler.file=paths.h5"])])
 def test_a_disk_that_takes_no_more(largest, words, reference, capsys):
-    """A limit on the size of files fails the path file in one case, and a checkpoint in the other."""
+    """A limit on file sizes fails the path file in one case, and a checkpoint in the other."""
 
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest, largest))

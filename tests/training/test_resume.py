@@ -119,8 +119,10 @@ def test_an_earlier_run_is_not_overwritten(capsys):
 @pytest.mark.parametrize("words", SETUPS.values(), ids=SETUPS)
 def test_every_tensor_is_made_on_the_chosen_device(words, capsys):
     # A tensor made without naming a device lands on `meta`, and fails where it meets the others.
+    # torch's own optimisers make such a tensor, so SOAP serves every method here.
+    words = [*words, "device=cpu", "trainer.steps=2", "optimizer=soap"]
     with torch.device("meta"):
-        assert train(capsys, "run", *words, "device=cpu", "trainer.steps=2")[0] == 0
+        assert train(capsys, "run", *words)[0] == 0
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+SCALE ?= cpu
+BIN := .venv/bin
+FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
+
+.PHONY: demo setup test test-slow lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling
+# Timed jobs slow each other many times over.
+.NOTPARALLEL:
+
+demo: setup
+	$(BIN)/martnet train problem=pbe20d
+
+setup: .venv/.dev
+
+# One stamp for each extra of pyproject.toml.
+.venv/.dev .venv/.bench: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$(@:.venv/.%=%)]'
+	touch $@
+
+test: setup
+	$(BIN)/pytest -n 2 -q $(ARGS)
+
+test-slow: setup
+	$(BIN)/pytest -n 2 -q -m slow $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+figures: setup
+	$(BIN)/python -m benchmarks.paper_figures --scale $(SCALE)
+
+$(FIGURES): fig-%: setup
+	$(BIN)/python -m benchmarks.paper_figures --scale $(SCALE) --figures $*
+
+bench: bench-peers bench-scaling
+
+bench-accuracy: setup
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench-peers: setup .venv/.bench
+	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+bench-scaling: setup .venv/.bench
+	$(BIN)/python -m benchmarks.scaling

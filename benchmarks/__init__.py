@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's figures. Run them through the Makefile; they are not installed."""

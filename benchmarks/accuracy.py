@@ -1,0 +1,112 @@
+"""The default settings on every built-in problem, against its target, and the error estimate."""
+
+import argparse
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+from benchmarks.harness import RESULTS, publish, trained
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: str
+    targets: dict[str, float]
+    seconds: int
+    extra: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.problem} {self.extra}".strip()
+
+
+def _ground(problem: str, value: float, function: float, seconds: int, extra: str = "") -> Case:
+    return Case(problem, {"eigenvalue_abs": value, "eigenfunction": function}, seconds, extra)
+
+
+_WIDTHS = ("", "problem.parameters.a=0.3", "problem.parameters.a=3")
+CASES = [
+    *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
+    Case("rotated20d", {"rel_l2": 1.5e-3}, 120),
+    *(Case(name, {"rel_l2": 1e-4}, 120) for name in ("tilted10d", "harmonic10d")),
+    Case("sine_gordon100d", {"rel_l2_radial": 2.5e-3}, 120),
+    Case("sine2d", {"rel_l2": 1e-4}, 60),
+    Case("committor10d", {"rel_l2": 1e-3}, 180),
+    Case("insulated_plate2d", {"centered_l2": 1e-3}, 180),
+    *(Case(name, {"rel_l2": 3e-3}, 180) for name in ("robin20d", "neumann10d")),
+    Case("varying_medium10d", {"rel_l2": 1e-3}, 180),
+    Case("pbe20d", {"rel_l2": 3e-2}, 300, "method=paper"),
+    _ground("laplace_eigen10d", 1e-3, 1e-3, 60),
+    *(_ground("fokker_planck5d", 1e-3, 1e-3, 60, extra) for extra in _WIDTHS),
+    *(_ground("fokker_planck200d", 2e-3, 5e-3, 90, extra) for extra in _WIDTHS),
+    _ground("oscillator_chain20d", 2e-3, 1e-2, 120),
+    Case("schrodinger_torus10d", {"eigenvalue_abs": 1e-4}, 120),
+    Case("square_modes2d", {"eigenvalue_rel": 1e-3}, 180),
+    Case("lshape_eigen2d", {"eigenvalue_rel": 5e-3}, 180),
+]
+EARLY = ["trainer.steps=300", "method.head_solve=false"]
+
+
+def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, Any]]:
+    words = [f"problem={case.problem}", *case.extra.split(), *EARLY * early]
+    name = case.label.replace(" ", "_").replace("=", "_") + "_early" * early
+    return [trained(RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds]
+
+
+def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    def error(run: dict[str, Any], name: str) -> float:
+        value = run["errors"][name]
+        return float(max(value) if isinstance(value, list) else value)
+
+    errors = {name: median(error(run, name) for run in runs) for name in case.targets}
+    wall = median(run["wall"] for run in runs)
+    met = wall <= case.seconds and all(errors[name] <= most for name, most in case.targets.items())
+    return {
+        "problem": case.label,
+        "measure": ", ".join(errors),
+        "error": ", ".join(f"{value:.1e}" for value in errors.values()),
+        "target": ", ".join(f"{value:.1e}" for value in case.targets.values()),
+        "steps": int(median(run["steps"] for run in runs)),
+        "seconds (target)": f"{wall:.0f} ({case.seconds})",
+        "peak GB": f"{max(run['gigabytes'] for run in runs):.2f}",
+        "met": "yes" if met else "NO",
+    }
+
+
+def _estimates(title: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    ratios = sorted(
+        (run["error_estimate"] or float("nan")) / run["errors"]["rel_l2"] for run in runs
+    )
+    share = max(run["error_estimate_seconds"] / run["wall"] for run in runs)
+    return {
+        f"{title}: rel_l2": f"{median(run['errors']['rel_l2'] for run in runs):.1e}",
+        f"{title}: estimate / rel_l2": " to ".join(
+            dict.fromkeys(f"{r:.2f}" for r in (ratios[0], ratios[-1]))
+        ),
+        f"{title}: time": f"{share:.0%}",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="*", choices=sorted({case.problem for case in CASES}))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options = parser.parse_args()
+    accuracy, estimates = [], []
+    for case in CASES:
+        if options.problems and case.problem not in options.problems:
+            continue
+        runs = _runs(case, options.seeds)
+        accuracy.append(_accuracy(case, runs))
+        if "eigenvalues" not in runs[0]:
+            early = (
+                _estimates("early", _runs(case, options.seeds[:1], early=True))
+                if not case.extra
+                else {}
+            )
+            estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
+    publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Running one process at a time, timing it from outside, and keeping its result."""
+
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from martnet_cli.base.atomic import write_json, write_text
+
+RESULTS = Path("outputs/bench")
+
+
+def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
+    """Run `python ARGUMENTS`, which writes folder/summary.json, unless that was done before.
+
+    The result is the summary, with the whole process's `wall` seconds and peak `gigabytes`.
+    """
+    kept = folder.with_name(f"{folder.name}.json")
+    if not kept.exists() or json.loads(kept.read_text())["arguments"] != list(arguments):
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        print(" ".join(arguments), file=sys.stderr, flush=True)
+        with folder.with_name(f"{folder.name}.log").open("w") as log:
+            began = time.monotonic()
+            process = subprocess.Popen([sys.executable, *arguments], stdout=log, stderr=log)
+            _, status, usage = os.wait4(process.pid, 0)
+            wall = time.monotonic() - began
+        if status:
+            raise SystemExit(f"That failed; see {log.name}.")
+        (folder / "paths.h5").unlink(missing_ok=True)
+        gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+        summary = json.loads((folder / "summary.json").read_text())
+        write_json(kept, summary | {"wall": wall, "gigabytes": gigabytes, "arguments": arguments})
+    return dict(json.loads(kept.read_text()))
+
+
+def trained(folder: Path, words: Sequence[str], seed: int) -> dict[str, Any]:
+    seeds = [f"seed={seed}", f"sampler.seed={seed}"]
+    return measured(
+        folder, ["-m", "martnet_cli", "train", *words, *seeds, f"hydra.run.dir={folder}"]
+    )
+
+
+def table(rows: list[dict[str, Any]]) -> str:
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [columns, ["---"] * len(columns)]
+    lines += [[str(row.get(name, "")) for name in columns] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def publish(file: Path, sections: dict[str, list[dict[str, Any]]]) -> None:
+    parts = [f"## {title}\n\n{table(rows)}" for title, rows in sections.items() if rows]
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    write_text(file, "\n\n".join([*parts, machine]) + "\n")
+    print(file.read_text())

@@ -1,0 +1,156 @@
+"""The paper's numerical figures, as experiments/figures/*.yaml lays them out."""
+
+import argparse
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.harness import publish
+from martnet_cli.base.yaml_file import read_yaml
+from martnet_cli.reporting.figures import EXACT_STYLE, array, panels, plot_history, save
+from martnet_cli.reporting.lines import Line, lines, values_inside
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.metrics import read_metrics
+
+LAYOUTS, OUTPUT, CPU = Path("experiments/figures"), Path("outputs/figures"), torch.device("cpu")
+DEFAULT = "default method"
+
+
+@dataclass
+class Shown:
+    """A finished run, and how it is drawn."""
+
+    label: str
+    folder: RunFolder
+    style: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.model, self.problem = self.folder.model(CPU)[0], self.folder.problem(CPU)
+        self.metrics, self.summary = (
+            read_metrics(self.folder.metrics_file),
+            self.folder.summary() or {},
+        )
+
+    def along(self, line: Line) -> tuple[Tensor, Tensor]:
+        """The run's values and the exact ones. An eigenfunction is given the exact one's scale."""
+        assert self.problem.exact is not None
+        values = values_inside(self.model, line.x)[:, 0]
+        exact = torch.where(values.isnan(), torch.nan, self.problem.exact.scalar(line.x))
+        if self.problem.is_eigen:
+            values = values * (values * exact).nansum() / values.square().nansum()
+        return values, exact
+
+
+def finished(name: str, words: list[str]) -> RunFolder:
+    """Train, or go on with a run that was stopped, or do nothing if it has finished."""
+    folder = RunFolder(OUTPUT / "runs" / name)
+    if (folder.summary() or {}).get("status") != "finished":
+        fresh = ["train", *words, f"hydra.run.dir={folder.path}"]
+        command = ["resume", str(folder.path)] if folder.run_file.exists() else fresh
+        subprocess.run([sys.executable, "-m", "martnet_cli", *command], check=True)
+    return folder
+
+
+def draw_line(axis: Any, runs: list[Shown], count: int, as_error: bool) -> None:
+    line = lines(runs[0].model, (count,))[0]
+    for run in runs:
+        values, exact = run.along(line)
+        if as_error:
+            values = (values - exact).abs() / exact.nan_to_num(0).abs().max()
+        axis.plot(array(line.position), array(values), label=run.label, **run.style)
+    if as_error:
+        axis.set(yscale="log", ylabel="|u - exact| / max |exact|")
+    else:
+        axis.plot(array(line.position), array(exact), **EXACT_STYLE)
+    axis.set(title=line.label, xlabel="distance from the centre")
+
+
+def draw_history(axis: Any, runs: list[Shown], column: str) -> None:
+    """The default method's steps are not epochs, so its final value is drawn as a level."""
+    for run in runs:
+        if run.label != DEFAULT:
+            plot_history(
+                axis,
+                run.metrics["step"],
+                run.metrics[column],
+                label=run.label,
+                linewidth=1,
+                **run.style,
+            )
+        elif column in run.metrics:
+            axis.axhline(max(run.metrics[column][-1], 1e-16), label=run.label, **run.style)
+    if column == "lam":
+        axis.axhline(runs[0].problem.exact_eigenvalues[0], **EXACT_STYLE)
+    axis.set(title=column, xlabel="epoch", yscale="linear" if column == "lam" else "log")
+
+
+def make_figure(name: str, scale: str) -> list[dict[str, Any]]:
+    layout = read_yaml(LAYOUTS / f"{name}.yaml")
+    scaled = layout.get("scaled", []) if scale == "cpu" else []
+    runs = {}
+    for index, (experiment, label) in enumerate(layout["experiments"].items()):
+        folder = finished(
+            experiment + "_scaled" * bool(scaled), [f"experiment={experiment}", *scaled]
+        )
+        runs[experiment] = Shown(label, folder, {"color": f"C{index + 1}"})
+    default = Shown(
+        DEFAULT,
+        finished(layout["problem"], [f"problem={layout['problem']}"]),
+        {"color": "C0", "linestyle": "--"},
+    )
+    note = f"\nThe paper's method is scaled down: {layout['scaled_note']}." if scaled else ""
+    figure, axes = panels(len(layout["panels"]), 2, layout["title"] + note)
+    figure.set_figwidth(9)
+    for row, texts in zip(axes, layout["panels"], strict=True):
+        for axis, text in zip(row, texts, strict=True):
+            only, _, panel = text.rpartition("/")
+            shown, (kind, *count) = (
+                [*([runs[only]] if only else runs.values()), default],
+                panel.split(),
+            )
+            if count:
+                draw_line(axis, shown, int(count[0]), kind == "error")
+            else:
+                draw_history(axis, shown, kind)
+        if only or texts is layout["panels"][0]:
+            row[0].legend(fontsize="small")
+    save(figure, OUTPUT / f"{name}.png")
+    return [_row(name, run, bool(scaled)) for run in (*runs.values(), default)]
+
+
+def _row(name: str, run: Shown, scaled: bool) -> dict[str, Any]:
+    errors, summary = run.summary["errors"], run.summary
+    row = {"figure": name, "run": run.label + " (scaled)" * (scaled and run.label != DEFAULT)}
+    row |= {"steps": summary["steps"], "seconds": f"{summary['seconds']:.0f}"}
+    values, exact = run.along(lines(run.model)[-1])
+    found = {
+        key: errors[key] for key in ("rel_l2", "centered_l2", "eigenfunction") if key in errors
+    }
+    if run.problem.is_eigen:
+        row["lam"] = f"{summary['eigenvalues'][0]:.6g}"
+        found |= {key: errors[key][0] for key in ("eigenvalue_abs", "eigenvalue_rel")}
+    found["diagonal"] = float(((values - exact).square().nansum() / exact.square().nansum()).sqrt())
+    return row | {key: f"{value:.1e}" for key, value in found.items()}
+
+
+def main() -> None:
+    known = sorted(file.stem for file in LAYOUTS.glob("*.yaml"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--figures", nargs="+", choices=known, default=known)
+    parser.add_argument("--scale", choices=["cpu", "paper"], default="cpu")
+    options = parser.parse_args()
+    rows = [row for name in options.figures for row in make_figure(name, options.scale)]
+    sections = {
+        "Boundary value problems": [row for row in rows if "lam" not in row],
+        "Eigenproblems": [row for row in rows if "lam" in row],
+    }
+    publish(OUTPUT / f"{options.figures[0] if len(options.figures) == 1 else 'all'}.md", sections)
+
+
+if __name__ == "__main__":
+    main()

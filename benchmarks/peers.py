@@ -1,0 +1,159 @@
+"""Error against seconds, beside the peers.
+
+Every contender lowers its learning rate to fit the time that it is given, so each point of a curve
+is a run of its own. Seconds are the whole process's, imports and set-up included.
+"""
+
+import argparse
+import math
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks.harness import RESULTS, measured, publish, trained
+from martnet_cli.reporting.figures import panels, save
+
+MEASURES = {
+    "pbe20d": "rel_l2",
+    "rotated20d": "rel_l2",
+    "tilted10d": "rel_l2",
+    "sine_gordon100d": "rel_l2_radial",
+    "sine2d": "rel_l2",
+}
+_NO_HEAD = ["method.head_solve=false", "trainer.tolerance=0"]
+OURS = {
+    "default": [],
+    "mlp": ["network=mlp"],
+    "no-head-solve": _NO_HEAD,
+    "paper": ["method=paper"],
+    # A horizon of one step leaves independent points, and no paths.
+    "pinn": [*_NO_HEAD, "method.gradient=squared", "sampler.horizon=1e-30"],
+}
+SCRIPTS = {"deepxde": "benchmarks.deepxde_peer", "limit": "benchmarks.limit"}
+SEARCH: dict[str, dict[str, list[float]]] = {
+    "deepxde": {
+        "sin": [1, 0],
+        "lr": [3e-3, 1e-2, 1e-3],
+        "points": [128, 512],
+        "boundary": [100, 1],
+        "lbfgs": [0, 0.6],
+    },
+    "pinn": {"method.directions": [8, 1000], "loss.boundary": [100, 3]},
+}
+"""One setting at a time is tried against the best so far, which starts at the first values."""
+Curve = list[tuple[float, float]]
+
+
+def run(
+    problem: str, contender: str, seconds: int, seed: int, chosen: dict[str, float]
+) -> dict[str, Any]:
+    words = [f"{key}={value}" for key, value in chosen.items()]
+    name = "_".join([contender, *map(str, chosen.values()), f"{seconds}s", f"seed{seed}"])
+    folder = RESULTS / "peers" / problem / name
+    if contender in SCRIPTS:
+        return measured(
+            folder,
+            ["-m", SCRIPTS[contender], problem, str(seconds), str(seed), str(folder), *words],
+        )
+    budget = [
+        "trainer.steps=1000000000",
+        f"trainer.max_seconds={seconds}",
+        "trainer.figures=false",
+        "trainer.log_every=100000",
+    ]
+    return trained(folder, [f"problem={problem}", *OURS[contender], *words, *budget], seed)
+
+
+def search(problem: str, contender: str, seconds: int) -> dict[str, float]:
+    """On a seed that the results do not use."""
+
+    def error(chosen: dict[str, float]) -> float:
+        return (
+            run(problem, contender, seconds, 100, chosen)["errors"][MEASURES[problem]] or math.inf
+        )
+
+    space = SEARCH.get(contender, {})
+    best = {key: values[0] for key, values in space.items()}
+    for key, values in space.items():
+        if "boundary" not in key or problem in ("pbe20d", "rotated20d"):  # elsewhere it is built in
+            best = min((best | {key: value} for value in values), key=error)
+    return best
+
+
+def curve(
+    problem: str, contender: str, budgets: list[int], seeds: list[int], chosen: dict[str, float]
+) -> Curve:
+    points = []
+    for seconds in budgets:
+        runs = [run(problem, contender, seconds, seed, chosen) for seed in seeds]
+        errors = [found["errors"][MEASURES[problem]] or math.inf for found in runs]
+        points.append((median(found["wall"] for found in runs), median(errors)))
+        if all(found.get("stopped_by") == "tolerance" for found in runs):
+            break
+    return points
+
+
+def speed_up(ours: Curve, theirs: Curve) -> str:
+    """The peer's longest time over that of our shortest run that is at least as accurate."""
+    seconds, error = theirs[-1]
+    reached = [own_seconds for own_seconds, own_error in ours if own_error <= error]
+    return f"{seconds / min(reached):.1f}" if reached else "not reached"
+
+
+def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
+    columns = min(3, len(curves) + 1)
+    figure, axes = panels(
+        -(-(len(curves) + 1) // columns), columns, "Error against whole-process seconds"
+    )
+    colours = {name: f"C{index}" for index, name in enumerate([*OURS, *SCRIPTS])}
+    for axis, (problem, own) in zip(axes.flat, curves.items(), strict=False):
+        for name, points in own.items():
+            style = "--" if name == "limit" else "-"
+            axis.loglog(
+                *zip(*points, strict=True), style, marker="o", color=colours[name], label=name
+            )
+        axis.set(title=problem, xlabel="seconds", ylabel=MEASURES[problem])
+        axis.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
+        axis.set_xticks([], minor=True)
+    for axis in axes.flat[len(curves) :]:
+        axis.set_axis_off()
+    axes.flat[len(curves)].legend(*axes[0, 0].get_legend_handles_labels(), loc="center")
+    save(figure, file)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=MEASURES, default=list(MEASURES))
+    parser.add_argument(
+        "--contenders", nargs="+", choices=[*OURS, *SCRIPTS], default=[*OURS, *SCRIPTS]
+    )
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seconds", nargs="+", type=int, default=[4, 8, 20, 60, 120])
+    parser.add_argument("--search-seconds", type=int, default=30)
+    options = parser.parse_args()
+    curves: dict[str, dict[str, Curve]] = {}
+    errors, ratios, settings = [], [], []
+    for problem in options.problems:
+        own = curves[problem] = {}
+        for name in options.contenders:
+            if chosen := search(problem, name, options.search_seconds):
+                text = " ".join(f"{key}={value}" for key, value in chosen.items())
+                settings.append({"problem": problem, "peer": name, "settings": text})
+            own[name] = curve(problem, name, options.seconds, options.seeds, chosen)
+            cells = (f"{error:.1e} ({seconds:.0f} s)" for seconds, error in own[name])
+            errors.append(
+                {"problem": problem, "contender": name}
+                | dict(zip((f"given {s} s" for s in options.seconds), cells, strict=False))
+            )
+        pairs = [("default", "deepxde"), ("default", "pinn"), ("no-head-solve", "pinn")]
+        found = {
+            f"{a} over {b}": speed_up(own[a], own[b]) for a, b in pairs if a in own and b in own
+        }
+        ratios.append({"problem": problem} | found)
+    draw(curves, RESULTS / "peers.png")
+    sections = {"Errors": errors, "Times less time to reach the peer's last error": ratios}
+    publish(RESULTS / "peers.md", sections | {"Settings that the search chose": settings})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,143 @@
+"""The cost of a step against dimension, of making and reading paths, of SOAP, and of start-up."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import torch
+
+from benchmarks.harness import RESULTS, measured, publish, trained
+from martnet_cli.base.atomic import write_json
+from martnet_cli.base.team import Team
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.methods.conditional import USES, Conditional
+from martnet_cli.paths.plan import make_plan
+from martnet_cli.paths.source import Stream
+from martnet_cli.paths.store import PathFile, write_paths
+from martnet_cli.problem.problem import Problem
+from martnet_cli.training.optimizers import build_optimizer
+
+CPU = torch.device("cpu")
+
+
+def timed(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def step_cost(folder: Path, dim: int, library: bool) -> None:
+    """Whole blocks of steps, so that preparing the batches counts. Making paths does not."""
+    job = compose_job(
+        ["problem=pbe20d", f"problem.dim={dim}", "sampler.paths=1024", "sampler.refresh=100000"]
+    )
+    problem, settings = Problem(job.problem, CPU), job.settings
+    method = Conditional(problem, settings, Team())
+    method.source = Stream(problem, make_plan(problem, settings.sampler), settings.sampler, 1)
+    method.start()
+    method.source.pool(0)
+    optimizer: Any = build_optimizer(method.parameters(), settings.optimizer)
+    if library:
+        from pytorch_optimizer import SOAP
+
+        options = {"betas": settings.optimizer.betas, "weight_decay": 0.0}
+        optimizer = SOAP(
+            method.parameters(), precondition_frequency=settings.optimizer.refresh, **options
+        )
+    optimizer.param_groups[0]["lr"] = 1e-3
+    count = USES * method.parts * 4
+
+    def steps(first: int) -> None:
+        for step in range(first, first + count):
+            for parameter in method.parameters():
+                parameter.grad = None
+            method.backward(step)
+            optimizer.step()
+
+    steps(0)
+    write_json(folder / "summary.json", {"step_ms": 1e3 * timed(lambda: steps(count)) / count})
+
+
+def path_cost(folder: Path, paths: int) -> None:
+    """pbe20d with the paper's settings, against drawing as many float32 normal numbers."""
+    job = compose_job(["experiment=paper_pbe20d"])
+    problem, file = Problem(job.problem, CPU), folder / "paths.h5"
+    plan = replace(make_plan(problem, job.settings.sampler), paths=paths)
+    pieces, steps = range(plan.pieces), list[int]()
+    found = {
+        "generate": timed(
+            lambda: [
+                steps.append(int((plan.generate_piece(problem, i).length - 1).sum()))
+                for i in pieces
+            ]
+        )
+    }
+    found["normals"] = timed(lambda: [torch.randn(count, problem.dim).shape for count in steps])
+    found["write"] = timed(lambda: write_paths(file, problem, plan))
+    stored = PathFile(file, problem)
+    found["read"] = timed(lambda: [len(stored.read([index])) for index in pieces])
+    write_json(folder / "summary.json", found | {"megabytes": file.stat().st_size / 1e6})
+
+
+def _part(kind: str, size: int) -> dict[str, Any]:
+    folder = RESULTS / "scaling" / f"{kind}{size}"
+    return measured(folder, ["-m", "benchmarks.scaling", kind, str(folder), str(size)])
+
+
+def main() -> None:
+    steps, paths = [], []
+    for kind, dim in [
+        *(("step", dim) for dim in (10, 100, 1000, 10_000)),
+        ("library", 10),
+        ("library", 100),
+    ]:
+        found = _part(kind, dim)
+        soap = "martnet's" if kind == "step" else "pytorch-optimizer's"
+        steps.append(
+            {
+                "d": dim,
+                "SOAP": soap,
+                "ms a step": f"{found['step_ms']:.1f}",
+                "peak GB": f"{found['gigabytes']:.2f}",
+            }
+        )
+    for count in (100_000, 1_000_000):
+        found = _part("paths", count)
+        paths.append({
+            "paths": f"{count:,}", "file MB": f"{found['megabytes']:.0f}",
+            "normals alone, s": f"{found['normals']:.2f}", "generate, s": f"{found['generate']:.2f}",
+            "ratio": f"{found['generate'] / found['normals']:.1f}",
+            "with writing, s": f"{found['write']:.2f}", "read, s": f"{found['read']:.2f}",
+            "peak GB": f"{found['gigabytes']:.2f}",
+        })  # fmt: skip
+    found = trained(RESULTS / "scaling" / "pbe1000d", ["problem=pbe20d", "problem.dim=1000"], 0)
+    wide = {"centered_l2": f"{found['errors']['centered_l2']:.1e}", "steps": found["steps"]}
+    wide |= {"seconds": f"{found['wall']:.0f}", "peak GB": f"{found['gigabytes']:.2f}"}
+    answers = {}
+    for words in ("--help", "--version", "train --help", "completion query"):
+        command = [sys.executable, "-m", "martnet_cli", *words.split()]
+        answer = partial(subprocess.run, command, check=True, capture_output=True)
+        answers[words] = f"{median(timed(answer) for _ in range(5)):.2f}"
+    sections = {
+        "A step": steps,
+        "Paths": paths,
+        "pbe20d with dim=1000": [wide],
+        "Seconds to answer": [answers],
+    }
+    publish(RESULTS / "scaling.md", sections)
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["paths", place, size]:
+            path_cost(Path(place), int(size))
+        case [which, place, size]:
+            step_cost(Path(place), int(size), which == "library")
+        case _:
+            main()

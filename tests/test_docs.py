@@ -1,0 +1,40 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from martnet_cli.cli.choices import setting_keys
+from tests.helpers import ROOT, martnet
+
+
+@pytest.mark.parametrize("page", ["tutorial.md", "python.md"])
+def test_the_examples_run(page, capsys):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    assert blocks
+    for language, text in blocks:
+        if language == "python":
+            exec(text, {})
+        elif language == "sh":
+            status, output, errors = martnet(capsys, *shlex.split(text)[1:])
+            assert (status, "Warning" in output) == (0, False), output + errors
+        else:
+            Path(text.split()[1]).write_text(text)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_setting_is_documented():
+    text = (ROOT / "docs/configuration.md").read_text()
+    keys = [
+        key
+        for key in setting_keys()
+        if not key.startswith(("hydra", "problem", "method.name", "optimizer.name"))
+    ]
+    assert [
+        key for key in keys if f"{key}`" not in text and f"`.{key.split('.')[-1]}`" not in text
+    ] == []

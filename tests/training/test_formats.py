@@ -1,0 +1,75 @@
+"""Files of every released format version must open. Add to tests/fixtures, and never change it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from martnet_cli import InputError, load
+from martnet_cli.training import checkpoints
+from martnet_cli.training.folder import RunFolder
+from tests.helpers import CPU, ROOT, martnet, summary
+
+FIXTURES = ROOT / "tests" / "fixtures"
+RUNS = sorted(file.parent for file in FIXTURES.glob("*/*/run.json"))
+
+
+@pytest.fixture
+def run():
+    return shutil.copytree(FIXTURES / "v1" / "field", Path("run"))
+
+
+@pytest.mark.parametrize("source", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_run_predicts_and_resumes(source, capsys):
+    shutil.copytree(source, "run")
+    expected, solution = json.loads(Path("run/expected.json").read_text()), load("run")
+    np.testing.assert_allclose(solution(expected["points"]), expected["values"], rtol=1e-8)
+    assert solution.summary["steps"] == 3
+    status, _, errors = martnet(capsys, "resume", "run", "trainer.steps=5")
+    assert (status, summary("run")["steps"]) == (0, 5)
+    assert "Writing" not in errors  # the stored paths were used
+
+
+@pytest.mark.parametrize("name", ["run.json", "summary.json"])
+def test_a_newer_version_is_refused(name, run):
+    content = json.loads((run / name).read_text())
+    (run / name).write_text(json.dumps(content | {"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade martnet"):
+        load(run)
+
+
+def test_a_newer_checkpoint_is_refused_and_not_skipped(run, monkeypatch):
+    store = RunFolder(run).checkpoints
+    state = store.latest(CPU)
+    with monkeypatch.context() as patched:
+        patched.setattr(checkpoints, "FORMAT_VERSION", 2)
+        store.save(state | {"step": 4})
+    with pytest.raises(InputError, match="Upgrade martnet"):
+        load(run)
+
+
+def test_every_flipped_bit_is_noticed_or_harmless(run):
+    file = RunFolder(run).checkpoints.files()[-1]
+    whole, expected = file.read_bytes(), repr(checkpoints.read_checkpoint(file, CPU))
+    noticed = 0
+    for place in np.random.default_rng(0).integers(len(whole), size=200):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        try:
+            assert repr(checkpoints.read_checkpoint(file, CPU)) == expected
+        except InputError:
+            noticed += 1
+    assert noticed > 190
+
+
+def test_a_runs_hydra_files_and_interpolations_are_inert(run, capsys, monkeypatch):
+    monkeypatch.setenv("WORD", "resolved")
+    (run / ".hydra").mkdir()
+    for name in ("config", "hydra"):
+        (run / ".hydra" / f"{name}.yaml").write_text("_target_: os.mkdir\npath: made\n")
+    record = json.loads((run / "run.json").read_text())
+    (run / "run.json").write_text(json.dumps(record | {"name": "${oc.env:WORD}"}))
+    status, output, _ = martnet(capsys, "resume", run, "trainer.steps=4")
+    assert (status, output.startswith("${oc.env:WORD}: finished")) == (0, True)
+    assert not Path("made").exists()

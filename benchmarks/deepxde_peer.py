@@ -5,6 +5,7 @@ built-in boundary condition where martnet has one, and a learning rate that deca
 """
 
 import os
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from torch import Tensor
 from benchmarks.contender import Contest
 from martnet_cli.base.random import Random
 from martnet_cli.methods.scaling import built_in_condition, find_scales
-from martnet_cli.networks.bump import Bump
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
@@ -37,14 +37,13 @@ def build(contest: Contest) -> Any:
         right = problem.equation.integrand(at, scales.shift + scales.scale * y[:, 0], None)
         return (scales.time * (image - right / scales.scale)).float()[:, None]
 
-    def data_on_boundary(x: Any) -> Any:
-        y = torch.from_numpy(x).double()
-        value = problem.boundary.at(domain.touch(y, domain.gaps(y).argmin(1))[0]).value
-        return ((value - scales.shift) / scales.scale).numpy()[:, None]
+    def misfit(x: Tensor, y: Tensor, _: Any) -> Tensor:
+        """As an operator, since DirichletBC can keep stale values when points are redrawn."""
+        points = x.detach().double()
+        value = problem.boundary.at(domain.touch(points, domain.gaps(points).argmin(1))[0]).value
+        return y - ((value - scales.shift) / scales.scale).float()[:, None]
 
-    conditions = (
-        [] if faces else [dde.icbc.DirichletBC(geometry, data_on_boundary, lambda _, on: on)]
-    )
+    conditions = [] if faces else [dde.icbc.OperatorBC(geometry, misfit, lambda _, on: on)]
     data = dde.data.PDE(geometry, residual, conditions, points, 0 if faces else points, "pseudo")
     network = dde.nn.FNN(
         [problem.dim, 96, 96, 32, 1], "sin" if options["sin"] else "swish", "Glorot normal"
@@ -52,9 +51,15 @@ def build(contest: Contest) -> Any:
     center, half = domain.center.float(), domain.half.float()
     spread = ((problem.region.uniform(256, random) - center) / half).std().item()
     network.apply_feature_transform(lambda x: (x - center) / half * (0.5 / spread))
+
+    def with_condition(x: Tensor, y: Tensor) -> Tensor:
+        squares = ((x - center) / half).square()
+        if domain.spec["shape"] == "ball":
+            return (1 - squares.sum(1, keepdim=True)) * y
+        return reduce(torch.mul, (1 - squares).split(1, 1), y)
+
     if faces:
-        bump = Bump(domain, **faces)
-        network.apply_output_transform(lambda x, y: bump(x.double()).float()[:, None] * y)
+        network.apply_output_transform(with_condition)
     return dde.Model(data, network), scales
 
 
@@ -89,6 +94,7 @@ def main() -> None:
             4 * model.data.num_boundary,
         )
         model.data.resample_train_points()
+        model.data.test_x = None
         dde.optimizers.set_LBFGS_options(maxiter=10**9, gtol=0)
         dde.optimizers.config.LBFGS_options.update(iter_per_step=10, fun_per_step=15)
         model.compile("L-BFGS", loss_weights=weights)

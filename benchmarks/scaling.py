@@ -46,7 +46,7 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
     if library:
         from pytorch_optimizer import SOAP
 
-        options = {"betas": settings.optimizer.betas, "weight_decay": 0.0}
+        options: dict[str, Any] = {"betas": settings.optimizer.betas, "weight_decay": 0.0}
         optimizer = SOAP(
             method.parameters(), precondition_frequency=settings.optimizer.refresh, **options
         )
@@ -70,14 +70,8 @@ def path_cost(folder: Path, paths: int) -> None:
     problem, file = Problem(job.problem, CPU), folder / "paths.h5"
     plan = replace(make_plan(problem, job.settings.sampler), paths=paths)
     pieces, steps = range(plan.pieces), list[int]()
-    found = {
-        "generate": timed(
-            lambda: [
-                steps.append(int((plan.generate_piece(problem, i).length - 1).sum()))
-                for i in pieces
-            ]
-        )
-    }
+    lengths = (int((plan.generate_piece(problem, index).length - 1).sum()) for index in pieces)
+    found = {"generate": timed(lambda: steps.extend(lengths))}
     found["normals"] = timed(lambda: [torch.randn(count, problem.dim).shape for count in steps])
     found["write"] = timed(lambda: write_paths(file, problem, plan))
     stored = PathFile(file, problem)
@@ -111,7 +105,8 @@ def main() -> None:
         found = _part("paths", count)
         paths.append({
             "paths": f"{count:,}", "file MB": f"{found['megabytes']:.0f}",
-            "normals alone, s": f"{found['normals']:.2f}", "generate, s": f"{found['generate']:.2f}",
+            "normals alone, s": f"{found['normals']:.2f}",
+            "generate, s": f"{found['generate']:.2f}",
             "ratio": f"{found['generate'] / found['normals']:.1f}",
             "with writing, s": f"{found['write']:.2f}", "read, s": f"{found['read']:.2f}",
             "peak GB": f"{found['gigabytes']:.2f}",
@@ -124,7 +119,7 @@ def main() -> None:
         command = [sys.executable, "-m", "martnet_cli", *words.split()]
         answer = partial(subprocess.run, command, check=True, capture_output=True)
         answers[words] = f"{median(timed(answer) for _ in range(5)):.2f}"
-    sections = {
+    sections: dict[str, list[dict[str, Any]]] = {
         "A step": steps,
         "Paths": paths,
         "pbe20d with dim=1000": [wide],

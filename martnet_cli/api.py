@@ -41,14 +41,14 @@ class Solution:
         self.summary: dict[str, Any] = folder.summary() or {}
 
     @overload
-    def __call__(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def __call__(self, points: Tensor) -> Tensor: ...
     @overload
     def __call__(self, points: ArrayLike) -> Array: ...
     def __call__(self, points: Any) -> Any:
         return self._evaluate(points, "value")
 
     @overload
-    def gradient(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def gradient(self, points: Tensor) -> Tensor: ...
     @overload
     def gradient(self, points: ArrayLike) -> Array: ...
     def gradient(self, points: Any) -> Any:
@@ -56,7 +56,7 @@ class Solution:
         return self._evaluate(points, "gradient")
 
     @overload
-    def log(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def log(self, points: Tensor) -> Tensor: ...
     @overload
     def log(self, points: ArrayLike) -> Array: ...
     def log(self, points: Any) -> Any:

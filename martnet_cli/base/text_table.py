@@ -7,7 +7,7 @@ a title or a header. Every later line has to fit, or the message names it.
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
 
@@ -20,13 +20,19 @@ from martnet_cli.base.text import open_text, plain_symbols
 _Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infinity)", re.I)
 _INDEX_NAMES = ("", "index", "unnamed: 0", "id")
+_SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]{3,}!)")
+_MISSING = ("n/a", "na", "null", "none", "-", "?")
 _SAMPLE = 1000
 
 
 @dataclass
 class _Layout:
+    """Each row has `width` cells, of which the `chosen` ones are read."""
+
     separator: str | None
     decimal_comma: bool
+    width: int = 0
+    chosen: list[int] = field(default_factory=list)
 
     def cells(self, line: str) -> list[str]:
         if self.separator is None:
@@ -47,35 +53,62 @@ class _Layout:
 
 
 def read_text_table(file: Path, width: int | None) -> Iterator[NDArray[np.float64]]:
-    """Pieces of the table. `width` is the number of columns, where the caller knows it."""
+    """Pieces of the table. `width` is the number of coordinates, if the rows are points."""
     with open_text(file) as stream:
-        lines = _content(stream)
+        lines = _content(stream, file)
         sample = list(islice(lines, _SAMPLE))
-        first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
-        if first is None:
-            raise InputError(f"{file} has no row of numbers. Give one row a line.")
-        layout = _find_layout(sample[first:], width, file)
-        header = layout.cells(sample[first - 1][1]) if first else None
-        rows = [layout.cells(line) for _, line in sample[first:]]
-        _refuse_broken_first_row(sample[:first], layout, file)
-        indexed = _has_index(header, rows, width, f"{file}, line {sample[first][0]}")
-        if indexed and header is None and not rows[0][0]:
-            first += 1  # pandas numbers its columns when they have no names
-        elif not indexed and header is None:
-            _refuse_numbered_header(rows, f"{file}, line {sample[first][0]}")
-        if indexed and first == len(sample):
+        layout, first = (width and _by_names(sample, width, file)) or _by_shape(sample, width, file)
+        if first == len(sample):
             raise InputError(f"{file} has a header and no row of numbers.")
-        columns = width or len(layout.cells(sample[first][1])) - indexed
         body = chain(sample[first:], lines)
-        while piece := list(islice(body, max(1, (1 << 18) // max(columns, 1)))):
-            quick = _read_quickly(piece, layout, columns + indexed)
-            if quick is None:
-                yield np.array([_row(line, layout, indexed, columns, file) for line in piece])
-            else:
-                yield quick[:, indexed:]
+        while piece := list(islice(body, max(1, (1 << 18) // max(layout.width, 1)))):
+            quick = _read_quickly(piece, layout)
+            yield np.array([_row(line, layout, file) for line in piece]) if quick is None else quick
 
 
-def _read_quickly(piece: list[_Line], layout: _Layout, columns: int) -> NDArray[np.float64] | None:
+def _by_names(sample: list[_Line], dim: int, file: Path) -> tuple[_Layout, int] | None:
+    """A header that names every coordinate gives their order, and other columns are left out."""
+    spellings = [[f"x{i + base}" for i in range(dim)] for base in (0, 1)] + [list("xyz")[:dim]]
+    for index, (_, line) in enumerate(sample[:20]):
+        layout = _Layout(next((mark for mark in ";|\t," if mark in line), None), False)
+        names = [re.sub(r"[\s_\[\]]", "", cell).lower() for cell in layout.cells(line)]
+        wanted = next((s for s in spellings if len(s) == dim and set(s) <= set(names)), None)
+        rows = [layout.cells(text) for _, text in sample[index + 1 :]]
+        if wanted is None or not rows or len(rows[0]) != len(names) or len(set(names)) < len(names):
+            continue
+        if any(
+            name in names for name in (f"x{dim}" if "x0" in wanted else f"x{dim + 1}", *"xyz"[dim:])
+        ):
+            raise InputError(f"{file} names more coordinates than the problem's dim of {dim}.")
+        layout.width, layout.chosen = len(names), [names.index(name) for name in wanted]
+        cells = [row[i] for row in rows if len(row) == len(names) for i in layout.chosen]
+        layout.decimal_comma = any("," in cell for cell in cells)
+        _refuse_thousands(layout, cells, f"{file}, line {sample[index + 1][0]}")
+        return layout, index + 1
+    return None
+
+
+def _by_shape(sample: list[_Line], width: int | None, file: Path) -> tuple[_Layout, int]:
+    """The layout, and the place of the first row."""
+    first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
+    if first is None:
+        raise InputError(
+            f"{file} has no row of numbers alone. Give one row a line, and if other columns stand "
+            "beside points, name the coordinates x0, x1, ... in a header."
+        )
+    layout, place = _find_layout(sample[first:], width, file), f"{file}, line {sample[first][0]}"
+    header = layout.cells(sample[first - 1][1]) if first else None
+    rows = [layout.cells(line) for _, line in sample[first:]]
+    _refuse_broken_first_row(sample[:first], layout, file)
+    indexed = _has_index(header, rows, width, place)
+    if not indexed and header is None:
+        _refuse_numbered_header(rows, place)
+    layout.width = width + indexed if width else len(rows[0])
+    layout.chosen = list(range(indexed, layout.width))
+    return layout, first + (indexed and not rows[0][0])  # pandas numbers columns without names
+
+
+def _read_quickly(piece: list[_Line], layout: _Layout) -> NDArray[np.float64] | None:
     """NumPy reads a regular piece several times faster, but cannot say what is wrong in another."""
     lines = [text for _, text in piece]
     if layout.decimal_comma:
@@ -84,11 +117,15 @@ def _read_quickly(piece: list[_Line], layout: _Layout, columns: int) -> NDArray[
         values = np.loadtxt(lines, delimiter=layout.separator, ndmin=2)
     except ValueError:
         return None
-    return values if values.shape == (len(piece), columns) else None
+    return values[:, layout.chosen] if values.shape == (len(piece), layout.width) else None
 
 
-def _content(stream: Iterator[str]) -> Iterator[_Line]:
+def _content(stream: Iterator[str], file: Path) -> Iterator[_Line]:
     for number, raw in enumerate(stream, 1):
+        if "#" in raw and (fault := _SHEET_ERROR.search(raw)):
+            raise InputError(
+                f"{file}, line {number}: {fault[0]} is a spreadsheet's error. Correct it."
+            )
         line = plain_symbols(raw.split("#", 1)[0]).rstrip()
         if line.strip(' \t,;|"') and not line.lstrip().startswith(("%", "//")):
             yield number, line
@@ -116,14 +153,19 @@ def _find_layout(sample: list[_Line], width: int | None, file: Path) -> _Layout:
         layout = _Layout(*_one_comma(lines, width, f"{file}, line {sample[0][0]}"))
     else:
         layout = _Layout(",", False)
-    cells = [cell for line in lines for cell in layout.cells(line) if re.search("[.,]", cell)]
-    grouped = r"[-+]?[1-9]\d{0,2},\d{3}"
-    if layout.separator != ";" and cells and all(re.fullmatch(grouped, cell) for cell in cells):
-        raise InputError(
-            f"{file}, line {sample[0][0]} on: the comma in '{cells[0]}' may mark decimals or "
-            "thousands. Save the file with decimal points and no thousands separators."
-        )
+    cells = [cell for line in lines for cell in layout.cells(line)]
+    _refuse_thousands(layout, cells, f"{file}, line {sample[0][0]}")
     return layout
+
+
+def _refuse_thousands(layout: _Layout, cells: list[str], place: str) -> None:
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    grouped = r"[-+]?[1-9]\d{0,2},\d{3}"
+    if layout.separator != ";" and marked and all(re.fullmatch(grouped, cell) for cell in marked):
+        raise InputError(
+            f"{place} on: the comma in '{marked[0]}' may mark decimals or thousands. Save the "
+            "file with decimal points and no thousands separators."
+        )
 
 
 def _one_comma(lines: list[str], width: int | None, place: str) -> tuple[str, bool]:
@@ -145,9 +187,10 @@ def _refuse_broken_first_row(above: list[_Line], layout: _Layout, file: Path) ->
     for number, line in above:
         cells = layout.cells(line)
         words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        garbled = all(re.fullmatch(r"[-+]?[.,]?\d\S*", cell) for cell in cells)
-        if words and (garbled or (len(words) <= len(cells) / 2 and _NUMBER.fullmatch(cells[-1]))
-                      or (_NUMBER.fullmatch(cells[0]) and len(words) == 1)):  # fmt: skip
+        garbled = all(re.fullmatch(r"[-+]?[.,]?\d\S*", c) or c.lower() in _MISSING for c in cells)
+        mostly_numbers = len(words) <= len(cells) / 2 and _NUMBER.fullmatch(cells[-1])
+        one_slip = len(words) == 1 and _NUMBER.fullmatch(cells[0])
+        if words and (garbled or mostly_numbers or one_slip):
             raise InputError(
                 f"{file}, line {number}: '{words[0]}' is not a number. Correct it, or start the "
                 "line with # if it is a title."
@@ -187,20 +230,20 @@ def _has_index(
     return False
 
 
-def _row(line: _Line, layout: _Layout, indexed: bool, columns: int, file: Path) -> list[float]:
+def _row(line: _Line, layout: _Layout, file: Path) -> list[float]:
     number, text = line
-    cells = layout.cells(text)[indexed:]
+    cells = layout.cells(text)
     try:
-        values = [layout.number(cell) for cell in cells]
+        values = [layout.number(cells[i]) for i in layout.chosen if i < len(cells)]
     except ValueError as error:
         mark = "comma" if layout.decimal_comma else "point"
         fault = f"'{error}' is not a number with a decimal {mark}" if str(error) else "empty cell"
         raise InputError(
             f"{file}, line {number}: {fault}. Correct it, or start the line with #."
         ) from None
-    if len(values) != columns:
+    if len(values) < len(layout.chosen) or len(cells) > layout.width:
         raise InputError(
-            f"{file}, line {number} has {len(values)} numbers, and {columns} are expected. "
-            "Give one row a line, with nothing beside it."
+            f"{file}, line {number} has {len(cells)} cells, and {layout.width} are expected. "
+            "Give one row a line, with a number for each coordinate."
         )
     return values

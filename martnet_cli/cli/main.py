@@ -1,6 +1,7 @@
 """The `martnet` command: choose a subcommand, and turn failures into messages and exit statuses."""
 
 import ctypes
+import io
 import os
 import shlex
 import sys
@@ -17,6 +18,8 @@ BEGAN = time.monotonic()
 
 def main(arguments: list[str] | None = None) -> int:
     words = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with signals.raising():
             status = _dispatch(list(words))

@@ -64,7 +64,7 @@ def effort_after(steps: int, problem: Problem) -> Effort:
         paths /= 3  # these paths are longer, or need the network at every step
     # In low dimension the residual is rough and cancels, which takes many paths from each point.
     if problem.dim <= 4 and steps >= 1000:
-        return Effort(32, int(paths / 10), 16, 4, 0.05, 400 + steps // 4)
+        return Effort(32, int(paths / 16), 16, 4, 0.05, 400 + steps // 4)
     points = 48 if paths < 4000 else 96
     return Effort(
         points, max(4, int(paths / points)), 10 if paths < 4000 else 16, 4, 0.05, 400 + steps // 4

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
@@ -62,6 +63,8 @@ class Conditional(Method):
         self.directions = direction_count(self.options, problem.dim)
         width = self.model.network.counts["axis"] + 4 * problem.dim
         points = self.options.states + self.options.boundary_points
+        remedy = "Lower method.states and method.boundary_points."
+        check_memory(30 * points * (width + 4 * sum(spec["widths"])), "One batch", remedy)
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, Batch] | None = None
 

@@ -5,19 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional import direction_count
 from martnet_cli.methods.defect import measuring_frame
+from martnet_cli.methods.eigen_loss import eigen_loss
 from martnet_cli.methods.eigen_solve import EigenSolver
 from martnet_cli.methods.eigen_verdict import bias_along_paths, bias_bound, place_peak, verdict
 from martnet_cli.methods.gaussian import find_gaussian, steepened
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.local_energy import Sample, local_energy, local_flux, with_reflections
+from martnet_cli.methods.local_energy import Sample, with_reflections
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.population import Population
 from martnet_cli.methods.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
@@ -45,6 +46,8 @@ class Eigen(Method):
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, ConditionalSettings)
         self.options, faces = settings.method, faces_by_condition(problem)
+        rows = self.options.walkers + 2 * problem.dim * (problem.domain.kind == "space")
+        check_memory(400 * rows * problem.dim, "The walkers", "Lower method.walkers or dim.")
         x = problem.region.uniform(32, Random(problem.device, "adjoint"))
         self.self_adjoint = is_self_adjoint(problem, x)
         if problem.eigenpairs > 1 and not self.self_adjoint:
@@ -110,43 +113,13 @@ class Eigen(Method):
         rows = slice(step % parts * size, (step % parts + 1) * size)
         sample = with_reflections(self.problem, Sample(walkers.x[rows], self.density[rows]), random)
         directions = direction_count(self.options, self.problem.dim)
-        loss, term = self.loss(sample, draw_frame(self.problem.dim, directions, random))
+        frame = draw_frame(self.problem.dim, directions, random)
+        loss, term, levels = eigen_loss(
+            self.problem, self.model, sample, frame, self.gap, self.squared
+        )
         loss.backward()
+        self.levels = self.levels.lerp(levels, 0.05)
         return {"residual": term}
-
-    def loss(self, sample: Sample, frame: Tensor) -> tuple[Tensor, Term]:
-        """The mean of residual * log u0 and of residual * f, with the residuals held fixed.
-
-        For a self-adjoint operator that is the gradient of the sum of the Rayleigh quotients.
-        Otherwise there is no such quotient, and the residual is squared.
-        """
-        parts = [
-            local_energy(self.problem, self.model, sample.x, frame, torch.float32, self.squared)
-        ]
-        if sample.edge:
-            parts.append(local_flux(self.problem, self.model, sample.edge, torch.float32))
-        found = Survey.of(sample, parts)
-        operator, overlap = found.matrices()
-        unit = torch.eye(len(overlap), dtype=overlap.dtype, device=overlap.device)
-        reduced = torch.linalg.solve_ex(overlap + 1e-9 * overlap[0, 0] * unit, operator)[0]
-        reduced[:, 0] = unit[0] * operator[0, 0] / overlap[0, 0]
-        fitted = found.weight[:, None] * (found.ratios.detach() @ reduced)
-        residual = (found.applied - fitted) / (self.gap * overlap[0, 0])
-        squares = found.emphasis() * residual.square().sum(1)
-        if self.squared:
-            loss = squares.sum()
-        else:
-            tested = torch.cat(
-                [torch.cat([part.log_part for part in parts])[:, None], found.ratios[:, 1:]], 1
-            )
-            loss = 2 * (found.share[:, None] * residual.detach() * tested).sum()
-            loss = loss + squares[found.inside :].sum()
-        if len(unit) > 1:
-            gram = (found.share * found.weight * found.ratios.T) @ found.ratios / overlap[0, 0]
-            loss = loss + 0.01 * (gram - unit).square().sum()
-        # Diagonal entries are the Rayleigh quotients once the f are orthonormal.
-        self.levels = self.levels.lerp(reduced.diagonal().sort()[0], 0.05)
-        return loss, Term(squares.detach().sum().sqrt(), squares.detach(), found.x)
 
     def review(self, step: int, last: bool) -> float:
         return float(self.on_leader(lambda: self._review(step, last)))
@@ -208,10 +181,10 @@ class Eigen(Method):
 
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
-        names = ("density", "levels", "gap", "result", "first")
-        return {"x": walkers.x, "stride": walkers.stride, "height": walkers.height} | {
-            n: getattr(self, n) for n in names
+        own = {
+            name: getattr(self, name) for name in ("density", "levels", "gap", "result", "first")
         }
+        return own | {"x": walkers.x, "stride": walkers.stride, "height": walkers.height}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]

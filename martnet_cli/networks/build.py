@@ -9,6 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import radial_coordinates
+from martnet_cli.networks.corners import corner_coordinates
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
@@ -34,6 +35,7 @@ def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> d
     degree += degree % 2 if periodic else 0
     if budget == "auto":
         budget = 450 if problem.is_eigen else 1000
+    corners = corner_coordinates(domain)
     exposed = problem.region.surface.exposed
     return {
         "form": "field",
@@ -41,7 +43,7 @@ def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> d
         "widths": widths,
         "activations": settings.activations * (len(widths) // len(settings.activations)),
         "gain": _gain(problem, settings),
-        "radial": radial_coordinates(domain, exposed) if degree else [],
+        "radial": [*radial_coordinates(domain, exposed), *corners] if degree else [],
         "levels_off": domain.kind == "space",
         "degree": degree,
         "cross_degree": cross_degree(dim, degree, budget, periodic),

@@ -3,11 +3,12 @@
 Each coordinate is mapped to [-1, 1]: linearly in a bounded domain, as an angle over pi on a torus,
 and in `space` by a map that is nearly linear where the state lives and levels off beyond. Every
 sphere of the boundary adds a radial coordinate, because a sum of ridges is a poor way to build
-|x| in high dimension.
+|x| in high dimension. Re-entrant corners add coordinates in the same way.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +16,8 @@ from torch import Tensor, nn
 
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.problem.operator import Generator, rows_of
+from martnet_cli.networks.corners import unfolded
+from martnet_cli.problem.operator import Generator, differentiate, rows_of
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,12 @@ class Chart(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         z = (x - self.center) / self.reach
         value = z * (1 + z.square().square()).rsqrt().sqrt() if self.levels_off else z
-        radii = [self._radial(i, x)[0][:, None] for i in range(len(self.radial))]
+        radii = [
+            (unfolded(entry, x) if entry["form"] == "corner" else self._radial(index, x)[0])[
+                :, None
+            ]
+            for index, entry in enumerate(self.radial)
+        ]
         return torch.cat([value, *radii], 1) if radii else value
 
     def apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
@@ -93,15 +100,24 @@ class Chart(nn.Module):
         values, images, variations = [z], [image], [(spread * slope * slope).expand_as(x)]
         gradients = x.new_empty(len(x), len(self.radial), self.dim)
         for index in range(len(self.radial)):
-            value, first, second, half_gradient, metric = self._radial(index, x)
-            along = generator.diffusion.along(half_gradient)
-            image = first * (generator.transport(half_gradient) + (spread * metric).sum(1))
-            gradients[:, index] = 2 * first[:, None] * half_gradient
+            value, gradient, image = self._radial_derivatives(index, x, generator)
+            gradients[:, index] = gradient
             values.append(value[:, None])
-            images.append(2 * (image + second * along)[:, None])
-            variations.append(2 * (first * first * along)[:, None])
+            images.append(image[:, None])
+            variations.append(generator.diffusion.along(gradient)[:, None] / 2)
         joined = (torch.cat(parts, 1) for parts in (values, images, variations))
         return Coordinates(next(joined), next(joined), next(joined), slope, gradients)
+
+    def _radial_derivatives(
+        self, index: int, x: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, the gradient and the image."""
+        if self.radial[index]["form"] == "corner":
+            return differentiate(partial(unfolded, self.radial[index]), x, generator)
+        value, first, second, half_gradient, metric = self._radial(index, x)
+        of_s = 2 * generator.transport(half_gradient) + generator.diffusion.diagonal() @ metric
+        image = first * of_s + 2 * second * generator.diffusion.along(half_gradient)
+        return value, 2 * first[:, None] * half_gradient, image
 
     def _radial(self, index: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """q(s), q'(s), q''(s) and grad(s)/2 for s = metric . (x - center)^2, and the metric."""

@@ -66,7 +66,9 @@ class Network(nn.Module):
         self.register_buffer("gain", head.new_tensor(spec["gain"]), persistent=False)
         self.register_buffer("correction", head.new_zeros(self.counts["all"], self.outputs))
         self.corrected = False
-        self.register_load_state_dict_post_hook(lambda module, _: module.correct(module.correction))
+        self.register_load_state_dict_post_hook(  # type: ignore[no-untyped-call]
+            lambda module, _: module.correct(module.correction)
+        )
 
     def correct(self, correction: Tensor | None) -> None:
         if correction is not None or self.corrected:
@@ -80,7 +82,7 @@ class Network(nn.Module):
         """Turn the axis part of the correction into trainable weights, and drop the rest."""
         self.head[-1] += self.correction[0]
         moved = self.correction[1 : self.counts["axis"]] / self.damping
-        self.axis += moved.T.reshape(self.axis.shape)
+        self.axis.add_(moved.T.reshape(self.axis.shape))
         self.correct(None)
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -107,7 +107,7 @@ class PathFile:
                 row = 0
                 for part in parts:
                     part.read_direct(whole, dest_sel=np.s_[row : row + len(part)])
-                    if zlib.crc32(whole[row : row + len(part)]) != part.attrs["crc32"]:
+                    if zlib.crc32(whole[row : row + len(part)].data) != part.attrs["crc32"]:
                         raise ValueError(f"the checksum of {part.name} is wrong")
                     row += len(part)
                 arrays.append(self._tensor(whole))

@@ -42,7 +42,7 @@ class Entry:
             tree = parse_equality(self.text, key)
             pairs, rest = split(tree, {"u", "dn(u)"}, lambda node: node.op == "name")
         except NotLinearError:
-            pairs = rest = []
+            pairs, rest = [], []
         if not pairs:
             raise InputError(
                 f"{key}: '{self.text}' must be linear in u and dn(u). Write it as u = g, "

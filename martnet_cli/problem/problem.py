@@ -63,8 +63,8 @@ class Problem:
 
 
 def _count(given: Any, key: str, limit: str) -> int:
-    if isinstance(given, float) and given.is_integer():
-        given = int(given)
+    if str(given).strip().removesuffix(".0").isdecimal():
+        given = int(float(given))
     if isinstance(given, bool) or not isinstance(given, int) or given < 1:
         raise InputError(f"{key}: give a whole number of at least 1, not {given!r:.60}.")
     check_limit(limit, given, key)

@@ -46,7 +46,7 @@ def _eigenvalue_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 def score(summary: dict[str, Any]) -> float:
     """The one number that a sweeper minimises: the error if it is known, else its estimate."""
     errors = summary.get("errors", {})
-    options = [
+    options: list[Any] = [
         errors.get("eigenvalue_abs"), [errors.get("rel_l2")],
         summary.get("eigenvalue_uncertainties"), [summary.get("error_estimate")],
     ]  # fmt: skip

@@ -13,13 +13,21 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.networks.model import Model
 
 
-def _onnx_gelu(z: Any, approximate: str = "none") -> Any:
-    """ONNX Runtime has no error function in float64, so this one layer runs in float32."""
+def _single_precision_steps() -> dict[Any, Any]:
+    """ONNX Runtime lacks these two functions in float64."""
     from onnx import TensorProto
     from onnxscript import opset20
 
-    single = opset20.Gelu(opset20.Cast(z, to=TensorProto.FLOAT), approximate=approximate)
-    return opset20.Cast(single, to=TensorProto.DOUBLE)
+    op: Any = opset20
+
+    def gelu(z: Any, approximate: str = "none") -> Any:
+        single = op.Gelu(op.Cast(z, to=TensorProto.FLOAT), approximate=approximate)
+        return op.Cast(single, to=TensorProto.DOUBLE)
+
+    def atan(z: Any) -> Any:
+        return op.Cast(op.Atan(op.Cast(z, to=TensorProto.FLOAT)), to=TensorProto.DOUBLE)
+
+    return {torch.ops.aten.gelu.default: gelu, torch.ops.aten.atan.default: atan}
 
 
 def export_model(model: Model, file: Path) -> None:
@@ -37,7 +45,7 @@ def export_model(model: Model, file: Path) -> None:
                 program,
                 input_names=["x"],
                 output_names=["u"],
-                custom_translation_table={torch.ops.aten.gelu.default: _onnx_gelu},
+                custom_translation_table=_single_precision_steps(),
                 opset_version=20,
                 verbose=False,
             )

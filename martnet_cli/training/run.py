@@ -1,34 +1,29 @@
 """A run from its checks to its summary: new, or resumed from its folder."""
 
 import logging
-import platform
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from martnet_cli.base.errors import InputError, Interrupted, RunError
+from martnet_cli.base.errors import InputError, Interrupted
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.evaluation.checks import check_problem
-from martnet_cli.evaluation.describe import FLOATING_NOTE
-from martnet_cli.evaluation.estimate import effort_after, estimate_error
-from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.build import build_method
-from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
+from martnet_cli.training.summary import assessed, outline
 from martnet_cli.training.supply import Supply
 
 log = logging.getLogger(__name__)
+_FILE_ONLY = {"file_only": True}
 
 
 @dataclass
@@ -109,86 +104,44 @@ class Run:
     def _complete(
         self, supply: Supply, state: dict[str, Any] | None, warnings: list[str]
     ) -> dict[str, Any]:
+        method, leads = supply.method, self.team.leads
         before = state["seconds"] if state else 0.0
-        trainer = Trainer(
-            supply.method, self.folder, lambda: before + time.monotonic() - self.began
-        )
-        with ExitStack() as stack:
-            if self.team.leads:
-                stack.enter_context(self.folder.logged())
-                action = f"Resuming from step {state['step']:,}" if state else "Training"
-                log.info(
-                    "%s: %s, method=%s, on %s, in %s",
-                    action,
-                    self.name,
-                    self.settings.method.name,
-                    self.problem.device,
-                    self.folder.path,
-                )
-                for warning in warnings:
-                    log.warning(warning)
-            try:
-                if state:
-                    trainer.restore(state)
-                supply.attach()
-                trainer.run()
-                if not self.team.leads:
-                    return {}
-                summary = self._summary(trainer, "finished", warnings)
-                summary = self._finish(trainer, summary)
-            except (Interrupted, KeyboardInterrupt, Exception) as error:
-                if self.team.leads:
-                    status = "failed" if isinstance(error, Exception) else "interrupted"
-                    reason = {"reason": str(error)} if status == "failed" else {}
-                    log.info(
-                        "The run %s at step %d. %s",
-                        status,
-                        trainer.step,
-                        reason.get("reason", ""),
-                        extra={"file_only": True},
-                    )
-                    with suppress(OSError):
-                        self.folder.write_summary(self._summary(trainer, status, warnings) | reason)
-                raise
+        trainer = Trainer(method, self.folder, lambda: before + time.monotonic() - self.began)
+        with self._recorded(trainer, warnings) if leads else nullcontext():
+            action = f"Resuming from step {state['step']:,}" if state else "Training"
+            setup = f"{self.name}, method={self.settings.method.name}, on {self.problem.device}"
+            log.info("%s: %s, in %s", action, setup, self.folder.path)
+            for warning in warnings:
+                log.warning(warning)
+            if state:
+                trainer.restore(state)
+            supply.attach()
+            trainer.run()
+            if not leads:
+                return {}
+            summary = assessed(self.name, trainer, warnings)
+            if self.settings.trainer.figures:
+                self.draw(self.folder, method.model, self.problem)
+            summary["seconds"] = trainer.clock()
             self.folder.write_summary(summary)
-            log.info("Finished at step %d.", trainer.step, extra={"file_only": True})
+            log.info("Finished at step %d.", trainer.step, extra=_FILE_ONLY)
         return summary
 
-    def _summary(self, trainer: Trainer, status: str, warnings: list[str]) -> dict[str, Any]:
-        packages = {name: version(name) for name in ("martnet", "torch", "numpy")}
-        summary = {
-            "status": status, "problem": self.name, "method": self.settings.method.name,
-            "steps": trainer.step, "stopped_by": trainer.stopped_by, "seconds": trainer.clock(),
-            "error_estimate": None, "error_estimate_reason": "the run did not finish",
-            "warnings": warnings, "notes": [],
-            "seed": self.settings.seed, "device": str(self.problem.device),
-            "threads": self.settings.threads, "processes": self.team.size,
-            "versions": packages | {"python": platform.python_version()},
-        }  # fmt: skip
-        if self.problem.is_eigen and trainer.saved_step >= 0:
-            summary |= {"eigenvalues": trainer.method.eigenvalues(), "converged": False}
-        return summary
-
-    def _finish(self, trainer: Trainer, summary: dict[str, Any]) -> dict[str, Any]:
-        problem, method, model = self.problem, trainer.method, trainer.method.model
-        found, start = method.findings(), time.monotonic()
-        if isinstance(model, Field) and not problem.is_eigen:
-            del summary["error_estimate_reason"]
-            effort = effort_after(trainer.step, problem)
-            found |= estimate_error(problem, model, effort, self.settings.seed)
-            found["error_estimate_seconds"] = time.monotonic() - start
-            found["notes"] = [FLOATING_NOTE] * is_floating(problem)
-        else:
-            found["error_estimate_reason"] = "it is defined for boundary value problems only"
-        found["warnings"] = summary["warnings"] + found.get("warnings", [])
-        if errors := Errors(problem, model, 16_384)(method.eigenvalues()):
-            found["errors"] = errors
-        summary |= found
-        if not all(parameter.isfinite().all() for parameter in method.parameters()):
-            raise RunError("The weights are not finite. Lower optimizer.lr.")
-        if self.settings.trainer.figures:
-            self.draw(self.folder, model, problem)
-        return summary | {"seconds": trainer.clock()}
+    @contextmanager
+    def _recorded(self, trainer: Trainer, warnings: list[str]) -> Iterator[None]:
+        """Keep the log in the folder, and leave a summary there if the run ends early."""
+        with self.folder.logged():
+            try:
+                yield
+            except (Interrupted, KeyboardInterrupt, Exception) as error:
+                failed = isinstance(error, Exception)
+                summary = outline(
+                    self.name, trainer, "failed" if failed else "interrupted", warnings
+                )
+                log.info("Stopped at step %d: %r", trainer.step, error, extra=_FILE_ONLY)
+                with suppress(OSError):
+                    self.folder.write_summary(summary | ({"reason": str(error)} if failed else {}))
+                raise
 
     @contextmanager
     def _claimed(self) -> Iterator[None]:

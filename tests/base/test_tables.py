@@ -56,6 +56,8 @@ def test_encodings(encoding):
         ("0,5;1\n0.5;1\n", "line 2"),
         ("1,234\t5\n2,500\t1\n", "decimals or thousands"),
         ("0,1\n0.5,0.25\n", "column labels"),
+        ("#N/A,1\n0.5,1\n", "line 1: #N/A"),
+        ("x,y,z\n1,2,3\n", "more coordinates"),
         ("x,y\n", "no row of numbers"),
         ("", "no row of numbers"),
     ],
@@ -63,6 +65,11 @@ def test_encodings(encoding):
 def test_faults_and_ambiguity_name_the_line(text, message):
     with pytest.raises(InputError, match=message):
         points(text)
+
+
+@pytest.mark.parametrize("header", ["y;name;x", "x[1];u;x[0]", "X2;;X1"])
+def test_named_coordinates_are_taken_by_name(header):
+    assert points(f"{header}\n0,5;probe 1;2\n1;probe 2;-3\n").tolist() == [[2, 0.5], [-3, 1]]
 
 
 def test_one_comma_is_read_by_the_dimension_or_refused():

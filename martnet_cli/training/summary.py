@@ -1,0 +1,52 @@
+"""The content of summary.json."""
+
+import platform
+import time
+from importlib.metadata import version
+from typing import Any
+
+from martnet_cli.base.errors import RunError
+from martnet_cli.evaluation.describe import FLOATING_NOTE
+from martnet_cli.evaluation.estimate import effort_after, estimate_error
+from martnet_cli.evaluation.exact import Errors
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.training.loop import Trainer
+
+
+def outline(name: str, trainer: Trainer, status: str, warnings: list[str]) -> dict[str, Any]:
+    """What can be said of any run, however it ended."""
+    method, settings = trainer.method, trainer.method.settings
+    packages = {package: version(package) for package in ("martnet", "torch", "numpy")}
+    summary = {
+        "status": status, "problem": name, "method": settings.method.name,
+        "steps": trainer.step, "stopped_by": trainer.stopped_by, "seconds": trainer.clock(),
+        "error_estimate": None, "error_estimate_reason": "the run did not finish",
+        "warnings": warnings, "notes": [],
+        "seed": settings.seed, "device": str(method.problem.device),
+        "threads": settings.threads, "processes": method.team.size,
+        "versions": packages | {"python": platform.python_version()},
+    }  # fmt: skip
+    if method.problem.is_eigen and trainer.saved_step >= 0:
+        summary |= {"eigenvalues": method.eigenvalues(), "converged": False}
+    return summary
+
+
+def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]:
+    """The outline of a finished run, with its errors and their estimate."""
+    method = trainer.method
+    problem, model = method.problem, method.model
+    if not all(parameter.isfinite().all() for parameter in method.parameters()):
+        raise RunError("The weights are not finite. Lower optimizer.lr.")
+    summary = outline(name, trainer, "finished", []) | method.findings()
+    if isinstance(model, Field) and not problem.is_eigen:
+        del summary["error_estimate_reason"]
+        began, effort = time.monotonic(), effort_after(trainer.step, problem)
+        summary |= estimate_error(problem, model, effort, method.settings.seed)
+        summary["error_estimate_seconds"] = time.monotonic() - began
+        summary["notes"] = [FLOATING_NOTE] * is_floating(problem)
+    else:
+        summary["error_estimate_reason"] = "it is defined for boundary value problems only"
+    if errors := Errors(problem, model, 16_384)(method.eigenvalues()):
+        summary["errors"] = errors
+    return summary | {"warnings": warnings + summary["warnings"]}

@@ -1,5 +1,6 @@
 """The conditional method for boundary value problems: E[dM | state] = 0 at every sampled state."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from martnet_cli.methods.defect import Defect, measuring_frame
 from martnet_cli.methods.head_solve import Collocation, solve_head
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.samples import draw_boundary, draw_contacts, draw_states
+from martnet_cli.methods.samples import axis_states, draw_boundary, draw_contacts, draw_states
 from martnet_cli.methods.scaling import built_in_condition, find_scales
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field
@@ -199,7 +200,9 @@ class Conditional(Method):
             return defect
         if solvable:
             states = draw_states(self.source.pool(step), row_count(network.counts[which]), random)
-            solve_head(self._collocation(states, random), fresh, which)
+            fit = self._collocation(states, random)
+            states = torch.cat([states, axis_states(self.problem, network.polynomials.degree)])
+            solve_head(replace(fit, states=states), fresh, which)
         defect = self._relative_defect(fresh)
         return self._relative_defect(fresh) if self.prefer_first(step, last, defect) else defect
 

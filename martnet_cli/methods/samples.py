@@ -1,9 +1,12 @@
 """Drawing the states and boundary points at which the conditional method tests a model."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.problem import Problem
@@ -18,6 +21,19 @@ def draw_states(paths: Paths, count: int, random: Random) -> Tensor:
     """States from which a step was taken, so they follow the time that paths spend in a place."""
     x = paths.x(random.choice(paths.duration > 0, count))
     return x[cycle(paths.domain.inside(x).nonzero()[:, 0], count)]
+
+
+def axis_states(problem: Problem, degree: int) -> Tensor:
+    """Chebyshev points on each axis of a ball in high dimension, whose far ends paths seldom reach.
+
+    They pin each coordinate's polynomial down over its whole range.
+    """
+    domain = problem.domain
+    if not isinstance(domain.simple, Ball) or domain.dim <= 12 or not degree:
+        return domain.center.new_zeros(0, domain.dim)
+    order = torch.arange(degree, dtype=torch.float64, device=domain.device)
+    nodes = (math.pi * (order + 0.5) / degree).cos()
+    return domain.center + (nodes[:, None, None] * domain.half.diag()).flatten(0, 1)
 
 
 def draw_contacts(paths: Paths, count: int, random: Random) -> tuple[BoundaryPoints, float] | None:

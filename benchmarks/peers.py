@@ -41,6 +41,15 @@ SEARCH: dict[str, dict[str, list[float]]] = {
     "pinn": {"method.directions": [8, 1000], "loss.boundary": [100, 3]},
 }
 """One setting at a time is tried against the best so far, which starts at the first values."""
+BUDGETS = {
+    "default": [3, 4, 8, 20, 60],
+    "no-head-solve": [8, 20],
+    "mlp": [20],
+    "paper": [20],
+    "pinn": [20, 120],
+    "deepxde": [20, 120],
+    "limit": [60],
+}
 Curve = list[tuple[float, float]]
 
 
@@ -128,7 +137,7 @@ def main() -> None:
         "--contenders", nargs="+", choices=[*OURS, *SCRIPTS], default=[*OURS, *SCRIPTS]
     )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--seconds", nargs="+", type=int, default=[4, 8, 20, 60, 120])
+    parser.add_argument("--seconds", nargs="+", type=int, help="in place of each one's own")
     parser.add_argument("--search-seconds", type=int, default=30)
     options = parser.parse_args()
     curves: dict[str, dict[str, Curve]] = {}
@@ -139,12 +148,11 @@ def main() -> None:
             if chosen := search(problem, name, options.search_seconds):
                 text = " ".join(f"{key}={value}" for key, value in chosen.items())
                 settings.append({"problem": problem, "peer": name, "settings": text})
-            own[name] = curve(problem, name, options.seconds, options.seeds, chosen)
-            cells = (f"{error:.1e} ({seconds:.0f} s)" for seconds, error in own[name])
-            errors.append(
-                {"problem": problem, "contender": name}
-                | dict(zip((f"given {s} s" for s in options.seconds), cells, strict=False))
+            own[name] = curve(
+                problem, name, options.seconds or BUDGETS[name], options.seeds, chosen
             )
+            cells = ", ".join(f"{error:.1e} in {seconds:.0f} s" for seconds, error in own[name])
+            errors.append({"problem": problem, "contender": name, "errors": cells})
         pairs = [("default", "deepxde"), ("default", "pinn"), ("no-head-solve", "pinn")]
         found = {
             f"{a} over {b}": speed_up(own[a], own[b]) for a, b in pairs if a in own and b in own

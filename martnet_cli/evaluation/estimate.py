@@ -63,8 +63,10 @@ def effort_after(steps: int, problem: Problem) -> Effort:
     if endless or problem.equation.nonlinear_in_gradient:
         paths /= 3  # these paths are longer, or need the network at every step
     # In low dimension the residual is rough and cancels, which takes many paths from each point.
-    if problem.dim <= 4 and steps >= 1000:
-        return Effort(32, int(paths / 16), 16, 4, 0.05, 400 + steps // 4)
+    if problem.dim <= 4:
+        return Effort(
+            32, max(64, int(paths / 16)), 10 if steps < 1000 else 16, 4, 0.05, 400 + steps // 4
+        )
     points = 48 if paths < 4000 else 96
     return Effort(
         points, max(4, int(paths / points)), 10 if paths < 4000 else 16, 4, 0.05, 400 + steps // 4
@@ -130,13 +132,13 @@ class ErrorField:
     def _functional(self, paths: Paths, age: float) -> Functional:
         """The defect is evaluated at a random share of the states, weighted to make up for it."""
         problem, model, x = self.problem, self.defect.model, paths.x()
-        # A built-in condition leaves 0/0 on the boundary, so an exit is looked at from just inside.
-        exits = paths.last[paths.exited]
-        x[exits] = x[exits].lerp(x[exits - 1], 1e-3)
         share = min(1.0, max(self.effort.looks * paths.dt / self.time, 0.1) / age)
         source = x.new_zeros(len(x))
+        inside = (paths.face < 0) | (paths.local_time > 0)
         for rows in (
-            (self.random.uniform(len(x)) < share).nonzero()[:, 0].split(min(512, model.chunk))
+            (inside & (self.random.uniform(len(x)) < share))
+            .nonzero()[:, 0]
+            .split(min(512, model.chunk))
         ):
             if len(rows):
                 frame = draw_frame(
@@ -165,7 +167,8 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
     field = ErrorField(problem, model, effort, random)
     u = model.evaluate(problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random))
     try:
-        samples = field.samples(problem.region.uniform(effort.points, random))
+        x = problem.region.uniform(effort.points, random)
+        samples = field.samples(x)
         if field.floating:
             samples = samples - samples.mean()
         noise = samples.var(1) / effort.repeats
@@ -173,7 +176,10 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
         # An error that is lost in the noise is reported as the size of that noise.
         floor = float((2 * noise.square().sum()).sqrt()) / effort.points
         error = math.sqrt(max(float(squares.mean()), floor))
-        relative = error / (float(u.square().mean().sqrt()) + 1e-300)
+        # The solution's mean square is the model's, with what the error takes from it or adds.
+        change = error**2 - 2 * float((model.evaluate(x)[:, 0] * samples.mean(1)).mean())
+        own = float(u.square().mean())
+        relative = error / (math.sqrt(max(own + change, 0.1 * own)) + 1e-300)
         if not problem.equation.is_linear and relative > LARGEST_LINEARISED:
             raise NoEstimateError(
                 "the answer is too poor for the nonlinear equation to be linearised about it"

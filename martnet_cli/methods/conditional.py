@@ -17,7 +17,7 @@ from martnet_cli.methods.defect import Defect, measuring_frame
 from martnet_cli.methods.head_solve import Collocation, solve_head
 from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.samples import axis_states, draw_boundary, draw_contacts, draw_states
+from martnet_cli.methods.samples import draw_boundary, draw_contacts, draw_states, pinning_states
 from martnet_cli.methods.scaling import built_in_condition, find_scales
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field
@@ -201,7 +201,9 @@ class Conditional(Method):
         if solvable:
             states = draw_states(self.source.pool(step), row_count(network.counts[which]), random)
             fit = self._collocation(states, random)
-            states = torch.cat([states, axis_states(self.problem, network.polynomials.degree)])
+            states = torch.cat(
+                [states, pinning_states(self.problem, network.polynomials.degree, random)]
+            )
             solve_head(replace(fit, states=states), fresh, which)
         defect = self._relative_defect(fresh)
         return self._relative_defect(fresh) if self.prefer_first(step, last, defect) else defect

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.problem import Problem
@@ -23,12 +24,17 @@ def draw_states(paths: Paths, count: int, random: Random) -> Tensor:
     return x[cycle(paths.domain.inside(x).nonzero()[:, 0], count)]
 
 
-def axis_states(problem: Problem, degree: int) -> Tensor:
-    """Chebyshev points on each axis of a ball in high dimension, whose far ends paths seldom reach.
+def pinning_states(problem: Problem, degree: int, random: Random) -> Tensor:
+    """Chebyshev points in places that paths seldom reach, which hold the polynomials down there.
 
-    They pin each coordinate's polynomial down over its whole range.
+    Those are the corners of a box in low dimension, and the ends of a ball's axes in high.
     """
     domain = problem.domain
+    if domain.bounded and isinstance(domain.simple, Box) and domain.dim <= 6:
+        return (
+            domain.center
+            + 0.9999 * domain.half * (math.pi * random.uniform(1024, domain.dim)).cos()
+        )
     if not isinstance(domain.simple, Ball) or domain.dim <= 12 or not degree:
         return domain.center.new_zeros(0, domain.dim)
     order = torch.arange(degree, dtype=torch.float64, device=domain.device)

@@ -48,7 +48,11 @@ def accumulate(
     exponent = (lost + contact_loss).cumsum(0)
     exponent = exponent - exponent[paths.first][path]
     discount = (-exponent).exp()
-    parts = (contact_loss - exponent).exp() * gained - _trapezoid(discount * source, duration)
+    # The source is integrated over time as a mean over surviving paths. Weighing it at the exit
+    # would overrate a layer next to the boundary, where paths spend next to no time.
+    source = source.index_fill(0, paths.last[paths.exited], 0)
+    inside = _trapezoid(discount * source, (duration > 0).double() * paths.dt)
+    parts = (contact_loss - exponent).exp() * gained - inside
     value = lost.new_zeros(len(paths)).index_add_(0, path, parts)
     return Functional(value, discount[paths.last] * ~paths.exited, float(discount.max()))
 

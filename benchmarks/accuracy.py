@@ -44,6 +44,7 @@ CASES = [
     Case("square_modes2d", {"eigenvalue_rel": 1e-3}, 180),
     Case("lshape_eigen2d", {"eigenvalue_rel": 5e-3}, 180),
 ]
+MOST_GIGABYTES = 1.5
 EARLY = ["trainer.steps=300", "method.head_solve=false"]
 
 
@@ -61,6 +62,7 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
     errors = {name: median(error(run, name) for run in runs) for name in case.targets}
     wall = median(run["wall"] for run in runs)
     met = wall <= case.seconds and all(errors[name] <= most for name, most in case.targets.items())
+    gigabytes = max(run["gigabytes"] for run in runs)
     return {
         "problem": case.label,
         "measure": ", ".join(errors),
@@ -68,8 +70,8 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "target": ", ".join(f"{value:.1e}" for value in case.targets.values()),
         "steps": int(median(run["steps"] for run in runs)),
         "seconds (target)": f"{wall:.0f} ({case.seconds})",
-        "peak GB": f"{max(run['gigabytes'] for run in runs):.2f}",
-        "met": "yes" if met else "NO",
+        "peak GB": f"{gigabytes:.2f}",
+        "met": "yes" if met and gigabytes < MOST_GIGABYTES else "NO",
     }
 
 

@@ -1,6 +1,5 @@
 """The `martnet` command: choose a subcommand, and turn failures into messages and exit statuses."""
 
-import ctypes
 import io
 import os
 import shlex
@@ -10,6 +9,7 @@ from importlib import import_module
 
 from martnet_cli.base import signals
 from martnet_cli.base.errors import InputError, Interrupted, RunError, suggest
+from martnet_cli.base.memory import keep_freed_memory
 from martnet_cli.cli.console import show_logs
 from martnet_cli.cli.usage import COMMANDS, command_help, main_help
 
@@ -46,15 +46,6 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _keep_freed_memory() -> None:
-    """glibc hands large arrays back to the kernel, and faulting them in again slows each step."""
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
-    if mallopt:
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 256 << 20)
-
-
 def _dispatch(words: list[str]) -> int:
     if "--version" in words:
         print(f"martnet {import_module('importlib.metadata').version('martnet')}")
@@ -80,5 +71,5 @@ def _dispatch(words: list[str]) -> int:
         print(command_help(command))
         return 0
     show_logs()
-    _keep_freed_memory()
+    keep_freed_memory()
     return int(import_module(f"martnet_cli.cli.{command}").run(rest))

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from martnet_cli.base import signals
 from martnet_cli.base.errors import Interrupted, RunError, show_point
+from martnet_cli.base.memory import release_freed_memory
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.training.folder import RunFolder
@@ -62,6 +63,7 @@ class Trainer:
                 self._after_step({}, self.clock(), metrics, bar)
             elif not self.stopped_by:
                 self._save(metrics)  # if the run is being extended, that must outlast a kill
+            released = 0.0
             while not self.stopped_by:
                 flags = [received[0] if received else 0, self.clock()]
                 signal, now = self.team.largest(flags, self.method.problem.device)
@@ -73,6 +75,9 @@ class Trainer:
                     progress = max(progress, now / limit)
                 self._after_step(self._take_step(progress), now, metrics, bar)
                 bar.update()
+                if now > released + 1:
+                    release_freed_memory()
+                    released = now
         if received and self.team.size == 1:
             raise Interrupted(received[0])
 

@@ -1,0 +1,20 @@
+"""Two hints to glibc's allocator. Elsewhere they do nothing."""
+
+import ctypes
+import sys
+
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def keep_freed_memory() -> None:
+    """By default large arrays go back to the kernel, and faulting them in slows every step."""
+    if mallopt := getattr(_LIBC, "mallopt", None):
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 256 << 20)
+
+
+def release_freed_memory() -> None:
+    """Batches of varying size leave holes in the heap, which add up to a gigabyte over a run."""
+    if malloc_trim := getattr(_LIBC, "malloc_trim", None):
+        malloc_trim(0)

@@ -83,7 +83,8 @@ def draw_history(axis: Any, runs: list[Shown], column: str) -> None:
                 **run.style,
             )
         elif column in run.metrics:
-            axis.axhline(max(run.metrics[column][-1], 1e-16), label=run.label, **run.style)
+            level = max(run.metrics[column][-1], 1e-16)
+            axis.plot([0, runs[0].metrics["step"][-1]], [level] * 2, label=run.label, **run.style)
     if column == "lam":
         axis.axhline(runs[0].problem.exact_eigenvalues[0], **EXACT_STYLE)
     axis.set(title=column, xlabel="epoch", yscale="linear" if column == "lam" else "log")

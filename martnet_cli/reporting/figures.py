@@ -34,7 +34,10 @@ ERRORS = ("rel_l2", "rel_l2_radial", "centered_l2", "eigenvalue_abs", "eigenfunc
 def panels(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
     figure = Figure(figsize=(max(3.9 * columns, 5), 3.0 * rows + 0.4), layout="tight")
     figure.suptitle(title)
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for axis in axes.flat:
+        axis.locator_params(axis="x", nbins=5)
+    return figure, axes
 
 
 def save(figure: Figure, file: Path) -> None:

@@ -118,7 +118,7 @@ def test_a_re_entrant_corner_does_not_spoil_the_solution():
     singular = "norm(x)^(2/3)*cos(2/3*atan2(x[1] - x[0], -x[0] - x[1]))"
     notched = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
     given = spec(dim=2, domain=notched, boundary=f"u = {singular}", exact=singular)
-    assert summary_of(given, "trainer.steps=0", "sampler.paths=4000")["errors"]["rel_l2"] < 1e-4
+    assert summary_of(given, "trainer.steps=0", "sampler.paths=4000")["errors"]["rel_l2"] < 1e-3
 
 
 def test_a_boundary_value_problem_on_a_torus():

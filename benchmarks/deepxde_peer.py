@@ -28,7 +28,12 @@ def build(contest: Contest) -> Any:
         geometry = dde.geometry.Hypersphere(domain.spec["center"], domain.spec["radius"])
     else:
         geometry = dde.geometry.Hypercube(domain.spec["low"], domain.spec["high"])
-    geometry.random_points = lambda n, **_: problem.region.mixture(n, random).float().numpy()
+
+    def inner_points(count: int, **_: object) -> Any:
+        """Drawn in a little, since DeepXDE takes a point near the boundary to be on it."""
+        return problem.region.mixture(count, random).lerp(domain.center, 1e-3).float().numpy()
+
+    geometry.random_points = inner_points
 
     def residual(x: Tensor, y: Tensor) -> Tensor:
         at = problem.equation.at(x.detach().double())

@@ -54,7 +54,7 @@ def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> d
     } | choices
 
 
-_DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (400, 8), (float("inf"), 6))
+_DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
 
 
 def _gain(problem: Problem, settings: NetworkSettings) -> float:

@@ -111,10 +111,10 @@ def _cell(name: str, value: Any) -> str:
 
 def _plot(groups: list[Group], file: Path) -> None:
     figure, axes = panels(1, 2, "Each run (dots) and the median over seeds (bars)")
-    figure.set_size_inches(10, 2 + 0.45 * len(groups))
-    labels = [
-        " ".join(f"{k}={v}" for k, v in group.settings.items()) or "all runs" for group in groups
-    ]
+    chosen = ([f"{k}={v}" for k, v in g.settings.items() if v != "default"] for g in groups)
+    labels = [textwrap.fill(" ".join(words).replace("$", ""), 44) or "defaults" for words in chosen]
+    lines = max(label.count("\n") for label in labels) + 1
+    figure.set_size_inches(10, 2 + (0.2 + 0.18 * lines) * len(groups))
     for index, group in enumerate(groups):
         seconds = [summary["seconds"] for summary in group.finished()]
         for axis, values in zip(axes.flat, (group.scores(), seconds), strict=True):
@@ -123,9 +123,7 @@ def _plot(groups: list[Group], file: Path) -> None:
                 axis.plot([statistics.median(values)], [index], "|", color="C3", markersize=18)
     for axis, title in zip(axes.flat, ("error, or its estimate", "seconds"), strict=True):
         axis.set(xlabel=title, ylim=(len(groups) - 0.5, -0.5), yticks=[])
-    axes[0, 0].set_yticks(
-        range(len(groups)), [textwrap.fill(label, 44).replace("$", "") for label in labels]
-    )
+    axes[0, 0].set_yticks(range(len(groups)), labels)
     if any(value > 0 for group in groups for value in group.scores()):
         axes[0, 0].set_xscale("log")
     save(figure, file)

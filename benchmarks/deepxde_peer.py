@@ -14,7 +14,7 @@ from torch import Tensor
 
 from benchmarks.contender import Contest
 from martnet_cli.base.random import Random
-from martnet_cli.methods.scaling import built_in_condition, find_scales
+from martnet_cli.methods.common.scaling import built_in_condition, find_scales
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde

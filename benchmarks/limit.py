@@ -4,9 +4,9 @@ import torch
 
 from benchmarks.contender import Contest
 from martnet_cli.base.team import Team
-from martnet_cli.methods.conditional import Conditional
-from martnet_cli.methods.least_squares import NormalEquations, Rows
-from martnet_cli.methods.pairs import add_pairs
+from martnet_cli.methods.common.least_squares import NormalEquations, Rows
+from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.pairs import add_pairs
 from martnet_cli.problem.operator import Generator
 from martnet_cli.training.optimizers import build_optimizer, learning_rate
 

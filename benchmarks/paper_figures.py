@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.harness import publish
-from martnet_cli.base.yaml_file import read_yaml
+from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.reporting.figures import EXACT_STYLE, array, panels, plot_history, save
 from martnet_cli.reporting.lines import Line, lines, values_inside
 from martnet_cli.training.folder import RunFolder

@@ -17,7 +17,7 @@ from martnet_cli.base.atomic import write_json
 from martnet_cli.base.memory import keep_freed_memory
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.methods.conditional import USES, Conditional
+from martnet_cli.methods.conditional.method import USES, Conditional
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import Stream
 from martnet_cli.paths.store import PathFile, write_paths

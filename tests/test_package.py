@@ -3,22 +3,38 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from tests.helpers import ROOT
 
-LAYERS = "base geometry problem paths networks methods evaluation training reporting cli".split()  # noqa: SIM905
+LAYERS = [
+    "base", "reading", "geometry", "problem", "paths", "networks", "methods", "evaluation",
+    "training", "reporting", "cli",
+]  # fmt: skip
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_above_it(layer):
-    text = "".join(file.read_text() for file in (ROOT / "martnet_cli" / layer).glob("*.py"))
+    text = "".join(file.read_text() for file in (ROOT / "martnet_cli" / layer).rglob("*.py"))
     assert set(re.findall(r"from martnet_cli\.(\w+)", text)) <= set(
         LAYERS[: LAYERS.index(layer) + 1]
     )
     assert layer == "cli" or not re.search(r"(from|import) (hydra|omegaconf)", text)
+
+
+def test_no_method_imports_another():
+    for folder in (ROOT / "martnet_cli" / "methods").glob("[a-z]*/"):
+        text = "".join(file.read_text() for file in folder.glob("*.py"))
+        assert set(re.findall(r"methods\.(\w+)", text)) <= {"common", "method", folder.name}
+
+
+def test_every_folder_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    for file in (ROOT / "martnet_cli").rglob("__init__.py"):
+        assert ".".join(file.parent.relative_to(ROOT).parts) in listed
 
 
 @pytest.mark.slow

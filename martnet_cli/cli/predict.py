@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.tables import read_points
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.predictions import check_output, column_name, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 

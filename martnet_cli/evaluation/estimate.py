@@ -15,8 +15,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.defect import Defect
-from martnet_cli.methods.scaling import find_scales
+from martnet_cli.methods.common.scaling import find_scales
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.feynman_kac import Functional, accumulate

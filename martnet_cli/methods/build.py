@@ -4,10 +4,10 @@ from typing import Any
 
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.conditional import Conditional
-from martnet_cli.methods.eigen import Eigen
+from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
-from martnet_cli.methods.paper import Paper
+from martnet_cli.methods.paper.method import Paper
 from martnet_cli.problem.problem import Problem
 
 

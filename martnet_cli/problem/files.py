@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
-from martnet_cli.base.text import existing_file
-from martnet_cli.base.yaml_file import read_yaml
+from martnet_cli.reading.text import existing_file
+from martnet_cli.reading.yaml_file import read_yaml
 
 KEYS = (
     "dim", "domain", "parameters", "equation", "boundary", "exact", "eigenpairs",

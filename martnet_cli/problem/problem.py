@@ -8,13 +8,13 @@ import torch
 from martnet_cli.base.errors import InputError, check_keys
 from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
-from martnet_cli.base.tables import read_array
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
 from martnet_cli.problem.formula import Scope
+from martnet_cli.reading.tables import read_array
 
 
 class Problem:

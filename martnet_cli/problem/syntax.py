@@ -9,8 +9,8 @@ from typing import Any
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.limits import check_limit
-from martnet_cli.base.text import plain_symbols
 from martnet_cli.problem.functions import FUNCTIONS
+from martnet_cli.reading.text import plain_symbols
 
 DERIVATIVES = ("grad", "laplace", "hessian", "dn")
 """These apply to `u` alone, and become names such as `grad(u)`."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.yaml_file import read_yaml
+from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.reporting.closing import score
 from martnet_cli.reporting.figures import panels, save
 from martnet_cli.training.folder import RunFolder

@@ -4,7 +4,7 @@ import pytest
 
 from martnet_cli import InputError
 from martnet_cli.base.atomic import replacing
-from martnet_cli.base.yaml_file import read_yaml
+from martnet_cli.reading.yaml_file import read_yaml
 
 
 def read(text, encoding="utf-8"):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from martnet_cli import solve
-from martnet_cli.methods.branches import branch_image
+from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.networks.jet import draw_frame
 from tests.helpers import (
     BALL,

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.methods.paper_increments import Increments
+from martnet_cli.methods.paper.increments import Increments
 from martnet_cli.training.optimizers import learning_rate
 from tests.helpers import built_in, method, problem, shaken, summary_of
 

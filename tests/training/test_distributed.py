@@ -12,8 +12,8 @@ import torch
 
 from martnet_cli.base.team import Team, joined
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.batches import Batch, Fixed, States
-from martnet_cli.methods.paper_increments import Stretches
+from martnet_cli.methods.conditional.batches import Batch, Fixed, States
+from martnet_cli.methods.paper.increments import Stretches
 from martnet_cli.paths.paths import Paths
 from tests.helpers import BOX, CPU, ROOT, TINY, method, problem, shaken, summary
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.least_squares import MOST_FEATURES
+from martnet_cli.methods.common.least_squares import MOST_FEATURES
 from martnet_cli.networks.network import Network
 from martnet_cli.problem.problem import Problem
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.local_energy import Sample, with_reflections
-from martnet_cli.methods.tilt import Tilt
+from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
+from martnet_cli.methods.eigen.tilt import Tilt
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.text import open_text, plain_symbols
+from martnet_cli.reading.text import open_text, plain_symbols
 
 _Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infinity)", re.I)

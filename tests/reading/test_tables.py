@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from martnet_cli import InputError
-from martnet_cli.base.tables import read_array, read_points
+from martnet_cli.reading.tables import read_array, read_points
 
 CLEAN = np.array([[0.5, -1.25], [2.0, 0.001], [-0.125, 3.5]])
 PLAIN = "0.5,-1.25\n2.0,1e-3\n-0.125,3.5\n"

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.text import existing_file
-from martnet_cli.base.text_table import read_text_table
+from martnet_cli.reading.text import existing_file
+from martnet_cli.reading.text_table import read_text_table
 
 Array = NDArray[np.float64]
 NUMBERS_PER_PIECE = 1 << 18

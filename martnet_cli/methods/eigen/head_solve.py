@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.least_squares import NormalEquations, Rows
-from martnet_cli.methods.local_energy import Local, Sample
-from martnet_cli.methods.population import Population
-from martnet_cli.methods.spectrum import (
+from martnet_cli.methods.common.least_squares import NormalEquations, Rows
+from martnet_cli.methods.eigen.local_energy import Local, Sample
+from martnet_cli.methods.eigen.population import Population
+from martnet_cli.methods.eigen.spectrum import (
     Estimate,
     Survey,
     estimate,

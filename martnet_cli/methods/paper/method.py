@@ -11,8 +11,8 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import PaperSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.paper_eigenvalue import Eigenvalue
-from martnet_cli.methods.paper_increments import Increments, Stretches, draw_stretches
+from martnet_cli.methods.paper.eigenvalue import Eigenvalue
+from martnet_cli.methods.paper.increments import Increments, Stretches, draw_stretches
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional

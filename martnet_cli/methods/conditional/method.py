@@ -11,15 +11,21 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.batches import Batch, Fixed, Free, States
-from martnet_cli.methods.branches import branch_image
-from martnet_cli.methods.defect import Defect, measuring_frame
-from martnet_cli.methods.head_solve import Collocation, solve_head
-from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.common.frames import direction_count, measuring_frame
+from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.common.samples import (
+    draw_boundary,
+    draw_contacts,
+    draw_states,
+    pinning_states,
+)
+from martnet_cli.methods.common.scaling import built_in_condition, find_scales
+from martnet_cli.methods.conditional.batches import Batch, Fixed, Free, States
+from martnet_cli.methods.conditional.branches import branch_image
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.pairs import add_pairs
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.pairs import add_pairs
-from martnet_cli.methods.samples import draw_boundary, draw_contacts, draw_states, pinning_states
-from martnet_cli.methods.scaling import built_in_condition, find_scales
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
@@ -32,12 +38,6 @@ USES = 4
 """Steps that each prepared point serves."""
 PAIR_STEP = 200
 """The review that tries products of coupled pairs. Runs that end sooner are spared their cost."""
-
-
-def direction_count(options: ConditionalSettings, dim: int) -> int:
-    if options.directions == "auto":
-        return dim if dim <= 12 else 8
-    return options.directions
 
 
 class Conditional(Method):

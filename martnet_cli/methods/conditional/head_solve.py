@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.defect import Defect
-from martnet_cli.methods.least_squares import NormalEquations, Rows, chunk_size
-from martnet_cli.methods.scaling import Scales
+from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.network import Features
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)

@@ -5,22 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.least_squares import Rows
+from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.network import Features
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
-
-FULL_FRAME_DIM = 128
-
-
-def measuring_frame(dim: int, random: Random) -> Tensor:
-    return draw_frame(dim, dim if dim <= FULL_FRAME_DIM else 32, random)
 
 
 class Defect:

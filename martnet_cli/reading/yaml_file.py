@@ -8,7 +8,7 @@ import yaml
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_limit
-from martnet_cli.base.text import open_text
+from martnet_cli.reading.text import open_text
 
 
 class _Loader(yaml.SafeLoader):

@@ -11,18 +11,17 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.conditional import direction_count
-from martnet_cli.methods.defect import measuring_frame
-from martnet_cli.methods.eigen_loss import eigen_loss
-from martnet_cli.methods.eigen_solve import EigenSolver
-from martnet_cli.methods.eigen_verdict import bias_along_paths, bias_bound, place_peak, verdict
-from martnet_cli.methods.gaussian import find_gaussian, steepened
-from martnet_cli.methods.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.local_energy import Sample, with_reflections
+from martnet_cli.methods.common.frames import direction_count, measuring_frame
+from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.eigen.gaussian import find_gaussian, steepened
+from martnet_cli.methods.eigen.head_solve import EigenSolver
+from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
+from martnet_cli.methods.eigen.loss import eigen_loss
+from martnet_cli.methods.eigen.population import Population
+from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
+from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
+from martnet_cli.methods.eigen.verdict import bias_along_paths, bias_bound, place_peak, verdict
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.population import Population
-from martnet_cli.methods.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
-from martnet_cli.methods.tilt import Tilt, find_tilt
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes

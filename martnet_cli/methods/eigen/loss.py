@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from martnet_cli.methods.local_energy import Sample, local_energy, local_flux
+from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux
+from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.methods.method import Term
-from martnet_cli.methods.spectrum import Survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 

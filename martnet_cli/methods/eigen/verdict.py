@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.defect import measuring_frame
-from martnet_cli.methods.local_energy import Sample
-from martnet_cli.methods.spectrum import Estimate, Survey, survey
+from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.eigen.local_energy import Sample
+from martnet_cli.methods.eigen.spectrum import Estimate, Survey, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.operator import differentiate

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.gaussian import Gaussian, regress
+from martnet_cli.methods.eigen.gaussian import Gaussian, regress
 from martnet_cli.problem.problem import Problem
 
 

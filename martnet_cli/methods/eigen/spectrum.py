@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from martnet_cli.methods.least_squares import chunk_size
-from martnet_cli.methods.local_energy import Local, Sample, local_energy, local_flux
+from martnet_cli.methods.common.least_squares import chunk_size
+from martnet_cli.methods.eigen.local_energy import Local, Sample, local_energy, local_flux
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 

@@ -1,0 +1,1 @@
+"""What two methods share: least squares, scaling, samples and frames."""

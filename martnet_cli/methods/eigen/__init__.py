@@ -1,0 +1,1 @@
+"""The default method for eigenproblems: ground states, excited states and the verdict."""

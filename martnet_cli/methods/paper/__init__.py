@@ -1,0 +1,1 @@
+"""DeepMartNet as published."""

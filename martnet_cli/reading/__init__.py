@@ -1,0 +1,1 @@
+"""Reading the files that users bring, however they were saved: text, YAML and tables."""

@@ -29,7 +29,7 @@ def main() -> None:
             [problem.region.uniform(count // 2, random), problem.region.radial(count // 2, random)]
         )
         x = x[random.permutation(count)]
-        factor = model.bump(x) if model.bump else x.new_ones(count)
+        factor = model.factor(x)[:, 0] if model.factor else x.new_ones(count)
         return x, factor, (exact.scalar(x) - model.shift) / model.scale
 
     while (progress := contest.progress()) < 1:

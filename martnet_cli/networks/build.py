@@ -8,8 +8,9 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.chart import radial_coordinates
-from martnet_cli.networks.corners import corner_coordinates
+from martnet_cli.networks.features.corners import Corner
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
@@ -18,8 +19,10 @@ from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
 
 
-def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> dict[str, Any]:
-    """`choices` are the method's: they replace entries such as `bump` and `outputs`."""
+def model_spec(
+    problem: Problem, settings: NetworkSettings, features: list[Entry], **choices: Any
+) -> dict[str, Any]:
+    """`features` join those that the domain calls for. `choices` replace keys such as `form`."""
     domain, dim = problem.domain, problem.dim
     if settings.body not in BODIES:
         raise InputError(
@@ -35,26 +38,29 @@ def model_spec(problem: Problem, settings: NetworkSettings, **choices: Any) -> d
     degree += degree % 2 if periodic else 0
     if budget == "auto":
         budget = 450 if problem.is_eigen else 1000
-    corners = corner_coordinates(domain)
-    exposed = problem.region.surface.exposed
+    if degree:
+        features = [
+            *Radial.find(domain, problem.region.surface.exposed),
+            *Corner.find(domain),
+            *features,
+        ]
     return {
         "form": "field",
         "body": settings.body,
         "widths": widths,
         "activations": settings.activations * (len(widths) // len(settings.activations)),
         "gain": _gain(problem, settings),
-        "radial": [*radial_coordinates(domain, exposed), *corners] if degree else [],
+        "features": features,
         "levels_off": domain.kind == "space",
         "degree": degree,
         "cross_degree": cross_degree(dim, degree, budget, periodic),
         "outputs": 1,
         "head_scale": 0.0,
-        "bump": None,
-        "mollifier": None,
     } | choices
 
 
 _DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
+"""The polynomials' degree up to each dimension, which keeps a head solve to seconds."""
 
 
 def _gain(problem: Problem, settings: NetworkSettings) -> float:
@@ -63,8 +69,8 @@ def _gain(problem: Problem, settings: NetworkSettings) -> float:
     if spread is None:
         return 1.0
     if spread == "auto":
-        spread = 1.6 * problem.dim**-0.45
-    if not domain.bounded:
+        spread = 1.6 * problem.dim**-0.45  # the inputs' length then grows only slowly with d
+    if not domain.bounded:  # the standard deviation of a cosine, or of a state in its chart
         return float(spread / (0.7 if domain.kind == "torus" else 0.25))
     x = problem.region.uniform(256, Random(problem.device, "gain"))
     return float(spread / ((x - domain.center) / domain.half).square().mean().sqrt())

@@ -1,4 +1,4 @@
-"""u = shift + scale * B(x) * network(x), where B is 1 unless a condition is built in."""
+"""u = shift + scale * B(x) * network(x), where B is the model's factor, or 1."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,19 +35,17 @@ class Field(Model):
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         output: Tensor = self.network(x, dtype).double()
-        if self.bump:
-            output = output * self.bump(x)[:, None]
-        if self.spec["mollifier"]:
-            output = output / (1 + x.square().sum(1, keepdim=True) / self.spec["mollifier"] ** 2)
+        if self.factor:
+            output = output * self.factor(x)
         return self.shift + self.scale * output
 
     def lift(self, x: Tensor, generator: Generator) -> Lift:
-        if not self.bump:
+        if not self.factor:
             return Lift(generator, self.scale.expand(len(x)), x.new_zeros(len(x)))
-        gradient, image = self.bump.log_derivatives(x, generator)
+        gradient, image = self.factor.log_derivatives(x, generator)
         pull = generator.diffusion.times(gradient)
         rate = image + (pull * gradient).sum(1) / 2
-        return Lift(generator.pushed(pull), self.scale * self.bump(x), rate)
+        return Lift(generator.pushed(pull), self.scale * self.factor(x)[:, 0], rate)
 
     def lifted(self, lift: Lift, value: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
         """u and L u from the network's output and image, each of shape (N, 1)."""

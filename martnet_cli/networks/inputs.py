@@ -22,12 +22,16 @@ def body_inputs(coordinates: Tensor, dim: int, periodic: bool, gain: Tensor) -> 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The body's inputs under a generator. None of it depends on the weights."""
+    """The body's inputs under a generator. None of it depends on the weights.
+
+    The first inputs each follow one coordinate, with the `slope` (N or 1, d), or (N, 2d) on a
+    torus. The other e are features, with the `gradient` (N, e, d).
+    """
 
     value: Tensor
     image: Tensor
     slope: Tensor
-    radial_gradient: Tensor
+    gradient: Tensor
     diffusion: Diffusion
 
     @staticmethod
@@ -44,19 +48,21 @@ class Inputs:
             image, slope = body_inputs(at.image, dim, False, gain), gain * at.slope
         # Lengths move from the slopes to the diffusion, which keeps both within float32's range.
         unit = slope.abs().max()
-        cast = (part.to(dtype) for part in (value, image, slope / unit, at.radial_gradient / unit))
-        value, image, slope, radial = cast
-        return Inputs(
-            value, image, slope, radial, Diffusion((diffusion.value * unit**2).to(dtype), dim)
-        )
+        cast = (part.to(dtype) for part in (value, image, slope / unit, at.gradient / unit))
+        value, image, slope, gradient = cast
+        scaled = Diffusion((diffusion.value * unit**2).to(dtype), dim)
+        return Inputs(value, image, slope, gradient, scaled)
 
     def __getitem__(self, rows: slice) -> "Inputs":
-        return Inputs(
-            self.value[rows], self.image[rows], rows_of(self.slope, rows),
-            self.radial_gradient[rows], self.diffusion[rows],
-        )  # fmt: skip
+        slope, diffusion = rows_of(self.slope, rows), self.diffusion[rows]
+        return Inputs(self.value[rows], self.image[rows], slope, self.gradient[rows], diffusion)
 
     def first_layer(self, layer: Tensor, frame: Tensor | None) -> Jet:
+        """The jet of z = inputs @ W + b. Along sigma*xi, z changes by (grad inputs . sigma*xi) @ W.
+
+        A scalar diffusion stays out of the directions and goes into the jet's weight, so that all
+        points can share them.
+        """
         value, image = affine(self.value, layer), self.image @ layer[:-1]
         diffusion, width = self.diffusion, self.slope.shape[1]
         weight = (
@@ -66,37 +72,41 @@ class Inputs:
             return Jet(value, image, None, weight)
         frame = frame.to(value.dtype)
         directions = frame[None] if diffusion.is_scalar else diffusion.spread(frame)
-        plain, radial = layer[:width], layer[width:-1]
+        of_axes, of_features = layer[:width], layer[width:-1]
         repeated = directions if width == diffusion.dim else directions.repeat(1, 1, 2)
-        tangent = (repeated * self.slope[:, None]) @ plain
-        if len(radial):
-            tangent = tangent + (self.radial_gradient @ directions.mT).mT @ radial
+        tangent = (repeated * self.slope[:, None]) @ of_axes
+        if len(of_features):
+            tangent = tangent + (self.gradient @ directions.mT).mT @ of_features
         if len(frame) >= diffusion.dim or len(self.slope) > 1 or len(directions) > 1:
             return Jet(value, image, tangent, weight)
-        gradient, radial_gradient = self.slope.T * plain, self.radial_gradient
+        plain, gradient = self.slope.T * of_axes, self.gradient
         if not diffusion.is_scalar:
             root = diffusion.root[0] if diffusion.value.ndim == 3 else diffusion.root[0].diag()
-            gradient, radial_gradient = root.T @ gradient, radial_gradient @ root
+            plain, gradient = root.T @ plain, gradient @ root
         mixed = None
-        if len(radial):
-            mixed = radial_gradient @ gradient + (radial_gradient @ radial_gradient.mT) @ radial / 2
-        return _ExactJet(value, image, tangent, weight, gradient, radial, mixed)
+        if len(of_features):
+            mixed = gradient @ plain + (gradient @ gradient.mT) @ of_features / 2
+        return _ExactJet(value, image, tangent, weight, plain, of_features, mixed)
 
 
 @dataclass
 class _ExactJet(Jet):
     """A first layer's gradients are its weights, so its covariations need no sampled directions.
 
-    That removes most of the noise of a partial frame, at next to no cost.
+    That removes most of the noise of a partial frame, at next to no cost. Times sigma, unit a has
+    the gradient P_a + G^T V_a. P (d, units) is `plain`, V (e, units) is `of_features`, and
+    G (N, e, d) holds the features' gradients. With `mixed` M = G P + G G^T V/2, which is
+    (N, e, units), the product of two such gradients is P_a.P_b + M_a.V_b + M_b.V_a.
     """
 
-    gradient: Tensor
-    radial: Tensor
+    plain: Tensor
+    of_features: Tensor
     mixed: Tensor | None
 
     def covariation(self, first: slice, second: slice) -> Tensor:
-        total = (self.gradient[:, first] * self.gradient[:, second]).sum(0)
+        total = (self.plain[:, first] * self.plain[:, second]).sum(0)
         if self.mixed is not None:
-            parts = self.mixed[..., first] * self.radial[:, second]
-            total = total + parts.addcmul(self.mixed[..., second], self.radial[:, first]).sum(1)
+            parts = self.mixed[..., first] * self.of_features[:, second]
+            parts = parts.addcmul(self.mixed[..., second], self.of_features[:, first])
+            total = total + parts.sum(1)
         return self.weight * total

@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.bump import Bump
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Factor
+from martnet_cli.networks.features.kinds import build_features
 from martnet_cli.networks.network import Network
 
 
@@ -17,8 +19,10 @@ class Model(nn.Module):
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__()
         self.domain, self.spec = domain, spec
-        self.network = Network(domain, spec, random)
-        self.bump = Bump(domain, **spec["bump"]) if spec["bump"] else None
+        chart = Chart(domain, spec["levels_off"])
+        self.network = Network(chart, spec, random)
+        factors = build_features(chart, spec["features"], "factor")
+        self.factor = next((found for found in factors if isinstance(found, Factor)), None)
 
     @property
     def chunk(self) -> int:

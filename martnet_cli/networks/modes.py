@@ -35,8 +35,8 @@ class Modes(Model):
     def forward(self, x: Tensor) -> Tensor:
         output = self.network(x)
         ground = (output[:, 0] + self._confinement(x) - self.log_peak).exp()
-        if self.bump:
-            ground = ground * self.bump(x)
+        if self.factor:
+            ground = ground * self.factor(x)[:, 0]
         return ground[:, None] * (self.ratios(output) @ self.mixing)
 
     def log_magnitude(self, x: Tensor) -> Tensor:
@@ -54,12 +54,12 @@ class Modes(Model):
 
     def log_envelope(self, x: Tensor) -> Tensor:
         """The part of the logarithm that is not trained."""
-        return self._confinement(x) + self.bump.log(x) if self.bump else self._confinement(x)
+        return self._confinement(x) + self.factor.log(x) if self.factor else self._confinement(x)
 
     def envelope_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """The gradient of `log_envelope`, and the generator applied to it."""
-        if self.bump:
-            return self.bump.log_derivatives(x, generator)
+        if self.factor:
+            return self.factor.log_derivatives(x, generator)
         if not self.confined:
             return torch.zeros_like(x), x.new_zeros(len(x))
         gradient = (self.network.chart.center - x) @ self.precision

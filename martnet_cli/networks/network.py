@@ -1,7 +1,7 @@
-"""A body and a linear head over its output and the polynomial features.
+"""A body and a linear head over its output, the polynomials and the features that are columns.
 
 Gradient descent trains the body, `head` and `axis`, in float32. A head solve adds a `correction`
-over all features, in float64, which is dropped whenever gradient descent goes on.
+over all columns, in float64, which is dropped whenever gradient descent goes on.
 """
 
 from dataclasses import dataclass
@@ -12,19 +12,21 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.body import Body
 from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.networks.features.feature import take_stored_shapes
+from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.gated import Gated
 from martnet_cli.networks.inputs import Inputs, body_inputs
 from martnet_cli.networks.jet import affine
 from martnet_cli.networks.mlp import Mlp, uniform_layer
-from martnet_cli.networks.polynomials import Polynomials
+from martnet_cli.networks.polynomials import Polynomials, cross_products
 from martnet_cli.problem.operator import Generator
 
 BODIES: dict[str, type[Body]] = {"gated": Gated, "mlp": Mlp}
-Features = Literal["axis", "polynomial", "all"]
-"""Leading parts of the feature vector: the constant, axis features, cross features, the body."""
+Span = Literal["axis", "polynomial", "all"]
+"""Leading parts of the head's columns. `axis` is the constant and the one-coordinate polynomials,
+`polynomial` adds their products and the features, and `all` adds the body."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,16 @@ class Network(nn.Module):
     gain: Tensor
     damping: Tensor
     correction: Tensor
-    pairs: Tensor
 
-    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
+    def __init__(self, chart: Chart, spec: dict[str, Any], random: Random) -> None:
         super().__init__()
+        self.chart, domain = chart, chart.domain
         self.outputs, self.periodic = spec["outputs"], domain.kind == "torus"
-        self.chart = Chart(domain, spec["radial"], spec["levels_off"])
-        size, degree = self.chart.size, spec["degree"]
-        self.polynomials = Polynomials(
-            domain.dim, size, degree, spec["cross_degree"], self.periodic, domain.device
-        )
+        self.coordinates = Features(chart, spec["features"], "coordinate")
+        self.columns = Features(chart, spec["features"], "column")
+        size, degree = domain.dim + self.coordinates.size, spec["degree"]
+        products = cross_products(domain.dim, degree, spec["cross_degree"], self.periodic)
+        self.polynomials = Polynomials(domain, size, degree, list(products))
         inputs = 2 * size if self.periodic else size
         self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
         head = uniform_layer(self.body.width, self.outputs, random)
@@ -63,24 +65,22 @@ class Network(nn.Module):
         self.register_buffer("damping", damping[:, None], persistent=False)
         self.register_buffer("gain", head.new_tensor(spec["gain"]), persistent=False)
         self.register_buffer("correction", head.new_zeros(self.counts["all"], self.outputs))
-        self.register_buffer("pairs", head.new_zeros(0, 3, dtype=torch.long))
         self.corrected = False
-        self.register_load_state_dict_pre_hook(_couple_as_stored)  # type: ignore[no-untyped-call]
+        self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
         self.register_load_state_dict_post_hook(  # type: ignore[no-untyped-call]
             lambda module, _: module.correct(module.correction)
         )
 
     @property
-    def counts(self) -> dict[Features, int]:
+    def counts(self) -> dict[Span, int]:
         axis = 1 + self.polynomials.axis_count
-        polynomial = axis + self.polynomials.cross_count
+        polynomial = axis + self.polynomials.cross_count + self.columns.size
         return {"axis": axis, "polynomial": polynomial, "all": polynomial + self.body.width}
 
-    def couple(self, pairs: Tensor) -> None:
-        """Change the pairs that have products of their own. That drops the correction."""
-        self.polynomials.couple(pairs.tolist())
-        self.pairs, self.corrected = pairs.to(self.pairs, copy=True), False
+    def recount(self) -> None:
+        """Call this when a column has gained or lost functions. It drops the correction."""
         self.correction = self.correction.new_zeros(self.counts["all"], self.outputs)
+        self.corrected = False
 
     def correct(self, correction: Tensor | None) -> None:
         if correction is not None or self.corrected:
@@ -98,14 +98,14 @@ class Network(nn.Module):
         self.correct(None)
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        coordinates = self.chart(x).to(dtype)
+        coordinates = self._coordinates(x).to(dtype)
         inputs = body_inputs(coordinates, self.chart.dim, self.periodic, self.gain)
         table = self.polynomials.table(coordinates)
         hidden, axis = self.body(inputs), self.polynomials.axis(table)
         output = self._head(hidden, axis)
         if not self.corrected:
             return output
-        parts = [axis, hidden]
+        parts = [axis, *(column(x).to(dtype) for column in self.columns.present()), hidden]
         if self.polynomials.cross_count:
             parts.insert(1, self.polynomials.cross(table))
         weights = self.correction.to(dtype).split([1, *(part.shape[1] for part in parts)])
@@ -115,12 +115,12 @@ class Network(nn.Module):
 
     def tabulate(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The arguments of `value` at these points."""
-        coordinates = self.chart(x).to(dtype)
+        coordinates = self._coordinates(x).to(dtype)
         axis = self.polynomials.axis(self.polynomials.table(coordinates))
         return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain), axis
 
     def prepare(self, x: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
-        at = self.chart.apply_generator(x, generator)
+        at = self._apply_generator(x, generator)
         table = self.polynomials.table(at.value.to(dtype))
         image, _ = self.polynomials.images(table, at)
         axis, axis_image = (self.polynomials.axis(part) for part in (table, image))
@@ -141,10 +141,10 @@ class Network(nn.Module):
         return value, image
 
     def features(
-        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Features = "all"
+        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span = "all"
     ) -> tuple[Tensor, Tensor]:
         """The features and their images, in float64. The output is `features @ weights()`."""
-        at = self.chart.apply_generator(x, generator)
+        at = self._apply_generator(x, generator)
         basis = self.polynomials
         table = basis.table(at.value)
         image, first = basis.images(table, at)
@@ -153,6 +153,10 @@ class Network(nn.Module):
         if which != "axis" and basis.cross_count:
             values.append(basis.cross(table).T)
             images.append(basis.cross_image(table, image, first, at, generator.diffusion).T)
+        for column in self.columns.present() if which != "axis" else []:
+            value, image = column.image(x, generator)
+            values.append(value.T)
+            images.append(image.T)
         if which == "all":
             inputs = self._inputs(at, generator, x.dtype)
             jet = self.body.jet(partial(inputs.first_layer, frame=frame), x.dtype)
@@ -162,18 +166,19 @@ class Network(nn.Module):
 
     def weights(self) -> Tensor:
         head = self.head.detach().double()
-        cross = head.new_zeros(self.polynomials.cross_count, self.outputs)
-        trained = [head[-1:], self._axis_weights(torch.float64).detach(), cross, head[:-1]]
+        untrained = head.new_zeros(self.counts["polynomial"] - self.counts["axis"], self.outputs)
+        trained = [head[-1:], self._axis_weights(torch.float64).detach(), untrained, head[:-1]]
         return torch.cat(trained) + self.correction
 
-    def roughness(self, which: Features) -> Tensor:
+    def roughness(self, which: Span) -> Tensor:
         """The squared order of each feature, which is about the size of its second derivative."""
         basis, ones = self.polynomials, self.gain.new_ones
         axis = basis.orders.repeat_interleave(basis.size)
-        orders = torch.cat([0 * ones(1), axis, basis.cross_orders, 2 * ones(self.body.width)])
+        others = 2 * ones(self.columns.size + self.body.width)
+        orders = torch.cat([0 * ones(1), axis, basis.cross_orders, others])
         return orders[: self.counts[which]].square()
 
-    def features_in_use(self) -> Features:
+    def features_in_use(self) -> Span:
         """The shortest part of the feature vector that the output depends on."""
         weights = self.weights()
         if weights[self.counts["polynomial"] :].any():
@@ -190,6 +195,17 @@ class Network(nn.Module):
         weights = self.weights()[: values.shape[1]]
         return values @ weights, images @ weights
 
+    def _coordinates(self, x: Tensor) -> Tensor:
+        own: Tensor = self.chart(x)
+        return torch.cat([own, self.coordinates(x)], 1) if self.coordinates else own
+
+    def _apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
+        at = self.chart.apply_generator(x, generator)
+        if not self.coordinates:
+            return at
+        jet = self.coordinates.jet(x, generator)
+        return at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
+
     def _inputs(self, at: Coordinates, generator: Generator, dtype: torch.dtype) -> Inputs:
         return Inputs.build(at, generator.diffusion, self.periodic, self.gain, dtype)
 
@@ -199,10 +215,3 @@ class Network(nn.Module):
     def _head(self, hidden: Tensor, axis: Tensor) -> Tensor:
         output = affine(hidden, self.head.to(hidden.dtype))
         return output.addmm(axis, self._axis_weights(hidden.dtype)) if axis.shape[1] else output
-
-
-def _couple_as_stored(network: Network, state: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """The pairs set the size of the correction. Checkpoints of version 1 have none."""
-    pairs = state.setdefault(f"{prefix}pairs", network.pairs[:0])
-    if pairs.tolist() != network.pairs.tolist():
-        network.couple(pairs)

@@ -1,7 +1,7 @@
 """The head's fixed features: Chebyshev polynomials of the coordinates, or waves on a torus.
 
 Axis features involve one coordinate each. Cross features are their products, up to the largest
-total degree that a budget allows. Chosen pairs of coordinates get products of higher degree too.
+total degree that a budget allows.
 """
 
 import math
@@ -13,15 +13,17 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
+from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Coordinates
 from martnet_cli.problem.operator import Diffusion
 
-_Product = tuple[tuple[int, int], ...]
+Product = tuple[tuple[int, int], ...]
+"""Each factor is a coordinate and the number of one of its polynomials."""
 
 
 def _products(
     dim: int, degree: int, total: int, periodic: bool, after: int = 0
-) -> Iterator[_Product]:
+) -> Iterator[Product]:
     """Every tuple of (coordinate, feature number) whose orders add up to at most `total`."""
     for axis in range(after, dim if total else 0):
         for number in range(1, min(degree, 2 * total if periodic else total) + 1):
@@ -31,15 +33,15 @@ def _products(
                 yield ((axis, number), *rest)
 
 
-def _cross_products(dim: int, degree: int, total: int, periodic: bool) -> Iterator[_Product]:
-    return (p for p in _products(dim, degree, total, periodic) if len(p) > 1)
+def cross_products(dim: int, degree: int, total: int, periodic: bool) -> Iterator[Product]:
+    return (p for p in _products(dim, degree, total if total > 1 else 0, periodic) if len(p) > 1)
 
 
 def cross_degree(dim: int, degree: int, budget: int, periodic: bool) -> int:
     """The largest total degree whose cross features number at most `budget`."""
     total = 1
     while total < degree:
-        products = _cross_products(dim, degree, total + 1, periodic)
+        products = cross_products(dim, degree, total + 1, periodic)
         if sum(1 for _ in islice(products, budget + 1)) > budget:
             break
         total += 1
@@ -52,13 +54,12 @@ class Polynomials(nn.Module):
     orders: Tensor
     cross_orders: Tensor
 
-    def __init__(
-        self, dim: int, size: int, degree: int, total: int, periodic: bool, device: torch.device
-    ) -> None:
-        """`size` counts the coordinates, radial ones included."""
+    def __init__(self, domain: Domain, size: int, degree: int, products: list[Product]) -> None:
+        """`size` counts the coordinates, with the features that serve as such."""
         super().__init__()
-        self.dim, self.size, self.degree, self.periodic = dim, size, degree, periodic
-        self.total, self.axis_count = total, degree * size
+        periodic = domain.kind == "torus"
+        self.size, self.degree, self.periodic = size, degree, periodic
+        self.axis_count, self.cross_count = degree * size, len(products)
         numbers = np.arange(degree + 1)
         derivative = np.zeros((degree + 1, degree + 1))
         if periodic:
@@ -68,37 +69,18 @@ class Polynomials(nn.Module):
         elif degree:
             derivative[:, :-1] = chebyshev.chebder(np.eye(degree + 1)).T
         orders = ((numbers + 1) // 2 if periodic else numbers)[1:].astype(np.float64)
-        for name, array in (("derivative", derivative), ("orders", orders)):
-            self.register_buffer(name, torch.as_tensor(array, device=device), persistent=False)
-        self.couple([])
-
-    def couple(self, pairs: list[list[int]]) -> None:
-        """List the cross features. Each of `pairs` is two coordinates and their total degree."""
-        dim, degree, periodic = self.dim, self.degree, self.periodic
-        shared = list(_cross_products(dim, degree, self.total, periodic)) if self.total > 1 else []
-        own = [
-            ((i, a), (j, b))
-            for i, j, total in pairs
-            for (_, a), (_, b) in _cross_products(2, degree, total, periodic)
-        ]
-        products = list(dict.fromkeys([*shared, *own]))
-        arity, orders = max(map(len, products), default=0), self.orders.tolist()
+        arity = max(map(len, products), default=0)
         # A factor is a row of the table flattened over (number, coordinate). Row 0 is the constant.
-        rows = [[n * self.size + axis for axis, n in p] + [0] * (arity - len(p)) for p in products]
-        factors = np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy()
-        cross_orders = np.array([sum(orders[n - 1] for _, n in p) for p in products], dtype=float)
-        for name, array in (("factors", factors), ("cross_orders", cross_orders)):
-            tensor = torch.as_tensor(array, device=self.orders.device)
+        rows = [[n * size + axis for axis, n in p] + [0] * (arity - len(p)) for p in products]
+        arrays = {
+            "derivative": derivative,
+            "orders": orders,
+            "factors": np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy(),
+            "cross_orders": np.array([sum(orders[n - 1] for _, n in p) for p in products], float),
+        }
+        for name, array in arrays.items():
+            tensor = torch.tensor(array, device=domain.device)
             self.register_buffer(name, tensor, persistent=False)
-        self.cross_count = len(products)
-
-    def pair_cost(self, total: int) -> int:
-        """The products that one pair of this total degree adds."""
-        own, shared = (
-            len(list(_cross_products(2, self.degree, n, self.periodic)))
-            for n in (total, self.total)
-        )
-        return own - shared
 
     def table(self, coordinates: Tensor) -> Tensor:
         """(degree + 1, size, N). Points run last, so that a feature is one contiguous row."""
@@ -127,7 +109,7 @@ class Polynomials(nn.Module):
         return product.T
 
     def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:
-        """The generator applied to the table, and the table's derivative."""
+        """L T(z) = T'(z) L z + T''(z) * variation of z for each polynomial T, and T'."""
         derivative = self.derivative.to(table.dtype)
         first = (derivative @ table.flatten(1)).view(table.shape)
         second = (derivative @ first.flatten(1)).view(table.shape)

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError, NewerFormatError, check_version
+from martnet_cli.networks.stored import upgrade_spec, upgrade_weights
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEPT = 3
 
 
@@ -66,11 +67,19 @@ def read_checkpoint(file: Path, device: torch.device) -> dict[str, Any]:
             tensors = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
         if _checksum(header["format_version"], header["state"], tensors) != header["sha256"]:
             raise ValueError("its checksum is wrong")
-        return dict(_unpack(json.loads(header["state"]), tensors, device))
+        state = dict(_unpack(json.loads(header["state"]), tensors, device))
+        return _upgraded(state) if int(header["format_version"]) < 3 else state
     except NewerFormatError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The checkpoint {file} is damaged ({error}).") from None
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    for holder in (state, *(own.get("first", {}) for own in state["methods"])):
+        if "model" in holder:
+            holder["model"] = upgrade_weights(holder["model"])
+    return state | {"spec": upgrade_spec(state["spec"])}
 
 
 class Checkpoints:

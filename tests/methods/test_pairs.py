@@ -80,6 +80,6 @@ def test_a_run_resumes_exactly_after_it_gained_pairs(capsys):
     whole, cut = (solve(CHAIN, words).folder for _ in range(2))
     RunFolder(cut).checkpoints.files()[-1].unlink()
     RunFolder(cut).summary_file.unlink()
-    assert len(RunFolder(cut).model(CPU)[0].network.pairs) == 7
+    assert len(RunFolder(cut).model(CPU)[0].network.columns[0].pairs) == 7
     assert martnet(capsys, "resume", cut)[0] == 0
     assert same_weights(whole, cut)

@@ -5,6 +5,7 @@ import torch
 
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.networks.build import build_model, model_spec
+from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.jet import ACTIVATIONS, draw_frame
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.traits import faces_by_condition
@@ -33,8 +34,8 @@ def setup(domain, operator, *overrides):
         domain=DOMAINS[domain], equation=f"-({OPERATORS[operator]}) = lam*u", boundary=boundary
     )
     words = ["network.widths=[6,5]", "network.degree=4", *overrides]
-    bump = vars(faces_by_condition(made)) if boundary else None
-    spec = model_spec(made, compose_job(words, own_problem=True).settings.network, bump=bump)
+    bump = [Bump.of(**vars(faces_by_condition(made)))] if boundary else []
+    spec = model_spec(made, compose_job(words, own_problem=True).settings.network, bump)
     x = made.region.uniform(7, random())
     return shaken(build_model(made.domain, spec, random())), x, made.equation.generator(x)
 

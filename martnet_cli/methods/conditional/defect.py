@@ -8,7 +8,7 @@ from torch import Tensor
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.network import Features
+from martnet_cli.networks.network import Span
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.operator import Generator, differentiate
@@ -54,7 +54,7 @@ class Defect:
         return replace(conditions, value=conditions.misfit(u, slope))
 
     @torch.no_grad()
-    def interior_rows(self, x: Tensor, frame: Tensor, which: Features) -> Rows:
+    def interior_rows(self, x: Tensor, frame: Tensor, which: Span) -> Rows:
         """The residual, and its derivative by the weight of each feature."""
         at, gradient = self.equation.at(x), self.gradient(x)
         linear = at
@@ -67,7 +67,7 @@ class Defect:
         return matrix, image - self.equation.integrand(at, u, gradient)
 
     @torch.no_grad()
-    def boundary_rows(self, points: BoundaryPoints, which: Features) -> Rows:
+    def boundary_rows(self, points: BoundaryPoints, which: Span) -> Rows:
         conditions = self.problem.boundary.at(points)
         along = Generator.derivative_along(points.normal)
         values, slopes, u, slope = self._features(points.x, along, None, which)
@@ -78,12 +78,12 @@ class Defect:
         return values, conditions.misfit(u, slope)
 
     def _features(
-        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Features
+        self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The lifted features, their images, u and L u."""
         lift = self.model.lift(x, generator)
         values, images = self.model.network.features(x, lift.generator, frame, which)
-        if self.model.bump:
+        if self.model.factor:
             images.addcmul_(values, lift.rate[:, None])
         values, images = values.mul_(lift.factor[:, None]), images.mul_(lift.factor[:, None])
         weights = self.model.network.weights()[: values.shape[1], 0]

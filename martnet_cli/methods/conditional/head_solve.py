@@ -15,11 +15,14 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.networks.network import Features
+from martnet_cli.networks.network import Span
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
 FIXED_WEIGHT, FLUX_WEIGHT = 10.0, 3.0
 """Boundary misfit passes into the solution whole, while most of a residual is smoothed away."""
+NEWTON_STEPS, HALVINGS = 20, 6
+STALLED, ROUNDING = 0.7, 1e-9
+"""Newton's method ends when a whole step leaves this share of the score, or the score is this."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Collocation:
     fixed: BoundaryPoints | None
     free: BoundaryPoints | None
 
-    def rows(self, which: Features) -> Iterator[Rows]:
+    def rows(self, which: Span) -> Iterator[Rows]:
         size = chunk_size(
             self.defect.model.network.counts[which], len(self.frame) * (which == "all")
         )
@@ -69,11 +72,11 @@ class Collocation:
         return torch.where(conditions.fixed, 1, reach) / self.scales.scale
 
 
-def solve_head(fit: Collocation, fresh: Collocation, which: Features) -> None:
+def solve_head(fit: Collocation, fresh: Collocation, which: Span) -> None:
     network = fit.defect.model.network
     score, _ = fresh.measure()
     linear = fit.defect.equation.is_linear
-    for _ in range(1 if linear else 20):
+    for _ in range(1 if linear else NEWTON_STEPS):
         steps = list(NormalEquations(fit.rows(which)).solutions(RIDGES))
         if not steps:
             return
@@ -83,7 +86,7 @@ def solve_head(fit: Collocation, fresh: Collocation, which: Features) -> None:
         )
         start, step = network.correction, torch.zeros_like(network.correction)
         step[: len(options), 0] = options[:, left.sum(0).argmin()]
-        for halvings in range(1 if linear else 6):
+        for halvings in range(1 if linear else HALVINGS):
             network.correct(start + step / 2**halvings)
             better, _ = fresh.measure()
             if better < score:
@@ -91,6 +94,6 @@ def solve_head(fit: Collocation, fresh: Collocation, which: Features) -> None:
         else:
             network.correct(start)
             return
-        if (better > 0.7 * score and halvings == 0) or better < 1e-9:
+        if (better > STALLED * score and halvings == 0) or better < ROUNDING:
             return
         score = better

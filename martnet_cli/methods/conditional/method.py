@@ -27,9 +27,11 @@ from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.pairs import add_pairs
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
-from martnet_cli.networks.network import Features
+from martnet_cli.networks.network import Span
 from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
@@ -51,13 +53,15 @@ class Conditional(Method):
         assert isinstance(settings.method, ConditionalSettings)
         self.options = settings.method
         if spec is None:
-            bump = built_in_condition(problem) if self.options.constraint == "auto" else None
-            spec = model_spec(problem, settings.network, bump=bump)
+            spec = self._new_spec()
         self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
         self.scales = find_scales(problem)
         self.defect = Defect(problem, self.model)
         faces = faces_by_condition(problem)
-        self.has_fixed, self.has_free = bool(faces.fixed) and not spec["bump"], bool(faces.free)
+        self.has_fixed, self.has_free = (
+            bool(faces.fixed) and not self.model.factor,
+            bool(faces.free),
+        )
         self.terms = ("residual", *["boundary"] * self.has_fixed, *["flux"] * self.has_free)
         # Where the rate makes changes grow, following the martingale's drift would diverge.
         unstable = self.scales.growth > (0.0 if not faces.fixed else 0.5)
@@ -72,12 +76,19 @@ class Conditional(Method):
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, list[Batch]] | None = None
 
+    def _new_spec(self) -> dict[str, Any]:
+        problem = self.problem
+        faces = built_in_condition(problem) if self.options.constraint == "auto" else None
+        spec = model_spec(problem, self.settings.network, [Bump.of(**faces)] if faces else [])
+        spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
+        return spec
+
     def start(self) -> None:
         self.model.shift.fill_(self.scales.shift)
         self.model.scale.fill_(self.scales.scale)
-        if self.model.bump:
+        if self.model.factor:
             x = self.problem.region.mixture(256, Random(self.problem.device, "bump"))
-            self.model.scale /= self.model.bump(x).square().mean().sqrt()
+            self.model.scale /= self.model.factor(x).square().mean().sqrt()
 
     def backward(self, step: int) -> dict[str, Term]:
         self.model.network.correct(None)
@@ -192,7 +203,7 @@ class Conditional(Method):
             self.problem, count // 2, "fresh", self.settings.seed, step
         )
         fresh = self._collocation(draw_states(paths, count, random), random)
-        which: Features = "all" if step else "polynomial"
+        which: Span = "all" if step else "polynomial"
         solvable = self.options.head_solve and 1 < network.counts[which] <= MOST_FEATURES
         defect = None if last or step == 0 else self._relative_defect(fresh)
         budget = self.settings.network.pair_features

@@ -12,6 +12,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import MOST_FEATURES
+from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.network import Network
 from martnet_cli.problem.problem import Problem
 
@@ -49,16 +50,18 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
 
     The clear pairs set the degree, and the doubtful ones take what room that leaves.
     """
-    basis, budget = network.polynomials, min(budget, MOST_FEATURES - network.counts["all"])
-    if budget < 1 or not 2 < problem.dim <= LARGEST_DIM:
+    column = network.columns.of_kind(Pairs)
+    budget = min(budget, MOST_FEATURES - network.counts["all"])
+    if column is None or budget < 1 or not 2 < problem.dim <= LARGEST_DIM:
         return False
     clear, doubtful = coupled_pairs(problem)
-    degrees = range(basis.total + 1, basis.degree + 1)
-    affordable = [n for n in degrees if 0 < len(clear) * basis.pair_cost(n) <= budget]
+    costs = {n: len(column.numbers(n)) for n in range(column.entry["degree"] + 1)}
+    affordable = [n for n, cost in costs.items() if 0 < len(clear) * cost <= budget]
     if not affordable:
         return False
-    pairs = torch.cat([clear, doubtful])[: budget // basis.pair_cost(affordable[-1])]
-    network.couple(torch.cat([pairs, torch.full_like(pairs[:, :1], affordable[-1])], 1))
+    pairs = torch.cat([clear, doubtful])[: budget // costs[affordable[-1]]]
+    column.couple(torch.cat([pairs, torch.full_like(pairs[:, :1], affordable[-1])], 1))
+    network.recount()
     return True
 
 

@@ -18,7 +18,7 @@ from martnet_cli.methods.eigen.spectrum import (
     ritz_mixing,
     survey,
 )
-from martnet_cli.networks.network import Features
+from martnet_cli.networks.network import Span
 
 
 class EigenSolver:
@@ -39,7 +39,7 @@ class EigenSolver:
         return self.population.with_probes(self.population.draw(count, self.random, 3), self.random)
 
     def _features(
-        self, found: Survey, parts: list[Local], which: Features
+        self, found: Survey, parts: list[Local], which: Span
     ) -> Iterator[tuple[Tensor, Tensor, Local, Tensor]]:
         """Each part's features and their guided images, times the roots of the rows' weights."""
         sizes = [len(part.weight) for part in parts]
@@ -54,7 +54,7 @@ class EigenSolver:
         return estimate(self._survey(sample)[0], self.model.mixing[:, :1])
 
     @torch.no_grad()
-    def ground(self, which: Features, rows: int, goal: float, rounds: int) -> None:
+    def ground(self, which: Span, rows: int, goal: float, rounds: int) -> None:
         """Implicit steps in imaginary time, which lengthen as the residual falls.
 
         Far from the state they lead surely towards it, and near it they become Newton's.
@@ -75,7 +75,7 @@ class EigenSolver:
                 return
 
     def _newton_rows(
-        self, found: Survey, parts: list[Local], which: Features, now: Estimate
+        self, found: Survey, parts: list[Local], which: Span, now: Estimate
     ) -> Iterator[Rows]:
         """A change c of log u0 changes the energy by -G c. The constant's column serves lam."""
         for values, images, part, root in self._features(found, parts, which):
@@ -108,7 +108,7 @@ class EigenSolver:
         return spread
 
     @torch.no_grad()
-    def excited(self, which: Features, rows: int) -> None:
+    def excited(self, which: Span, rows: int) -> None:
         """The lowest modes within the features: the largest eigenvalues of (H - shift)^-1.
 
         The inverse is a least-squares solve, under which rough functions cannot pose as low modes.

@@ -23,9 +23,10 @@ from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
 from martnet_cli.methods.eigen.verdict import bias_along_paths, bias_bound, place_peak, verdict
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
-from martnet_cli.networks.network import Features
+from martnet_cli.networks.network import Span
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
 
@@ -59,9 +60,9 @@ class Eigen(Method):
                 "boundary: in an eigenproblem, u = 0 must hold on whole faces. Make the part that "
                 "`where` selects a face of its own, for example by a union of two boxes."
             )
-        bump = vars(faces) if faces.fixed else None
+        bump = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
         spec = spec or model_spec(
-            problem, settings.network, form="modes", bump=bump, outputs=problem.eigenpairs
+            problem, settings.network, bump, form="modes", outputs=problem.eigenpairs
         )
         random = Random(problem.device, settings.seed, "weights")
         self.model = Modes(problem.domain, spec, random)
@@ -158,7 +159,7 @@ class Eigen(Method):
         relative = float(result.spreads.max()) / self.gap
         return found, result, math.inf if math.isnan(relative) else relative
 
-    def _solve(self, which: Features, random: Random, rounds: int) -> None:
+    def _solve(self, which: Span, random: Random, rounds: int) -> None:
         features = self.model.network.counts[which]
         if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
             return

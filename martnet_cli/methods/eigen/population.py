@@ -32,7 +32,7 @@ class Population:
             self.walkers.x = center + random.normal(count, problem.dim) @ root.T
             return
         x = problem.region.uniform(count, random)
-        if problem.domain.simple and model.bump:
+        if problem.domain.simple and model.factor:
             x = x.lerp(problem.domain.center, 0.3 * problem.dim**-0.5)
         self.walkers.x = x
         self.move(30 + min(problem.dim, 100), random, torch.float32)

@@ -14,6 +14,7 @@ from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
 from martnet_cli.methods.paper.increments import Increments, Stretches, draw_stretches
 from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
@@ -35,9 +36,10 @@ class Paper(Method):
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, PaperSettings)
         self.options, self.least_paths = settings.method, settings.method.batch_range[1]
-        mollifier = self.options.mollifier if problem.domain.kind == "space" else None
+        width = self.options.mollifier if problem.domain.kind == "space" else None
+        decay = [Mollifier.of(width)] if width else []
         spec = spec or model_spec(
-            problem, settings.network, head_scale=1.0, mollifier=mollifier, levels_off=False
+            problem, settings.network, decay, head_scale=1.0, levels_off=False
         )
         random = Random(problem.device, settings.seed, "weights")
         self.model = Field(problem.domain, spec, random)

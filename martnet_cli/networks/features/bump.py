@@ -4,24 +4,31 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
-from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Shape
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Entry, Factor
 from martnet_cli.problem.operator import Generator, differentiate
 
 _FLOOR = 1e-13
 
 
-class Bump(nn.Module):
+class Bump(Factor):
     """A product with one factor for each condition that a point has to meet to be in the domain."""
 
-    def __init__(self, domain: Domain, fixed: list[int], free: list[int]) -> None:
+    kind = "bump"
+
+    @classmethod
+    def of(cls, fixed: list[int], free: list[int]) -> Entry:
         """`fixed` and `free` are the exposed faces with and without a Dirichlet condition."""
-        super().__init__()
-        self.domain = domain
+        return {"kind": cls.kind, "fixed": fixed, "free": free}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        domain, fixed, free = self.domain, entry["fixed"], entry["free"]
         self.planes: list[tuple[Box, Tensor]] = []
         self.balls: list[tuple[Ball, int]] = []
         self.others: list[Callable[[Tensor], Tensor]] = []
@@ -46,13 +53,12 @@ class Bump(nn.Module):
         return torch.cat([*parts, *(other(x)[:, None] for other in self.others)], 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.factors(x).prod(1)
+        return self.factors(x).prod(1, keepdim=True)
 
     def log(self, x: Tensor) -> Tensor:
         return self.factors(x).clamp_min(0).log().sum(1)
 
     def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The gradient of log B, and the generator applied to log B."""
         gradient, curvature = torch.zeros_like(x), x.new_zeros(len(x))
         diffusion = generator.diffusion
         for box, own in self.planes:

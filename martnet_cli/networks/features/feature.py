@@ -1,0 +1,98 @@
+"""What every feature offers. A kind of feature is one file here, and a line in `kinds.py`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from martnet_cli.networks.chart import Chart
+from martnet_cli.problem.operator import Generator, differentiate
+
+Entry = dict[str, Any]
+"""A feature as plain data, from which a stored model builds it again. `kind` names its class."""
+
+Role = Literal["coordinate", "column", "factor"]
+"""
+coordinate: lies in [-1, 1]. The body sees it, and it has polynomials of its own in the head.
+column: a term of the head, whose weight only a head solve sets.
+factor: multiplies the whole network.
+"""
+
+
+@dataclass(frozen=True)
+class FeatureJet:
+    """m functions at N points: `value` and `image` L f are (N, m), and `gradient` is (N, m, d)."""
+
+    value: Tensor
+    gradient: Tensor
+    image: Tensor
+
+    @staticmethod
+    def join(parts: list["FeatureJet"], x: Tensor) -> "FeatureJet":
+        """Side by side. The points `x` give the shape where there are no parts."""
+        none = x[:, :0]
+        return FeatureJet(
+            torch.cat([none, *(part.value for part in parts)], 1),
+            torch.cat([x[:, None][:, :0], *(part.gradient for part in parts)], 1),
+            torch.cat([none, *(part.image for part in parts)], 1),
+        )
+
+
+class Feature(nn.Module, ABC):
+    """`size` functions of the point, in float64, with nothing to train.
+
+    What is found before a run goes into the entry. What is found during it goes into buffers, which
+    take the shapes that a checkpoint has.
+    """
+
+    kind: ClassVar[str]
+    role: ClassVar[Role]
+    size = 1
+    chart: Chart
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__()
+        self.entry, self.domain = entry, chart.domain
+        object.__setattr__(self, "chart", chart)  # not as a submodule, which would store it twice
+        self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """(N, size), in operations that can be differentiated and exported."""
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        """By autograd, in d passes for each function. Override it where that is too slow."""
+
+        def column(index: int) -> tuple[Tensor, Tensor, Tensor]:
+            return differentiate(lambda y: self(y)[:, index], x, generator)
+
+        parts = zip(*map(column, range(self.size)), strict=True)
+        return FeatureJet(*(torch.stack(part, 1) for part in parts))
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The jet without its gradient, which is all that a column needs."""
+        jet = self.jet(x, generator)
+        return jet.value, jet.image
+
+
+class Factor(Feature):
+    """One positive function, taken by its logarithm so that it cannot underflow."""
+
+    role = "factor"
+
+    def log(self, x: Tensor) -> Tensor:
+        return self(x)[:, 0].log()
+
+    def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The gradient of the logarithm (N, d), and the generator applied to the logarithm (N,)."""
+        return differentiate(self.log, x, generator)[1:]
+
+
+def take_stored_shapes(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A hook that lets the module's own buffers load at another size than they have."""
+    for name, buffer in list(module.named_buffers(recurse=False)):
+        stored = state.get(prefix + name)
+        if stored is not None and stored.shape != buffer.shape:
+            setattr(module, name, buffer.new_zeros(stored.shape))

@@ -1,0 +1,50 @@
+"""The kinds of feature, and those of a model that share a role."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.features.corners import Corner
+from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Role
+from martnet_cli.networks.features.mollifier import Mollifier
+from martnet_cli.networks.features.pairs import Pairs
+from martnet_cli.networks.features.radial import Radial
+from martnet_cli.problem.operator import Generator
+
+KINDS: dict[str, type[Feature]] = {
+    made.kind: made for made in (Radial, Corner, Pairs, Bump, Mollifier)
+}
+F = TypeVar("F", bound=Feature)
+
+
+def build_features(chart: Chart, entries: list[Entry], role: Role) -> list[Feature]:
+    kinds = [KINDS[entry["kind"]] for entry in entries]
+    return [made(chart, e) for made, e in zip(kinds, entries, strict=True) if made.role == role]
+
+
+class Features(nn.ModuleList):
+    """The features of one role, side by side."""
+
+    def __init__(self, chart: Chart, entries: list[Entry], role: Role) -> None:
+        super().__init__(build_features(chart, entries, role))
+
+    @property
+    def size(self) -> int:
+        return sum(feature.size for feature in self.present())
+
+    def present(self) -> Iterator[Feature]:
+        """Those that are found during a run have no functions until then."""
+        return (part for part in self if isinstance(part, Feature) and part.size)
+
+    def of_kind(self, made: type[F]) -> F | None:
+        return next((part for part in self if isinstance(part, made)), None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([x[:, :0], *(feature(x) for feature in self.present())], 1)
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        return FeatureJet.join([feature.jet(x, generator) for feature in self.present()], x)

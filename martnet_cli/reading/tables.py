@@ -24,21 +24,22 @@ def read_array(name: str | Path, what: str) -> Array:
     return np.array(_stored_array(file)[()], dtype=np.float64)
 
 
-def read_points(name: str | Path, dim: int) -> Iterator[Array]:
-    """Points as pieces of shape (rows, dim), in the file's order."""
-    file = existing_file(name, "points")
+def read_points(name: str | Path, dim: int, valued: bool = False) -> Iterator[Array]:
+    """Points as pieces of shape (rows, dim), in the file's order. If they are `valued`, one more
+    column has u."""
+    file, width = existing_file(name, "--against" if valued else "points"), dim + valued
     if _kind(file) == "text":
-        yield from read_text_table(file, dim)
+        yield from read_text_table(file, dim, valued)
         return
-    stored = _stored_array(file)
-    if stored.ndim == 1 and dim in (1, len(stored)):
-        stored = np.asarray(stored).reshape(-1, dim)
-    if stored.ndim != 2 or stored.shape[1] != dim or not len(stored):
+    stored = _stored_array(file, valued)
+    if stored.ndim == 1 and width in (1, len(stored)):
+        stored = np.asarray(stored).reshape(-1, width)
+    if stored.ndim != 2 or stored.shape[1] != width or not len(stored):
         raise InputError(
             f"{file} holds an array of shape {stored.shape}. The problem has dim {dim}, so "
-            f"give one row a point and {dim} columns."
+            f"give one row a point and {width} columns{', the last for u' * valued}."
         )
-    rows = max(1, NUMBERS_PER_PIECE // dim)
+    rows = max(1, NUMBERS_PER_PIECE // width)
     for start in range(0, len(stored), rows):
         yield np.array(stored[start : start + rows], dtype=np.float64)
 
@@ -53,13 +54,13 @@ def _kind(file: Path) -> str:
     return "h5" if head.startswith(b"\x89HDF") or file.suffix in (".h5", ".hdf5") else "text"
 
 
-def _stored_array(file: Path) -> Any:
+def _stored_array(file: Path, valued: bool = False) -> Any:
     """An array that stays on disk until it is sliced."""
     try:
         if _kind(file) == "npy":
             stored = np.load(file, mmap_mode="r", allow_pickle=False)
         else:
-            stored = _only_dataset(h5py.File(file, "r"), file)
+            stored = _only_dataset(h5py.File(file, "r", locking=False), file, valued)
     except InputError:
         raise
     except (OSError, ValueError, EOFError) as error:
@@ -70,12 +71,15 @@ def _stored_array(file: Path) -> Any:
     return stored
 
 
-def _only_dataset(handle: h5py.File, file: Path) -> h5py.Dataset:
+def _only_dataset(handle: h5py.File, file: Path, valued: bool) -> Any:
+    """The points' dataset. If they are `valued` and one is named u, that joins it."""
     names: list[str] = []
     handle.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None)
+    apart = valued and "u" in names and len(names) > 1
+    names = [name for name in names if not (apart and name == "u")]
     chosen = names if len(names) == 1 else [name for name in ("points", "x") if name in names]
     if not chosen:
         raise InputError(
             f"{file} has the datasets {names}. Keep one, or name the one to read 'points'."
         )
-    return handle[chosen[0]]
+    return np.column_stack([handle[chosen[0]], handle["u"]]) if apart else handle[chosen[0]]

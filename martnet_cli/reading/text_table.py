@@ -52,12 +52,16 @@ class _Layout:
         return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 
-def read_text_table(file: Path, width: int | None) -> Iterator[NDArray[np.float64]]:
-    """Pieces of the table. `width` is the number of coordinates, if the rows are points."""
+def read_text_table(
+    file: Path, dim: int | None, valued: bool = False
+) -> Iterator[NDArray[np.float64]]:
+    """Pieces of the table. If the rows are points, `dim` is their number of coordinates, and if
+    they are `valued` a last column has u."""
     with open_text(file) as stream:
         lines = _content(stream, file)
         sample = list(islice(lines, _SAMPLE))
-        layout, first = (width and _by_names(sample, width, file)) or _by_shape(sample, width, file)
+        named = dim and _by_names(sample, dim, valued, file)
+        layout, first = named or _by_shape(sample, dim and dim + valued, valued, file)
         if first == len(sample):
             raise InputError(f"{file} has a header and no row of numbers.")
         body = chain(sample[first:], lines)
@@ -66,12 +70,14 @@ def read_text_table(file: Path, width: int | None) -> Iterator[NDArray[np.float6
             yield np.array([_row(line, layout, file) for line in piece]) if quick is None else quick
 
 
-def _by_names(sample: list[_Line], dim: int, file: Path) -> tuple[_Layout, int] | None:
+def _by_names(
+    sample: list[_Line], dim: int, valued: bool, file: Path
+) -> tuple[_Layout, int] | None:
     """A header that names every coordinate gives their order, and other columns are left out."""
     spellings = [[f"x{i + base}" for i in range(dim)] for base in (0, 1)] + [list("xyz")[:dim]]
-    for index, (_, line) in enumerate(sample[:20]):
+    for index, (number, line) in enumerate(sample[:20]):
         layout = _Layout(next((mark for mark in ";|\t," if mark in line), None), False)
-        names = [re.sub(r"[\s_\[\]]", "", cell).lower() for cell in layout.cells(line)]
+        names = _names(layout.cells(line))
         wanted = next((s for s in spellings if len(s) == dim and set(s) <= set(names)), None)
         rows = [layout.cells(text) for _, text in sample[index + 1 :]]
         if wanted is None or not rows or len(rows[0]) != len(names) or len(set(names)) < len(names):
@@ -81,6 +87,8 @@ def _by_names(sample: list[_Line], dim: int, file: Path) -> tuple[_Layout, int] 
         ):
             raise InputError(f"{file} names more coordinates than the problem's dim of {dim}.")
         layout.width, layout.chosen = len(names), [names.index(name) for name in wanted]
+        if valued:
+            layout.chosen.append(_value_column(names, layout.chosen, f"{file}, line {number}"))
         cells = [row[i] for row in rows if len(row) == len(names) for i in layout.chosen]
         layout.decimal_comma = any("," in cell for cell in cells)
         _refuse_thousands(layout, cells, f"{file}, line {sample[index + 1][0]}")
@@ -88,7 +96,27 @@ def _by_names(sample: list[_Line], dim: int, file: Path) -> tuple[_Layout, int] 
     return None
 
 
-def _by_shape(sample: list[_Line], width: int | None, file: Path) -> tuple[_Layout, int]:
+def _names(cells: list[str]) -> list[str]:
+    """As they are compared: `X[0]` is x0, and `u (K)` is u."""
+    bare = (re.sub(r"\(.*\)|\[.*[^\d\s].*\]", "", cell) for cell in cells)
+    return [re.sub(r"[\s_\[\]]", "", cell).lower() for cell in bare]
+
+
+def _value_column(names: list[str], coordinates: list[int], place: str) -> int:
+    """The one named u, or else the only one that is left."""
+    others = [
+        i for i, name in enumerate(names) if i not in coordinates and name not in _INDEX_NAMES
+    ]
+    if "u" in names:
+        return names.index("u")
+    if len(others) != 1:
+        raise InputError(f"{place}: the header names no column u. Give the values that name.")
+    return others[0]
+
+
+def _by_shape(
+    sample: list[_Line], width: int | None, valued: bool, file: Path
+) -> tuple[_Layout, int]:
     """The layout, and the place of the first row."""
     first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
     if first is None:
@@ -105,6 +133,8 @@ def _by_shape(sample: list[_Line], width: int | None, file: Path) -> tuple[_Layo
         _refuse_numbered_header(rows, place)
     layout.width = width + indexed if width else len(rows[0])
     layout.chosen = list(range(indexed, layout.width))
+    if valued and header and len(header) == layout.width and "u" in _names(header):
+        layout.chosen.sort(key=lambda column: column == _names(header).index("u"))
     return layout, first + (indexed and not rows[0][0])  # pandas numbers columns without names
 
 
@@ -244,6 +274,6 @@ def _row(line: _Line, layout: _Layout, file: Path) -> list[float]:
     if len(values) < len(layout.chosen) or len(cells) > layout.width:
         raise InputError(
             f"{file}, line {number} has {len(cells)} cells, and {layout.width} are expected. "
-            "Give one row a line, with a number for each coordinate."
+            "Give one row a line, with a number for each coordinate, and for u if it is asked for."
         )
     return values

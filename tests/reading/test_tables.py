@@ -101,3 +101,36 @@ def test_a_long_file_comes_in_pieces_and_in_order():
     pieces = list(read_points("long.txt", 100))
     assert len(pieces) > 1
     np.testing.assert_array_equal(np.concatenate(pieces), values)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,1,7\n2,-3,8.5\n",
+        "x0,x1,u\n0.5,1,7\n2,-3,8.5\n",
+        "u (K);note;y [m];x [m]\n7;a;1;0,5\n8,5;b;-3;2\n",
+        ",T,x,y\n0,7,0.5,1\n1,8.5,2,-3\n",
+        "u,r,z\n7,0.5,1\n8.5,2,-3\n",
+        "% Model: plate.mph\n% x y u\n0.5  1  7\n2  -3  8.5\n",
+    ],
+)
+def test_a_column_of_values_comes_last(text):
+    Path("t.csv").write_text(text)
+    assert next(read_points("t.csv", 2, valued=True)).tolist() == [[0.5, 1, 7], [2, -3, 8.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x,y\n1,2\n", "no column u"), ("x,y,a,b\n1,2,3,4\n", "no column u"), ("1.5,2\n", "has 2")],
+)
+def test_a_missing_column_of_values_is_named(text, message):
+    Path("t.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        list(read_points("t.csv", 2, valued=True))
+
+
+def test_values_in_a_dataset_of_their_own():
+    with h5py.File("t.h5", "w") as handle:
+        handle["mesh/nodes"], handle["u"] = CLEAN, [1, 2, 3]
+    found = next(read_points("t.h5", 2, valued=True))
+    np.testing.assert_array_equal(found, np.column_stack([CLEAN, [1, 2, 3]]))

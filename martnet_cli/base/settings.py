@@ -58,6 +58,8 @@ class NetworkSettings(Section):
     degree: Annotated[int, Field(ge=0, le=64)] | Auto
     cross_features: NonNegativeInt | Auto
     pair_features: NonNegativeInt = 0
+    gates: bool = False
+    separation: bool = False
 
     @pydantic.model_validator(mode="after")
     def _one_activation_a_layer(self) -> Self:
@@ -77,6 +79,7 @@ class SamplerSettings(Section):
     horizon: PositiveFloat | Auto
     start: Literal["mixture", "uniform", "radial", "center"] | list[float] | list[list[float]]
     drift: bool
+    paced: bool = False
     refresh: PositiveInt
     memory_mb: PositiveFloat
 

@@ -14,7 +14,7 @@ COMMANDS = {
     "paths": "Only generate paths, for `train` to reuse through sampler.file.",
     "resume": "Continue a stopped run, or extend a finished one.",
     "predict": "Print the solution at points, as CSV.",
-    "verify": "Estimate a run's error without an exact solution.",
+    "verify": "Estimate a run's error without an exact solution, or measure it against a table.",
     "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
     "export": "Write a model that runs without this package.",
     "completion": 'Set up tab completion: eval "$(martnet completion bash)"',
@@ -71,6 +71,7 @@ def parser(command: str) -> argparse.ArgumentParser:
         add("--gradient", action="store_true", help="add the gradient")
         add("--log", action="store_true", help="give log|u|, which does not underflow")
     if command == "verify":
+        add("--against", metavar="TABLE", help="compare with a table of coordinates and a column u")
         add("--points", metavar="FILE", help="give Feynman-Kac values with standard errors there")
         add(
             "--paths",

@@ -10,13 +10,18 @@ import torch
 from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
-from martnet_cli.base.errors import InputError
+from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
 from martnet_cli.cli.predict import points_in
 from martnet_cli.cli.usage import parser
-from martnet_cli.evaluation.estimate import THOROUGH, ErrorField, NoEstimateError, estimate_error
+from martnet_cli.evaluation.describe import FLOATING_NOTE
+from martnet_cli.evaluation.estimate import estimate_error
+from martnet_cli.evaluation.table import compare
+from martnet_cli.methods.conditional.error_field import THOROUGH, ErrorField, NoEstimateError
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.predictions import check_output, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 
@@ -31,6 +36,11 @@ def run(words: list[str]) -> int:
     if arguments.output and not arguments.points:
         raise InputError("-o: it writes the table of --points. Add --points FILE.")
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
+    if arguments.against:
+        if arguments.points or arguments.paths:
+            raise InputError("--against: it draws no paths. Leave out --points and --paths.")
+        _against(folder, arguments.against, device)
+        return 0
     problem, (model, _) = folder.problem(device), folder.model(device)
     try:
         if problem.is_eigen or not isinstance(model, Field):
@@ -54,6 +64,26 @@ def run(words: list[str]) -> int:
     for warning in found["warnings"]:
         print(f"Warning: {warning}")
     return 0
+
+
+def _against(folder: RunFolder, file: str, device: torch.device) -> None:
+    """It needs no problem, so it serves a run with Python callables too."""
+    model, state = folder.model(device)
+    if folder.record()["callables"]:
+        floating = FLOATING_NOTE in (folder.summary() or {}).get("notes", [])
+    else:
+        floating = is_floating(folder.problem(device))
+    pieces = (torch.from_numpy(part).to(device) for part in read_points(file, state["dim"], True))
+    found = compare(model, pieces, floating, free_scale=bool(state["eigenvalues"]))
+    print(f"rel_l2 {found.rel_l2:.2e}\nmax_abs {found.max_abs:.2e}")
+    print(f"These are over {found.rows:,} points. The largest is at x = {show_point(found.worst)}.")
+    if floating:
+        print("u is fixed only up to a constant, so both means were removed.")
+    if state["eigenvalues"]:
+        print("The ground state was given the scale that fits the table best.")
+    if found.skipped:
+        total = found.rows + found.skipped
+        log.warning("%d of %d rows are outside the domain or not finite.", found.skipped, total)
 
 
 def _at_points(

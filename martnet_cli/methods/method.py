@@ -44,7 +44,6 @@ class Method(ABC):
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
-        self.first: dict[str, Any] = {}
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""
@@ -80,16 +79,6 @@ class Method(ABC):
         """
         return None
 
-    def prefer_first(self, step: int, last: bool, defect: float) -> bool:
-        """Go back to the model of step 0 at the end, if training has left a clearly worse one."""
-        if step == 0:
-            weights = {name: value.clone() for name, value in self.model.state_dict().items()}
-            self.first = {"model": weights, "defect": defect}
-        elif last and self.first["defect"] < defect / 5:
-            self.model.load_state_dict(self.first["model"])
-            return True
-        return False
-
     def settle(self) -> None:
         """Fix what the loss leaves open, once training has stopped."""
         if isinstance(self.model, Field) and is_floating(self.problem):
@@ -107,7 +96,7 @@ class Method(ABC):
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain data, besides the model, that a resumed run needs."""
-        return {"first": self.first}
+        return {}
 
-    def load_state(self, state: dict[str, Any]) -> None:
-        self.first = state["first"]
+    def load_state(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Take up what `state` gave."""

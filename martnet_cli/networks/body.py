@@ -44,10 +44,11 @@ class Body(nn.Module, ABC):
             hidden = self.activate(affine(hidden, layer.to(hidden.dtype)), activation)
         return hidden
 
-    def jet(self, first_layer: Callable[[Tensor], Jet], dtype: torch.dtype) -> Jet:
+    def jet(self, first_layer: Callable[[Tensor], Jet], dtype: torch.dtype, tangent: bool) -> Jet:
+        """`tangent` tells whether that of the last layer is wanted."""
         linear = first_layer
         for index, layer in enumerate(self.layers):
-            last = index == len(self.layers) - 1
+            last = index == len(self.layers) - 1 and not tangent
             hidden = self.activate_jet(linear(layer.to(dtype)), self.activations[index], last)
             linear = hidden.linear
         return hidden

@@ -55,6 +55,7 @@ def model_spec(
         "degree": degree,
         "cross_degree": cross_degree(dim, degree, budget, periodic),
         "outputs": 1,
+        "gated_only": False,
         "head_scale": 0.0,
     } | choices
 

@@ -31,11 +31,10 @@ class Coordinates:
         self, value: Tensor, gradient: Tensor, image: Tensor, diffusion: Diffusion
     ) -> "Coordinates":
         """With more features, given by their jet."""
-        variations = [diffusion.along(own)[:, None] / 2 for own in gradient.unbind(1)]
         return Coordinates(
             torch.cat([self.value, value], 1),
             torch.cat([self.image, image], 1),
-            torch.cat([self.variation, *variations], 1),
+            torch.cat([self.variation, diffusion.along(gradient) / 2], 1),
             self.slope,
             torch.cat([self.gradient, gradient], 1),
         )

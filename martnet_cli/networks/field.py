@@ -1,4 +1,4 @@
-"""u = shift + scale * B(x) * network(x), where B is the model's factor, or 1."""
+"""u = shift + scale * B(x) * network(x) + terms, where B is the model's factor, or 1."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,20 +8,24 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.operator import Generator
 
 
 @dataclass(frozen=True)
 class Lift:
-    """The product rule: u = shift + factor*v and L u = factor*(generator(v) + rate*v)."""
+    """u = base + factor*v, so L u = base_image + factor*(generator(v) + rate*v)."""
 
     generator: Generator
     factor: Tensor
     rate: Tensor
+    base: Tensor
+    base_image: Tensor
 
     def __getitem__(self, rows: slice) -> "Lift":
-        return Lift(self.generator[rows], self.factor[rows], self.rate[rows])
+        parts = (self.factor, self.rate, self.base, self.base_image)
+        return Lift(self.generator[rows], *(part[rows] for part in parts))
 
 
 class Field(Model):
@@ -30,6 +34,7 @@ class Field(Model):
 
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__(domain, spec, random)
+        self.terms = Features(self.network.chart, spec["features"], "term")
         self.register_buffer("shift", domain.center.new_zeros(()))
         self.register_buffer("scale", domain.center.new_ones(()))
 
@@ -37,17 +42,31 @@ class Field(Model):
         output: Tensor = self.network(x, dtype).double()
         if self.factor:
             output = output * self.factor(x)
-        return self.shift + self.scale * output
+        return sum((term(x) for term in self.terms.present()), self.shift + self.scale * output)
+
+    def drop_solves(self) -> None:
+        """Leave only what gradient descent has made, before it goes on."""
+        self.network.correct(None)
+        for term in list(self.terms.present()):
+            term.clear()
 
     def lift(self, x: Tensor, generator: Generator) -> Lift:
+        zero = x.new_zeros(len(x))
+        base, base_image = self.shift + zero, zero
+        for term in self.terms.present():
+            value, image = term.image(x, generator)
+            base, base_image = base + value[:, 0], base_image + image[:, 0]
         if not self.factor:
-            return Lift(generator, self.scale.expand(len(x)), x.new_zeros(len(x)))
+            return Lift(generator, self.scale + zero, zero, base, base_image)
         gradient, image = self.factor.log_derivatives(x, generator)
         pull = generator.diffusion.times(gradient)
         rate = image + (pull * gradient).sum(1) / 2
-        return Lift(generator.pushed(pull), self.scale * self.factor(x)[:, 0], rate)
+        return Lift(
+            generator.pushed(pull), self.scale * self.factor(x)[:, 0], rate, base, base_image
+        )
 
     def lifted(self, lift: Lift, value: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
         """u and L u from the network's output and image, each of shape (N, 1)."""
         value, image = value[:, 0], image[:, 0]
-        return self.shift + lift.factor * value, lift.factor * (image + lift.rate * value)
+        image = lift.base_image + lift.factor * (image + lift.rate * value)
+        return lift.base + lift.factor * value, image

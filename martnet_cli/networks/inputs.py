@@ -58,20 +58,12 @@ class Inputs:
         return Inputs(self.value[rows], self.image[rows], slope, self.gradient[rows], diffusion)
 
     def first_layer(self, layer: Tensor, frame: Tensor | None) -> Jet:
-        """The jet of z = inputs @ W + b. Along sigma*xi, z changes by (grad inputs . sigma*xi) @ W.
-
-        A scalar diffusion stays out of the directions and goes into the jet's weight, so that all
-        points can share them.
-        """
+        """The jet of z = inputs @ W + b. Along sigma*xi, it moves by (grad inputs.sigma*xi) @ W."""
         value, image = affine(self.value, layer), self.image @ layer[:-1]
-        diffusion, width = self.diffusion, self.slope.shape[1]
-        weight = (
-            diffusion.value[:, None] / 2 if diffusion.is_scalar else value.new_full([1, 1], 0.5)
-        )
+        diffusion, width, weight = self.diffusion, self.slope.shape[1], self._weight()
         if frame is None:
             return Jet(value, image, None, weight)
-        frame = frame.to(value.dtype)
-        directions = frame[None] if diffusion.is_scalar else diffusion.spread(frame)
+        directions = self._directions(frame)
         of_axes, of_features = layer[:width], layer[width:-1]
         repeated = directions if width == diffusion.dim else directions.repeat(1, 1, 2)
         tangent = (repeated * self.slope[:, None]) @ of_axes
@@ -87,6 +79,23 @@ class Inputs:
         if len(of_features):
             mixed = gradient @ plain + (gradient @ gradient.mT) @ of_features / 2
         return _ExactJet(value, image, tangent, weight, plain, of_features, mixed)
+
+    def last(self, count: int, frame: Tensor | None) -> Jet:
+        """The jet of the last `count` features themselves."""
+        tangent = None
+        if frame is not None:
+            tangent = (self.gradient[:, -count:] @ self._directions(frame).mT).mT
+        return Jet(self.value[:, -count:], self.image[:, -count:], tangent, self._weight())
+
+    def _directions(self, frame: Tensor) -> Tensor:
+        """A scalar diffusion stays out of them and goes into the weight, so points share them."""
+        frame = frame.to(self.value.dtype)
+        return frame[None] if self.diffusion.is_scalar else self.diffusion.spread(frame)
+
+    def _weight(self) -> Tensor:
+        if self.diffusion.is_scalar:
+            return self.diffusion.value[:, None] / 2
+        return self.value.new_full([1, 1], 0.5)
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """A body and a linear head over its output, the polynomials and the features that are columns.
 
-Gradient descent trains the body, `head` and `axis`, in float32. A head solve adds a `correction`
-over all columns, in float64, which is dropped whenever gradient descent goes on.
+Gradient descent trains the body, `head`, `axis` and `gate_head`, in float32. If the network is
+`gated_only` it leaves `head` and `axis` at zero, so that the output vanishes with the gates. A head
+solve adds a `correction` over all columns, in float64, which is dropped whenever descent goes on.
 """
 
 from dataclasses import dataclass
@@ -17,8 +18,9 @@ from martnet_cli.networks.chart import Chart, Coordinates
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.gated import Gated
+from martnet_cli.networks.gating import gated_columns, gated_image, gated_value
 from martnet_cli.networks.inputs import Inputs, body_inputs
-from martnet_cli.networks.jet import affine
+from martnet_cli.networks.jet import Jet, affine
 from martnet_cli.networks.mlp import Mlp, uniform_layer
 from martnet_cli.networks.polynomials import Polynomials, cross_products
 from martnet_cli.problem.operator import Generator
@@ -51,15 +53,21 @@ class Network(nn.Module):
         self.chart, domain = chart, chart.domain
         self.outputs, self.periodic = spec["outputs"], domain.kind == "torus"
         self.coordinates = Features(chart, spec["features"], "coordinate")
+        self.inputs = Features(chart, spec["features"], "input")
+        self.gates = Features(chart, spec["features"], "gate")
+        self.gated_only: bool = spec["gated_only"]
         self.columns = Features(chart, spec["features"], "column")
         size, degree = domain.dim + self.coordinates.size, spec["degree"]
         products = cross_products(domain.dim, degree, spec["cross_degree"], self.periodic)
         self.polynomials = Polynomials(domain, size, degree, list(products))
-        inputs = 2 * size if self.periodic else size
+        inputs = 2 * size if self.periodic else size + self.inputs.size + self.gates.size
         self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
         head = uniform_layer(self.body.width, self.outputs, random)
         self.head = nn.Parameter(head.float() * spec["head_scale"])
         self.axis = nn.Parameter(head.new_zeros(self.outputs * degree, size, dtype=torch.float32))
+        self.gated_count = (self.body.width + 1) * self.gates.size
+        gate_head = torch.zeros_like(self.head[:, :1]).repeat(1, self.gates.size)
+        self.gate_head = nn.Parameter(gate_head) if self.gates else None
         # High degrees have large second derivatives, so an optimiser's step must move them less.
         damping = self.polynomials.orders.repeat_interleave(size) ** -2 / size**0.5
         self.register_buffer("damping", damping[:, None], persistent=False)
@@ -75,7 +83,8 @@ class Network(nn.Module):
     def counts(self) -> dict[Span, int]:
         axis = 1 + self.polynomials.axis_count
         polynomial = axis + self.polynomials.cross_count + self.columns.size
-        return {"axis": axis, "polynomial": polynomial, "all": polynomial + self.body.width}
+        everything = polynomial + self.body.width + self.gated_count
+        return {"axis": axis, "polynomial": polynomial, "all": everything}
 
     def recount(self) -> None:
         """Call this when a column has gained or lost functions. It drops the correction."""
@@ -99,82 +108,93 @@ class Network(nn.Module):
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         coordinates = self._coordinates(x).to(dtype)
-        inputs = body_inputs(coordinates, self.chart.dim, self.periodic, self.gain)
-        table = self.polynomials.table(coordinates)
-        hidden, axis = self.body(inputs), self.polynomials.axis(table)
-        output = self._head(hidden, axis)
         if not self.corrected:
-            return output
-        parts = [axis, *(column(x).to(dtype) for column in self.columns.present()), hidden]
+            return self.value(*self._tabulate(x, coordinates))
+        table, weights = self.polynomials.table(coordinates), self.weights().to(dtype)
+        parts = [self.polynomials.axis(table)]
         if self.polynomials.cross_count:
-            parts.insert(1, self.polynomials.cross(table))
-        weights = self.correction.to(dtype).split([1, *(part.shape[1] for part in parts)])
-        for part, weight in zip(parts, weights[1:], strict=True):
+            parts.append(self.polynomials.cross(table))
+        parts += [column(x).to(dtype) for column in self.columns.present()]
+        inputs = self._body_inputs(x, coordinates)
+        parts.append(self.body(inputs))
+        sizes = [part.shape[1] for part in parts]
+        output, *own, gated = weights.split([1, *sizes, self.gated_count])
+        for part, weight in zip(parts, own, strict=True):
             output = output + part @ weight if part.shape[1] else output
-        return output + weights[0]
+        return self._add_gated(output, inputs, parts[-1], gated)
 
     def tabulate(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The arguments of `value` at these points."""
-        coordinates = self._coordinates(x).to(dtype)
-        axis = self.polynomials.axis(self.polynomials.table(coordinates))
-        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain), axis
+        return self._tabulate(x, self._coordinates(x).to(dtype))
 
     def prepare(self, x: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
         at = self._apply_generator(x, generator)
+        inputs = self._inputs(x, at, generator, dtype)
+        if self.gated_only:
+            return Prepared(inputs, inputs.value[:, :0], inputs.value[:, :0])
         table = self.polynomials.table(at.value.to(dtype))
         image, _ = self.polynomials.images(table, at)
-        axis, axis_image = (self.polynomials.axis(part) for part in (table, image))
-        return Prepared(self._inputs(at, generator, dtype), axis, axis_image)
+        return Prepared(inputs, self.polynomials.axis(table), self.polynomials.axis(image))
 
     def value(self, inputs: Tensor, axis: Tensor) -> Tensor:
         """The output without the correction."""
-        return self._head(self.body(inputs), axis)
+        hidden = self.body(inputs)
+        output = None if self.gated_only else self._head(hidden, axis)
+        return self._add_gated(output, inputs, hidden, self.gate_head)
 
     def image(self, prepared: Prepared, frame: Tensor | None) -> tuple[Tensor, Tensor]:
         """The output without the correction, and the generator applied to it."""
-        first = partial(prepared.inputs.first_layer, frame=frame)
-        jet = self.body.jet(first, prepared.axis.dtype)
-        head, axis = self.head.to(jet.value.dtype), self._axis_weights(jet.value.dtype)
+        dtype, jet = prepared.axis.dtype, self._body_jet(prepared.inputs, frame)
+        if self.gate_head is not None:
+            gates = prepared.inputs.last(self.gates.size, frame)
+            gated = gated_image(gates, jet, self.gate_head.to(dtype))
+            if self.gated_only:
+                return gated
+        head, axis = self.head.to(dtype), self._axis_weights(dtype)
         value, image = affine(jet.value, head), jet.image @ head[:-1]
         if len(axis):
             value, image = value.addmm(prepared.axis, axis), image.addmm(prepared.axis_image, axis)
-        return value, image
+        return (value, image) if self.gate_head is None else (value + gated[0], image + gated[1])
 
     def features(
         self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span = "all"
     ) -> tuple[Tensor, Tensor]:
-        """The features and their images, in float64. The output is `features @ weights()`."""
+        """The head's columns and their images, in float64. The output is `columns @ weights()`."""
         at = self._apply_generator(x, generator)
         basis = self.polynomials
         table = basis.table(at.value)
         image, first = basis.images(table, at)
-        values = [x.new_ones(1, len(x)), basis.axis(table).T]
-        images = [x.new_zeros(1, len(x)), basis.axis(image).T]
-        if which != "axis" and basis.cross_count:
-            values.append(basis.cross(table).T)
-            images.append(basis.cross_image(table, image, first, at, generator.diffusion).T)
-        for column in self.columns.present() if which != "axis" else []:
-            value, image = column.image(x, generator)
-            values.append(value.T)
-            images.append(image.T)
+        parts = [
+            (x.new_ones(len(x), 1), x.new_zeros(len(x), 1)),
+            (basis.axis(table), basis.axis(image)),
+        ]
+        if which != "axis":
+            if basis.cross_count:
+                crossed = basis.cross_image(table, image, first, at, generator.diffusion)
+                parts.append((basis.cross(table), crossed))
+            parts += [column.image(x, generator) for column in self.columns.present()]
         if which == "all":
-            inputs = self._inputs(at, generator, x.dtype)
-            jet = self.body.jet(partial(inputs.first_layer, frame=frame), x.dtype)
-            values.append(jet.value.T)
-            images.append(jet.image.T)
-        return torch.cat(values).T, torch.cat(images).T
+            inputs = self._inputs(x, at, generator, x.dtype)
+            jet = self._body_jet(inputs, frame)
+            parts.append((jet.value, jet.image))
+            if self.gates:
+                parts.append(gated_columns(inputs.last(self.gates.size, frame), jet))
+        values, images = (torch.cat([part.T for part in own]).T for own in zip(*parts, strict=True))
+        return values, images
 
     def weights(self) -> Tensor:
         head = self.head.detach().double()
         untrained = head.new_zeros(self.counts["polynomial"] - self.counts["axis"], self.outputs)
         trained = [head[-1:], self._axis_weights(torch.float64).detach(), untrained, head[:-1]]
+        if self.gate_head is not None:
+            trained.append(self.gate_head.detach().double().reshape(-1, 1))
         return torch.cat(trained) + self.correction
 
     def roughness(self, which: Span) -> Tensor:
         """The squared order of each feature, which is about the size of its second derivative."""
         basis, ones = self.polynomials, self.gain.new_ones
         axis = basis.orders.repeat_interleave(basis.size)
-        others = 2 * ones(self.columns.size + self.body.width)
+        others = 2 * ones(self.columns.size + self.body.width + self.gated_count)
         orders = torch.cat([0 * ones(1), axis, basis.cross_orders, others])
         return orders[: self.counts[which]].square()
 
@@ -206,8 +226,38 @@ class Network(nn.Module):
         jet = self.coordinates.jet(x, generator)
         return at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
 
-    def _inputs(self, at: Coordinates, generator: Generator, dtype: torch.dtype) -> Inputs:
+    def _tabulate(self, x: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = self._body_inputs(x, coordinates)
+        if self.gated_only:
+            return inputs, inputs[:, :0]
+        return inputs, self.polynomials.axis(self.polynomials.table(coordinates))
+
+    def _body_inputs(self, x: Tensor, coordinates: Tensor) -> Tensor:
+        for features in filter(None, (self.inputs, self.gates)):
+            coordinates = torch.cat([coordinates, features(x).to(coordinates.dtype)], 1)
+        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain)
+
+    def _inputs(
+        self, x: Tensor, at: Coordinates, generator: Generator, dtype: torch.dtype
+    ) -> Inputs:
+        for features in filter(None, (self.inputs, self.gates)):
+            jet = features.jet(x, generator)
+            at = at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
         return Inputs.build(at, generator.diffusion, self.periodic, self.gain, dtype)
+
+    def _body_jet(self, inputs: Inputs, frame: Tensor | None) -> Jet:
+        first = partial(inputs.first_layer, frame=frame)
+        return self.body.jet(first, inputs.value.dtype, tangent=bool(self.gates))
+
+    def _add_gated(
+        self, output: Tensor | None, inputs: Tensor, hidden: Tensor, head: Tensor | None
+    ) -> Tensor:
+        if head is None or not self.gates:
+            assert output is not None
+            return output
+        count = self.gates.size
+        gated = gated_value(inputs[:, -count:], hidden, head.to(hidden.dtype).view(-1, count))
+        return gated if output is None else output + gated
 
     def _axis_weights(self, dtype: torch.dtype) -> Tensor:
         return (self.axis.view(self.outputs, len(self.damping)).T * self.damping).to(dtype)

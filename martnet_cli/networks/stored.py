@@ -22,7 +22,7 @@ def upgrade_spec(spec: dict[str, Any]) -> dict[str, Any]:
         features.append(Bump.of(**faces))
     if width := spec.pop("mollifier"):
         features.append(Mollifier.of(width))
-    return spec | {"features": features}
+    return spec | {"features": features, "gated_only": False}
 
 
 def upgrade_weights(weights: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.operator import Generator
+from martnet_cli.problem.pace import paced, unpaced
 from martnet_cli.problem.problem import Problem
 
 STEPS_TO_EXIT = 16
@@ -24,7 +25,10 @@ PIECE_BYTES = 32e6
 
 @dataclass(frozen=True)
 class Plan:
-    """`start` is the name of a distribution, or points that the paths take in turn."""
+    """`start` is the name of a distribution, or points that the paths take in turn.
+
+    `paced` paths are those of the evened-out equation, whichever form of the problem is given.
+    """
 
     paths: int
     dt: float
@@ -35,6 +39,7 @@ class Plan:
     rank: int
     path_bytes: int
     piece: int
+    paced: bool = False
 
     @property
     def pieces(self) -> int:
@@ -45,10 +50,11 @@ class Plan:
         return 1 if isinstance(self.start, str) else len(self.start)
 
     def generator(self, problem: Problem, x: Tensor) -> Generator:
-        generator = problem.equation.generator(x)
+        generator = self._process(problem).equation.generator(x)
         return generator if self.drift else Generator(generator.diffusion)
 
     def generate(self, problem: Problem, count: int, *key: object) -> Paths:
+        problem = self._process(problem)
         random = Random(problem.device, "paths", self.seed, self.rank, *key)
         which = torch.arange(count, device=problem.device) % self.start_count
         if isinstance(self.start, str):
@@ -72,8 +78,12 @@ class Plan:
     def generate_piece(self, problem: Problem, index: int) -> Paths:
         return self.generate(problem, min(self.piece, self.paths - index * self.piece), index)
 
+    def _process(self, problem: Problem) -> Problem:
+        return paced(problem) if self.paced else unpaced(problem)
+
 
 def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Plan:
+    problem = paced(problem) if settings.paced else problem
     start = _start(problem, settings.start)
     dt = exit_time(problem) / STEPS_TO_EXIT if settings.dt == "auto" else settings.dt
     endless = problem.has_endless_paths
@@ -86,7 +96,9 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     state_bytes = 4 * problem.dim + 8
     longest = steps if endless else min(steps, 20 * exit_time(problem) / dt)
     check_memory(64 * longest * (state_bytes + 50), "A few paths", "Raise sampler.dt.")
-    plan = Plan(1, dt, steps, start, settings.drift, settings.seed, 0, 0, 1)
+    plan = Plan(
+        1, dt, steps, start, settings.drift, settings.seed, 0, 0, 1, bool(problem.equation.pace)
+    )
     if not problem.domain.bounded:
         length = steps + 1.0
     elif longest > 20_000:

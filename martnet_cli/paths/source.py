@@ -121,5 +121,5 @@ def obtain(file: Path, problem: Problem, plan: Plan) -> PathFile:
 def differences(stored: Plan, wanted: Plan) -> list[str]:
     """The settings in which a file departs from the run's own."""
     keys = {"paths": "paths", "dt": "dt", "steps": "horizon", "start": "start", "seed": "seed",
-            "drift": "drift"}  # fmt: skip
+            "drift": "drift", "paced": "paced"}  # fmt: skip
     return [f"sampler.{k}" for f, k in keys.items() if getattr(stored, f) != getattr(wanted, f)]

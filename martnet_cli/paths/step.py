@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import Box
 from martnet_cli.problem.operator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 
@@ -104,13 +105,20 @@ class Stepper:
         rows, face, when = rows[first], face[first], when[first, None]
         wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
         reached = x[rows].lerp(step.x[rows], when) + (self.dt * when * (1 - when)).sqrt() * wander
-        points, valid = self.domain.touch(reached, face)
+        points, valid = self.domain.touch(self._folded(reached), face)
         exits = points.x
         if self.reflects:
             valid[valid.clone()] = self.boundary.absorbs(points[valid])
         if self.reflects or self.domain.simple is None:
             exits = torch.where(valid[:, None], exits, fallback[first])
         step.x[rows], step.face[rows], step.exited[rows] = exits, face, True
+
+    def _folded(self, x: Tensor) -> Tensor:
+        """Mirrored into the boxes that hold the domain. Otherwise exits would heap up on the edges,
+        where data that jump have no value."""
+        for box in (shape for shape in self.domain.enclosing if isinstance(shape, Box)):
+            x = 2 * x.clamp(box.low, box.high) - x
+        return x
 
     def _touch_time(self, start: Tensor, end: Tensor, variance: Tensor) -> Tensor:
         """Michael, Schucany and Haas's draw of an inverse Gaussian, as a fraction of the step."""

@@ -22,7 +22,7 @@ from martnet_cli.paths.paths import FIELDS, Paths
 from martnet_cli.paths.plan import Plan
 from martnet_cli.problem.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REMEDY = "Choose another sampler.file, or delete this one to have it made again."
 
 

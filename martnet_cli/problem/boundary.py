@@ -133,8 +133,8 @@ class Boundary:
         conditions = Conditions(fixed, of_u / leading, -rest / leading)
         if self.manufactured is None:
             return conditions
-        u, gradient, _ = differentiate(self.manufactured.scalar, points.x)
-        slope = (gradient * points.normal).sum(1)
+        u = self.manufactured.scalar(points.x)
+        slope = (differentiate(self.manufactured.scalar, points.x)[1] * points.normal).sum(1)
         return Conditions(
             fixed, conditions.rate, torch.where(fixed, u, slope + conditions.rate * u)
         )

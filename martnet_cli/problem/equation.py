@@ -3,6 +3,8 @@
 The user's equation is multiplied by 1/2 or -1/2, so that `laplace(u)` gives Brownian motion.
 """
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,16 +22,20 @@ UNKNOWNS = frozenset(["u", "grad(u)"])
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The linear part of the equation at the points `x`. The scalars have shape (N,)."""
+    """The linear part of the equation at the points `x`. The scalars have shape (N,).
+
+    They have been multiplied by `pace`, as the nonlinear terms have to be.
+    """
 
     x: Tensor
     generator: Generator
     rate: Tensor
     source: Tensor
     weight: Tensor
+    pace: Tensor
 
     def __getitem__(self, rows: Tensor | slice) -> "Coefficients":
-        scalars = (self.rate[rows], self.source[rows], self.weight[rows])
+        scalars = (self.rate[rows], self.source[rows], self.weight[rows], self.pace[rows])
         return Coefficients(self.x[rows], self.generator[rows], *scalars)
 
 
@@ -51,6 +57,8 @@ class Equation:
         self.nonlinear_in_value = "u" in self._nonlinear.tree.names
         self.has_first_order = "grad(u)" in self._linear.tree.names
         self.manufactured: Formula | None = None
+        self.pace: Callable[[Generator], Tensor] | None = None
+        """A further factor of the whole equation, from its own generator at each point."""
         self.factor = 0.5
         if self._principal(inside).diffusion.diagonal().sum() < 0:
             self.factor = -0.5
@@ -59,9 +67,20 @@ class Equation:
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
         self.constant_principal = None if varying else self._principal(inside)
 
+    def with_pace(self, pace: Callable[[Generator], Tensor] | None) -> "Equation":
+        """The same equation, multiplied by this in place of any pace that it has."""
+        other = copy.copy(self)
+        other.pace = pace
+        return other
+
     def generator(self, x: Tensor) -> Generator:
-        generator = self.constant_principal or self._principal(x)
-        return generator.pushed(self._linear_part(x)[0]) if self.has_first_order else generator
+        generator = self._own_generator(x)
+        return generator.scaled(self.pace(generator)) if self.pace else generator
+
+    def rate(self, x: Tensor) -> Tensor:
+        """That of `at`, without the work of a source."""
+        rate = self._linear_part(x)[1]
+        return rate * self.pace(self._own_generator(x)) if self.pace else rate
 
     def diffusion_divergence(self, x: Tensor) -> Tensor:
         parts = [term.diffusion_divergence(x, self.factor) for term in self.second_order]
@@ -71,21 +90,25 @@ class Equation:
         drift, rate, offset, weight = self._linear_part(x)
         generator = (self.constant_principal or self._principal(x)).pushed(drift)
         source = offset - self.factor * self._free.scalar(x)
-        found = Coefficients(x, generator, rate, source, weight)
+        found = Coefficients(x, generator, rate, source, weight, torch.ones_like(rate))
+        if self.pace:
+            pace = self.pace(generator).expand_as(rate)
+            generator, rate = generator.scaled(pace), pace * rate
+            found = Coefficients(x, generator, rate, pace * source, pace * weight, pace)
         if self.manufactured is None:
             return found
         u, gradient, image = differentiate(self.manufactured.scalar, x, generator)
-        return replace(found, source=image - rate * u - self.nonlinear(x, u, gradient))
+        return replace(found, source=image - rate * u - self.nonlinear(found, u, gradient))
 
-    def nonlinear(self, x: Tensor, u: Tensor, gradient: Tensor | None) -> Tensor | float:
+    def nonlinear(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor | float:
         if self.is_linear:
             return 0.0
         values = {"u": u} if gradient is None else {"u": u, "grad(u)": gradient}
-        return -self.factor * self._nonlinear.scalar(x, values)
+        return -self.factor * at.pace * self._nonlinear.scalar(at.x, values)
 
     def integrand(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor:
         """F, which L u equals at a solution. An eigenproblem's lam term is left to the caller."""
-        return at.rate * u + at.source + self.nonlinear(at.x, u, gradient)
+        return at.rate * u + at.source + self.nonlinear(at, u, gradient)
 
     def linearised(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Coefficients:
         """The generator and rate of the equation that a small change of u obeys."""
@@ -94,10 +117,14 @@ class Equation:
         with torch.enable_grad():
             u = u.detach().requires_grad_()
             gradient = None if gradient is None else gradient.detach().requires_grad_()
-            value = torch.as_tensor(self.nonlinear(at.x, u, gradient), device=u.device)
+            value = torch.as_tensor(self.nonlinear(at, u, gradient), device=u.device)
             pull = None if gradient is None else -gradient_of(value, gradient)
             rate = at.rate + gradient_of(value, u)
         return replace(at, generator=at.generator.pushed(pull), rate=rate)
+
+    def _own_generator(self, x: Tensor) -> Generator:
+        generator = self.constant_principal or self._principal(x)
+        return generator.pushed(self._linear_part(x)[0]) if self.has_first_order else generator
 
     def _principal(self, x: Tensor) -> Generator:
         first, *others = (term.at(x, self.factor) for term in self.second_order)

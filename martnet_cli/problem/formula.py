@@ -108,6 +108,7 @@ class Formula:
         self.ops: frozenset[str] = tree.ops.union(*(field.ops for field in inner))
         self.varies = not tree.names.issubset(scope.constants)
         self._folded: dict[Node, Tensor] = {}
+        self._indices: dict[Node, int] = {}
 
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
         known = dict(values)
@@ -128,7 +129,23 @@ class Formula:
                 f"{self.key}: it gives an array of shape {tuple(result.shape[1:])} at each point, "
                 "where one number is needed. x is a vector: use x[0], sum(...) or dot(...)."
             )
-        return result.reshape(len(result)).expand(len(x))
+        return result.reshape(result.shape[0]).expand(x.shape[0])
+
+    def inlined(self) -> Node:
+        """The tree with each parameter that is a formula in x written out."""
+        written: dict[str, Node] = {}
+
+        def write_out(tree: Node) -> Node:
+            made: dict[Node, Node] = {}
+            for node in tree.walk():
+                same = Node(node.op, tuple(made[arg] for arg in node.args), node.value)
+                made[node] = written.get(node.value, same) if node.op == "name" else same
+            return made[tree]
+
+        for name in self.needs:
+            if isinstance(field := self.scope.fields[name], Formula):
+                written[name] = write_out(field.tree)
+        return write_out(self.tree)
 
     def _guarded(self, known: dict[str, Tensor]) -> Tensor:
         try:
@@ -157,6 +174,12 @@ class Formula:
             self._folded[node] = result
         return result
 
+    def _whole(self, node: Node) -> int:
+        """Kept from the first call, since an export cannot read numbers out of tensors."""
+        if node not in self._indices:
+            self._indices[node] = whole(self._value(node, {}))
+        return self._indices[node]
+
     def _index(self, node: Node, known: dict[str, Tensor]) -> Tensor:
         result, axis = self._value(node.args[0], known), 1
         for part in node.args[1:]:
@@ -166,14 +189,32 @@ class Formula:
                 raise IndexError("an index may not depend on x")
             size = result.shape[axis]
             if part.op == "slice":
-                ends = [None if a.op == "none" else whole(self._value(a, known)) for a in part.args]
+                ends = [None if a.op == "none" else self._whole(a) for a in part.args]
                 rows = torch.arange(0, device=result.device).new_tensor(range(size)[slice(*ends)])
                 result, axis = result.index_select(axis, rows), axis + 1
-            elif -size <= (position := whole(self._value(part, known))) < size:
+            elif -size <= (position := self._whole(part)) < size:
                 result = result.select(axis, position)
             else:
                 raise IndexError(f"index {position} is out of range: they run from 0 to {size - 1}")
         return result
+
+
+def stored(formula: Formula) -> dict[str, Any]:
+    """A formula in x and constants as plain data. A node names its arguments by their places."""
+    nodes = formula.inlined().walk()
+    places, constants = {node: index for index, node in enumerate(nodes)}, formula.scope.constants
+    names = sorted(nodes[-1].names.intersection(constants).difference(RESERVED))
+    return {
+        "nodes": [[node.op, [places[arg] for arg in node.args], node.value] for node in nodes],
+        "constants": {name: constants[name][0].tolist() for name in names},
+    }
+
+
+def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
+    nodes: list[Node] = []
+    for op, places, value in data["nodes"]:
+        nodes.append(Node(op, tuple(nodes[place] for place in places), value))
+    return Formula(nodes[-1], Scope(dim, device, data["constants"]), "a stored formula")
 
 
 def _call(function: Callable[[Tensor], Tensor], name: str, x: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ def aligned(*values: Tensor) -> list[Tensor]:
     """Insert axes after the first, so that broadcasting matches shapes from the right."""
     rank = max(value.ndim for value in values)
     return [
-        v if v.ndim == rank else v.reshape(len(v), *[1] * (rank - v.ndim), *v.shape[1:])
+        v if v.ndim == rank else v.reshape(v.shape[0], *[1] * (rank - v.ndim), *v.shape[1:])
         for v in values
     ]
 
@@ -56,9 +56,9 @@ def _matmul(a: Tensor, b: Tensor) -> Tensor:
     if a.ndim == b.ndim == 2:
         return (a * b).sum(1)
     if b.ndim == 2:
-        return b @ a[0].T if len(a) == 1 else (a @ b[:, :, None])[:, :, 0]
+        return b @ a[0].T if a.shape[0] == 1 else (a @ b[:, :, None])[:, :, 0]
     if a.ndim == 2:
-        return a @ b[0] if len(b) == 1 else (a[:, None] @ b)[:, 0]
+        return a @ b[0] if b.shape[0] == 1 else (a[:, None] @ b)[:, 0]
     check_limit("ARRAY_SIZE", a.shape[1] * b.shape[2], "the size of a product")
     return a @ b
 

@@ -50,12 +50,12 @@ class Diffusion:
         return torch.linalg.eigvalsh(self.value) if self.value.ndim == 3 else self.diagonal()
 
     def times(self, vectors: Tensor) -> Tensor:
-        """A v."""
+        """A v, for vectors (N, d) or (N, m, d)."""
         return _product(self.value, vectors)
 
     def along(self, vectors: Tensor) -> Tensor:
         """v . A v."""
-        return (vectors * self.times(vectors)).sum(1)
+        return (vectors * self.times(vectors)).sum(-1)
 
     @cached_property
     def root(self) -> Tensor:
@@ -76,6 +76,10 @@ class Diffusion:
 
 
 def _product(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if vectors.ndim == 3:
+        return (
+            vectors @ matrix.mT if matrix.ndim == 3 else vectors * matrix.view(len(matrix), 1, -1)
+        )
     if matrix.ndim < 3:
         return vectors * (matrix[:, None] if matrix.ndim == 1 else matrix)
     return vectors @ matrix[0].T if len(matrix) == 1 else (matrix @ vectors[:, :, None])[:, :, 0]
@@ -95,6 +99,12 @@ class Generator:
         if drift is None:
             return self
         return replace(self, drift=drift if self.drift is None else self.drift + drift)
+
+    def scaled(self, factor: Tensor) -> "Generator":
+        """Times one number for each point."""
+        value = self.diffusion.value
+        diffusion = Diffusion(value * factor.view(-1, *[1] * (value.ndim - 1)), self.diffusion.dim)
+        return Generator(diffusion, None if self.drift is None else factor[:, None] * self.drift)
 
     def transport(self, gradient: Tensor) -> Tensor | float:
         return 0.0 if self.drift is None else (self.drift * gradient).sum(1)

@@ -41,6 +41,19 @@ class Node:
     def ops(self) -> frozenset[str]:
         return frozenset([self.op]).union(*[arg.ops for arg in self.args])
 
+    def walk(self) -> list["Node"]:
+        """Each node once, however many others share it, and after its arguments."""
+        seen: dict[Node, None] = {}
+
+        def visit(node: Node) -> None:
+            if node not in seen:
+                for arg in node.args:
+                    visit(arg)
+                seen[node] = None
+
+        visit(self)
+        return list(seen)
+
 
 def number(value: float) -> Node:
     return Node("number", value=value)

@@ -41,7 +41,7 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
         "equation: it is not elliptic at {x}. The second-order coefficients must form a definite "
         "matrix, of the same sign everywhere in the domain.",
     )  # fmt: skip
-    problem.equation.nonlinear(x, x.new_ones(len(x)), x)
+    problem.equation.nonlinear(at, x.new_ones(len(x)), x)
     if problem.is_eigen:
         _refuse(
             at.source != 0, x,

@@ -14,7 +14,7 @@ from martnet_cli.networks.model import Model
 
 
 def _single_precision_steps() -> dict[Any, Any]:
-    """ONNX Runtime lacks these two functions in float64."""
+    """ONNX Runtime lacks these functions in float64."""
     from onnx import TensorProto
     from onnxscript import opset20
 
@@ -27,7 +27,11 @@ def _single_precision_steps() -> dict[Any, Any]:
     def atan(z: Any) -> Any:
         return op.Cast(op.Atan(op.Cast(z, to=TensorProto.FLOAT)), to=TensorProto.DOUBLE)
 
-    return {torch.ops.aten.gelu.default: gelu, torch.ops.aten.atan.default: atan}
+    def erf(z: Any) -> Any:
+        return op.Cast(op.Erf(op.Cast(z, to=TensorProto.FLOAT)), to=TensorProto.DOUBLE)
+
+    aten = torch.ops.aten
+    return {aten.gelu.default: gelu, aten.atan.default: atan, aten.erf.default: erf}
 
 
 def export_model(model: Model, file: Path) -> None:
@@ -35,6 +39,7 @@ def export_model(model: Model, file: Path) -> None:
     if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("ONNX export needs an extra: pip install 'martnet[onnx]'.")
     example = (model.domain.center.repeat(3, 1),)
+    model(*example)  # a stored formula works its constants out on its first call
     shapes = ({0: torch.export.Dim("points")},)
     logging.getLogger("torch").setLevel(logging.ERROR)
     with warnings.catch_warnings(), replacing(file) as scratch:

@@ -20,7 +20,7 @@ from martnet_cli.problem.formula import Scope
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.checkpoints import Checkpoints
 
-RUN_VERSION, SUMMARY_VERSION = 2, 1
+RUN_VERSION, SUMMARY_VERSION = 3, 1
 
 
 class RunFolder:

@@ -7,8 +7,9 @@ from typing import Any
 
 from martnet_cli.base.errors import RunError
 from martnet_cli.evaluation.describe import FLOATING_NOTE
-from martnet_cli.evaluation.estimate import effort_after, estimate_error
+from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors
+from martnet_cli.methods.conditional.error_field import effort_after
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.loop import Trainer

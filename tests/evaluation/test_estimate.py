@@ -1,10 +1,11 @@
 import pytest
 
-from martnet_cli.evaluation.estimate import Effort, estimate_error
+from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
+from martnet_cli.methods.conditional.error_field import Effort
 from tests.helpers import BOX, built_in, method, problem, shaken
 
-EFFORT = Effort(points=96, repeats=16, steps=16, looks=6, cutoff=0.05, most_steps=3000)
+EFFORT = Effort(points=64, repeats=48, steps=16, looks=6, cutoff=0.05, most_steps=3000)
 MADE = {"manufactured": True, "exact": "1 + sin(x[0]) + x[1]*x[2]"}
 CASES = {
     "dirichlet": {"domain": BOX},

@@ -17,7 +17,7 @@ CHAIN = spec(
 )
 SMALL = [
     *TINY, "network.degree=9", "network.pair_features=260", "sampler.paths=2000",
-    "trainer.tolerance=1e-4",
+    "trainer.tolerance=1e-4", "network.separation=false",
 ]  # fmt: skip
 
 

@@ -13,6 +13,7 @@ import torch
 from martnet_cli.base.team import Team, joined
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.batches import Batch, Fixed, States
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.paper.increments import Stretches
 from martnet_cli.paths.paths import Paths
 from tests.helpers import BOX, CPU, ROOT, TINY, method, problem, shaken, summary
@@ -62,7 +63,7 @@ def on_the_joint_batch(name):
         assert not torch.equal(a.states.at.x, b.states.at.x)
         edge = torch.cat([a.fixed.x, b.fixed.x])
         points = BoundaryPoints(edge, edge, made.domain.gaps(edge).argmin(1))
-        states = States.build(made, model, torch.cat([a.states.at.x, b.states.at.x]))
+        states = States.build(Defect(made, model), torch.cat([a.states.at.x, b.states.at.x]))
         joint = replace(Batch(states, None, None), fixed=Fixed.build(made, model, points))
     one.batch = lambda _: joint
     return gradient(one)

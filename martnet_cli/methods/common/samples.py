@@ -13,6 +13,9 @@ from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 
+UNIFORM_SHARE, BESIDE_SHARE, BESIDE_DEPTH = 0.3, 0.15, 0.3
+"""Of the states of a model with gates, and of the inradius."""
+
 
 def cycle(rows: Tensor, count: int) -> Tensor:
     return rows[torch.arange(count, device=rows.device) % len(rows)]
@@ -22,6 +25,21 @@ def draw_states(paths: Paths, count: int, random: Random) -> Tensor:
     """States from which a step was taken, so they follow the time that paths spend in a place."""
     x = paths.x(random.choice(paths.duration > 0, count))
     return x[cycle(paths.domain.inside(x).nonzero()[:, 0], count)]
+
+
+def toward_walls(problem: Problem, x: Tensor, random: Random) -> Tensor:
+    """The states, with some replaced by points where paths spend little time and layers lie.
+
+    Those beside the boundary have the density depth^(-1/2). Under one as steep as 1/depth,
+    following the martingale would no longer be stable.
+    """
+    edge = problem.region.surface.sample(len(x), random, balance=0.5)
+    depth = BESIDE_DEPTH * problem.region.inradius * random.uniform(len(x), 1) ** 2
+    beside, choice = edge.x - depth * edge.normal, random.uniform(len(x), 1)
+    x = torch.where(choice < UNIFORM_SHARE, problem.region.uniform(len(x), random), x)
+    return torch.where(
+        (choice > 1 - BESIDE_SHARE) & problem.domain.inside(beside)[:, None], beside, x
+    )
 
 
 def pinning_states(problem: Problem, degree: int, random: Random) -> Tensor:

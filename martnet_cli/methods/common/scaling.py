@@ -76,16 +76,29 @@ def built_in_condition(problem: Problem) -> dict[str, Any] | None:
     shape = problem.domain.simple
     if not problem.domain.bounded or problem.boundary.reflects or shape is None:
         return None
-    data = problem.boundary.at(boundary_survey(problem)).value
-    x = problem.region.mixture(sample_count(problem, 256), Random(problem.device, "edges"))
-    source = _source(problem, x, data[0])
-    if data.max() - data.min() > 1e-12 * max(exit_time(problem) * source, float(data.abs().max())):
+    if not has_constant_data(problem):
         return None
     if isinstance(shape, Box) and problem.dim > 3:
+        x, value = _probes(problem), problem.boundary.at(boundary_survey(problem)[:1]).value
+        source = _source(problem, x, value)
         x[:, :2] = shape.low[:2]
-        if _source(problem, x, data[0]) > 1e-9 * source:
+        if _source(problem, x, value) > 1e-9 * source:
             return None
     return vars(faces_by_condition(problem)) if isinstance(shape, Box | Ball) else None
+
+
+def has_constant_data(problem: Problem) -> bool:
+    """Whether u is one constant wherever it is fixed, and that is on whole faces."""
+    conditions, faces = problem.boundary.at(boundary_survey(problem)), faces_by_condition(problem)
+    data = conditions.value[conditions.fixed]
+    if not len(data) or set(faces.fixed) & set(faces.free):
+        return False
+    source = exit_time(problem) * _source(problem, _probes(problem), data[0])
+    return bool(data.max() - data.min() <= 1e-12 * max(source, float(data.abs().max())))
+
+
+def _probes(problem: Problem) -> Tensor:
+    return problem.region.mixture(sample_count(problem, 256), Random(problem.device, "edges"))
 
 
 def _source(problem: Problem, x: Tensor, value: Tensor) -> float:

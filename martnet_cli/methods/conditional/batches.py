@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.weights import flux_length, residual_weight, seam_weight
 from martnet_cli.networks.field import Field, Lift
 from martnet_cli.networks.network import Prepared
 from martnet_cli.problem.boundary import Conditions
@@ -23,15 +26,17 @@ class States:
     at: Coefficients
     lift: Lift
     prepared: Prepared
+    weight: Tensor
 
     @staticmethod
-    def build(problem: Problem, model: Field, x: Tensor) -> "States":
-        at = problem.equation.at(x)
+    def build(defect: Defect, x: Tensor) -> "States":
+        at, model = defect.equation.at(x), defect.model
         lift = model.lift(x, at.generator)
-        return States(at, lift, model.network.prepare(x, lift.generator, torch.float32))
+        prepared = model.network.prepare(x, lift.generator, torch.float32)
+        return States(at, lift, prepared, residual_weight(defect, x))
 
     def __getitem__(self, rows: slice) -> "States":
-        return States(self.at[rows], self.lift[rows], self.prepared[rows])
+        return States(self.at[rows], self.lift[rows], self.prepared[rows], self.weight[rows])
 
 
 @dataclass(frozen=True)
@@ -54,21 +59,26 @@ class Fixed:
 
 @dataclass(frozen=True)
 class Free:
-    """Neumann and Robin points, each with the `local_time` that it stands for per unit time."""
+    """Neumann and Robin points, each with the `local_time` that it stands for per unit time, and
+    the `length` that turns its misfit into units of u."""
 
     x: Tensor
     prepared: Prepared
     conditions: Conditions
     local_time: Tensor
+    length: Tensor
 
     @staticmethod
-    def build(problem: Problem, model: Field, points: BoundaryPoints, local_time: Tensor) -> "Free":
-        along = Generator.derivative_along(points.normal)
+    def build(defect: Defect, scales: Scales, points: BoundaryPoints, local_time: Tensor) -> "Free":
+        along, model = Generator.derivative_along(points.normal), defect.model
         prepared = model.network.prepare(points.x, along, torch.float32)
-        return Free(points.x, prepared, problem.boundary.at(points), local_time)
+        conditions, length = defect.problem.boundary.at(points), flux_length(defect, scales, points)
+        local_time = local_time * seam_weight(model, points.x)
+        return Free(points.x, prepared, conditions, local_time, length)
 
     def __getitem__(self, rows: slice) -> "Free":
-        return Free(self.x[rows], self.prepared[rows], self.conditions[rows], self.local_time[rows])
+        own = (self.local_time[rows], self.length[rows])
+        return Free(self.x[rows], self.prepared[rows], self.conditions[rows], *own)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,12 @@ class Defect:
             return at
         return self.equation.linearised(at, self.model(x)[:, 0], self.gradient(x))
 
+    def rate(self, x: Tensor) -> Tensor:
+        """How fast the equation damps a small change of the model."""
+        if self.equation.nonlinear_in_value:
+            return torch.cat([self.linearised(part).rate for part in x.split(self.model.chunk)])
+        return torch.cat([self.equation.rate(part) for part in x.split(16 * self.model.chunk)])
+
     @torch.no_grad()
     def residual(self, x: Tensor, frame: Tensor) -> Tensor:
         """L u - F: the martingale's drift at each state."""
@@ -87,4 +93,4 @@ class Defect:
             images.addcmul_(values, lift.rate[:, None])
         values, images = values.mul_(lift.factor[:, None]), images.mul_(lift.factor[:, None])
         weights = self.model.network.weights()[: values.shape[1], 0]
-        return values, images, self.model.shift + values @ weights, images @ weights
+        return values, images, lift.base + values @ weights, lift.base_image + images @ weights

@@ -6,7 +6,6 @@ only if it improves the fit on states that it was not fitted to.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.weights import flux_length, residual_time
 from martnet_cli.networks.network import Span
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
@@ -25,51 +25,50 @@ STALLED, ROUNDING = 0.7, 1e-9
 """Newton's method ends when a whole step leaves this share of the score, or the score is this."""
 
 
-@dataclass(frozen=True)
 class Collocation:
-    """States, and boundary points with the weight that turns their misfit into units of u."""
+    """States and boundary points, each with the weight that puts its defect in scaled units."""
 
-    defect: Defect
-    scales: Scales
-    frame: Tensor
-    states: Tensor
-    fixed: BoundaryPoints | None
-    free: BoundaryPoints | None
+    def __init__(
+        self,
+        defect: Defect,
+        scales: Scales,
+        frame: Tensor,
+        states: Tensor,
+        boundaries: tuple[BoundaryPoints | None, BoundaryPoints | None],
+    ) -> None:
+        """`boundaries` are points with a Dirichlet condition, and with another."""
+        self.defect, self.frame, self.states = defect, frame, states
+        self.times = residual_time(defect, states) / scales.scale
+        self.boundaries = [
+            (points, flux_length(defect, scales, points) / scales.scale, emphasis)
+            for points, emphasis in zip(boundaries, (FIXED_WEIGHT, FLUX_WEIGHT), strict=True)
+            if points is not None
+        ]
 
     def rows(self, which: Span) -> Iterator[Rows]:
         size = chunk_size(
             self.defect.model.network.counts[which], len(self.frame) * (which == "all")
         )
-        weight = self.scales.time / self.scales.scale / math.sqrt(len(self.states))
-        for x in self.states.split(size):
+        for x, times in zip(self.states.split(size), self.times.split(size), strict=True):
             matrix, residual = self.defect.interior_rows(x, self.frame, which)
-            yield matrix.mul_(weight), weight * residual
-        for points, emphasis in self._boundaries():
+            weights = times / math.sqrt(len(self.states))
+            yield matrix.mul_(weights[:, None]), weights * residual
+        for points, units, emphasis in self.boundaries:
             for start in range(0, len(points.x), size):
-                part = points[start : start + size]
-                matrix, misfit = self.defect.boundary_rows(part, which)
-                weights = emphasis / math.sqrt(len(points.x)) * self._units(part)
+                matrix, misfit = self.defect.boundary_rows(points[start : start + size], which)
+                weights = emphasis / math.sqrt(len(points.x)) * units[start : start + size]
                 yield matrix.mul_(weights[:, None]), weights * misfit
 
     def measure(self) -> tuple[float, float]:
         """The root of the weighted sum of squares, and the plain sum of the three RMS defects."""
         size = chunk_size(self.defect.model.network.counts["all"], len(self.frame))
         residual = torch.cat([self.defect.residual(x, self.frame) for x in self.states.split(size)])
-        sizes = [(1.0, self.scales.time / self.scales.scale * residual)]
-        for points, emphasis in self._boundaries():
-            sizes.append((emphasis, self._units(points) * self.defect.misfit(points).value))
+        sizes = [(1.0, self.times * residual)]
+        for points, units, emphasis in self.boundaries:
+            sizes.append((emphasis, units * self.defect.misfit(points).value))
         rms = [(emphasis, float(values.square().mean().sqrt())) for emphasis, values in sizes]
         score = math.hypot(*(emphasis * value for emphasis, value in rms))
         return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
-
-    def _boundaries(self) -> list[tuple[BoundaryPoints, float]]:
-        pairs = ((self.fixed, FIXED_WEIGHT), (self.free, FLUX_WEIGHT))
-        return [(points, emphasis) for points, emphasis in pairs if points is not None]
-
-    def _units(self, points: BoundaryPoints) -> Tensor:
-        conditions = self.defect.problem.boundary.at(points)
-        reach = 1 / (1 / self.scales.length + conditions.rate.abs())
-        return torch.where(conditions.fixed, 1, reach) / self.scales.scale
 
 
 def solve_head(fit: Collocation, fresh: Collocation, which: Span) -> None:

@@ -1,6 +1,5 @@
 """The conditional method for boundary value problems: E[dM | state] = 0 at every sampled state."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,35 +10,30 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.frames import direction_count, measuring_frame
-from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.common.frames import direction_count
 from martnet_cli.methods.common.samples import (
     draw_boundary,
     draw_contacts,
     draw_states,
-    pinning_states,
+    toward_walls,
 )
-from martnet_cli.methods.common.scaling import built_in_condition, find_scales
+from martnet_cli.methods.common.scaling import find_scales
 from martnet_cli.methods.conditional.batches import Batch, Fixed, Free, States
 from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
-from martnet_cli.methods.conditional.pairs import add_pairs
+from martnet_cli.methods.conditional.design import design_model
+from martnet_cli.methods.conditional.review import Reviewer
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import model_spec
-from martnet_cli.networks.features.bump import Bump
-from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
-from martnet_cli.networks.network import Span
+from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.operator import gradient_of
+from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 
 USES = 4
 """Steps that each prepared point serves."""
-PAIR_STEP = 200
-"""The review that tries products of coupled pairs. Runs that end sooner are spared their cost."""
 
 
 class Conditional(Method):
@@ -49,22 +43,23 @@ class Conditional(Method):
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
+        problem = paced(problem) if settings.sampler.paced else problem
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, ConditionalSettings)
         self.options = settings.method
-        if spec is None:
-            spec = self._new_spec()
-        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
         self.scales = find_scales(problem)
+        spec = spec or design_model(problem, self.scales, settings.network, self.options)
+        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
         self.defect = Defect(problem, self.model)
         faces = faces_by_condition(problem)
-        self.has_fixed, self.has_free = (
-            bool(faces.fixed) and not self.model.factor,
-            bool(faces.free),
-        )
-        self.terms = ("residual", *["boundary"] * self.has_fixed, *["flux"] * self.has_free)
+        self.penalised = bool(faces.fixed) and not (self.model.factor or spec["gated_only"])
+        self.has_free = bool(faces.free)
+        self.reviewer = Reviewer(self.defect, self.scales, settings)
+        self.terms = ("residual", *["boundary"] * self.penalised, *["flux"] * self.has_free)
         # Where the rate makes changes grow, following the martingale's drift would diverge.
+        # Where the drift dominates, it would circle the solution for long.
         unstable = self.scales.growth > (0.0 if not faces.fixed else 0.5)
+        unstable |= bool(self.model.network.gates) and drift_dominates(problem)
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and unstable
         )
@@ -76,13 +71,6 @@ class Conditional(Method):
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, list[Batch]] | None = None
 
-    def _new_spec(self) -> dict[str, Any]:
-        problem = self.problem
-        faces = built_in_condition(problem) if self.options.constraint == "auto" else None
-        spec = model_spec(problem, self.settings.network, [Bump.of(**faces)] if faces else [])
-        spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
-        return spec
-
     def start(self) -> None:
         self.model.shift.fill_(self.scales.shift)
         self.model.scale.fill_(self.scales.scale)
@@ -91,7 +79,7 @@ class Conditional(Method):
             self.model.scale /= self.model.factor(x).square().mean().sqrt()
 
     def backward(self, step: int) -> dict[str, Term]:
-        self.model.network.correct(None)
+        self.model.drop_solves()
         loss, terms = self.loss(self.batch(step), self.frames(step))
         loss.backward()
         return terms
@@ -156,7 +144,7 @@ class Conditional(Method):
         else:
             gradient = self.defect.gradient(at.x, torch.float32)
         residual = image - self.problem.equation.integrand(at, u, gradient)
-        return residual * (self.scales.time / self.scales.scale)
+        return residual * states.weight * (self.scales.time / self.scales.scale)
 
     def _flux(self, free: Free) -> tuple[Tensor, Term]:
         """The martingale's local-time term, and a penalty that also covers unvisited places."""
@@ -165,10 +153,14 @@ class Conditional(Method):
         misfit = (
             conditions.misfit(model.shift + model.scale * value, model.scale * slope) / scales.scale
         )
-        scaled = misfit / (1 / scales.length + conditions.rate.abs())
-        loss = self.settings.loss.flux * scaled.square().mean()
+        # The larger its rate, the more a Robin condition is a Dirichlet one, and is weighed as
+        # such.
+        weights, robin = self.settings.loss, scales.length * conditions.rate.abs()
+        penalty = weights.flux + weights.boundary * (robin / (1 + robin)) ** 2
+        scaled = misfit * free.length
+        loss = (penalty * scaled.square()).mean()
         if not self.squared:
-            weight = 2 * scales.time * self.settings.loss.martingale
+            weight = 2 * scales.time * weights.martingale
             loss = loss + weight * (free.local_time * misfit.detach() * value).mean()
         return loss, Term.rms(scaled, free.x)
 
@@ -176,8 +168,10 @@ class Conditional(Method):
         problem, random = self.problem, self.random("block", index)
         paths = self.source.pool(index * USES * self.parts)
         x = draw_states(paths, self.parts * self.options.states, random)
+        if self.model.network.gates:
+            x = toward_walls(problem, x, random)
         fixed = free = None
-        if self.has_fixed:
+        if self.penalised:
             count = self.parts * max(1, self.options.boundary_points // (1 + self.has_free))
             fixed = Fixed.build(problem, self.model, draw_boundary(problem, count, True, random))
         if self.has_free:
@@ -187,47 +181,16 @@ class Conditional(Method):
             points = BoundaryPoints.join([contacts, draw_boundary(problem, count, False, random)])
             order = torch.arange(2 * count, device=x.device).view(2, -1).T.flatten()
             free = Free.build(
-                problem, self.model, points[order], (order < count).double() * 2 * rate
+                self.defect, self.scales, points[order], (order < count).double() * 2 * rate
             )
-        return Batch(States.build(problem, self.model, x), fixed, free)
+        return Batch(States.build(self.defect, x), fixed, free)
 
     def review(self, step: int, last: bool) -> float:
-        return float(self.on_leader(lambda: self._review(step, last)))
+        random = self.random("review", step)
+        return float(self.on_leader(lambda: self.reviewer(step, last, self.source, random)))
 
-    def _review(self, step: int, last: bool) -> float:
-        """The defects on fresh states, in units of u and over its spread, bound the error."""
-        tolerance = self.settings.trainer.tolerance or 0.0
-        random, network = self.random("review", step), self.model.network
-        count = max(128, min(1024, 300_000 // self.problem.dim))
-        paths = self.source.plan.generate(
-            self.problem, count // 2, "fresh", self.settings.seed, step
-        )
-        fresh = self._collocation(draw_states(paths, count, random), random)
-        which: Span = "all" if step else "polynomial"
-        solvable = self.options.head_solve and 1 < network.counts[which] <= MOST_FEATURES
-        defect = None if last or step == 0 else self._relative_defect(fresh)
-        budget = self.settings.network.pair_features
-        coupled = solvable and step == PAIR_STEP and add_pairs(self.problem, network, budget)
-        if solvable and (coupled or defect is None or defect <= 5 * tolerance):
-            states = draw_states(self.source.pool(step), row_count(network.counts[which]), random)
-            fit = self._collocation(states, random)
-            states = torch.cat(
-                [states, pinning_states(self.problem, network.polynomials.degree, random)]
-            )
-            solve_head(replace(fit, states=states), fresh, which)
-            defect = None
-        defect = self._relative_defect(fresh) if defect is None else defect
-        return self._relative_defect(fresh) if self.prefer_first(step, last, defect) else defect
+    def state(self) -> dict[str, Any]:
+        return dict(self.reviewer.kept)
 
-    def _relative_defect(self, fresh: Collocation) -> float:
-        u = self.model.evaluate(fresh.states)
-        spread = max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
-        return fresh.measure()[1] * self.scales.scale / spread
-
-    def _collocation(self, states: Tensor, random: Random) -> Collocation:
-        fixed, free = (
-            draw_boundary(self.problem, len(states), kind, random) if present else None
-            for kind, present in ((True, self.has_fixed), (False, self.has_free))
-        )
-        frame = measuring_frame(self.problem.dim, random)
-        return Collocation(self.defect, self.scales, frame, states, fixed, free)
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.reviewer.kept = {name: kept for name, kept in state.items() if kept}

@@ -77,7 +77,7 @@ class Eigen(Method):
         )
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
-        self.gap, self.result = 1.0, dict[str, Any]()
+        self.gap, self.result, self.first = 1.0, dict[str, Any](), dict[str, Any]()
 
     def _frame_the_state(self, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
@@ -129,7 +129,7 @@ class Eigen(Method):
         if step == 0 or last:
             self._solve("all" if step else "polynomial", random, rounds=15)
         found, result, relative = self._assess(random, 4096)
-        if self.prefer_first(step, last, relative):
+        if self._prefer_first(step, last, relative):
             found, result, relative = self._assess(random, 4096)
         if not (last or relative < tolerance):
             return relative
@@ -143,6 +143,16 @@ class Eigen(Method):
         self.result = verdict(result, bias, self.gap)
         place_peak(self.model, self.population.walkers.x)
         return relative
+
+    def _prefer_first(self, step: int, last: bool, defect: float) -> bool:
+        """Go back to the model of step 0 at the end, if training has left a clearly worse one."""
+        if step == 0:
+            weights = {name: value.clone() for name, value in self.model.state_dict().items()}
+            self.first = {"model": weights, "defect": defect}
+        elif last and self.first["defect"] < defect / 5:
+            self.model.load_state_dict(self.first["model"])
+            return True
+        return False
 
     def _assess(self, random: Random, count: int) -> tuple[Survey, Estimate, float]:
         """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
@@ -181,13 +191,13 @@ class Eigen(Method):
 
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
-        own = {name: getattr(self, name) for name in ("density", "levels", "gap", "result")}
-        own |= super().state()
+        own = {
+            name: getattr(self, name) for name in ("density", "levels", "gap", "result", "first")
+        }
         return own | {"x": walkers.x, "stride": walkers.stride, "height": walkers.height}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]
         self.population.walkers.height = state["height"]
         self.density, self.levels, self.gap = state["density"], state["levels"], state["gap"]
-        self.result = state["result"]
-        super().load_state(state)
+        self.result, self.first = state["result"], state["first"]

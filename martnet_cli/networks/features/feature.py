@@ -1,6 +1,7 @@
 """What every feature offers. A kind of feature is one file here, and a line in `kinds.py`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -8,16 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.networks.chart import Chart
-from martnet_cli.problem.operator import Generator, differentiate
+from martnet_cli.problem.operator import Diffusion, Generator, differentiate
 
 Entry = dict[str, Any]
 """A feature as plain data, from which a stored model builds it again. `kind` names its class."""
 
-Role = Literal["coordinate", "column", "factor"]
+Role = Literal["coordinate", "input", "gate", "column", "factor", "term"]
 """
 coordinate: lies in [-1, 1]. The body sees it, and it has polynomials of its own in the head.
+input: the body sees it.
+gate: the body sees it, and it multiplies an output of the body that is its own.
 column: a term of the head, whose weight only a head solve sets.
 factor: multiplies the whole network.
+term: is added to the solution as it is.
 """
 
 
@@ -28,6 +32,26 @@ class FeatureJet:
     value: Tensor
     gradient: Tensor
     image: Tensor
+
+    @staticmethod
+    def of(function: Callable[[Tensor], Tensor], x: Tensor, generator: Generator) -> "FeatureJet":
+        """By autograd, in d backward passes for each of the m functions."""
+
+        def column(index: int) -> tuple[Tensor, Tensor, Tensor]:
+            return differentiate(lambda y: function(y)[:, index], x, generator)
+
+        parts = zip(*map(column, range(function(x[:1]).shape[1])), strict=True)
+        return FeatureJet(*(torch.stack(part, 1) for part in parts))
+
+    def through(self, function: Callable[[Tensor], Tensor], generator: Generator) -> "FeatureJet":
+        """The jet of a function of these m values, by Ito's formula.
+
+        The values are a diffusion of their own, with the drift L f and the matrix grad f.A grad f.
+        """
+        pushed = generator.diffusion.times(self.gradient).mT
+        inner = Generator(Diffusion(self.gradient @ pushed, self.value.shape[1]), self.image)
+        outer = FeatureJet.of(function, self.value, inner)
+        return FeatureJet(outer.value, outer.gradient @ self.gradient, outer.image)
 
     @staticmethod
     def join(parts: list["FeatureJet"], x: Tensor) -> "FeatureJet":
@@ -63,18 +87,21 @@ class Feature(nn.Module, ABC):
         """(N, size), in operations that can be differentiated and exported."""
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """By autograd, in d passes for each function. Override it where that is too slow."""
-
-        def column(index: int) -> tuple[Tensor, Tensor, Tensor]:
-            return differentiate(lambda y: self(y)[:, index], x, generator)
-
-        parts = zip(*map(column, range(self.size)), strict=True)
-        return FeatureJet(*(torch.stack(part, 1) for part in parts))
+        """Override this where autograd is too slow."""
+        return FeatureJet.of(self, x, generator)
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The jet without its gradient, which is all that a column needs."""
+        """The jet without its gradient, which is all that a column or a term needs."""
         jet = self.jet(x, generator)
         return jet.value, jet.image
+
+    def clear(self) -> None:
+        """Forget what was found during the run."""
+        self.load_state_dict({name: own.new_zeros(0) for name, own in self.state_dict().items()})
+
+    def clearance(self, x: Tensor) -> Tensor | None:
+        """The distance from where the feature is singular, if it is, over the domain's size."""
+        return None
 
 
 class Factor(Feature):

@@ -9,14 +9,30 @@ from torch import Tensor, nn
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.corners import Corner
+from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Role
+from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.radial import Radial
+from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
+from martnet_cli.networks.features.separated import Separated
 from martnet_cli.problem.operator import Generator
 
 KINDS: dict[str, type[Feature]] = {
-    made.kind: made for made in (Radial, Corner, Pairs, Bump, Mollifier)
+    made.kind: made
+    for made in (
+        Radial,
+        Corner,
+        Depths,
+        Layers,
+        EdgeSeam,
+        CutSeam,
+        Pairs,
+        Separated,
+        Bump,
+        Mollifier,
+    )
 }
 F = TypeVar("F", bound=Feature)
 
@@ -45,6 +61,11 @@ class Features(nn.ModuleList):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([x[:, :0], *(feature(x) for feature in self.present())], 1)
+
+    def clearance(self, x: Tensor) -> Tensor | None:
+        """The distance from the nearest singularity, if there is any."""
+        found = [own for feature in self.present() if (own := feature.clearance(x)) is not None]
+        return torch.stack(found).amin(0) if found else None
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
         return FeatureJet.join([feature.jet(x, generator) for feature in self.present()], x)

@@ -1,0 +1,67 @@
+"""Tables of the answers, which `martnet verify --against` reads, and the errors against them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.harness import RESULTS, trained
+from benchmarks.references.closed_forms import (
+    Array,
+    cooled_plate,
+    grounded_cube,
+    hot_side,
+    spherical_cap,
+)
+from benchmarks.references.finite_elements import mueller_committor, sinh_square
+from martnet_cli import load
+from martnet_cli.base.random import Random
+from martnet_cli.problem.files import locate, read_problem
+from martnet_cli.problem.problem import Problem
+from martnet_cli.reporting.predictions import write_columns
+
+ANSWERS: dict[str, Callable[[Array], Array]] = {
+    "exit_cube10d": lambda x: 2 * grounded_cube(x),
+    "exit_cube50d": lambda x: 2 * grounded_cube(x),
+    "screened_cube20d": lambda x: 1 - 25 * grounded_cube(x, rate=25),
+    "wave_cube10d": lambda x: grounded_cube(x, wave=np.linspace(0.5, 1.5, 10)),
+    "hot_spot6d": lambda x: grounded_cube(x, center=0.2, sharpness=4),
+    "hemisphere10d": spherical_cap,
+    "hot_side2d": hot_side,
+    "cooled_plate2d": cooled_plate,
+    "committor_mueller2d": mueller_committor,
+    "salt_wall2d": sinh_square,
+}
+POINTS = 1024
+
+
+def tables(name: str) -> dict[str, Path]:
+    """On uniform points, and above two dimensions on radial ones too. They are made once."""
+    problem = Problem(read_problem(locate(name)), torch.device("cpu"))
+    draws = {"rel_l2": problem.region.uniform, "rel_l2_radial": problem.region.radial}
+    files = {}
+    for measure, draw in list(draws.items())[: 1 + (problem.dim > 2)]:
+        file = files[measure] = RESULTS / "references" / f"{name}.{measure}.csv"
+        if not file.exists():
+            x = draw(POINTS, Random(problem.device, "reference", measure)).numpy()
+            header = [*(f"x{axis}" for axis in range(problem.dim)), "u"]
+            write_columns(header, [np.column_stack([x, ANSWERS[name](x)])], file)
+    return files
+
+
+def errors_against(name: str, solution: Callable[[Array], Array]) -> dict[str, float]:
+    """The relative L2 error on each table, and the `worse` of them."""
+    found = {}
+    for measure, file in tables(name).items():
+        rows = np.loadtxt(file, delimiter=",", skiprows=1)
+        x, u = rows[:, :-1], rows[:, -1]
+        found[measure] = float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u))
+    return found | {"worse": max(found.values())}
+
+
+def judged(name: str, folder: Path, words: list[str], seed: int) -> dict[str, Any]:
+    """A run of martnet, with its errors against `exact` or else against the tables."""
+    run = trained(folder, [f"problem={name}", *words], seed)
+    return run | {"errors": errors_against(name, load(folder))} if name in ANSWERS else run

@@ -1,0 +1,154 @@
+"""What is done between gradient steps: measuring the model, solving for its head, and choosing."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.common.samples import (
+    draw_boundary,
+    draw_states,
+    pinning_states,
+    toward_walls,
+)
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.error_field import ErrorField, NoEstimateError, effort_after
+from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.near_seams import along_to_seams, toward_seams
+from martnet_cli.methods.conditional.pairs import add_pairs
+from martnet_cli.methods.conditional.separation.solve import separate
+from martnet_cli.networks.features.separated import Separated
+from martnet_cli.networks.network import Span
+from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.source import Source
+from martnet_cli.problem.traits import faces_by_condition
+
+PAIR_STEP = 200
+"""The review that tries products of coupled pairs. Runs that end sooner are spared their cost."""
+WITHIN_REACH = 5
+"""A head solve is tried during a run if the defect is within this factor of the tolerance."""
+DEFECT_OVER_ERROR = 10
+"""What a model's defect usually is, over its error."""
+HOPELESS = 100
+"""A model whose defect is this many times another's is not compared with it along paths."""
+
+Kept = dict[str, Any]
+"""A copy of the `model`'s state, with its `defect`."""
+
+
+class Reviewer:
+    """It keeps the `first` model and the `best` since, and a run ends with the best of all."""
+
+    def __init__(self, defect: Defect, scales: Scales, settings: Settings) -> None:
+        assert isinstance(settings.method, ConditionalSettings)
+        self.defect, self.scales, self.solves = defect, scales, settings.method.head_solve
+        self.problem, self.model, self.seed = defect.problem, defect.model, settings.seed
+        self.tolerance = settings.trainer.tolerance or 0.0
+        self.pair_budget = settings.network.pair_features
+        faces = faces_by_condition(self.problem)
+        self.present = {True: bool(faces.fixed) and not self.model.factor, False: bool(faces.free)}
+        self.kept: dict[str, Kept] = {}
+
+    def __call__(self, step: int, last: bool, source: Source, random: Random) -> float:
+        """Returns the relative defect of the model that it leaves."""
+        count = max(128, min(1024, 300_000 // self.problem.dim))
+        paths = source.plan.generate(self.problem, count // 2, "fresh", self.seed, step)
+        fresh = self._collocation(draw_states(paths, count, random), random)
+        which: Span = "all" if step else "polynomial"
+        network = self.model.network
+        solvable = self.solves and 1 < network.counts[which] <= MOST_FEATURES
+        due = not step or last
+        if solvable and step == PAIR_STEP:
+            due |= add_pairs(self.problem, network, self.pair_budget)
+        rivals = [self._copy(fresh)] if step else []
+        if solvable and (due or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance):
+            self._solve(fresh, source.pool(step), which, random)
+        if network.corrected or not rivals:
+            rivals.append(self._copy(fresh))
+        # Polynomials cannot solve a problem that has gates. For any other, pairs are tried first.
+        separable = self.solves and step == (0 if network.gates else PAIR_STEP)
+        if separable and all(kept["defect"] >= self.tolerance for kept in rivals):
+            rivals += self._separated(fresh, self.kept.get("first", rivals[0]))
+        own = min(rivals, key=lambda kept: kept["defect"])
+        name = "best" if step else "first"
+        if last and own["defect"] >= self.tolerance:
+            own = self._best_along_paths([*rivals, *self.kept.values()], step)
+        elif own["defect"] < self.kept.get(name, {}).get("defect", math.inf):
+            self.kept[name] = own
+        self.model.load_state_dict(own["model"])
+        return float(own["defect"])
+
+    def _solve(self, fresh: Collocation, paths: Paths, which: Span, random: Random) -> None:
+        network = self.model.network
+        states = draw_states(paths, row_count(network.counts[which]), random)
+        pinning = pinning_states(self.problem, network.polynomials.degree, random)
+        solve_head(self._collocation(states, random, pinning), fresh, which)
+
+    def _separated(self, fresh: Collocation, untrained: Kept) -> list[Kept]:
+        """It stands alone, beside a network whose output is still zero."""
+        self.model.load_state_dict(untrained["model"])
+        term = self.model.terms.of_kind(Separated)
+        if term is None or not separate(self.problem, self.scales, term):
+            return []
+        self.model.network.correct(None)
+        kept = self._copy(fresh)
+        if kept["defect"] >= self.tolerance:
+            # Its defect lies within a millionth of the seams, where some fresh points always fall.
+            with suppress(NoEstimateError):
+                error = DEFECT_OVER_ERROR * self._error(0) / self._spread(fresh)
+                kept["defect"] = min(kept["defect"], error)
+        return [kept]
+
+    def _best_along_paths(self, rivals: list[Kept], step: int) -> Kept:
+        """Defects rank models only roughly, since a residual may cancel or may act for long."""
+        least = min(rivals, key=lambda kept: kept["defect"])
+        rivals = [kept for kept in rivals if kept["defect"] <= HOPELESS * least["defect"]]
+
+        def error(kept: Kept) -> float:
+            self.model.load_state_dict(kept["model"])
+            return self._error(step)
+
+        try:
+            return min(rivals, key=error) if len(rivals) > 1 else least
+        except NoEstimateError:
+            return least
+
+    def _error(self, step: int) -> float:
+        """The RMS error, from a quarter of the effort that the run's own estimate takes."""
+        effort = replace(effort_after(step // 4, self.problem), rounds=1)
+        random = Random(self.problem.device, "rivals", self.seed)
+        return ErrorField(self.problem, self.model, effort, random).measure().rms
+
+    def _spread(self, fresh: Collocation) -> float:
+        u = self.model.evaluate(fresh.states)
+        return max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
+
+    def _copy(self, fresh: Collocation) -> Kept:
+        """The defects on fresh states, in units of u and over its spread, bound the error."""
+        defect = fresh.measure()[1] * self.scales.scale / self._spread(fresh)
+        weights = {name: value.clone() for name, value in self.model.state_dict().items()}
+        return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
+
+    def _collocation(self, states: Tensor, random: Random, *more: Tensor) -> Collocation:
+        """As many boundary points of each kind as `states`, to which `more` are then added."""
+
+        def boundary(fixed: bool) -> BoundaryPoints:
+            points = draw_boundary(self.problem, len(states), fixed, random)
+            return along_to_seams(self.model, points, random)
+
+        fixed, free = (boundary(kind) if self.present[kind] else None for kind in (True, False))
+        if self.model.network.gates:
+            states = toward_seams(self.model, toward_walls(self.problem, states, random), random)
+        frame = measuring_frame(self.problem.dim, random)
+        return Collocation(
+            self.defect, self.scales, frame, torch.cat([states, *more]), (fixed, free)
+        )

@@ -1,0 +1,1 @@
+"""Solving a linear problem in a box whose paths move along each axis independently."""

@@ -1,0 +1,58 @@
+"""Break points on [-1, 1] that crowd towards its ends, and towards what is sharp in the data."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from martnet_cli.networks.splines import DEGREE
+
+FINEST = 1e-7
+GROWTH = 0.2
+"""An interval is longer than the finest nearby by this share of the distance between them."""
+RESOLVED = 1e-9
+"""The last Chebyshev coefficients of the data on an interval, over the data's size."""
+STENCIL = 3
+"""That is tested over this many times the interval, since a spline spans several."""
+MOST_INTERVALS, ROUNDS = 500, 24
+
+
+def break_points(data: Callable[[Tensor], Tensor], ends: list[float], widest: float) -> Tensor:
+    """`data` maps N places to (N, groups, functions), and each group is resolved to its own size.
+
+    `ends` are the lengths of the first and the last interval.
+    """
+    places, lengths = np.array([-1.0, 1.0]), np.array([widest, widest])
+    nodes = chebyshev.chebpts2(DEGREE + 3)
+    last_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, DEGREE + 2))[-2:]
+    breaks = _march(places, lengths, widest)
+    for _ in range(ROUNDS):
+        middles, sizes = (breaks[1:] + breaks[:-1]) / 2, np.diff(breaks)
+        reach = STENCIL * sizes[:, None] / 2
+        z = (middles[:, None].clip(reach - 1, 1 - reach) + reach * nodes) * (1 - 1e-12)
+        values = data(torch.from_numpy(z.ravel())).numpy()
+        values = values / (np.abs(values).max((0, 2), keepdims=True) + 1e-300)
+        rest = np.abs(last_coefficients @ values.reshape(*z.shape, -1)).max((1, 2))
+        rough = (rest > RESOLVED) & (sizes > 4 * FINEST)
+        if not rough.any():
+            break
+        places = np.append(places, middles[rough])
+        lengths = np.append(lengths, sizes[rough] / np.where(rest[rough] > 1e-3, 8, 2))
+        breaks = _march(places, lengths.clip(FINEST), widest)
+        if len(breaks) > MOST_INTERVALS:
+            places, lengths = places[: -rough.sum()], lengths[: -rough.sum()]
+            break
+    lengths[:2] = ends
+    return torch.from_numpy(_march(places, lengths.clip(FINEST), widest))
+
+
+def _march(places: np.ndarray, lengths: np.ndarray, widest: float) -> np.ndarray:
+    breaks = [-1.0]
+    while breaks[-1] < 1:
+        distances = places - breaks[-1]
+        # Towards a place, the interval's far end is the one that counts.
+        allowed = (lengths + GROWTH * np.abs(distances)) / np.where(distances > 0, 1 + GROWTH, 1)
+        breaks.append(breaks[-1] + 1 / (1 / allowed.min() ** 2 + 1 / widest**2) ** 0.5)
+    return np.array([*breaks[:-2], (breaks[-3] + 1) / 2, 1.0])  # the last two share what is left

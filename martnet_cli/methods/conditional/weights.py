@@ -1,0 +1,50 @@
+"""How much a defect at a point changes the solution, which puts all defects in the units of u."""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.networks.model import Model
+from martnet_cli.paths.scales import drift_dominates, exit_time
+
+SEAM_REACH, WALL_REACH = 0.2, 0.1
+"""Weights fall within this clearance of a seam, and within this share of the inradius of a wall."""
+
+
+def seam_weight(model: Model, x: Tensor) -> Tensor:
+    """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
+    r^2."""
+    clearance = model.network.gates.clearance(x)
+    return x.new_ones(len(x)) if clearance is None else (clearance / (clearance + SEAM_REACH)) ** 2
+
+
+def residual_weight(defect: Defect, x: Tensor) -> Tensor:
+    """Under 1 where paths soon leave: beside a seam, and in the layers of a drift that
+    dominates."""
+    weight, problem = seam_weight(defect.model, x), defect.problem
+    if defect.model.network.gates and drift_dominates(problem):
+        depth = problem.domain.shape.depth(x)
+        weight = weight * depth / (depth + WALL_REACH * problem.region.inradius)
+    return weight
+
+
+def residual_time(defect: Defect, x: Tensor) -> Tensor:
+    """The time for which a residual at x acts: until paths leave, or a term in u damps it."""
+    damping = defect.rate(x).nan_to_num(0, 0, 0).clamp_min(0)
+    return residual_weight(defect, x) / (1 / exit_time(defect.problem) + damping)
+
+
+def flux_length(defect: Defect, scales: Scales, points: BoundaryPoints) -> Tensor:
+    """The depth to which a misfit in the flux reaches. It is 1 where u itself is given.
+
+    A Robin term shortens it, and so does a drift away from the wall, to a/(2 drift).
+    """
+    problem = defect.problem
+    conditions, generator = problem.boundary.at(points), problem.equation.generator(points.x)
+    inverse = 1 / scales.length + conditions.rate.abs()
+    if generator.drift is not None:
+        away = -(generator.drift * points.normal).sum(1) / generator.diffusion.along(points.normal)
+        inverse = inverse + 2 * away.nan_to_num(0, 0, 0).clamp_min(0)
+    return torch.where(conditions.fixed, 1, seam_weight(defect.model, points.x).sqrt() / inverse)

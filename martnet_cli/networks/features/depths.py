@@ -1,0 +1,47 @@
+"""Inputs that tell the body how near each flat wall is, one for each axis and width.
+
+Paths that start beside a wall and survive have moved away from it, and see the data from there. So
+in a layer the solution depends on the data at a shifted point, and these inputs give the shift.
+"""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.problem.operator import Generator
+
+HEIGHT = 0.3
+"""Their value on a wall, which is about the shift over the half-width of the box."""
+
+
+class Depths(Feature):
+    """exp(-(high - x)/w) - exp(-(x - low)/w). `widths` has a row of w, one for each axis."""
+
+    kind, role = "depths", "input"
+
+    @classmethod
+    def of(cls, widths: Tensor) -> Entry:
+        return {"kind": cls.kind, "widths": widths.tolist()}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.widths = chart.center.new_tensor(entry["widths"])
+        self.size = self.widths.numel()
+
+    def forward(self, x: Tensor) -> Tensor:
+        high, low = self._sides(x)
+        return (high - low).flatten(1)
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        high, low = self._sides(x)
+        slope = (high + low) / self.widths
+        image = (high - low) / self.widths**2 * generator.diffusion.diagonal()[:, None] / 2
+        if generator.drift is not None:
+            image = image + slope * generator.drift[:, None]
+        gradient = slope.diag_embed().flatten(1, 2)
+        return FeatureJet((high - low).flatten(1), gradient, image.flatten(1))
+
+    def _sides(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        high, low = (x - self.domain.high)[:, None], (self.domain.low - x)[:, None]
+        return HEIGHT * torch.exp(high / self.widths), HEIGHT * torch.exp(low / self.widths)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from benchmarks.harness import RESULTS, publish, trained
+from benchmarks.harness import RESULTS, publish
+from benchmarks.references.tables import ANSWERS, judged
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,20 @@ def _ground(problem: str, value: float, function: float, seconds: int, extra: st
 
 
 _WIDTHS = ("", "problem.parameters.a=0.3", "problem.parameters.a=3")
+_REAL = {
+    "exit_cube10d": 3e-4,
+    "exit_cube50d": 3e-3,
+    "screened_cube20d": 3e-4,
+    "wave_cube10d": 1e-3,
+    "hot_spot6d": 5e-4,
+    "hot_side2d": 1e-5,
+    "cooled_plate2d": 1e-4,
+}
+"""Those that separate. Each is also run without separation, as its relatives have to be."""
+_LEARNED = {"hemisphere10d": 3e-4, "committor_mueller2d": 5e-3, "salt_wall2d": 1e-3}
 CASES = [
+    *(Case(name, {"worse": most}, 120) for name, most in (_REAL | _LEARNED).items()),
+    *(Case(name, {"worse": most}, 120, "network.separation=false") for name, most in _REAL.items()),
     *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
     Case("rotated20d", {"rel_l2": 1.5e-3}, 120),
     *(Case(name, {"rel_l2": 1e-4}, 120) for name in ("tilted10d", "harmonic10d")),
@@ -49,9 +63,11 @@ EARLY = ["trainer.steps=300", "method.head_solve=false"]
 
 
 def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, Any]]:
-    words = [f"problem={case.problem}", *case.extra.split(), *EARLY * early]
+    words = [*case.extra.split(), *EARLY * early]
     name = case.label.replace(" ", "_").replace("=", "_") + "_early" * early
-    return [trained(RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds]
+    return [
+        judged(case.problem, RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds
+    ]
 
 
 def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -93,17 +109,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=sorted({case.problem for case in CASES}))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--defaults", action="store_true", help="leave out the variants")
     options = parser.parse_args()
     accuracy, estimates = [], []
     for case in CASES:
-        if options.problems and case.problem not in options.problems:
+        if (options.problems and case.problem not in options.problems) or (
+            case.extra and options.defaults
+        ):
             continue
         runs = _runs(case, options.seeds)
         accuracy.append(_accuracy(case, runs))
         if "eigenvalues" not in runs[0]:
             early = (
                 _estimates("early", _runs(case, options.seeds[:1], early=True))
-                if not case.extra
+                if not case.extra and case.problem not in ANSWERS
                 else {}
             )
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)

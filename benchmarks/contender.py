@@ -9,6 +9,7 @@ import psutil
 import torch
 from torch import Tensor
 
+from benchmarks.references.tables import errors_against
 from martnet_cli.base.atomic import write_json
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.evaluation.exact import FieldErrors
@@ -26,6 +27,7 @@ class Contest:
         given = parser.parse_args()
         self.seconds, self.seed, self.folder = given.seconds, given.seed, given.folder
         self.options = {k: float(v) for k, v in (word.split("=") for word in given.options)}
+        self.name: str = given.problem
         self.job = compose_job([f"problem={given.problem}", f"seed={self.seed}"])
         self.problem = Problem(self.job.problem, torch.device("cpu"))
         self.began = psutil.Process().create_time()
@@ -36,6 +38,9 @@ class Contest:
 
     @torch.no_grad()
     def finish(self, solution: Callable[[Tensor], Tensor], steps: int) -> None:
-        errors = FieldErrors(self.problem, 16_384)
-        found = errors([solution(x) for x in errors.points])
+        if self.problem.exact is None:
+            found = errors_against(self.name, lambda x: solution(torch.from_numpy(x)).numpy())
+        else:
+            errors = FieldErrors(self.problem, 16_384)
+            found = errors([solution(x) for x in errors.points])
         write_json(self.folder / "summary.json", {"errors": found, "steps": steps})

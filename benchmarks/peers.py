@@ -11,10 +11,12 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.harness import RESULTS, measured, publish, trained
+from benchmarks.harness import RESULTS, measured, publish
+from benchmarks.references.tables import judged
 from martnet_cli.reporting.figures import panels, save
 
-MEASURES = {
+REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")
+MEASURES = dict.fromkeys(REAL, "worse") | {
     "pbe20d": "rel_l2",
     "rotated20d": "rel_l2",
     "tilted10d": "rel_l2",
@@ -31,6 +33,8 @@ OURS = {
     "pinn": [*_NO_HEAD, "method.gradient=squared", "sampler.horizon=1e-30"],
 }
 SCRIPTS = {"deepxde": "benchmarks.deepxde_peer", "limit": "benchmarks.limit"}
+SPHERES = {"spheres": "benchmarks.walk_on_spheres"}
+MODEST = 1e-3
 SEARCH: dict[str, dict[str, list[float]]] = {
     "deepxde": {
         "sin": [1, 0],
@@ -80,10 +84,10 @@ def run(
     words = [f"{key}={value}" for key, value in chosen.items()]
     name = "_".join([contender, *map(str, chosen.values()), f"{seconds}s", f"seed{seed}"])
     folder = RESULTS / "peers" / problem / name
-    if contender in SCRIPTS:
+    if script := (SCRIPTS | SPHERES).get(contender):
         return measured(
             folder,
-            ["-m", SCRIPTS[contender], problem, str(seconds), str(seed), str(folder), *words],
+            ["-m", script, problem, str(seconds), str(seed), str(folder), *words],
         )
     budget = [
         "trainer.steps=1000000000",
@@ -91,11 +95,11 @@ def run(
         "trainer.figures=false",
         "trainer.log_every=100000",
     ]
-    return trained(folder, [f"problem={problem}", *OURS[contender], *words, *budget], seed)
+    return judged(problem, folder, [*OURS[contender], *words, *budget], seed)
 
 
 def search(problem: str, contender: str, seconds: int) -> dict[str, float]:
-    """On a seed that the results do not use."""
+    """On a seed that the results do not use. With no seconds it takes the first values."""
 
     def error(chosen: dict[str, float]) -> float:
         return (
@@ -104,8 +108,8 @@ def search(problem: str, contender: str, seconds: int) -> dict[str, float]:
 
     space = SEARCH.get(contender, {})
     best = {key: values[0] for key, values in space.items()}
-    for key, values in space.items():
-        if "boundary" in key and problem not in ("pbe20d", "rotated20d"):
+    for key, values in space.items() if seconds else []:
+        if "boundary" in key and problem not in ("pbe20d", "rotated20d", *REAL):
             continue  # the condition is built in
         if "directions" in key and problem == "sine2d":
             continue  # either is a full frame
@@ -145,6 +149,27 @@ def ratios(problem: str, curves: dict[str, Curve]) -> dict[str, str]:
     return row
 
 
+def beside_spheres(problem: str, ours: Curve, seeds: list[int]) -> list[dict[str, str]]:
+    """Walk on spheres gives one point at a time, at a cost that follows from a run of 10 seconds.
+
+    Its shell is a tenth of the error asked for: our own, and a modest one.
+    """
+    rows, best = [], min(ours, key=lambda point: point.error)
+    for error in (best.error, MODEST):
+        chosen = {"shell": float(f"{error / 10:.0e}")}
+        runs = [run(problem, "spheres", 10, seed, chosen) for seed in seeds]
+        each = median(found["seconds_at_error_1"] for found in runs) / error**2
+        own = min((point.seconds for point in ours if point.error <= error), default=math.inf)
+        check = median(found["errors"]["rel_l2"] / found["predicted"] for found in runs)
+        rows.append({
+            "problem": problem, "error": f"{error:.0e}", "martnet, s": f"{own:.0f}",
+            "1 point, s": f"{each:.2g}", "1,000 points, s": f"{1000 * each:.2g}",
+            "martnet is faster from": f"{own // each + 1:.0f}",
+            "measured / predicted error": f"{check:.2f}",
+        })  # fmt: skip
+    return rows
+
+
 def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
     columns = min(3, len(curves) + 1)
     figure, axes = panels(
@@ -178,10 +203,12 @@ def main() -> None:
     parser.add_argument("--search-seconds", type=int, default=20)
     options = parser.parse_args()
     curves: dict[str, dict[str, Curve]] = {}
-    errors, settings = [], []
+    errors, settings, spheres = [], [], []
     for problem in options.problems:
         own = curves[problem] = {}
         for name in options.contenders:
+            if problem in REAL and name not in ("default", *SEARCH):
+                continue
             if chosen := search(problem, name, options.search_seconds):
                 text = " ".join(f"{key}={value}" for key, value in chosen.items())
                 settings.append({"problem": problem, "peer": name, "settings": text})
@@ -190,9 +217,14 @@ def main() -> None:
             )
             cells = ", ".join(map(str, own[name]))
             errors.append({"problem": problem, "contender": name, "errors": cells})
+        if problem in REAL and "default" in own:
+            spheres += beside_spheres(problem, own["default"], options.seeds)
     draw(curves, RESULTS / "peers.png")
     sections = {"Errors": errors, "Ratios": [ratios(name, own) for name, own in curves.items()]}
-    publish(RESULTS / "peers.md", sections | {"Settings that the search chose": settings})
+    publish(
+        RESULTS / "peers.md",
+        sections | {"Walk on spheres": spheres, "Settings that the search chose": settings},
+    )
 
 
 if __name__ == "__main__":

@@ -1,0 +1,79 @@
+"""Walk on spheres, for laplace(u) = k^2*u + f with Dirichlet data and one of k and f zero.
+
+A walk jumps to a uniform point of the largest sphere around it, until it is within a thin shell of
+the boundary. Its error falls as the root of the number of walks, so the cost and the variance of a
+walk, which are measured, give the time to any error.
+"""
+
+import math
+import time
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from benchmarks.contender import Contest
+from benchmarks.references.tables import tables
+from martnet_cli.base.atomic import write_json
+from martnet_cli.base.random import Random
+from martnet_cli.problem.problem import Problem
+
+POINTS, WALKS = 256, 64
+"""Of one vectorised batch."""
+
+
+def walk(problem: Problem, x: Tensor, shell: float, random: Random) -> Tensor:
+    """One sample of u for each point.
+
+    A sphere of radius r adds -f*r^2/(2d), with f at a point drawn from its Green's function: a
+    uniform point of the ball, drawn in by the root of a uniform number. Screening multiplies the
+    walk's weight by 1/0F1(d/2; (kr/2)^2).
+    """
+    domain, dim, middle = problem.domain, problem.dim, problem.equation.at(x[:64])
+    spread = float(middle.generator.diffusion.value[0]) / 2
+    screening, constant = float(middle.rate[0]) / spread, bool(middle.source.diff().eq(0).all())
+    total, weight, ends = x.new_zeros(len(x)), x.new_ones(len(x)), x.clone()
+    alive = torch.arange(len(x))
+    while len(alive):
+        radius = domain.shape.depth(x)
+        if not (going := radius > shell).all():
+            ends[alive[~going]] = x[~going]
+            alive, x, radius = alive[going], x[going], radius[going]
+        source = middle.source[0]
+        if not constant:
+            shrink = random.uniform(len(x)) ** (1 / dim) * random.uniform(len(x)).sqrt()
+            inner = x + (shrink * radius)[:, None] * random.directions(len(x), dim)
+            source = problem.equation.at(inner).source
+        total[alive] -= source / spread * radius**2 / (2 * dim)
+        if screening:
+            weight[alive] /= torch.from_numpy(
+                special.hyp0f1(dim / 2, screening * radius.numpy() ** 2 / 4)
+            )
+        x = x + radius[:, None] * random.directions(len(x), dim)
+    points, _ = domain.touch(ends, domain.gaps(ends).argmin(1))
+    return total + weight * problem.boundary.at(points).value
+
+
+def main() -> None:
+    contest = Contest()
+    rows = np.loadtxt(tables(contest.name)["rel_l2"], delimiter=",", skiprows=1)[:POINTS]
+    x, u = torch.from_numpy(rows[:, :-1]), torch.from_numpy(rows[:, -1])
+    shell = contest.options["shell"] * contest.problem.domain.size
+    random, began = Random(x.device, "spheres", contest.seed), time.monotonic()
+    batches: list[Tensor] = []
+    while not batches or contest.progress() < 1:
+        starts = x.repeat_interleave(WALKS, 0)
+        batches.append(walk(contest.problem, starts, shell, random).view(POINTS, WALKS))
+    samples, seconds = torch.cat(batches, 1), time.monotonic() - began
+    variance = float(samples.var(1).mean() / u.square().mean())
+    found = {
+        "errors": {"rel_l2": float((samples.mean(1) - u).norm() / u.norm())},
+        "predicted": math.sqrt(variance / samples.shape[1]),
+        "seconds_at_error_1": variance * seconds / samples.numel(),
+    }
+    write_json(contest.folder / "summary.json", found)
+
+
+if __name__ == "__main__":
+    main()

@@ -77,11 +77,14 @@ class Solution:
         return result if isinstance(points, Tensor) else result.numpy()
 
 
+@torch.inference_mode(False)
 def load(run: str | os.PathLike[str], *, device: str = "cpu") -> Solution:
     """Open a run's folder. Nothing in it is executed."""
     return Solution(RunFolder.open(Path(run)), device)
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def solve(
     problem: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Sequence[str] = (),

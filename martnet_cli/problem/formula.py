@@ -3,13 +3,14 @@
 import keyword
 import math
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.problem.callables import UserFunction
 from martnet_cli.problem.functions import OPERATIONS, whole
 from martnet_cli.problem.syntax import SECOND_ORDER, Node, parse
 
@@ -32,7 +33,7 @@ class Scope:
     def __init__(self, dim: int, device: torch.device, parameters: Mapping[str, Any]) -> None:
         self.dim, self.device = dim, device
         self.constants = {"d": self.tensor(dim), "pi": self.tensor(math.pi)}
-        self.fields: dict[str, Formula | Callable[[Tensor], Tensor]] = {}
+        self.fields: dict[str, Formula | UserFunction] = {}
         for name, given in parameters.items():
             self._define(unicodedata.normalize("NFKC", str(name)), given)
 
@@ -62,7 +63,7 @@ class Scope:
                 f"none of {', '.join(RESERVED)} or Python's keywords."
             )
         if callable(given):
-            self.fields[name] = given
+            self.fields[name] = UserFunction(given, name)
         elif _is_numeric(given):
             try:
                 self.constants[name] = _finite(self.tensor(given), key)
@@ -116,9 +117,7 @@ class Formula:
             known["x"] = x
             for name in self.needs:
                 field = self.scope.fields[name]
-                known[name] = (
-                    field._guarded(known) if isinstance(field, Formula) else _call(field, name, x)
-                )
+                known[name] = field._guarded(known) if isinstance(field, Formula) else field(x)
         return self._guarded(known)
 
     def scalar(self, x: Tensor, values: Mapping[str, Tensor] = {}) -> Tensor:
@@ -215,16 +214,6 @@ def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
     for op, places, value in data["nodes"]:
         nodes.append(Node(op, tuple(nodes[place] for place in places), value))
     return Formula(nodes[-1], Scope(dim, device, data["constants"]), "a stored formula")
-
-
-def _call(function: Callable[[Tensor], Tensor], name: str, x: Tensor) -> Tensor:
-    result = function(x)
-    if not isinstance(result, Tensor) or result.shape[:1] != x.shape[:1]:
-        raise InputError(
-            f"parameters.{name}: a callable gets a torch tensor of shape (N, dim), and must return "
-            "a tensor whose first axis has length N."
-        )
-    return result.to(x.dtype)
 
 
 def _unknown(name: str, known: list[str]) -> str:

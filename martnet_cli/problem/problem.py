@@ -10,6 +10,7 @@ from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
+from martnet_cli.problem.callables import UserFunction
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
@@ -33,6 +34,7 @@ class Problem:
         scope = Scope(self.dim, device, spec["parameters"])
         self.domain = build_domain(spec["domain"], scope)
         self.region = Region(self.domain)
+        self._probe_callables(scope)
         inside = self.region.uniform(1, Random(device, "sign"))
         self.equation = Equation(spec["equation"], scope, inside)
         self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
@@ -51,6 +53,13 @@ class Problem:
     def has_endless_paths(self) -> bool:
         """Whether a path may go on for much longer than it takes to cross the domain."""
         return self.boundary.reflects or not self.domain.bounded
+
+    def _probe_callables(self, scope: Scope) -> None:
+        for field in scope.fields.values():
+            if isinstance(field, UserFunction):
+                random = Random(self.device, "callables")
+                x = self.region.uniform(256, random)
+                field.probe(x, self.domain.half, random.directions(len(x), self.dim))
 
     def _check_keys_agree(self) -> None:
         for key in ("eigenpairs", "exact_eigenvalues"):

@@ -1,9 +1,11 @@
 """Refusing problems that make no sense, before any work is done on them."""
 
+import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.problem.callables import UserFunction
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
@@ -14,6 +16,7 @@ def validate(problem: Problem) -> None:
     x = problem.region.mixture(count, Random(problem.device, "validate"))
     at = problem.equation.at(x)
     _check_equation(problem, at)
+    _check_continuity(problem, x[:128])
     if problem.domain.bounded:
         _check_boundary(problem)
     if problem.exact is not None:
@@ -52,6 +55,29 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
             at.weight <= 0, x,
             "equation: the factor of lam*u is zero or has the wrong sign at {x}, so there is no "
             "lowest eigenvalue. Write it with the signs of -laplace(u) = lam*u.",
+        )  # fmt: skip
+
+
+def _check_continuity(problem: Problem, x: Tensor) -> None:
+    """A formula shows a jump inside div by its tests, and a callable only by its values.
+
+    Chords are halved towards the larger change, which dwindles unless it is a jump.
+    """
+    for term in problem.equation.second_order:
+        fields = [term.inner.scope.fields[name] for name in term.inner.needs]
+        if not (term.divergence and any(isinstance(own, UserFunction) for own in fields)):
+            continue
+        ends = torch.stack([x, x.roll(1, 0)])
+        for _ in range(40):
+            three = torch.stack([ends[0], ends.mean(0), ends[1]])
+            values = term.inner(three.flatten(0, 1)).reshape(3, len(x), -1)
+            changes = values.diff(dim=0).abs().amax(2)
+            ends = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
+        jumps = changes.amax(0) > 1e-6 * values.abs().amax((0, 2))
+        _refuse(
+            jumps & problem.domain.inside(ends[0]), ends[0],
+            "equation: k in div(k*grad(u)) jumps at {x}, and paths would not feel the interface. "
+            "Smooth the step with tanh.",
         )  # fmt: skip
 
 

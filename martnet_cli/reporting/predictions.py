@@ -32,8 +32,8 @@ def predict(model: Model, x: Tensor, quantity: Quantity) -> Tensor:
     parts = []
     for part in x.split(model.chunk):
         if quantity.endswith("gradient"):
-            with torch.enable_grad():
-                tracked = part if part.requires_grad else part.detach().requires_grad_()
+            with torch.inference_mode(False), torch.enable_grad():
+                tracked = part if part.requires_grad else part.detach().clone().requires_grad_()
                 columns = function(tracked).unbind(1)
                 parts.append(
                     torch.stack([gradient_of(u, tracked, x.requires_grad) for u in columns], 1)

@@ -18,15 +18,23 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _on_the_cpu(request, monkeypatch):
+    """`device=auto` is the CPU, in this process and in those that it starts."""
+    if not request.node.get_closest_marker("cuda"):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
 @pytest.fixture(scope="session")
 def sine_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "sine"
-    return solve("sine2d", ["sampler.paths=4000"], folder=folder).folder
+    return solve("sine2d", ["sampler.paths=4000", "device=cpu"], folder=folder).folder
 
 
 @pytest.fixture(scope="session")
 def modes_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "modes"
     return solve(
-        "square_modes2d", ["network.degree=16", "method.walkers=1024"], folder=folder
+        "square_modes2d", ["network.degree=16", "method.walkers=1024", "device=cpu"], folder=folder
     ).folder

@@ -4,7 +4,7 @@ import torch
 
 import martnet_cli
 from martnet_cli import InputError, load, solve
-from tests.helpers import martnet, spec
+from tests.helpers import TINY, martnet, spec
 
 
 def test_the_public_names():
@@ -32,3 +32,39 @@ def test_shapes_gradients_and_autograd(sine_run, modes_run):
     np.testing.assert_allclose(tracked.grad, u.gradient(x))
     with pytest.raises(InputError, match=r"\(\.\.\., 2\)"):
         u([1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "k",
+    [
+        lambda x: torch.from_numpy(np.exp(3 * x.detach().numpy()[:, 0])),
+        lambda x: torch.from_numpy(np.exp(3 * x.numpy()[:, 0])),
+        lambda x: x[:, 0].exp() * (2 * x[:, 0]).exp().detach(),
+    ],
+    ids=["detached", "numpy", "in part"],
+)
+def test_a_callable_that_leaves_autograd_keeps_its_derivative(k):
+    given = {
+        "dim": 1, "domain": {"shape": "box", "low": 0, "high": 1}, "parameters": {"k": k},
+        "equation": "div(k*grad(u)) = 0", "boundary": "u = x[0]",
+    }  # fmt: skip
+    solution = solve(given, ["trainer.figures=false", "sampler.paths=1000"])
+    assert solution([0.5]) == pytest.approx(np.expm1(-1.5) / np.expm1(-3), abs=1e-6)
+
+
+def test_a_callable_that_jumps_inside_div_is_refused():
+    given = spec(
+        parameters={"k": lambda x: 1 + 9.0 * (x[:, 0] > 0.2)}, equation="div(k*grad(u)) = 1"
+    )
+    with pytest.raises(InputError, match=r"jumps at x = \[0\.2,"):
+        solve(given)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_callers_autograd_mode_does_not_matter(mode):
+    with mode():
+        solution = solve(spec(boundary="u = 3*x[1]"), [*TINY, "trainer.steps=2"])
+        for points in ([0.1, 0.2, 0.3], torch.tensor([0.1, 0.2, 0.3])):
+            assert load(solution.folder).gradient(points).tolist() == pytest.approx(
+                [0, 3, 0], abs=1e-6
+            )

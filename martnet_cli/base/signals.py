@@ -9,13 +9,17 @@ from contextlib import contextmanager
 from martnet_cli.base.errors import Interrupted
 
 
+def _under_submitit() -> bool:
+    return "SUBMITIT_EXECUTOR" in os.environ
+
+
 @contextmanager
-def _handled(handler: Callable[[int], None]) -> Iterator[None]:
+def _handled(handler: Callable[[int], None], *more: int) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     # Slurm sends SIGTERM ahead of a preemption, and submitit has to outlive it to requeue the job.
-    numbers = [signal.SIGINT, *([] if "SUBMITIT_EXECUTOR" in os.environ else [signal.SIGTERM])]
+    numbers = [signal.SIGINT, *([] if _under_submitit() else [signal.SIGTERM]), *more]
     previous = [signal.signal(number, lambda got, _: handler(got)) for number in numbers]
     try:
         yield
@@ -37,7 +41,10 @@ def raising() -> Iterator[None]:
 
 @contextmanager
 def deferred() -> Iterator[list[int]]:
-    """Inside the block a signal is only noted in the list. A second Ctrl-C raises at once."""
+    """Inside the block a signal is only noted in the list. A second Ctrl-C raises at once.
+
+    The signal on which submitit requeues a job is passed on to it when the block ends.
+    """
     received: list[int] = []
 
     def note(number: int) -> None:
@@ -45,5 +52,11 @@ def deferred() -> Iterator[list[int]]:
             raise Interrupted(number)
         received.append(number)
 
-    with _handled(note):
-        yield received
+    name = "SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
+    requeue = [getattr(signal, name)] if _under_submitit() else []
+    try:
+        with _handled(note, *requeue):
+            yield received
+    finally:
+        for number in set(requeue).intersection(received):
+            signal.raise_signal(number)

@@ -13,12 +13,25 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, RunError
 
 T = TypeVar("T")
+_CPU = torch.device("cpu")
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """A pickled tensor keeps its device, so all travel on the CPU, or they would fill one card."""
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, dict):
+        return {key: _moved(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_moved(item, device) for item in value)
+    return value
 
 
 @dataclass(frozen=True)
 class Team:
     rank: int = 0
     size: int = 1
+    device: torch.device = _CPU
 
     @property
     def leads(self) -> bool:
@@ -43,8 +56,8 @@ class Team:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
-        return values
+        dist.all_gather_object(values, _moved(value, _CPU))
+        return list(_moved(values, self.device))
 
     def largest(self, flags: list[float], device: torch.device) -> list[float]:
         if self.size == 1:
@@ -60,13 +73,13 @@ class Team:
         outcome: list[Any] = [None, None]
         if self.leads:
             try:
-                outcome[0] = work()
+                outcome[0] = _moved(work(), _CPU)
             except (InputError, RunError) as error:
                 outcome[1] = error
         dist.broadcast_object_list(outcome)
         if outcome[1] is not None:
             raise outcome[1]
-        result: T = outcome[0]
+        result: T = _moved(outcome[0], self.device)
         return result
 
 
@@ -80,6 +93,6 @@ def joined(device: torch.device) -> Iterator[Team]:
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        yield Team(dist.get_rank(), dist.get_world_size())
+        yield Team(dist.get_rank(), dist.get_world_size(), device)
     finally:
         dist.destroy_process_group()

@@ -29,9 +29,10 @@ def _task(config: DictConfig) -> float:
     """What Hydra runs for each job, perhaps in another process. Sweepers minimise the result."""
     show_logs()
     own = HydraConfig.get()
-    job = Job(config, own, Path(os.path.relpath(own.runtime.output_dir)))  # type: ignore[arg-type]
-    if job.folder.parts[:1] == ("..",):
-        job = Job(config, job.hydra, Path(own.runtime.output_dir))
+    folder = Path(own.runtime.output_dir)
+    if folder.is_relative_to(Path.cwd()):
+        folder = folder.relative_to(Path.cwd())
+    job = Job(config, own, folder)  # type: ignore[arg-type]
     with lasting_objects():  # torch is imported only now
         from martnet_cli.cli.jobs import run_alone, run_in_sweep
 

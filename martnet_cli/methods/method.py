@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
@@ -44,6 +45,7 @@ class Method(ABC):
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
+        self.deadline = Deadline()
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""

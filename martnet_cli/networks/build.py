@@ -30,7 +30,9 @@ def model_spec(
         )
     widths = [width * (dim if settings.widths_per_dim else 1) for width in settings.widths]
     weights = sum(a * b for a, b in pairwise([dim, *widths]))
-    check_memory(50 * weights, "The network with its optimiser", "Lower network.widths.")
+    check_memory(
+        50 * weights, "The network with its optimiser", "Lower network.widths.", problem.device
+    )
     degree, budget = settings.degree, settings.cross_features
     if degree == "auto":
         degree = next(p for most, p in _DEGREES if dim <= most)

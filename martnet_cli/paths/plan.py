@@ -95,7 +95,9 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     steps = max(1, round(horizon / dt))
     state_bytes = 4 * problem.dim + 8
     longest = steps if endless else min(steps, 20 * exit_time(problem) / dt)
-    check_memory(64 * longest * (state_bytes + 50), "A few paths", "Raise sampler.dt.")
+    check_memory(
+        64 * longest * (state_bytes + 50), "A few paths", "Raise sampler.dt.", problem.device
+    )
     plan = Plan(
         1, dt, steps, start, settings.drift, settings.seed, 0, 0, 1, bool(problem.equation.pace)
     )

@@ -10,10 +10,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 import torch
-from filelock import FileLock
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_memory
+from martnet_cli.base.locks import locked
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import SamplerSettings
 from martnet_cli.paths.paths import Paths
@@ -84,13 +84,13 @@ class Store(Source):
         return self.file.read(list(key))
 
 
-def check_pool(plan: Plan, least: int) -> None:
+def check_pool(plan: Plan, least: int, device: torch.device) -> None:
     if plan.paths < least * plan.start_count:
         raise InputError(
             f"method.batch: a batch of {least} needs that many paths from each start point, and "
             f"there are {plan.paths // plan.start_count}. Lower it or raise sampler.paths."
         )
-    check_memory(3 * least * plan.path_bytes, "One batch of paths", "Lower method.batch.")
+    check_memory(3 * least * plan.path_bytes, "One batch of paths", "Lower method.batch.", device)
 
 
 def shared_name(problem: Problem, plan: Plan) -> str:
@@ -105,9 +105,9 @@ def obtain(file: Path, problem: Problem, plan: Plan) -> PathFile:
     """Open the file, making it first if it is not there. Of several processes, one makes it."""
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(file.with_name(f".{file.name}.lock")):
+        with locked(file.with_name(f".{file.name}.lock"), wait=True) as alone:
             if not file.exists():
-                for left_over in file.parent.iterdir():
+                for left_over in file.parent.iterdir() if alone else []:
                     if (
                         left_over.name.startswith(f".{file.name}.")
                         and left_over.suffix == ".partial"

@@ -1,5 +1,6 @@
 """Path files. docs/formats.md describes the layout."""
 
+import errno
 import json
 import zlib
 from collections.abc import Iterator
@@ -124,6 +125,10 @@ class PathFile:
         except InputError:
             raise
         except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            if "memory" in str(error).replace(str(self.file), "").lower():
+                raise MemoryError from error
+            if isinstance(error, OSError) and error.errno not in (None, errno.EISDIR):
+                raise  # the system could not read it, which says nothing of the file
             raise InputError(
                 f"sampler.file: {self.file} is damaged or is no path file ({error}). {_REMEDY}"
             ) from None

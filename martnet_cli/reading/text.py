@@ -21,6 +21,8 @@ _SYMBOLS = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\x1a", "")
     | {"\u00f7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
 )
+FENCE = re.compile(r"(?m)^[ \t]*(`{3,}|~{3,})[\w \t\r]*$")
+"""A line of Markdown around pasted text."""
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 

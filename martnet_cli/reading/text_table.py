@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.reading.text import open_text, plain_symbols
+from martnet_cli.reading.text import FENCE, open_text, plain_symbols
 
 _Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infinity)", re.I)
@@ -79,7 +79,9 @@ def _by_names(
         layout = _Layout(next((mark for mark in ";|\t," if mark in line), None), False)
         names = _names(layout.cells(line))
         wanted = next((s for s in spellings if len(s) == dim and set(s) <= set(names)), None)
-        rows = [layout.cells(text) for _, text in sample[index + 1 :]]
+        rows, first = [layout.cells(text) for _, text in sample[index + 1 :]], index + 1
+        if rows and _is_units(rows[0]):
+            rows, first = rows[1:], first + 1
         if wanted is None or not rows or len(rows[0]) != len(names) or len(set(names)) < len(names):
             continue
         if any(
@@ -91,9 +93,18 @@ def _by_names(
             layout.chosen.append(_value_column(names, layout.chosen, f"{file}, line {number}"))
         cells = [row[i] for row in rows if len(row) == len(names) for i in layout.chosen]
         layout.decimal_comma = any("," in cell for cell in cells)
-        _refuse_thousands(layout, cells, f"{file}, line {sample[index + 1][0]}")
-        return layout, index + 1
+        _refuse_thousands(layout, cells, f"{file}, line {sample[first][0]}")
+        return layout, first
     return None
+
+
+def _is_units(cells: list[str]) -> bool:
+    """Such as `m`, `[1/s]` and `-`. A row of missing values is not."""
+    units = [cell for cell in cells if cell not in ("", "-", "1")]
+    data = [
+        c for c in units if re.fullmatch(r"[-+]?[.,]?\d[^/]*|nan|inf", c) or c.lower() in _MISSING
+    ]
+    return len(units) > cells.count("1") and not data
 
 
 def _names(cells: list[str]) -> list[str]:
@@ -156,7 +167,9 @@ def _content(stream: Iterator[str], file: Path) -> Iterator[_Line]:
             raise InputError(
                 f"{file}, line {number}: {fault[0]} is a spreadsheet's error. Correct it."
             )
-        line = plain_symbols(raw.split("#", 1)[0]).rstrip()
+        line = plain_symbols(FENCE.sub("", raw).split("#", 1)[0]).rstrip()
+        if line.lstrip().startswith("|") and line.endswith("|"):  # a row of a Markdown table
+            line = "" if re.fullmatch(r"[\s|:]*---[\s|:-]*", line) else line.strip()[1:-1]
         if line.strip(' \t,;|"') and not line.lstrip().startswith(("%", "//")):
             yield number, line
 

@@ -8,7 +8,7 @@ import yaml
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_limit
-from martnet_cli.reading.text import open_text
+from martnet_cli.reading.text import FENCE, open_text
 
 
 class _Loader(yaml.SafeLoader):
@@ -44,7 +44,7 @@ def read_yaml(file: Path) -> Any:
         text = stream.read()
     text = re.sub("[\u00a0\u202f]", " ", re.sub("[\u200b\ufeff\x1a]", "", text))
     text = re.sub("[\u201c\u201d]", '"', re.sub("[\u2018\u2019]", "'", text))
-    text = re.sub(r"(?m)[ \t]+$", "", text)
+    text = re.sub(r"(?m)[ \t]+$", "", FENCE.sub("", text))
     try:
         _check_size(text, file)
         return yaml.load(text, _Loader)

@@ -60,18 +60,21 @@ def write_checkpoint(file: Path, state: dict[str, Any]) -> None:
 
 
 def read_checkpoint(file: Path, device: torch.device) -> dict[str, Any]:
+    """Only what was read and is wrong counts as damage. A disk's fault may pass, and is raised."""
+    content = file.read_bytes()
     try:
-        with safetensors.safe_open(file, "pt", device="cpu") as stored, torch.device("cpu"):
-            header = stored.metadata()
-            check_version(int(header["format_version"]), FORMAT_VERSION, file)
-            tensors = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+        length = int.from_bytes(content[:8], "little")
+        header = json.loads(content[8 : 8 + length])["__metadata__"]
+        check_version(int(header["format_version"]), FORMAT_VERSION, file)
+        with torch.device("cpu"):
+            tensors = safetensors.torch.load(content)
         if _checksum(header["format_version"], header["state"], tensors) != header["sha256"]:
             raise ValueError("its checksum is wrong")
         state = dict(_unpack(json.loads(header["state"]), tensors, device))
         return _upgraded(state) if int(header["format_version"]) < 3 else state
     except NewerFormatError:
         raise
-    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The checkpoint {file} is damaged ({error}).") from None
 
 

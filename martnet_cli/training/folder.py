@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 
 from martnet_cli.base.atomic import read_json, write_json
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.locks import locked
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings, read_settings
 from martnet_cli.networks.build import build_model
@@ -102,14 +103,14 @@ class RunFolder:
     def claimed(self) -> Iterator[None]:
         """Hold the folder against other processes, and clear what a killed one half wrote."""
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            held = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(
-                f"{self.path} is in use by another martnet process. Wait for that one, or choose "
-                "another hydra.run.dir."
-            ) from None
-        with held:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(locked(self.path / ".lock", wait=False))
+            except filelock.Timeout:
+                raise InputError(
+                    f"{self.path} is in use by another martnet process. Wait for that one, or "
+                    "choose another hydra.run.dir."
+                ) from None
             for own in (self.path, self.figures, self.checkpoints.folder) * self.run_file.exists():
                 for left_over in own.glob(".*.partial"):
                     left_over.unlink()

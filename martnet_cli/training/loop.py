@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from martnet_cli.base import signals
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.errors import Interrupted, RunError, show_point
 from martnet_cli.base.memory import release_freed_memory
 from martnet_cli.evaluation.exact import Errors
@@ -34,6 +35,7 @@ class Trainer:
         assert isinstance(self.options.steps, int)
         assert isinstance(self.options.log_every, int)
         self.steps, self.log_every = self.options.steps, self.options.log_every
+        method.deadline = Deadline(clock, self.options.max_seconds or math.inf)
         self.parameters = method.parameters()
         self.optimizer = build_optimizer(self.parameters, method.settings.optimizer)
         self.errors = Errors(method.problem, method.model, 1024)

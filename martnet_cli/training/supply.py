@@ -20,7 +20,7 @@ class Supply:
             if self.settings.mode == "store":
                 self.file = self._choose_file(folder, shared, resuming)
                 self._check_file(self.file)
-            check_pool(self.plan, method.least_paths)
+            check_pool(self.plan, method.least_paths, method.problem.device)
         if self.settings.file and self.file is None:
             self.warnings.append("sampler.file is not used: this run makes its paths as it goes.")
 

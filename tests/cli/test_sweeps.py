@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import signal
 import statistics
 import subprocess
@@ -49,15 +50,16 @@ def test_joblib_jobs_divide_the_cores():
 
 def test_a_requeued_submitit_job_resumes():
     psutil = pytest.importorskip("psutil")
-    words = ["hydra/launcher=submitit_local", "trainer.steps=1500", "trainer.checkpoint_every=20"]
+    words = ["hydra/launcher=submitit_local", "trainer.steps=1500", "trainer.checkpoint_every=9999"]
     process = subprocess.Popen(
         [*COMMAND, "train", "-m", *WORDS, *words], stderr=subprocess.PIPE, text=True
     )
     deadline = time.monotonic() + 90
-    while not any(Path("sweep/0/checkpoints").glob("step-*[1-9]0.*")):
+    while not any(Path("sweep/0/checkpoints").glob("step-*")):
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.01)
+    time.sleep(0.3)  # past step 0, whose checkpoint is the only one that is due
     # What Slurm sends to a job that is about to be preempted.
     (job,) = (
         p
@@ -68,4 +70,4 @@ def test_a_requeued_submitit_job_resumes():
     job.send_signal(signal.SIGUSR2)
     assert process.wait(120) == 0, process.stderr.read()
     assert summary("sweep/0")["steps"] == 1500
-    assert "Resuming from step" in Path("sweep/0/train.log").read_text()
+    assert re.search("Resuming from step [1-9]", Path("sweep/0/train.log").read_text())

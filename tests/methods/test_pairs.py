@@ -39,10 +39,13 @@ def test_pairs_are_read_from_the_source_and_the_boundary_data(changes, expected)
     assert coupled_pairs(made)[0].tolist() == expected
 
 
-def test_exact_is_not_read_unless_the_problem_is_manufactured():
+def test_exact_counts_only_through_the_data_that_are_manufactured_from_it():
     given = {"dim": 6, "equation": "laplace(u) = 1", "exact": "x[0]*x[1]"}
     assert coupled_pairs(problem(**given))[0].tolist() == []
     assert coupled_pairs(problem(**given, manufactured=True))[0].tolist() == [[0, 1]]
+    # Its source is zero, and its flux through each face depends on one coordinate.
+    hidden = given | {"domain": BOX, "boundary": "dn(u) = 0"}
+    assert coupled_pairs(problem(**hidden, manufactured=True))[0].tolist() == []
 
 
 def test_a_weak_coupling_of_everything_does_not_hide_a_chain():

@@ -6,6 +6,7 @@ import torch
 
 from benchmarks.references.closed_forms import cooled_plate, grounded_cube, hot_side
 from martnet_cli import load, solve
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.methods.common.scaling import find_scales
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.networks.chart import Chart
@@ -16,7 +17,7 @@ from tests.helpers import BALL, BOX, built_in, martnet, problem, random, spec, s
 
 def separated(made):
     scales, term = find_scales(made), Separated(Chart(made.domain, False), {})
-    if not separate(made, scales, term):
+    if not separate(made, scales, term, Deadline()):
         return None, None
     return term, lambda x: (scales.shift + term(x)[:, 0]).numpy()
 

@@ -25,6 +25,9 @@ TEXTS = {
     "pandas without names": ",0,1\n0,0.5,-1.25\n1,2.0,0.001\n2,-0.125,3.5\n",
     "trailing separators": PLAIN.replace("\n", ",\n"),
     "typographic minus": PLAIN.replace("-", "−"),
+    "units": "x,y\nm,[1/s]\n" + PLAIN,
+    "fence": "```csv\nx,y\n" + PLAIN + "```\n",
+    "markdown": "| x | y |\n|:---|---:|\n| 0.5 | -1.25 |\n| 2 | 1e-3 |\n| -0.125 | 3.5 |\n",
     "old mac": PLAIN.replace("\n", "\r"),
 }
 
@@ -58,6 +61,8 @@ def test_encodings(encoding):
         ("0,1\n0.5,0.25\n", "column labels"),
         ("#N/A,1\n0.5,1\n", "line 1: #N/A"),
         ("x,y,z\n1,2,3\n", "more coordinates"),
+        ("x,y\nn/a,n/a\n0.5,1\n", "line 2"),
+        ("x,y\n1,abc\n0.5,1\n", "line 2"),
         ("x,y\n", "no row of numbers"),
         ("", "no row of numbers"),
     ],

@@ -45,3 +45,14 @@ def test_onnx_gives_the_same_values(words, capsys):
     inside = np.isfinite(solution(x))
     assert inside.sum() > 20
     np.testing.assert_allclose(found[inside, 0], solution(x)[inside], rtol=1e-6, atol=1e-6)
+
+
+def test_onnx_keeps_constants_in_float64(capsys):
+    given = {
+        "dim": 2, "domain": {"shape": "torus", "low": 0, "high": 1},
+        "equation": "-laplace(u) + u = sin(2*pi*(x[0] + 2*x[1]))",
+    }  # fmt: skip
+    solution = solve(given, ["trainer.figures=false", "network.degree=6", "sampler.paths=500"])
+    assert martnet(capsys, "export", solution.folder, "-o", "m.onnx")[0] == 0
+    (found,) = onnxruntime.InferenceSession("m.onnx").run(None, {"x": X + 100})
+    np.testing.assert_allclose(found[:, 0], solution(X + 100), rtol=0, atol=1e-13)

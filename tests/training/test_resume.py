@@ -5,9 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.training.loop import Trainer
 from martnet_cli.training.metrics import read_metrics
-from tests.helpers import TINY, martnet, same_weights, summary
+from tests.helpers import TINY, built_in, martnet, method, same_weights, summary
 
 COMMON = ["trainer.steps=30", "trainer.checkpoint_every=8", "sampler.refresh=7", "problem.dim=3"]
 PAPER = ["method=paper", "method.batch=[20,50]", "method.boundary_points=50"]
@@ -125,9 +126,19 @@ def test_every_tensor_is_made_on_the_chosen_device(words, capsys):
         assert train(capsys, "run", *words)[0] == 0
 
 
+@pytest.mark.cuda
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("words", SETUPS.values(), ids=SETUPS)
 def test_on_cuda(words, capsys):
     assert train(capsys, "run", *words, "device=cuda")[0] == 0
     assert summary("run")["device"] == "cuda:0"
     assert martnet(capsys, "resume", "run", "device=cpu", "trainer.steps=35")[0] == 0
+
+
+def test_a_head_solve_is_given_up_when_the_time_is_well_past():
+    defects = []
+    for seconds in (1e3, 1.0):
+        built = method(built_in("sine2d"), "sampler.paths=1000")
+        built.deadline = Deadline(lambda: 100.0, seconds)
+        defects.append(built.review(0, last=False))
+    assert defects[0] < 1e-6 < 0.1 < defects[1]

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.common.scaling import Scales
@@ -71,12 +72,13 @@ class Collocation:
         return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
 
 
-def solve_head(fit: Collocation, fresh: Collocation, which: Span) -> None:
+def solve_head(fit: Collocation, fresh: Collocation, which: Span, deadline: Deadline) -> None:
     network = fit.defect.model.network
     score, _ = fresh.measure()
     linear = fit.defect.equation.is_linear
     for _ in range(1 if linear else NEWTON_STEPS):
-        steps = list(NormalEquations(fit.rows(which)).solutions(RIDGES))
+        equations = NormalEquations(deadline.watch(fit.rows(which)))
+        steps = list(deadline.watch(equations.solutions(RIDGES)))
         if not steps:
             return
         options = torch.stack(steps, 1)

@@ -67,7 +67,9 @@ class Conditional(Method):
         width = self.model.network.counts["axis"] + 4 * problem.dim
         points = self.options.states + self.options.boundary_points
         remedy = "Lower method.states and method.boundary_points."
-        check_memory(30 * points * (width + 4 * sum(spec["widths"])), "One batch", remedy)
+        check_memory(
+            30 * points * (width + 4 * sum(spec["widths"])), "One batch", remedy, problem.device
+        )
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, list[Batch]] | None = None
 
@@ -187,7 +189,9 @@ class Conditional(Method):
 
     def review(self, step: int, last: bool) -> float:
         random = self.random("review", step)
-        return float(self.on_leader(lambda: self.reviewer(step, last, self.source, random)))
+        return float(
+            self.on_leader(lambda: self.reviewer(step, last, self.source, random, self.deadline))
+        )
 
     def state(self) -> dict[str, Any]:
         return dict(self.reviewer.kept)

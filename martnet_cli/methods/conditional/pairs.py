@@ -66,11 +66,9 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
 
 
 def _data(problem: Problem) -> list[tuple[Data, Tensor]]:
-    """The source and the boundary data, or the function that both are manufactured from."""
+    """The source and the boundary data."""
     equation, random = problem.equation, Random(problem.device, "pairs")
     inside = problem.region.uniform(PROBES, random)
-    if manufactured := equation.manufactured:
-        return [(lambda x, _: manufactured.scalar(x), inside)]
     found: list[tuple[Data, Tensor]] = [(lambda x, _: equation.at(x).source, inside)]
     if problem.domain.bounded:
         edge = problem.region.surface.sample(PROBES, random, balance=0.5)

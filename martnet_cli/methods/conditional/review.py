@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.geometry.domain import BoundaryPoints
@@ -58,7 +59,9 @@ class Reviewer:
         self.present = {True: bool(faces.fixed) and not self.model.factor, False: bool(faces.free)}
         self.kept: dict[str, Kept] = {}
 
-    def __call__(self, step: int, last: bool, source: Source, random: Random) -> float:
+    def __call__(
+        self, step: int, last: bool, source: Source, random: Random, deadline: Deadline
+    ) -> float:
         """Returns the relative defect of the model that it leaves."""
         count = max(128, min(1024, 300_000 // self.problem.dim))
         paths = source.plan.generate(self.problem, count // 2, "fresh", self.seed, step)
@@ -71,13 +74,15 @@ class Reviewer:
             due |= add_pairs(self.problem, network, self.pair_budget)
         rivals = [self._copy(fresh)] if step else []
         if solvable and (due or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance):
-            self._solve(fresh, source.pool(step), which, random)
+            with suppress(OutOfTimeError):
+                solve_head(self._fit(source.pool(step), which, random), fresh, which, deadline)
         if network.corrected or not rivals:
             rivals.append(self._copy(fresh))
         # Polynomials cannot solve a problem that has gates. For any other, pairs are tried first.
         separable = self.solves and step == (0 if network.gates else PAIR_STEP)
         if separable and all(kept["defect"] >= self.tolerance for kept in rivals):
-            rivals += self._separated(fresh, self.kept.get("first", rivals[0]))
+            with suppress(OutOfTimeError):
+                rivals += self._separated(fresh, self.kept.get("first", rivals[0]), deadline)
         own = min(rivals, key=lambda kept: kept["defect"])
         name = "best" if step else "first"
         if last and own["defect"] >= self.tolerance:
@@ -87,17 +92,17 @@ class Reviewer:
         self.model.load_state_dict(own["model"])
         return float(own["defect"])
 
-    def _solve(self, fresh: Collocation, paths: Paths, which: Span, random: Random) -> None:
+    def _fit(self, paths: Paths, which: Span, random: Random) -> Collocation:
         network = self.model.network
         states = draw_states(paths, row_count(network.counts[which]), random)
         pinning = pinning_states(self.problem, network.polynomials.degree, random)
-        solve_head(self._collocation(states, random, pinning), fresh, which)
+        return self._collocation(states, random, pinning)
 
-    def _separated(self, fresh: Collocation, untrained: Kept) -> list[Kept]:
+    def _separated(self, fresh: Collocation, untrained: Kept, deadline: Deadline) -> list[Kept]:
         """It stands alone, beside a network whose output is still zero."""
         self.model.load_state_dict(untrained["model"])
         term = self.model.terms.of_kind(Separated)
-        if term is None or not separate(self.problem, self.scales, term):
+        if term is None or not separate(self.problem, self.scales, term, deadline):
             return []
         self.model.network.correct(None)
         kept = self._copy(fresh)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows
 from martnet_cli.methods.eigen.local_energy import Local, Sample
@@ -23,8 +24,14 @@ from martnet_cli.networks.network import Span
 
 class EigenSolver:
     def __init__(
-        self, population: Population, frame: Tensor, random: Random, variational: bool
+        self,
+        population: Population,
+        frame: Tensor,
+        random: Random,
+        variational: bool,
+        deadline: Deadline,
     ) -> None:
+        self.deadline = deadline
         self.population, self.frame, self.random = population, frame, random
         self.problem, self.model, self.variational = (
             population.problem,
@@ -44,7 +51,9 @@ class EigenSolver:
         """Each part's features and their guided images, times the roots of the rows' weights."""
         sizes = [len(part.weight) for part in parts]
         roots, start = found.emphasis().sqrt().split(sizes), 0
-        for x, part, root in zip(found.x.split(sizes), parts, roots, strict=True):
+        for x, part, root in self.deadline.watch(
+            zip(found.x.split(sizes), parts, roots, strict=True)
+        ):
             frame = self.frame if start < found.inside else None
             values, images = self.model.network.features(x, part.guided, frame, which)
             start += len(x)

@@ -1,11 +1,13 @@
 """The conditional method for eigenproblems."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from martnet_cli.base.deadline import OutOfTimeError
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
@@ -47,7 +49,9 @@ class Eigen(Method):
         assert isinstance(settings.method, ConditionalSettings)
         self.options, faces = settings.method, faces_by_condition(problem)
         rows = self.options.walkers + 2 * problem.dim * (problem.domain.kind == "space")
-        check_memory(400 * rows * problem.dim, "The walkers", "Lower method.walkers or dim.")
+        check_memory(
+            400 * rows * problem.dim, "The walkers", "Lower method.walkers or dim.", problem.device
+        )
         x = problem.region.uniform(32, Random(problem.device, "adjoint"))
         self.self_adjoint = is_self_adjoint(problem, x)
         if problem.eigenpairs > 1 and not self.self_adjoint:
@@ -174,10 +178,11 @@ class Eigen(Method):
         if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
             return
         frame, rows = measuring_frame(self.problem.dim, random), row_count(features)
-        solver = EigenSolver(self.population, frame, random, self.self_adjoint)
-        solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
-        if self.problem.eigenpairs > 1:
-            solver.excited(which, 4 * rows)
+        solver = EigenSolver(self.population, frame, random, self.self_adjoint, self.deadline)
+        with suppress(OutOfTimeError):
+            solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
+            if self.problem.eigenpairs > 1:
+                solver.excited(which, 4 * rows)
 
     def eigenvalues(self) -> list[float]:
         return sorted(self.levels.tolist())

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.separation.axes import Axes
 from martnet_cli.methods.conditional.separation.line import Array, Line, collocation_points
@@ -35,15 +36,15 @@ FREE_END = 1e-4
 """The last interval at a reflecting end, where layers are weak and finer ones add rounding."""
 
 
-def separate(problem: Problem, scales: Scales, term: Separated) -> bool:
+def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadline) -> bool:
     """Fill the term with u - shift, if the problem is of this kind. Tell whether it is."""
     axes = Axes.of(problem, scales) if problem.dim <= LARGEST_DIM else None
     most = min(MOST_RANK, round(math.sqrt(MOST_ENTRIES / max(problem.dim - 2, 0.1))))
     if axes is None or (skeleton := Skeleton.find(axes, max(most, 2))) is None:
         return False
-    flows = [_Flow(skeleton, axis) for axis in range(problem.dim)]
+    flows = [_Flow(skeleton, axis) for axis in deadline.watch(range(problem.dim))]
     rate, times, weights = sum(flow.line.rate for flow in flows), [0.0], list[float]()
-    for time, weight in _times(flows, scales.time):
+    for time, weight in deadline.watch(_times(flows, scales.time)):
         lasting = sum(flow.advance(time - times[-1]) for flow in flows) - rate * time
         times.append(time)
         weights.append(weight)

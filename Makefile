@@ -3,7 +3,7 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling
+.PHONY: demo setup test test-slow lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -39,6 +39,9 @@ bench: bench-peers bench-scaling
 
 bench-accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench-trust: setup
+	$(BIN)/python -m benchmarks.trust $(ARGS)
 
 bench-peers: setup .venv/.bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)

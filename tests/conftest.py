@@ -36,5 +36,7 @@ def sine_run(tmp_path_factory):
 def modes_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "modes"
     return solve(
-        "square_modes2d", ["network.degree=16", "method.walkers=1024", "device=cpu"], folder=folder
+        "square_modes2d",
+        ["network.degree=16", "method.walkers=1024", "network.separation=false", "device=cpu"],
+        folder=folder,
     ).folder

@@ -54,15 +54,18 @@ def run(words: list[str]) -> int:
             return 0
         effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
         found = estimate_error(problem, model, effort, arguments.seed)
-        if found["error_estimate"] is None:
-            raise NoEstimateError(found["error_estimate_reason"])
     except NoEstimateError as reason:
         print(f"There is no error estimate, because {reason}.")
         return 0
-    print(f"error_estimate {found['error_estimate']:.2e}")
-    print(f"This is the relative L2 error, from {effort.points * effort.repeats:,} fresh paths.")
-    for warning in found["warnings"]:
-        print(f"Warning: {warning}")
+    lines = found["notes"]
+    if found["error_estimate"] is not None:
+        paths = f", from {effort.points * effort.repeats:,} fresh paths" * (not lines)
+        lines = [
+            f"error_estimate {found['error_estimate']:.2e}",
+            f"This is the relative L2 error{paths}.",
+            *lines,
+        ]
+    print("\n".join([*lines, *(f"Warning: {warning}" for warning in found["warnings"])]))
     return 0
 
 
@@ -107,6 +110,6 @@ def _at_points(
             u = predict(model, x, "value")[:, 0]
             samples = x.new_full([len(x), effort.repeats], torch.nan)
             if (rows := u.isfinite()).any():
-                samples[rows] = field.samples(problem.region.nudged_inside(x[rows]))
+                samples[rows] = field.samples(problem.region.nudged_inside(x[rows]), effort.repeats)
             columns = [u, u - samples.mean(1), samples.std(1) / effort.repeats**0.5]
             yield torch.stack(columns, 1).cpu().numpy()

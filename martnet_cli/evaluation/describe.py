@@ -6,7 +6,14 @@ from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.traits import boundary_survey, is_floating, is_self_adjoint, sample_count
+from martnet_cli.problem.spots import find_spots
+from martnet_cli.problem.traits import (
+    boundary_survey,
+    is_floating,
+    is_homogeneous,
+    is_self_adjoint,
+    sample_count,
+)
 
 FLOATING_NOTE = "The problem fixes u only up to a constant, so it is solved with mean zero."
 
@@ -49,7 +56,27 @@ def describe(problem: Problem) -> list[str]:
     if equation.manufactured:
         rows["manufactured"] = "the source and the boundary data are made from exact"
     lines = [f"{name:<14}{text}" for name, text in rows.items()]
-    return [*lines, *[FLOATING_NOTE] * is_floating(problem)]
+    lines += [
+        f"{'narrow peak':<14}about {spot.width:.1g} wide at x = {show_point(spot.x)}"
+        for spot in find_spots(problem)
+    ]
+    return [*lines, *[FLOATING_NOTE] * is_floating(problem), *trivial_warnings(problem)]
+
+
+def trivial_warnings(problem: Problem) -> list[str]:
+    if not is_homogeneous(problem) or find_spots(problem):
+        return []
+    text = (
+        "There is no source and the boundary data are zero, so u = 0 is a solution, and this "
+        "trivial one is what a run finds."
+    )
+    if not problem.equation.is_linear:
+        return [f"{text} Any others need data that set them apart, such as a small source."]
+    return [
+        f"{text} For a stationary density or a mode, write an eigenproblem: with a positive factor "
+        "of laplace(u) on the left, put -lam*u on the right. The eigenfunction is then the shape "
+        "that you want, and lam the rate at which it decays."
+    ]
 
 
 def _corner(point: Tensor) -> str:

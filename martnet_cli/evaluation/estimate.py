@@ -1,40 +1,94 @@
-"""A run's error estimate, and the warning that goes with it."""
+"""A run's error estimate, the verdict on it, and the warnings that go with them."""
 
 import math
 from typing import Any
 
+from torch import Tensor
+
+from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
+from martnet_cli.evaluation.spots import spot_error
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_field import Effort, ErrorField, NoEstimateError
+from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.spots import find_spots
 
 POOR, POOR_AGAINST_SPREAD = 0.01, 0.1
 LARGEST_LINEARISED = 0.3
+EXPLAINED = 0.2
+"""A solve of the error's equation gives a number if it leaves under this share of the defect."""
+GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
+"""Where there is no number, by the defect over the solution's size."""
+_ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was read."
 
 
 def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
-    """Entries for summary.json."""
+    """Entries for summary.json: a number, or else a graded verdict."""
     random = Random(problem.device, "estimate", seed)
     field = ErrorField(problem, model, effort, random)
-    u = model.evaluate(problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random))
+    x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
+    u = model.evaluate(x)
+    size, spread, notes = _rms(u), float(u.std()), []
     try:
         found = field.measure()
         # The solution's mean square is the model's, with what the error takes from it or adds.
         change = found.rms**2 - 2 * float((model.evaluate(found.x)[:, 0] * found.error).mean())
-        own = float(u.square().mean())
-        relative = found.rms / (math.sqrt(max(own + change, 0.1 * own)) + 1e-300)
-        if not problem.equation.is_linear and relative > LARGEST_LINEARISED:
-            raise NoEstimateError(
-                "the answer is too poor for the nonlinear equation to be linearised about it"
-            )
+        error, size = found.rms, math.sqrt(max(size**2 + change, 0.1 * size**2)) + 1e-300
     except NoEstimateError as reason:
-        warning = f"The error was not estimated, because {reason}. The answer is unchecked."
-        return {"error_estimate": None, "error_estimate_reason": str(reason), "warnings": [warning]}
-    warnings, spread = [], float(u.std())
-    if relative > POOR or (found.rms > POOR_AGAINST_SPREAD * spread and relative > 1e-6):
+        correction, before, after = solve_for_error(field.problem, model, random)
+        added = correction.evaluate(x)
+        error = _rms(added)
+        if not after <= EXPLAINED * before:
+            return _graded(str(reason), (error + before) / size)
+        size = _rms(u + added)
+        notes = [f"The estimate is from a solve of the error's own equation, because {reason}."]
+    if not problem.equation.is_linear and error > LARGEST_LINEARISED * size:
+        return _graded(
+            "the answer is too poor for the nonlinear equation to be linearised about it", math.inf
+        )
+    at_spots, warnings = _at_spots(field.defect, size, random)
+    error = max(error, at_spots)
+    relative = error / size
+    if relative > POOR or (error > POOR_AGAINST_SPREAD * spread and relative > 1e-6):
         warnings.append(
             f"This answer is poor: its error is about {relative:.2%} of the solution's size and "
-            f"{found.rms / (spread + 1e-300):.0%} of its variation. Raise trainer.steps, or see "
-            "`martnet check` for how the problem was read."
+            f"{error / (spread + 1e-300):.0%} of its variation. {_ADVICE}"
         )
-    return {"error_estimate": relative, "warnings": warnings}
+    verdict = "poor" if warnings else "estimated"
+    return {"error_estimate": relative, "verdict": verdict, "warnings": warnings, "notes": notes}
+
+
+def _rms(values: Tensor) -> float:
+    """Never quite zero, so that it can divide."""
+    return float(values.square().mean().sqrt()) + 1e-300
+
+
+def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[str]]:
+    """The RMS error from the worst spot, and warnings for the first that are not followed."""
+    most, warnings = 0.0, []
+    for spot in find_spots(defect.problem):
+        local, added = spot_error(defect, spot, random)
+        most = max(most, added)
+        if local > POOR * max(size, float(defect.model.evaluate(spot.x[None]).abs())):
+            warnings.append(
+                f"The {'equation' if spot.face is None else 'boundary condition'} has a peak about "
+                f"{spot.width:.1g} wide at x = {show_point(spot.x)}, which the answer does not "
+                f"follow. It is off by roughly {local:.1g} there. Widen the peak, or subtract its "
+                "own solution from u."
+            )
+    return most, warnings[:3]
+
+
+def _graded(reason: str, defect: float) -> dict[str, Any]:
+    grade = next((name for most, name in GRADES if defect < most), "poor")
+    text = f"The error was not estimated, because {reason}. The answer is {grade}"
+    if math.isfinite(defect):
+        text += f": it misses its equations by {defect:.0e} of its size"
+        text += ", and the error is usually smaller, except near a resonance"
+    good = grade == GRADES[0][1]
+    return {
+        "error_estimate": None, "error_estimate_reason": reason, "verdict": grade,
+        "warnings": [] if good else [f"{text}. {_ADVICE}"], "notes": [f"{text}."] * good,
+    }  # fmt: skip

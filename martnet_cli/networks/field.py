@@ -8,7 +8,6 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.operator import Generator
 
@@ -34,7 +33,6 @@ class Field(Model):
 
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__(domain, spec, random)
-        self.terms = Features(self.network.chart, spec["features"], "term")
         self.register_buffer("shift", domain.center.new_zeros(()))
         self.register_buffer("scale", domain.center.new_ones(()))
 
@@ -43,12 +41,6 @@ class Field(Model):
         if self.factor:
             output = output * self.factor(x)
         return sum((term(x) for term in self.terms.present()), self.shift + self.scale * output)
-
-    def drop_solves(self) -> None:
-        """Leave only what gradient descent has made, before it goes on."""
-        self.network.correct(None)
-        for term in list(self.terms.present()):
-            term.clear()
 
     def lift(self, x: Tensor, generator: Generator) -> Lift:
         zero = x.new_zeros(len(x))

@@ -9,7 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Factor
-from martnet_cli.networks.features.kinds import build_features
+from martnet_cli.networks.features.kinds import Features, build_features
 from martnet_cli.networks.network import Network
 
 
@@ -21,6 +21,7 @@ class Model(nn.Module):
         self.domain, self.spec = domain, spec
         chart = Chart(domain, spec["levels_off"])
         self.network = Network(chart, spec, random)
+        self.terms = Features(chart, spec["features"], "term")
         factors = build_features(chart, spec["features"], "factor")
         self.factor = next((found for found in factors if isinstance(found, Factor)), None)
 
@@ -29,6 +30,12 @@ class Model(nn.Module):
         """Points to evaluate at once, so that intermediate arrays stay small."""
         features: int = self.network.counts["all"] + 4 * sum(self.spec["widths"])
         return max(64, (1 << 20) // features)
+
+    def drop_solves(self) -> None:
+        """Leave only what gradient descent has made, before it goes on."""
+        self.network.correct(None)
+        for term in list(self.terms.present()):
+            term.clear()
 
     def log_magnitude(self, x: Tensor) -> Tensor:
         values: Tensor = self(x)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.operator import Generator
 
@@ -33,6 +34,8 @@ class Modes(Model):
         self.register_buffer("peak", domain.center.clone())
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.terms.size:
+            return self.terms(x)
         output = self.network(x)
         ground = (output[:, 0] + self._confinement(x) - self.log_peak).exp()
         if self.factor:
@@ -40,6 +43,8 @@ class Modes(Model):
         return ground[:, None] * (self.ratios(output) @ self.mixing)
 
     def log_magnitude(self, x: Tensor) -> Tensor:
+        if (products := self.terms.of_kind(Products)) and products.size:
+            return products.factors(x).abs().clamp_min(1e-300).log().sum(1)
         output = self.network(x)
         ground = output[:, 0] + self.log_envelope(x) - self.log_peak
         return ground[:, None] + (self.ratios(output) @ self.mixing).abs().log()
@@ -47,6 +52,12 @@ class Modes(Model):
     def log_ground(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Up to a constant."""
         return self.network(x, dtype)[:, 0] + self.log_envelope(x)
+
+    def log_squares(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The logarithm of the sum of all states' squares, up to a constant."""
+        output = self.network(x, dtype).double()
+        ratios = self.ratios(output) @ self.mixing
+        return 2 * (output[:, 0] + self.log_envelope(x)) + ratios.square().sum(1).log()
 
     @staticmethod
     def ratios(output: Tensor) -> Tensor:

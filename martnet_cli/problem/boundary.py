@@ -64,6 +64,10 @@ class Entry:
                     raise InputError(f"{key}.part: there is no '{name}'. {suggest(name, parts)}")
                 self.faces[parts[str(name)]] = True
 
+    @property
+    def formulas(self) -> list[Formula]:
+        return [own for own in (self.where, self.rest, self.of_u, self.of_slope) if own]
+
     def selects(self, points: BoundaryPoints) -> Tensor:
         chosen = self.faces[points.face]
         if self.where is None:

@@ -67,6 +67,11 @@ class Equation:
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
         self.constant_principal = None if varying else self._principal(inside)
 
+    @property
+    def formulas(self) -> list[Formula]:
+        coefficients = [own for term in self.second_order for own in (term.outer, term.inner)]
+        return [self._free, self._linear, self._nonlinear, *coefficients]
+
     def with_pace(self, pace: Callable[[Generator], Tensor] | None) -> "Equation":
         """The same equation, multiplied by this in place of any pace that it has."""
         other = copy.copy(self)

@@ -8,7 +8,7 @@ import torch
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.syntax import Node, number, total
+from martnet_cli.problem.syntax import Node, difference, number
 
 ORDERS = ("<", "<=", ">", ">=")
 MOST_BRANCHES = 16
@@ -37,13 +37,9 @@ def _tests(tree: Node) -> Iterator[Node]:
         left, right = node.args[::-1] if node.args[1].op == "atan2" else node.args
         if left.op == "atan2":  # y cos(c) - x sin(c) at the angle c, and y where the angle wraps
             (y, x), cos, sin = left.args, Node("cos", (right,)), Node("sin", (right,))
-            yield from (_minus(Node("*", (y, cos)), Node("*", (x, sin))), y)
+            yield from (difference(Node("*", (y, cos)), Node("*", (x, sin))), y)
         else:
-            yield _minus(left, right)
-
-
-def _minus(left: Node, right: Node) -> Node:
-    return total([left, Node("neg", (right,))])
+            yield difference(left, right)
 
 
 def _branches(node: Node, scope: Scope) -> Iterator[Node]:

@@ -63,6 +63,10 @@ def total(terms: list[Node]) -> Node:
     return Node("+", tuple(terms)) if terms else number(0.0)
 
 
+def difference(left: Node, right: Node) -> Node:
+    return total([left, Node("neg", (right,))])
+
+
 def parse(text: object, key: str) -> Node:
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError(f"{key}: expected a number or a formula, not {text!r:.60}.")
@@ -92,7 +96,7 @@ def parse_equality(text: object, key: str) -> Node:
     sides = re.split(r"(?<![<>=!])=(?!=)", text) if isinstance(text, str) else []
     if len(sides) != 2:
         raise InputError(f"{key}: write it with exactly one '=', not as {text!r:.200}.")
-    return total([parse(sides[0], key), Node("neg", (parse(sides[1], key),))])
+    return difference(parse(sides[0], key), parse(sides[1], key))
 
 
 def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:

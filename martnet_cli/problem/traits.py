@@ -62,6 +62,17 @@ def is_floating(problem: Problem) -> bool:
     return not problem.equation.at(x).rate.any()
 
 
+def is_homogeneous(problem: Problem) -> bool:
+    """Whether u = 0 solves a boundary value problem."""
+    if problem.is_eigen:
+        return False
+    if problem.domain.bounded and problem.boundary.at(boundary_survey(problem)).value.any():
+        return False
+    count = sample_count(problem, 128 if problem.equation.manufactured else 4096)
+    x = problem.region.mixture(count, Random(problem.device, "homogeneous"))
+    return not problem.equation.integrand(problem.equation.at(x), 0 * x[:, 0], 0 * x).any()
+
+
 def is_self_adjoint(problem: Problem, x: Tensor) -> bool:
     """Whether L is div(A grad)/2 at these points, and dn(u) is the flux that goes with it."""
     generator = problem.equation.generator(x)

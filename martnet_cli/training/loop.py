@@ -22,6 +22,16 @@ from martnet_cli.training.optimizers import build_optimizer, learning_rate
 log = logging.getLogger(__name__)
 
 
+RECOVERIES, SLOWER = 3, 0.25
+"""A run that diverges goes back to its last checkpoint, with the learning rate times this."""
+BLOWN_UP = 1e4
+"""A defect counts as divergence if it is this many times both 1 and the least one so far."""
+
+
+class _DivergedError(Exception):
+    """The message says what was seen."""
+
+
 def is_review_step(step: int) -> bool:
     return step in (0, 200, 500, 1000) or step % 2000 == 0
 
@@ -41,6 +51,7 @@ class Trainer:
         self.errors = Errors(method.problem, method.model, 1024)
         self.step, self.started, self.saved_step = 0, False, -1
         self.stopped_by: str | None = None
+        self.recoveries, self.least_defect = 0, math.inf
         self.last_told = time.monotonic()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -49,9 +60,11 @@ class Trainer:
         self.method.load_state(state["methods"][self.team.rank % len(state["methods"])])
         self.step = self.saved_step = state["step"]
         self.stopped_by, self.started = state["stopped_by"], True
+        self.recoveries = state.get("recoveries", 0)
+        self.least_defect = state.get("least_defect", math.inf)
 
     def run(self) -> None:
-        metrics = Metrics(self.folder.metrics_file, self.saved_step) if self.team.leads else None
+        metrics = self._open_metrics()
         bar = tqdm(
             total=self.steps,
             initial=self.step,
@@ -75,13 +88,41 @@ class Trainer:
                 progress = self.step / max(self.steps, 1)
                 if limit := self.options.max_seconds:
                     progress = max(progress, now / limit)
-                self._after_step(self._take_step(progress), now, metrics, bar)
-                bar.update()
+                try:
+                    self._after_step(self._take_step(progress), now, metrics, bar)
+                except _DivergedError as sign:
+                    metrics = self._recover(str(sign))
+                bar.update(self.step - bar.n)
                 if now > released + 1:
                     release_freed_memory()
                     released = now
         if received and self.team.size == 1:
             raise Interrupted(received[0])
+
+    def _open_metrics(self) -> Metrics | None:
+        return Metrics(self.folder.metrics_file, self.saved_step) if self.team.leads else None
+
+    def _recover(self, sign: str) -> Metrics | None:
+        last = f"The last good checkpoint is {self.folder.checkpoints.files()[-1]}."
+        if self.step == 0:
+            raise RunError(f"{sign}, before any training. Check the formulas there. {last}")
+        if self.recoveries == RECOVERIES:
+            nonlinear = not self.method.problem.equation.is_linear
+            formulas = ", and check that the nonlinear terms are finite for any u"
+            raise RunError(
+                f"Training diverged, and did so again at {RECOVERIES} lower learning rates. "
+                f"{sign}. Lower optimizer.lr{formulas * nonlinear}. {last}"
+            )
+        recoveries, device = self.recoveries + 1, self.method.problem.device
+        state = self.team.from_leader(lambda: self.folder.checkpoints.latest(device))
+        if state is None:
+            raise RunError(f"Training diverged, and there is no whole checkpoint. {sign}.")
+        self.optimizer = build_optimizer(self.parameters, self.method.settings.optimizer)
+        self.restore(state | {"recoveries": recoveries})
+        log.warning("%s. Going back to step %d with a lower learning rate.", sign, self.step)
+        metrics = self._open_metrics()
+        self._save(metrics)
+        return metrics
 
     def _take_step(self, progress: float) -> dict[str, Term]:
         for parameter in self.parameters:
@@ -93,9 +134,9 @@ class Trainer:
         if self.team.size == 1:
             sums += [term.value.detach().float() for term in terms.values()]
         if not math.isfinite(torch.stack(sums).sum().item()):
-            raise RunError(self._failure(terms))
+            raise _DivergedError(self._failure(terms))
         rate = learning_rate(self.method.settings.optimizer, self.step, progress)
-        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.param_groups[0]["lr"] = rate * SLOWER**self.recoveries
         self.optimizer.step()
         self.step += 1
         return terms
@@ -110,6 +151,12 @@ class Trainer:
         defect = None
         if self.stopped_by or is_review_step(self.step):
             defect = self.method.review(self.step, last=bool(self.stopped_by))
+            if defect is not None:
+                if not self.stopped_by and defect > BLOWN_UP * max(1, self.least_defect):
+                    raise _DivergedError(
+                        f"The defect has grown to {defect:.0e} by step {self.step}"
+                    )
+                self.least_defect = min(self.least_defect, defect)
             if defect is not None and defect < (self.options.tolerance or 0):
                 self.stopped_by = "tolerance"
         if self.stopped_by:
@@ -153,6 +200,7 @@ class Trainer:
                 "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
                 "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
                 "optimizer": self.optimizer.state_dict(), "methods": methods,
+                "recoveries": self.recoveries, "least_defect": self.least_defect,
             })  # fmt: skip
         self.saved_step = self.step
 
@@ -171,7 +219,4 @@ class Trainer:
         fault = f"The {name} term is not finite{place}"
         if math.isfinite(sizes[name]):
             fault = f"The gradient is not finite; the largest term is {name}{place}"
-        return (
-            f"{fault}, in step {self.step + 1}. Check the formulas there, or lower optimizer.lr. "
-            f"The last good checkpoint is {self.folder.checkpoints.files()[-1]}."
-        )
+        return f"{fault}, in step {self.step + 1}"

@@ -14,6 +14,7 @@ from martnet_cli.base.errors import InputError, Interrupted
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.evaluation.checks import check_problem
+from martnet_cli.evaluation.describe import trivial_warnings
 from martnet_cli.methods.build import build_method
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
@@ -73,6 +74,7 @@ class Run:
         """Everything that can refuse the input, before anything is written."""
         problem, settings = self.problem, self.settings
         warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
+        warnings += trivial_warnings(problem)
         method = build_method(problem, settings, self.team, state and state["spec"])
         steps = method.default_steps if settings.trainer.steps == "auto" else settings.trainer.steps
         every = settings.trainer.log_every

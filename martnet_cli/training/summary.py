@@ -45,9 +45,13 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
         began, effort = time.monotonic(), effort_after(trainer.step, problem)
         summary |= estimate_error(problem, model, effort, method.settings.seed)
         summary["error_estimate_seconds"] = time.monotonic() - began
-        summary["notes"] = [FLOATING_NOTE] * is_floating(problem)
+        summary["notes"] += [FLOATING_NOTE] * is_floating(problem)
     else:
         summary["error_estimate_reason"] = "it is defined for boundary value problems only"
+    if trainer.recoveries:
+        summary["notes"].append(
+            f"Training diverged {trainer.recoveries} time(s), and went on at a lower learning rate."
+        )
     if errors := Errors(problem, model, 16_384)(method.eigenvalues()):
         summary["errors"] = errors
     return summary | {"warnings": warnings + summary["warnings"]}

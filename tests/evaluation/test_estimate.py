@@ -1,5 +1,6 @@
 import pytest
 
+from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
 from martnet_cli.methods.conditional.error_field import Effort
@@ -38,18 +39,37 @@ def test_a_poor_answer_gets_a_warning():
     assert "poor" in estimate_error(made, spoiled(made, 0.1), EFFORT, 0)["warnings"][0]
 
 
+def test_the_errors_own_equation_is_solved_where_paths_fail():
+    made = problem(**MADE, equation="laplace(u) + 15*u = 0")
+    model = spoiled(made, 0.002)
+    found = estimate_error(made, model, EFFORT, 0)
+    assert found["error_estimate"] == pytest.approx(
+        Errors(made, model, 4096)([])["rel_l2"], rel=0.2
+    )
+    assert "no finite variance" in found["notes"][0]
+
+
 @pytest.mark.parametrize(
-    ("equation", "size", "reason"),
+    ("changes", "size", "verdict"),
     [
-        ("laplace(u) + 15*u = 0", 0.002, "no finite variance"),
-        ("laplace(u) - sin(u) = 0", 2, "too poor"),
+        ({"equation": "laplace(u) + 15*u = 0", "exact": "1 + x[0]"}, 0, "probably accurate"),
+        ({"equation": "laplace(u) + 15*u = 0", "exact": "sin(60*x[0]*x[1]*x[2])"}, 0, "poor"),
+        ({"equation": "laplace(u) - sin(u) = 0"}, 2, "poor"),
     ],
 )
-def test_no_number_where_the_theory_fails(equation, size, reason):
-    made = problem(**MADE, equation=equation)
+def test_without_a_number_there_is_a_graded_verdict(changes, size, verdict, monkeypatch):
+    monkeypatch.setattr(estimate, "EXPLAINED", 1e-3)
+    made = problem(**MADE | changes)
     found = estimate_error(made, spoiled(made, size), EFFORT, 0)
-    assert found["error_estimate"] is None
-    assert reason in found["error_estimate_reason"]
+    assert (found["error_estimate"], found["verdict"]) == (None, verdict)
+    assert bool(found["warnings"]) == (verdict == "poor")
+
+
+def test_the_estimate_holds_where_the_diffusion_varies_a_thousandfold():
+    made = problem(**MADE, domain=BOX, equation="div(exp(3.5*x[0])*grad(u)) = 0")
+    model = spoiled(made, 0.002)
+    true = Errors(made, model, 4096)([])["rel_l2"]
+    assert estimate_error(made, model, EFFORT, 0)["error_estimate"] == pytest.approx(true, rel=0.35)
 
 
 def test_a_constant_scores_one_on_the_centered_error():

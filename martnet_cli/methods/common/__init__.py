@@ -1,1 +1,1 @@
-"""What two methods share: least squares, scaling, samples and frames."""
+"""What two methods share: least squares, scaling, samples, frames, and separable axes."""

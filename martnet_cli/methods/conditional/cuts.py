@@ -29,8 +29,7 @@ def find_cuts(problem: Problem, scales: Scales) -> list[Cut]:
     """A test that changes nothing, or that cuts where an earlier one does, makes no cut."""
     found: list[Cut] = []
     for entry in problem.boundary.entries:
-        formulas = (entry.where, entry.rest, entry.of_u, entry.of_slope)
-        for level in (own for f in formulas if f for own in levels(f, problem.region)):
+        for level in (own for f in entry.formulas for own in levels(f, problem.region)):
             below, above = _crossings(problem, level)
             first, second = problem.boundary.at(below), problem.boundary.at(above)
             junction = first.fixed != second.fixed

@@ -17,12 +17,14 @@ from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.pairs import Pairs
+from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam, Nearness
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.spots import inner_spots
 from martnet_cli.problem.traits import faces_by_condition, sample_count
 
 WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
@@ -45,10 +47,11 @@ def design_model(
     if problem.domain.bounded and network.gates:
         designer = _Designer(problem, scales)
         layers, seams = designer.layers(), designer.seams()
-    features, gated_only = [*layers, *seams], False
+    peaks = [Peak.of(spot.x, spot.width) for spot in inner_spots(problem)] if network.gates else []
+    features, gated_only = [*layers, *seams, *peaks], False
     if options.constraint == "auto" and not seams:
         gated_only = bool(layers) and has_constant_data(problem)
-        if not layers and (faces := built_in_condition(problem)):
+        if not features and (faces := built_in_condition(problem)):
             features = [Bump.of(**faces)]
     spec = model_spec(problem, network, features, gated_only=gated_only)
     spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))

@@ -5,6 +5,7 @@ its data. So the martingale's defect, summed along whole paths from x, has the e
 mean, and the product of two independent sums has its square.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -29,10 +30,12 @@ from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 
-LARGEST_DISCOUNT = 30.0
+LARGEST_DISCOUNT, LEAST_REPEATS, LEAST_SHARE = 30.0, 3, 0.1
 
 STIFF = 4.0
 """A stretch of steps lasts at most this many times the drift's own time."""
+FINER_AT_SEAMS = 5
+"""This many times the steps keep each to about a third of the distance to a seam."""
 GROWTH = 1.3
 """Of the time step from one stretch of steps to the next, while it may grow."""
 NOISE = 0.4
@@ -104,24 +107,38 @@ class ErrorField:
         self.mixing_time = 4 * float(x.var(0).max()) / diffusivity(problem)
 
     def measure(self) -> Measurement:
-        """On uniform points. An error that is lost in the noise counts as the size of the noise."""
-        x, rounds = self.problem.region.uniform(self.effort.points, self.random), []
+        """On uniform points. An error that is lost in the noise counts as the size of the noise.
+
+        One that stands well above it may still be gathered in a few places. So it is measured again
+        with as many paths, spread over as many points as the noise allows.
+        """
+        effort = self.effort
+        found = self._measure(effort.points, effort.repeats, effort.rounds)
+        share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
+        repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
+        if effort.rounds == 1 or 2 * repeats > effort.repeats or self._has_gone_far():
+            return found
+        return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
+
+    def _measure(self, points: int, repeats: int, most_rounds: int) -> Measurement:
+        x, rounds = self.problem.region.uniform(points, self.random), []
         while True:
-            rounds.append(self.samples(x))
+            rounds.append(self.samples(x, repeats))
             samples = torch.cat(rounds, 1)
             if self.floating:
                 samples = samples - samples.mean()
             variances = samples.var(1) / samples.shape[1]
             square = float((samples.mean(1).square() - variances).mean())
             noise = float((2 * variances.square().sum()).sqrt()) / len(x)
-            spent = len(rounds) == self.effort.rounds
-            far = 4 * self.steps_taken > self.effort.most_steps
-            if noise < NOISE * square or spent or far:
+            if noise <= NOISE * square or len(rounds) == most_rounds or self._has_gone_far():
                 return Measurement(x, samples.mean(1), max(square, noise) ** 0.5, noise**0.5)
 
-    def samples(self, points: Tensor) -> Tensor:
+    def _has_gone_far(self) -> bool:
+        return 4 * self.steps_taken > self.effort.most_steps
+
+    def samples(self, points: Tensor, repeats: int) -> Tensor:
         """(points, repeats). In a floating problem they are known only up to one constant."""
-        x = points.repeat_interleave(self.effort.repeats, 0)
+        x = points.repeat_interleave(repeats, 0)
         total, weight = x.new_zeros(len(x)), x.new_ones(len(x))
         alive, time, settled = torch.arange(len(x), device=x.device), 0.0, None
         horizon = self.mixing_time * (1 if self.effort.cutoff > 0.01 else 3)
@@ -157,6 +174,8 @@ class ErrorField:
         age.
         """
         steps, longest = self.effort.steps, STIFF * drift_time(self.problem)
+        if self.defect.model.network.gates.clearance(self.problem.region.deepest[None]) is not None:
+            steps *= FINER_AT_SEAMS
         span, longest = min(self.time, longest), min(exit_time(self.problem), longest)
         yield from ((span / steps / 32, 4), (span / steps / 8, 3), (span / steps / 2, 3))
         for _ in range(self.effort.most_steps // steps):
@@ -176,7 +195,7 @@ class ErrorField:
     def _functional(self, paths: Paths, age: float) -> Functional:
         """The defect is evaluated at a random share of the states, weighted to make up for it."""
         problem, model, x = self.problem, self.defect.model, paths.x()
-        share = min(1.0, max(self.effort.looks * paths.dt / self.time, 0.1) / age)
+        share = min(1.0, max(self.effort.looks * paths.dt / self.time, LEAST_SHARE) / age)
         source = x.new_zeros(len(x))
         inside = (paths.face < 0) | (paths.local_time > 0)
         looked = (inside & (self.random.uniform(len(x)) < share)).nonzero()[:, 0]
@@ -198,5 +217,5 @@ class ErrorField:
     def _frame(self) -> Tensor:
         """The covariation of gates with the body would be noisier than the rest of the residual."""
         dim = self.problem.dim
-        whole = dim <= (FULL_FRAME_DIM if self.defect.model.network.gates else 24)
+        whole = dim <= (FULL_FRAME_DIM if self.defect.model.network.gates else 48)
         return draw_frame(dim, dim if whole else 12, self.random)

@@ -36,10 +36,12 @@ class Collocation:
         frame: Tensor,
         states: Tensor,
         boundaries: tuple[BoundaryPoints | None, BoundaryPoints | None],
+        shares: Tensor | float = 1.0,
     ) -> None:
-        """`boundaries` are points with a Dirichlet condition, and with another."""
+        """`boundaries` are points with a Dirichlet condition, and with another. `shares` are
+        further weights of the states."""
         self.defect, self.frame, self.states = defect, frame, states
-        self.times = residual_time(defect, states) / scales.scale
+        self.times = shares * residual_time(defect, states) / scales.scale
         self.boundaries = [
             (points, flux_length(defect, scales, points) / scales.scale, emphasis)
             for points, emphasis in zip(boundaries, (FIXED_WEIGHT, FLUX_WEIGHT), strict=True)

@@ -31,6 +31,7 @@ from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.source import Source
+from martnet_cli.problem.spots import inner_spots
 from martnet_cli.problem.traits import faces_by_condition
 
 PAIR_STEP = 200
@@ -57,15 +58,15 @@ class Reviewer:
         self.pair_budget = settings.network.pair_features
         faces = faces_by_condition(self.problem)
         self.present = {True: bool(faces.fixed) and not self.model.factor, False: bool(faces.free)}
+        self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.kept: dict[str, Kept] = {}
 
     def __call__(
         self, step: int, last: bool, source: Source, random: Random, deadline: Deadline
     ) -> float:
         """Returns the relative defect of the model that it leaves."""
-        count = max(128, min(1024, 300_000 // self.problem.dim))
-        paths = source.plan.generate(self.problem, count // 2, "fresh", self.seed, step)
-        fresh = self._collocation(draw_states(paths, count, random), random)
+        paths = source.plan.generate(self.problem, self.count // 2, "fresh", self.seed, step)
+        fresh = self._collocation(draw_states(paths, self.count, random), random)
         which: Span = "all" if step else "polynomial"
         network = self.model.network
         solvable = self.solves and 1 < network.counts[which] <= MOST_FEATURES
@@ -134,7 +135,7 @@ class Reviewer:
         return ErrorField(self.problem, self.model, effort, random).measure().rms
 
     def _spread(self, fresh: Collocation) -> float:
-        u = self.model.evaluate(fresh.states)
+        u = self.model.evaluate(fresh.states[: self.count])  # not those at a peak, which follow
         return max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
 
     def _copy(self, fresh: Collocation) -> Kept:
@@ -153,7 +154,11 @@ class Reviewer:
         fixed, free = (boundary(kind) if self.present[kind] else None for kind in (True, False))
         if self.model.network.gates:
             states = toward_seams(self.model, toward_walls(self.problem, states, random), random)
+        states = torch.cat([states, *more])
+        shares = states.new_ones(len(states))
+        for spot in inner_spots(self.problem):
+            near, own = spot.around(len(states) // 4, self.problem.domain.size, random)
+            inside = self.problem.domain.inside(near)
+            states, shares = torch.cat([states, near[inside]]), torch.cat([shares, own[inside]])
         frame = measuring_frame(self.problem.dim, random)
-        return Collocation(
-            self.defect, self.scales, frame, torch.cat([states, *more]), (fixed, free)
-        )
+        return Collocation(self.defect, self.scales, frame, states, (fixed, free), shares)

@@ -16,7 +16,7 @@ SEAM_REACH, WALL_REACH = 0.2, 0.1
 def seam_weight(model: Model, x: Tensor) -> Tensor:
     """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
     r^2."""
-    clearance = model.network.gates.clearance(x)
+    clearance = model.network.clearance(x)
     return x.new_ones(len(x)) if clearance is None else (clearance / (clearance + SEAM_REACH)) ** 2
 
 

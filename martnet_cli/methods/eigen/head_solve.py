@@ -71,7 +71,7 @@ class EigenSolver:
         lowest, stalls = math.inf, 0
         for _ in range(rounds):
             found, parts = self._survey(self._draw(rows))
-            now, gap = estimate(found, self.model.mixing[:, :1]), found.gap(self.problem)
+            now, gap = estimate(found, self.model.mixing[:, :1]), found.spacing(self.problem)
             spread = float(now.spreads[0])
             if not spread > goal * gap:
                 return
@@ -125,7 +125,7 @@ class EigenSolver:
         network, count = self.model.network, self.model.network.outputs
         fresh = self.population.draw(1, self.random)
         found, parts = self._survey(self.population.draw(rows, self.random))
-        gap = found.gap(self.problem)
+        gap = found.spacing(self.problem)
         shift = estimate(found, self.model.mixing).values[0] - gap / 4
         penalty = (gap * (found.share @ found.weight) * network.roughness(which)).square()
         equations = NormalEquations(

@@ -20,12 +20,14 @@ from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
 from martnet_cli.methods.eigen.loss import eigen_loss
 from martnet_cli.methods.eigen.population import Population
+from martnet_cli.methods.eigen.separation import separate
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
-from martnet_cli.methods.eigen.verdict import bias_along_paths, bias_bound, place_peak, verdict
+from martnet_cli.methods.eigen.verdict import judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import Span
@@ -64,9 +66,10 @@ class Eigen(Method):
                 "boundary: in an eigenproblem, u = 0 must hold on whole faces. Make the part that "
                 "`where` selects a face of its own, for example by a union of two boxes."
             )
-        bump = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
+        features = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
+        features += [Products.none_yet()] * settings.network.separation
         spec = spec or model_spec(
-            problem, settings.network, bump, form="modes", outputs=problem.eigenpairs
+            problem, settings.network, features, form="modes", outputs=problem.eigenpairs
         )
         random = Random(problem.device, settings.seed, "weights")
         self.model = Modes(problem.domain, spec, random)
@@ -104,11 +107,13 @@ class Eigen(Method):
     def _start(self) -> None:
         random = self.random("start")
         self.population.scatter(self.options.walkers, random)
+        if not self.model.confined and self._separate():
+            return
         self._solve("axis", random, rounds=100)
         self.model.network.commit()
 
     def backward(self, step: int) -> dict[str, Term]:
-        self.model.network.correct(None)
+        self.model.drop_solves()
         self.result = {}
         walkers, size = self.population.walkers, self.batch_size
         parts, random = self.options.walkers // size, self.random("step", step)
@@ -130,23 +135,33 @@ class Eigen(Method):
 
     def _review(self, step: int, last: bool) -> float:
         tolerance, random = self.settings.trainer.tolerance or 0.0, self.random("review", step)
+        if self.model.terms.size or (step and last and self._separate()):
+            return 0.0
         if step == 0 or last:
             self._solve("all" if step else "polynomial", random, rounds=15)
         found, result, relative = self._assess(random, 4096)
         if self._prefer_first(step, last, relative):
             found, result, relative = self._assess(random, 4096)
+        # In `space` the network goes first, since its tails hold far below where splines' do.
+        if not step and self.model.confined and relative >= tolerance and self._separate():
+            return 0.0
         if not (last or relative < tolerance):
             return relative
-        count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + 4096, 4e6 / self.problem.dim))
+        least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
+        count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + least, 4e6 / self.problem.dim))
         found, result, relative = self._assess(random, count)
-        bias = bias_bound(result, self.gap, self.self_adjoint)
-        if self.self_adjoint and 0.05 < relative < 10 and found.inside == len(found.x):
-            bias = bias.minimum(
-                bias_along_paths(self.problem, self.model, found, result.values, self.gap, random)
-            )
-        self.result = verdict(result, bias, self.gap)
+        self.result = judge(self.problem, self.model, found, result, self.self_adjoint, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
+
+    def _separate(self) -> bool:
+        """It is tried where the head is weakest: for excited states, and in one dimension."""
+        problem, term = self.problem, self.model.terms.of_kind(Products)
+        wanted = self.options.head_solve and (problem.eigenpairs > 1 or problem.dim == 1)
+        if term is None or not wanted or (found := separate(problem, self.model, term)) is None:
+            return False
+        self.levels, self.result = found[0], separated_verdict(*found)
+        return True
 
     def _prefer_first(self, step: int, last: bool, defect: float) -> bool:
         """Go back to the model of step 0 at the end, if training has left a clearly worse one."""
@@ -169,7 +184,7 @@ class Eigen(Method):
         found = replace(found, source=found.source % self.options.walkers)
         self.model.mixing.copy_(ritz_mixing(found))
         result = estimate(found, self.model.mixing)
-        self.levels, self.gap = result.values, found.gap(self.problem)
+        self.levels, self.gap = result.values, found.spacing(self.problem)
         relative = float(result.spreads.max()) / self.gap
         return found, result, math.inf if math.isnan(relative) else relative
 
@@ -192,7 +207,10 @@ class Eigen(Method):
             return {"converged": False, "warnings": ["The eigenvalue has not converged yet."]}
         note = "The ground state is scaled to 1 at its peak"
         note += ", and the others to its mean square." if self.problem.eigenpairs > 1 else "."
-        return self.result | {"peak": self.model.peak.tolist(), "notes": [note]}
+        return self.result | {
+            "peak": self.model.peak.tolist(),
+            "notes": [note, *self.result.get("notes", [])],
+        }
 
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers

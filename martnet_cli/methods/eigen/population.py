@@ -15,7 +15,11 @@ from martnet_cli.problem.problem import Problem
 
 
 class Population:
-    """Walkers follow a power of u0 a little below 2, so that the tails are sampled too."""
+    """Walkers follow the sum of all states' squares, since excited states reach where u0^2 does
+    not.
+
+    They take it to a power a little below 1, so that the tails are sampled too.
+    """
 
     def __init__(self, problem: Problem, model: Modes, tilt: Tilt | None) -> None:
         self.problem, self.model, self.tilt = problem, model, tilt
@@ -41,7 +45,7 @@ class Population:
         """Returns the walkers' log density less the tilt, so that u0^2 over it is their weight."""
 
         def log_density(x: Tensor) -> Tensor:
-            log_square = 2 * self.model.log_ground(x, dtype)
+            log_square = self.model.log_squares(x, dtype)
             return (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
 
         density = self.walkers.move(log_density, moves, random, self._leap)

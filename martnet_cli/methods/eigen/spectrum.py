@@ -51,8 +51,8 @@ class Survey:
         rate = self.share[self.inside :].sum()
         return torch.cat([self.share[: self.inside], 4 * rate * self.share[self.inside :]])
 
-    def gap(self, problem: Problem) -> float:
-        """A rough distance to the next eigenvalue: the least Rayleigh quotient of a coordinate."""
+    def spacing(self, problem: Problem) -> float:
+        """A scale for eigenvalues: the least Rayleigh quotient of a coordinate, above the gap."""
         x, share = self.x[: self.inside], self.share[: self.inside]
         diffusion = problem.equation.generator(x).diffusion.diagonal().mean(0)
         variance = share @ (x - share @ x).square()

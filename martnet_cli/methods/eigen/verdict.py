@@ -7,7 +7,9 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.eigen.gap import MARGIN, gap_below
 from martnet_cli.methods.eigen.local_energy import Sample
+from martnet_cli.methods.eigen.missed import search_next
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
@@ -16,15 +18,78 @@ from martnet_cli.problem.problem import Problem
 
 TRUSTED = 0.03
 """The largest uncertainty of a converged eigenvalue, as a fraction of the gap to the next."""
+ROUGH, HOPELESS = 0.05, 10.0
+"""Between these residuals, over the gap, a ground state's bias is measured along paths too."""
+ROUNDING = 1e-12
 
 
-def bias_bound(result: Estimate, gap: float, self_adjoint: bool) -> Tensor:
-    """A standard error says nothing of the bias that a poor eigenfunction brings.
+def judge(
+    problem: Problem,
+    model: Modes,
+    found: Survey,
+    result: Estimate,
+    self_adjoint: bool,
+    random: Random,
+) -> dict[str, Any]:
+    """Entries for summary.json. A standard error says nothing of a poor eigenfunction's bias.
 
-    Temple's inequality bounds that by spread^2/gap for a self-adjoint operator. For others it may
-    be of the order of the spread itself.
+    For a self-adjoint operator, Temple's inequality bounds that by spread^2/gap, where the gap is
+    the distance to the first state that was not solved for. It is at most the spread itself, and
+    for other operators it may be that large.
     """
-    return result.spreads.square() / gap if self_adjoint else result.spreads
+    spacing, bias, doubts, notes = found.spacing(problem), result.spreads, [], []
+    if self_adjoint and problem.eigenpairs == 1:
+        gap = gap_below(problem, found)
+        bias = bias.minimum(bias.square() / gap)
+        if ROUGH < float(result.spreads) / spacing < HOPELESS and found.inside == len(found.x):
+            along = bias_along_paths(problem, model, found, result.values, spacing, random)
+            bias = bias.minimum(along * MARGIN * spacing / gap)
+    elif self_adjoint:
+        beyond, excitations = search_next(problem, model, found), result.values - result.values[0]
+        gaps = MARGIN * (beyond.excitation - beyond.margin - excitations)
+        bias = bias.minimum(bias.square() / gaps.clamp_min(1e-300))
+        lower = excitations - beyond.excitation
+        if (missed := lower > beyond.margin + 2 * result.errors).any():
+            bias = bias + missed * (lower + beyond.margin)
+            doubts.append(
+                f"A state near lam = {float(result.values[0]) + beyond.excitation:.4g} was missed, "
+                "or is poorly solved, so those above it are not the lowest. Raise "
+                "network.cross_features, or ask for fewer eigenpairs."
+            )
+        notes.append(
+            "Missed states were sought among products of those found and of the slowest "
+            f"coordinates. One within {beyond.margin:.1g} of the highest eigenvalue would not "
+            "show, nor would one that lives where those found do not."
+        )
+    uncertainty = 2 * result.errors + bias + ROUNDING * (result.values.abs() + spacing)
+    if not (uncertainty < TRUSTED * (spacing + result.values - result.values[0])).all():
+        doubts.append(
+            f"The eigenvalue has not converged: it may be off by {float(uncertainty.max()):.2g}, "
+            f"and the next one is about {spacing:.2g} away. Raise trainer.steps or widen the "
+            "network, and check that the operator has a decaying ground state."
+        )
+    order = result.values.argsort()
+    return _entries(result.errors[order], uncertainty[order], doubts, notes)
+
+
+def separated_verdict(levels: Tensor, changes: Tensor) -> dict[str, Any]:
+    note = (
+        "The problem separates, so its states are products along the axes and none is missed. "
+        "Below about 1e-12 of its peak, each factor is rounding error."
+    )
+    return _entries(torch.zeros_like(levels), changes + ROUNDING * levels.abs(), [], [note])
+
+
+def _entries(
+    errors: Tensor, uncertainty: Tensor, doubts: list[str], notes: list[str]
+) -> dict[str, Any]:
+    return {
+        "eigenvalue_standard_errors": errors.tolist(),
+        "eigenvalue_uncertainties": uncertainty.tolist(),
+        "converged": not doubts,
+        "warnings": doubts,
+        "notes": notes,
+    }
 
 
 def bias_along_paths(
@@ -50,24 +115,6 @@ def bias_along_paths(
     )
     means = residual.view(moves, count, -1).mean(0) / along.weight.mean()
     return means.square().mean(0) * relaxations / gap
-
-
-def verdict(result: Estimate, bias: Tensor, gap: float) -> dict[str, Any]:
-    rounding = 1e-12 * (result.values.abs() + gap)
-    uncertainty = 2 * result.errors + bias + rounding
-    converged = bool((uncertainty < TRUSTED * (gap + result.values - result.values[0])).all())
-    warning = (
-        f"The eigenvalue has not converged: it may be off by {float(uncertainty.max()):.2g}, and "
-        f"the next one is about {gap:.2g} away. Raise trainer.steps or widen the network, and "
-        "check that the operator has a decaying ground state."
-    )
-    order = result.values.argsort()
-    return {
-        "eigenvalue_standard_errors": result.errors[order].tolist(),
-        "eigenvalue_uncertainties": uncertainty[order].tolist(),
-        "converged": converged,
-        "warnings": [] if converged else [warning],
-    }
 
 
 @torch.no_grad()

@@ -21,7 +21,7 @@ input: the body sees it.
 gate: the body sees it, and it multiplies an output of the body that is its own.
 column: a term of the head, whose weight only a head solve sets.
 factor: multiplies the whole network.
-term: is added to the solution as it is.
+term: a solution found by other means. It is added to a field, and stands in for modes.
 """
 
 

@@ -14,6 +14,8 @@ from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Ro
 from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
+from martnet_cli.networks.features.peak import Peak
+from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
@@ -28,7 +30,9 @@ KINDS: dict[str, type[Feature]] = {
         Layers,
         EdgeSeam,
         CutSeam,
+        Peak,
         Pairs,
+        Products,
         Separated,
         Bump,
         Mollifier,

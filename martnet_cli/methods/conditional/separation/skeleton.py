@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.conditional.separation.axes import Axes
+from martnet_cli.methods.common.axes import Axes
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.problem.spots import find_spots
 
 NO_TAG = -1
 NEGLIGIBLE = 1e-11
@@ -37,17 +39,19 @@ class Parts:
 
 
 class Skeleton:
-    def __init__(self, axes: Axes) -> None:
-        self.axes, self.dim = axes, axes.problem.dim
+    def __init__(self, axes: Axes, scales: Scales) -> None:
+        """`units` turn each face's data into units of u."""
+        self.axes, self.scales, self.dim = axes, scales, axes.problem.dim
+        self.units = torch.where(axes.fixed, 1, 1 / (1 / scales.length + axes.rate.abs()))
         self.source = 2 * self.dim
         middle = axes.problem.domain.center.new_zeros(2, self.dim)
         ends = Parts(middle, torch.tensor([NO_TAG, self.source], device=middle.device))
         self.lefts, self.rights = [ends], [ends[[0]]]
 
     @staticmethod
-    def find(axes: Axes, most: int) -> "Skeleton | None":
+    def find(axes: Axes, scales: Scales, most: int) -> "Skeleton | None":
         """None if the data are zero, or need a rank above `most`."""
-        found, random = Skeleton(axes), Random(axes.problem.device, "skeleton")
+        found, random = Skeleton(axes, scales), Random(axes.problem.device, "skeleton")
         count = 16 + 3 * most
         for cut in range(1, found.dim):
             faces = torch.arange(2 * found.dim, device=random.device)
@@ -82,18 +86,36 @@ class Skeleton:
         crossing = self._matrix(self.lefts[axis + 1], self.rights[axis], axis + 1)
         return torch.linalg.solve(crossing, fibres.flatten(0, 1), left=False).view_as(fibres)
 
+    def _data(self, z: Tensor, tag: Tensor) -> Tensor:
+        """F for u - shift: the right side of a face's condition, or minus the source times the
+        problem's time."""
+        problem, scales, values = self.axes.problem, self.scales, z.new_zeros(len(z))
+        x, inside = self.axes.center + self.axes.half * z, tag == self.source
+        if inside.any():
+            at = self.axes.equation.at(x[inside])
+            values[inside] = -scales.time * (at.source + at.rate * scales.shift)
+        if not inside.all():
+            met = problem.boundary.at(problem.domain.touch(x[~inside], tag[~inside])[0])
+            own = met.value - scales.shift * torch.where(met.fixed, 1, met.rate)
+            values[~inside] = own * self.units[tag[~inside]]
+        return values
+
     def _sample(self, tags: Tensor, count: int, random: Random) -> Parts:
         """`count` parts without a tag, and as many or more that have the given ones."""
         tags = tags.repeat(-(-count // len(tags)))
         tags = torch.cat([tags.new_full([count], NO_TAG), tags])
         region, domain = self.axes.problem.region, self.axes.problem.domain
-        return Parts((region.mixture(len(tags), random) - domain.center) / domain.half, tags)
+        x, spots = region.mixture(len(tags), random), find_spots(self.axes.problem)
+        for index, spot in enumerate(spots):  # once without a tag, and once with its own
+            own = tags == (self.source if spot.face is None else spot.face)
+            x[index] = x[own.nonzero()[index % max(1, int(own.sum())) :][:1, 0]] = spot.x
+        return Parts((x - domain.center) / domain.half, tags)
 
     def _matrix(self, left: Parts, right: Parts, cut: int) -> Tensor:
         one_tag = (left.tag == NO_TAG)[:, None] != (right.tag == NO_TAG)
         rows, columns = one_tag.nonzero().unbind(1)
         z = torch.cat([left.z[rows, :cut], right.z[columns, cut:]], 1)
-        values = self.axes.data(z, left.tag[rows].maximum(right.tag[columns]))
+        values = self._data(z, left.tag[rows].maximum(right.tag[columns]))
         return z.new_zeros(one_tag.shape).index_put_((rows, columns), values)
 
 

@@ -16,15 +16,15 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.methods.common.axes import LARGEST_DIM, Axes
+from martnet_cli.methods.common.line import Array, Line, collocation_points
+from martnet_cli.methods.common.mesh import FINEST, break_points
 from martnet_cli.methods.common.scaling import Scales
-from martnet_cli.methods.conditional.separation.axes import Axes
-from martnet_cli.methods.conditional.separation.line import Array, Line, collocation_points
-from martnet_cli.methods.conditional.separation.mesh import FINEST, break_points
 from martnet_cli.methods.conditional.separation.skeleton import Skeleton
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.spots import find_spots
 
-LARGEST_DIM = 300
 MOST_ENTRIES = 600
 """Of all the matrices together. Each takes about 20,000 numbers to store, and to evaluate."""
 MOST_RANK, MOST_TIMES = 48, 400
@@ -38,12 +38,13 @@ FREE_END = 1e-4
 
 def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadline) -> bool:
     """Fill the term with u - shift, if the problem is of this kind. Tell whether it is."""
-    axes = Axes.of(problem, scales) if problem.dim <= LARGEST_DIM else None
+    domain = problem.domain
+    axes = Axes.of(problem, domain.center, domain.half) if problem.dim <= LARGEST_DIM else None
     most = min(MOST_RANK, round(math.sqrt(MOST_ENTRIES / max(problem.dim - 2, 0.1))))
-    if axes is None or (skeleton := Skeleton.find(axes, max(most, 2))) is None:
+    if axes is None or (skeleton := Skeleton.find(axes, scales, max(most, 2))) is None:
         return False
     flows = [_Flow(skeleton, axis) for axis in deadline.watch(range(problem.dim))]
-    rate, times, weights = sum(flow.line.rate for flow in flows), [0.0], list[float]()
+    rate, times, weights = sum(flow.rate for flow in flows), [0.0], list[float]()
     for time, weight in deadline.watch(_times(flows, scales.time)):
         lasting = sum(flow.advance(time - times[-1]) for flow in flows) - rate * time
         times.append(time)
@@ -89,28 +90,33 @@ class _Flow:
         axes, device = skeleton.axes, skeleton.axes.problem.device
         faces, half = [axis, skeleton.dim + axis], axes.problem.domain.half[axis]
         coarse = torch.linspace(-0.99, 0.99, 100, dtype=torch.float64, device=device)
-        a, b, _ = axes.coefficients(axis, coarse)
+        a, b, _, _ = axes.coefficients(axis, coarse)
         self.peclet, self.instant = float((b.abs() / a).max()), FINEST**2 / float(a.max())
         self.crossing = 2 / (float(b.abs().max()) + 1e-300)
 
         def resolved(z: Tensor) -> Tensor:
-            a, b, c = axes.coefficients(axis, z.to(device))
+            a, b, c, _ = axes.coefficients(axis, z.to(device))
             fibres = skeleton.fibres(axis, z.to(device))[:-2].flatten(1)
             operator = torch.stack([a, b, c], 1)
             padded = torch.nn.utils.rnn.pad_sequence([operator.T, fibres.T])
             return padded.transpose(0, 2).cpu()
 
         lengths = [FINEST if axes.fixed[face] else FREE_END for face in faces]
-        breaks = break_points(resolved, lengths, min(0.1, 0.4 / math.sqrt(1 + self.peclet)))
+        middle = axes.problem.domain.center[axis]
+        spots = [
+            (float((spot.x[axis] - middle) / half), float(spot.width / half / 4))
+            for spot in find_spots(axes.problem)
+        ]
+        breaks = break_points(resolved, lengths, min(0.1, 0.4 / math.sqrt(1 + self.peclet)), spots)
         z = collocation_points(breaks).clamp(-1 + 1e-12, 1 - 1e-12).to(device)
-        fixed, outward = axes.fixed[faces], z.new_tensor([-1, 1]) / half
-        ends = torch.stack([torch.where(fixed, 1, axes.rate[faces]), ~fixed * outward], 1)
-        ends = ends * axes.units[faces, None]
-        self.line = Line(breaks, axes.coefficients(axis, z).cpu(), ends.cpu())
+        ends = axes.ends(axis) * skeleton.units[faces, None]
+        a, b, c, _ = axes.coefficients(axis, z).cpu()
+        self.rate = float(c.min())  # applied exactly, apart from the steps
+        self.line = Line(breaks, torch.stack([a, b, c - self.rate]), ends.cpu())
         core = skeleton.core(axis, z).cpu()
         self.shape, data = core.shape[1:], core.flatten(1).numpy()
         # F has the source times the problem's time. The ends get that too, and the weights lose it.
-        self.end_data = data[-2:] * axes.scales.time
+        self.end_data = data[-2:] * skeleton.scales.time
         self.pulses = np.zeros((len(z), 2))
         self.pulses[[0, -1], [0, 1]] = 1
         self.right = np.hstack([self.pulses, np.ones((len(z), 1)), data[:-2]])

@@ -19,12 +19,17 @@ STENCIL = 3
 MOST_INTERVALS, ROUNDS = 500, 24
 
 
-def break_points(data: Callable[[Tensor], Tensor], ends: list[float], widest: float) -> Tensor:
+def break_points(
+    data: Callable[[Tensor], Tensor],
+    ends: list[float],
+    widest: float,
+    spots: list[tuple[float, float]],
+) -> Tensor:
     """`data` maps N places to (N, groups, functions), and each group is resolved to its own size.
 
-    `ends` are the lengths of the first and the last interval.
+    `ends` are the lengths of the first and the last interval, and `spots` are places with theirs.
     """
-    places, lengths = np.array([-1.0, 1.0]), np.array([widest, widest])
+    places, lengths = np.array([(-1.0, widest), (1.0, widest), *spots]).T
     nodes = chebyshev.chebpts2(DEGREE + 3)
     last_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, DEGREE + 2))[-2:]
     breaks = _march(places, lengths, widest)

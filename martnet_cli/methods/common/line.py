@@ -46,13 +46,12 @@ class Line:
 
     def __init__(self, breaks: Tensor, coefficients: Tensor, ends: Tensor) -> None:
         """`coefficients` are a, b and c at the collocation points. A row of `ends` has the factors
-        of v and v' in an end's condition. The least c is left out, as `rate`."""
+        of v and v' in an end's condition."""
         self.knots, z = clamped(breaks), collocation_points(breaks)
         numbers, local = local_basis(self.knots[None], z[:, None], 2)
         value, slope, bend = (spread_out(numbers[:, 0], p[:, 0], len(z)).numpy() for p in local)
         a, b, c = coefficients.numpy()[:, :, None]
-        self.rate = float(c.min())
-        operator, conditions = a * bend + b * slope - (c - self.rate) * value, ends.numpy()
+        operator, conditions = a * bend + b * slope - c * value, ends.numpy()
         operator[[0, -1]] = -conditions[:, :1] * value[[0, -1]] - conditions[:, 1:] * slope[[0, -1]]
         self.splines, self.mass = value, value.copy()
         self.mass[[0, -1]] = 0

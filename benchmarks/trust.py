@@ -1,0 +1,103 @@
+"""What runs claim about their error, beside the truth, on many short runs of seeded problems."""
+
+import argparse
+import json
+import logging
+import math
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.families import FAMILIES
+from benchmarks.harness import RESULTS, publish
+from martnet_cli import solve
+from martnet_cli.base.atomic import write_json
+from martnet_cli.base.random import Random
+from martnet_cli.training.folder import RunFolder
+
+RUNS = (
+    ["trainer.steps=300", "method.head_solve=false"],
+    ["trainer.steps=600", "network.separation=false"],
+    ["trainer.steps=600"],
+)
+"""Each family's problems take these in turn. Short runs have errors of every size."""
+TOO_FAR, NEAR = 3, 2
+
+
+def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
+    """`ratio` is the true error over the claim: the estimate, or an eigenvalue's uncertainty."""
+    folder = RESULTS / "trust" / f"{name}_{index}_seed{seed}"
+    if (kept := folder.with_suffix(".json")).exists():
+        return dict(json.loads(kept.read_text()))
+    logging.disable()
+    torch.set_num_threads(1)
+    shutil.rmtree(folder, ignore_errors=True)
+    trial = FAMILIES[name][0](np.random.default_rng([seed, index, *name.encode()]))
+    words = [
+        *RUNS[index % len(RUNS)],
+        f"seed={seed}",
+        "trainer.figures=false",
+        "sampler.mode=stream",
+    ]
+    solution = solve(trial.problem, words, folder=folder)
+    summary = solution.summary
+    if solution.eigenvalues:
+        pairs = zip(
+            summary["errors"]["eigenvalue_abs"], summary["eigenvalue_uncertainties"], strict=True
+        )
+        error, claim = max(pairs, key=lambda pair: pair[0] / pair[1])
+    elif trial.answer:
+        problem = RunFolder(folder).problem(torch.device("cpu"))
+        x = problem.region.uniform(1024, Random(problem.device, "trust")).numpy()
+        u = trial.answer((x - trial.center) / trial.size)
+        error = float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u))
+        claim = summary["error_estimate"]
+    else:
+        error, claim = summary["errors"]["rel_l2"], summary["error_estimate"]
+    found = {
+        "family": name, "index": index, "dim": solution.dim, "error": error, "claim": claim,
+        "eigen": bool(solution.eigenvalues), "warned": bool(summary["warnings"]),
+        "verdict": summary.get("verdict"), "seconds": summary["seconds"],
+    }  # fmt: skip
+    write_json(kept, found)
+    shutil.rmtree(folder)
+    return found
+
+
+def _row(name: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    errors = [run["error"] for run in runs]
+    numbered = [run for run in runs if run["claim"] is not None]
+    quiet = [run["error"] / run["claim"] for run in numbered if not run["warned"]]
+    estimates = [run["error"] / run["claim"] for run in numbered if not run["eigen"]]
+    near = sum(1 / NEAR <= ratio <= NEAR for ratio in estimates)
+    return {
+        "family": name,
+        "runs": len(runs),
+        "errors": f"{min(errors):.0e} to {max(errors):.0e}",
+        "with a warning": sum(run["warned"] for run in runs),
+        "verdict only": len(runs) - len(numbered),
+        f"estimates within {NEAR}": f"{near} of {len(estimates)}" if estimates else "",
+        "worst error / claim, unwarned": f"{max(quiet, default=math.nan):.1f}",
+        f"over {TOO_FAR}": sum(ratio > TOO_FAR for ratio in quiet),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    jobs = [(n, i, options.seed) for n in options.families for i in range(FAMILIES[n][1])]
+    # Nothing is timed here, so runs may share the machine.
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        runs = list(pool.map(outcome, *zip(*jobs, strict=True)))
+    rows = [_row(n, [run for run in runs if run["family"] == n]) for n in options.families]
+    publish(RESULTS / "trust.md", {"Trust": [*rows, _row("all", runs)]})
+
+
+if __name__ == "__main__":
+    main()

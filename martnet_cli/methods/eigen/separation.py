@@ -1,0 +1,150 @@
+"""Eigenproblems that are sums of problems in one coordinate each, as every one with d = 1 is.
+
+Their states are all the products of those problems' states, so none can be missed.
+"""
+
+import heapq
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from torch import Tensor
+
+from martnet_cli.methods.common.axes import LARGEST_DIM, Axes
+from martnet_cli.methods.common.line import Array, Line, collocation_points
+from martnet_cli.methods.common.mesh import break_points
+from martnet_cli.networks.features.products import Products
+from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.problem import Problem
+
+WIDEST, END, HALVINGS = 0.1, 1e-5, 5
+"""The longest and the last interval of the first mesh, and how often the longest may be halved."""
+CONVERGED = 1e-8
+"""Of the change in an axis's levels from one mesh to the next, over their spread. No less is
+claimed, since both meshes have the same rounding."""
+DECAYED, DOUBLINGS = 1e-9, 6
+"""In `space`, an axis's stretch grows until the states have fallen this far over its outer
+tenths."""
+HIGH = 1e3
+"""The mesh follows a potential up to about this many times the level spacing of its stretch."""
+
+
+@dataclass(frozen=True)
+class _States:
+    """One axis's lowest `levels`, their `changes` from a coarser mesh, and their splines."""
+
+    levels: Array
+    changes: Array
+    line: Line
+    coefficients: Array
+    z: Array
+
+
+def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, Tensor] | None:
+    """Fill the term, and return the eigenvalues with their uncertainties. None if it is not so."""
+    chart = model.network.chart
+    reach = chart.reach * (2 if model.confined else 1)
+    axes = Axes.of(problem, chart.center.clone(), reach) if problem.dim <= LARGEST_DIM else None
+    if axes is None:
+        return None
+    found = []
+    try:
+        for axis in range(problem.dim):
+            if (own := _decaying(axes, axis) if model.confined else _converged(axes, axis)) is None:
+                return None
+            found.append(own)
+    except (ArpackError, np.linalg.LinAlgError):
+        return None
+    states = _lowest_sums([own.levels for own in found], problem.eigenpairs)
+    chosen = list(zip(found, np.array(states).T, strict=True))
+    coefficients = [torch.from_numpy(own.coefficients[:, index]) for own, index in chosen]
+    term.fill([own.line.knots for own in found], coefficients, axes.center, axes.half)
+    peaks = [own.z[(own.line.splines @ own.coefficients[:, 0]).argmax()] for own in found]
+    _scale_to_peak(model, term, axes.center + axes.half * axes.half.new_tensor(peaks))
+    levels = np.sum([own.levels[index] for own, index in chosen], 0)
+    changes = np.sum([own.changes[index] for own, index in chosen], 0)
+    return axes.half.new_tensor(levels), axes.half.new_tensor(changes)
+
+
+def _lowest_sums(levels: list[Array], count: int) -> list[tuple[int, ...]]:
+    """The numbers along each axis of the lowest states. One axis at a time is added to them."""
+    best: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
+    for own in levels:
+        sums = ((total + own[n], (*numbers, n)) for total, numbers in best for n in range(count))
+        best = heapq.nsmallest(count, sums)
+    return [numbers for _, numbers in best]
+
+
+def _decaying(axes: Axes, axis: int) -> _States | None:
+    """This widens the axes' box. It fails if a wanted state is not bound."""
+    for _ in range(DOUBLINGS):
+        if (found := _converged(axes, axis)) is None:
+            return None
+        sizes = np.abs(found.line.splines @ found.coefficients)
+        low, high = (float(sizes[side * found.z > 0.8].max() > DECAYED) for side in (-1, 1))
+        if not low + high:
+            return found
+        axes.center[axis] += (high - low) / 2 * axes.half[axis]
+        axes.half[axis] *= 1 + (high + low) / 2
+    return None
+
+
+def _converged(axes: Axes, axis: int) -> _States | None:
+    found = _solve(axes, axis, WIDEST)
+    for halvings in range(1, HALVINGS + 1):
+        finer = _solve(axes, axis, WIDEST / 2**halvings)
+        spread = float(np.ptp(finer.levels))
+        found = replace(finer, changes=np.abs(finer.levels - found.levels) + CONVERGED * spread)
+        if found.changes.max() < 2 * CONVERGED * spread:
+            break
+    return found if np.isfinite(found.changes).all() else None
+
+
+def _solve(axes: Axes, axis: int, widest: float) -> _States:
+    """-(a v'' + b v' - c v) = lam w v, by Arnoldi's method on the inverse below the spectrum."""
+    device, count = axes.half.device, axes.problem.eigenpairs + 1
+
+    def shaped(z: Tensor) -> Tensor:
+        a, b, c, w = axes.coefficients(axis, z.to(device))
+        steep = torch.stack([b / a, (c - c.min()) / a, w / a], 1) / HIGH
+        return steep.asinh()[:, :, None].cpu()
+
+    breaks = break_points(shaped, [END * widest / WIDEST] * 2, widest, [])
+    z = collocation_points(breaks).clamp(-1 + 1e-12, 1 - 1e-12)
+    a, b, c, w = axes.coefficients(axis, z.to(device)).cpu()
+    line = Line(breaks, torch.stack([a, b, c]) / w, axes.ends(axis).cpu())
+    slow = float((a / w).median())
+
+    def lowest(shift: float) -> tuple[Array, Array]:
+        def inverse(v: Array) -> Array:
+            return line.solve(-shift, line.mass @ v.reshape(-1, 1))
+
+        operator = LinearOperator(line.mass.shape, inverse, dtype=float)
+        values, vectors = eigs(operator, count, v0=np.cos(np.arange(len(z)) ** 2.0), maxiter=300)
+        order = np.argsort(1 / values.real)
+        return 1 / values.real[order] + shift, (vectors.real + vectors.imag)[:, order]
+
+    # The least of the potential is below the spectrum, but a singular one is too far below it.
+    floor = float((c / w)[z.abs() < 0.999].min()) - slow
+    levels, _ = lowest(
+        floor - float(axes.rate.clamp_max(0).square().max() * axes.half[axis] ** 2) * slow
+    )
+    levels, coefficients = lowest(levels[0] - float(np.ptp(levels)))
+    values, weights = line.splines @ coefficients, np.gradient(z.numpy()) * w.numpy()
+    signs = np.sign(values[np.abs(values).argmax(0), np.arange(count)])
+    coefficients = coefficients * signs / np.sqrt(weights @ values**2)
+    coefficients /= np.abs(line.splines @ coefficients[:, 0]).max()
+    return _States(levels, 0 * levels + math.inf, line, coefficients, z.numpy())
+
+
+def _scale_to_peak(model: Modes, term: Products, peak: Tensor) -> None:
+    """Close in on the top of the ground state along all axes at once, and make it 1 there."""
+    for power in range(1, 10):
+        steps = torch.linspace(-1, 1, 17, device="cpu").to(peak)[:, None] / 5**power
+        x = (peak + steps * term.reach).clamp(term.center - term.reach, term.center + term.reach)
+        heights, best = term.factors(x)[:, :, 0].max(0)
+        peak = x.gather(0, best[None])[0]
+    term.coefficients /= heights[:, None, None]
+    model.peak.copy_(peak)

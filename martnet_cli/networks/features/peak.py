@@ -1,0 +1,49 @@
+"""Columns for the potential of a narrow source."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.problem.operator import Generator
+
+RATIO = 1.3
+"""Between neighbouring widths. Their sums then follow a smooth radial function to about 1e-6."""
+
+
+class Peak(Feature):
+    """exp(-|x - center|^2/w^2) for w from well within the source to the domain's size.
+
+    Paths spread a source into Gaussians of every larger width, and its potential is their sum.
+    """
+
+    kind, role = "peak", "column"
+
+    @classmethod
+    def of(cls, center: Tensor, width: float) -> Entry:
+        return {"kind": cls.kind, "center": center.tolist(), "width": width}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.center, least = chart.center.new_tensor(entry["center"]), entry["width"] / 4
+        self.size = 2 + math.ceil(math.log(2 * self.domain.size / least, RATIO))
+        self.sharpness = chart.center.new_tensor(
+            [(least * RATIO**k) ** -2 for k in range(self.size)]
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        exponent = (x - self.center).square().sum(1, keepdim=True) * self.sharpness
+        return torch.exp(-exponent.clamp_max(100))  # clear of slow subnormal numbers
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """With y = x - center and k = 1/w^2, L G = G*(2 k^2 y.Ay - k*(2 drift.y + tr A))."""
+        value, y, k = self(x), x - self.center, self.sharpness
+        linear = 2 * generator.transport(y) + generator.diffusion.diagonal().sum(1)
+        return value, value * k * (2 * k * generator.diffusion.along(y)[:, None] - linear[:, None])
+
+    def clearance(self, x: Tensor) -> Tensor:
+        return (
+            (x - self.center).square().sum(1) + self.entry["width"] ** 2
+        ).sqrt() / self.domain.size

@@ -1,0 +1,125 @@
+"""Peaks of a problem's data that are too narrow for random points to find."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.problem.extremes import extremes
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, sample_count
+
+NARROW = 0.03
+"""A peak counts if it is narrower than this share of the domain's size,"""
+UNSEEN = 10.0
+"""or if it stands this many times higher than the data vary among random points."""
+FAINT = 1e-4
+"""Below this share of that variation it never does."""
+MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
+
+
+@dataclass(frozen=True)
+class Spot:
+    """It falls to half within `width` of `x`: every way if it is `round`, else across a ridge.
+
+    `face` is the face whose condition has it, or None if the equation does.
+    """
+
+    x: Tensor
+    width: float
+    round: bool
+    face: Tensor | None
+
+    def around(self, count: int, reach: float, random: Random) -> tuple[Tensor, Tensor]:
+        """Points whose distances are uniform in the logarithm, from well within it to `reach`, and
+        the share of an error at each that shows in the RMS over the domain."""
+        radii = reach * (self.width / 10 / reach) ** random.uniform(count, 1)
+        x = self.x + radii * random.directions(count, len(self.x))
+        return x, (radii[:, 0].clamp_min(self.width) / reach) ** self.falloff
+
+    @property
+    def falloff(self) -> float:
+        """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d."""
+        return max(0, min(len(self.x) - 2, len(self.x) / 2))
+
+
+@lru_cache(maxsize=2)
+def find_spots(problem: Problem) -> list[Spot]:
+    """A manufactured problem has no formula for its data, and is not searched."""
+    domain, equation = problem.domain, problem.equation
+    if problem.is_eigen or equation.manufactured or problem.dim > LARGEST_DIM:
+        return []
+
+    def inner_data(x: Tensor) -> Tensor:
+        at = equation.at(x)
+        diffusion = at.generator.diffusion.diagonal().mean(1).expand(len(x))
+        data = torch.stack([at.source, at.rate, diffusion], 1) / at.pace[:, None]
+        return torch.where(domain.inside(x)[:, None], data, torch.nan)
+
+    def boundary_data(x: Tensor, face: Tensor) -> Tensor:
+        points, exposed = domain.touch(x, face.expand(len(x)))
+        return torch.where(exposed, problem.boundary.at(points).value, torch.nan)[:, None]
+
+    found: list[Spot] = []
+    if len(places := extremes(equation.formulas, problem.region)):
+        random = Random(problem.device, "spots")
+        usual = _variation(inner_data(problem.region.mixture(sample_count(problem, 4096), random)))
+        for x in problem.region.nudged_inside(places):
+            found += _spot_at(problem, x, None, inner_data, usual, found)
+    conditions = [formula for entry in problem.boundary.entries for formula in entry.formulas]
+    if len(places := extremes(conditions, problem.region)):
+        usual = _variation(problem.boundary.at(boundary_survey(problem)).value[:, None])
+        points, _ = domain.touch(places, domain.gaps(places).abs().argmin(1))
+        for x, face in zip(points.x, points.face, strict=True):
+            found += _spot_at(problem, x, face, partial(boundary_data, face=face), usual, found)
+    return found
+
+
+def inner_spots(problem: Problem) -> list[Spot]:
+    """The round ones of the equation, which a model can have columns for."""
+    return [spot for spot in find_spots(problem) if spot.round and spot.face is None]
+
+
+def _variation(values: Tensor) -> Tensor:
+    return (values - values.nanmedian(0)[0]).nan_to_num(0, 0, 0).abs().amax(0)
+
+
+def _spot_at(
+    problem: Problem,
+    x: Tensor,
+    face: Tensor | None,
+    data: Callable[[Tensor], Tensor],
+    usual: Tensor,
+    known: list[Spot],
+) -> list[Spot]:
+    """One or none. A drop counts only as far as it is found on both sides, so a step is no peak."""
+    size, random = problem.domain.size, Random(problem.device, "spot")
+    if len(known) == MOST_SPOTS or any((x - spot.x).norm() < 2 * spot.width for spot in known):
+        return []
+    axes = torch.eye(problem.dim, device="cpu").to(x)[:DIRECTIONS]
+    ways = torch.cat([axes, random.directions(DIRECTIONS, problem.dim)])
+    if face is not None:
+        normal = problem.domain.surface_normal(x[None], face[None])
+        ways = ways - (ways @ normal.T) * normal
+        ways = ways[ways.norm(dim=1) > 0.1]
+    radii = size * 2 ** -torch.arange(1, 24, 0.5, device=x.device).to(x)
+    moves = radii[:, None, None] * ways
+    values = data(torch.cat([x + moves, x - moves]).flatten(0, 1)).view(2, *moves.shape[:2], -1)
+    # The innermost ring stands for the peak, which may be singular.
+    drops = values[:, -1:].nanmedian(2, keepdim=True)[0].nanmean(0) - values
+    drops = torch.where(drops.isnan(), drops.flip(0), drops)  # one side may be outside
+    both = drops.abs().amin(0) * (drops[0] * drops[1] > 0)
+    typical = both[:, -len(ways) // 2 :].nanmedian(1)[0].nan_to_num(0, 0, 0)
+    heights = typical.amax(0)
+    which = int((heights / (usual + 1e-300)).argmax())
+    height, profile = heights[which], typical[:, which]
+    ring = int((profile >= height / 2).nonzero().max()) if height > FAINT * usual[which] else None
+    if ring is None or height < 1e-9 * values[..., which].nan_to_num(0, 0, 0).abs().max():
+        return []
+    if radii[ring] > NARROW * size and height < UNSEEN * usual[which]:
+        return []
+    further = both[max(0, ring - 6), :, which].nan_to_num(torch.inf)
+    return [Spot(x, float(radii[ring]), bool((further > height / 4).all()), face)]

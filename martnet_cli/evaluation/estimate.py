@@ -13,7 +13,7 @@ from martnet_cli.methods.conditional.error_field import Effort, ErrorField, NoEs
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.spots import find_spots
+from martnet_cli.problem.spots import find_spots, inner_spots
 
 POOR, POOR_AGAINST_SPREAD = 0.01, 0.1
 LARGEST_LINEARISED = 0.3
@@ -27,7 +27,7 @@ _ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was r
 def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
     """Entries for summary.json: a number, or else a graded verdict."""
     random = Random(problem.device, "estimate", seed)
-    field = ErrorField(problem, model, effort, random)
+    field = ErrorField(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
     size, spread, notes = _rms(u), float(u.std()), []
@@ -49,7 +49,7 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
             "the answer is too poor for the nonlinear equation to be linearised about it", math.inf
         )
     at_spots, warnings = _at_spots(field.defect, size, random)
-    error = max(error, at_spots)
+    error = math.hypot(error, at_spots)
     relative = error / size
     if relative > POOR or (error > POOR_AGAINST_SPREAD * spread and relative > 1e-6):
         warnings.append(

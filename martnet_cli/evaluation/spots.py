@@ -12,14 +12,14 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.problem.spots import Spot
 
 RINGS, DIRECTIONS = 256, 8
-INNERMOST, OUTERMOST = 0.03, 0.3
-"""The rings' radii run from this share of the spot's width to this share of the domain's size."""
+INNERMOST = 0.03
+"""The first ring's radius, over the spot's width."""
 
 
 def spot_error(defect: Defect, spot: Spot, random: Random) -> tuple[float, float]:
     """The size of the error at the spot, and its RMS over the domain."""
     domain = defect.problem.domain
-    if spot.face is None and spot.round and domain.dim > 1:
+    if spot.face is None and spot.round:
         return _around(defect, spot, random)
     share = spot.width / domain.size
     if spot.face is not None:
@@ -39,11 +39,12 @@ def _around(defect: Defect, spot: Spot, random: Random) -> tuple[float, float]:
     The error's slope at r is 2/a times the integral of m(s) (s/r)^(d - 1) ds up to r.
     """
     problem, dim = defect.problem, defect.problem.dim
-    size = max(problem.domain.size, 10 * spot.width)
+    reach = spot.reach(problem.domain.size)
+    size = max(problem.domain.size, reach)
     logs = torch.linspace(math.log(INNERMOST * spot.width), math.log(size), RINGS, device="cpu")
     step, radii = float(logs[-1] - logs[0]) / (RINGS - 1), logs.to(spot.x).exp()
     ways = random.directions(DIRECTIONS // 2, dim)
-    near = radii[radii < OUTERMOST * size]
+    near = radii[radii < reach]
     x = spot.x + near[:, None, None] * torch.cat([ways, -ways])
     means = _residual(defect, x.flatten(0, 1), random).view(len(near), -1).mean(1)
     ratios = (near / radii[:, None]).clamp_max(2)

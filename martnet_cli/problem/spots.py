@@ -40,6 +40,10 @@ class Spot:
         x = self.x + radii * random.directions(count, len(self.x))
         return x, (radii[:, 0].clamp_min(self.width) / reach) ** self.falloff
 
+    def reach(self, size: float) -> float:
+        """Within this distance the error is measured on rings around it, and not along paths."""
+        return max(size / 10, 3 * self.width)
+
     @property
     def falloff(self) -> float:
         """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d."""

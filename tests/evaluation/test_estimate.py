@@ -58,7 +58,7 @@ def test_the_errors_own_equation_is_solved_where_paths_fail():
     ],
 )
 def test_without_a_number_there_is_a_graded_verdict(changes, size, verdict, monkeypatch):
-    monkeypatch.setattr(estimate, "EXPLAINED", 1e-3)
+    monkeypatch.setattr(estimate, "EXPLAINED", 0)
     made = problem(**MADE | changes)
     found = estimate_error(made, spoiled(made, size), EFFORT, 0)
     assert (found["error_estimate"], found["verdict"]) == (None, verdict)

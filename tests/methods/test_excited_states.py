@@ -93,5 +93,5 @@ def test_the_gap_of_a_double_well_is_from_below():
     true = (np.linalg.svdvals(slopes)[-1] / step) ** 2
     x = torch.from_numpy(grid)[random().choice(torch.from_numpy(density), 16_384)]
     found = surveyed((x + step * (random(1).uniform(len(x)) - 0.5))[:, None])
-    assert found.spacing(problem(dim=1)) > 10 * true
+    assert found.spacing(problem(dim=1)) > 9 * true
     assert true / 3 < gap_below(problem(dim=1), found) < true

@@ -22,7 +22,12 @@ SETUPS = {
         "sampler.mode=stream",
         "sampler.horizon=0.2",
     ],
-    "eigen": ["problem=laplace_eigen10d", "problem.eigenpairs=2", "method.walkers=1024"],
+    "eigen": [
+        "problem=laplace_eigen10d",
+        "problem.eigenpairs=2",
+        "method.walkers=1024",
+        "network.separation=false",
+    ],
 }
 
 

@@ -6,7 +6,7 @@ mean, and the product of two independent sums has its square.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -28,6 +28,7 @@ from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.spots import Spot
 from martnet_cli.problem.traits import is_floating
 
 LARGEST_DISCOUNT, LEAST_REPEATS, LEAST_SHARE = 30.0, 3, 0.1
@@ -99,7 +100,16 @@ class ErrorField:
     there, and slows paths down as far as they need to resolve the seam.
     """
 
-    def __init__(self, problem: Problem, model: Field, effort: Effort, random: Random) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        model: Field,
+        effort: Effort,
+        random: Random,
+        apart: Sequence[Spot] = (),
+    ) -> None:
+        """The residual around the spots that are set `apart` is left out."""
+        self.apart = apart
         self.problem, self.effort, self.random = (problem := paced(problem)), effort, random
         self.defect, self.time = Defect(problem, model), find_scales(problem).time
         self.floating, self.steps_taken = is_floating(problem), 0
@@ -198,6 +208,8 @@ class ErrorField:
         share = min(1.0, max(self.effort.looks * paths.dt / self.time, LEAST_SHARE) / age)
         source = x.new_zeros(len(x))
         inside = (paths.face < 0) | (paths.local_time > 0)
+        for spot in self.apart:
+            inside &= (x - spot.x).norm(dim=1) > spot.reach(problem.domain.size)
         looked = (inside & (self.random.uniform(len(x)) < share)).nonzero()[:, 0]
         for rows in looked.split(min(512, model.chunk)):
             if len(rows):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from benchmarks.harness import RESULTS, publish
-from benchmarks.references.tables import ANSWERS, judged
+from benchmarks.harness import RESULTS, judged, publish
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ def main() -> None:
         if "eigenvalues" not in runs[0]:
             early = (
                 _estimates("early", _runs(case, options.seeds[:1], early=True))
-                if not case.extra and case.problem not in ANSWERS
+                if not case.extra and "worse" not in case.targets
                 else {}
             )
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)

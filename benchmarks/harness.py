@@ -47,6 +47,19 @@ def trained(folder: Path, words: Sequence[str], seed: int) -> dict[str, Any]:
     )
 
 
+def judged(name: str, folder: Path, words: Sequence[str], seed: int) -> dict[str, Any]:
+    """A run with its errors against `exact`, or else against the reference tables.
+
+    Those are made in another process, since a child's peak memory starts at its parent's.
+    """
+    run = trained(folder, [f"problem={name}", *words], seed)
+    if "errors" not in run:
+        command = [sys.executable, "-m", "benchmarks.references.tables", name, str(folder)]
+        run["errors"] = json.loads(subprocess.check_output(command))
+        write_json(folder.with_name(f"{folder.name}.json"), run)
+    return run
+
+
 def table(rows: list[dict[str, Any]]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = [columns, ["---"] * len(columns)]

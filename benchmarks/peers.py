@@ -11,8 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.harness import RESULTS, measured, publish
-from benchmarks.references.tables import judged
+from benchmarks.harness import RESULTS, judged, measured, publish
 from martnet_cli.reporting.figures import panels, save
 
 REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")

@@ -1,13 +1,14 @@
 """Tables of the answers, which `martnet verify --against` reads, and the errors against them."""
 
+import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from benchmarks.harness import RESULTS, trained
+from benchmarks.harness import RESULTS
 from benchmarks.references.closed_forms import (
     Array,
     cooled_plate,
@@ -61,7 +62,11 @@ def errors_against(name: str, solution: Callable[[Array], Array]) -> dict[str, f
     return found | {"worse": max(found.values())}
 
 
-def judged(name: str, folder: Path, words: list[str], seed: int) -> dict[str, Any]:
-    """A run of martnet, with its errors against `exact` or else against the tables."""
-    run = trained(folder, [f"problem={name}", *words], seed)
-    return run | {"errors": errors_against(name, load(folder))} if name in ANSWERS else run
+def main() -> None:
+    """Print the errors of the run in a folder, as JSON."""
+    name, folder = sys.argv[1:]
+    print(json.dumps(errors_against(name, load(folder))))
+
+
+if __name__ == "__main__":
+    main()

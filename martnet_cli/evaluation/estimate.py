@@ -39,7 +39,7 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
     except NoEstimateError as reason:
         correction, before, after = solve_for_error(field.problem, model, random)
         added = correction.evaluate(x)
-        error = _rms(added)
+        error = float(added.square().mean().sqrt())
         if not after <= EXPLAINED * before:
             return _graded(str(reason), (error + before) / size)
         size = _rms(u + added)

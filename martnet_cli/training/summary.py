@@ -43,7 +43,8 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
     if isinstance(model, Field) and not problem.is_eigen:
         del summary["error_estimate_reason"]
         began, effort = time.monotonic(), effort_after(trainer.step, problem)
-        summary |= estimate_error(problem, model, effort, method.settings.seed)
+        found = estimate_error(problem, model, effort, method.settings.seed)
+        summary |= found | {"notes": summary["notes"] + found["notes"]}
         summary["error_estimate_seconds"] = time.monotonic() - began
         summary["notes"] += [FLOATING_NOTE] * is_floating(problem)
     else:

@@ -74,7 +74,7 @@ def test_a_peak_that_is_not_followed_is_named(given, place):
 
 
 @pytest.mark.parametrize(
-    ("term", "advice"), [("x[0]*u", "eigenproblem"), ("u - u^3", "small source")]
+    ("term", "advice"), [("40*u", "eigenproblem"), ("u - u^3", "small source")]
 )
 def test_the_trivial_solution_is_called_that(term, advice):
     (warning,) = summary_of(spec(equation=f"laplace(u) + {term} = 0"), *TINY, "trainer.steps=0")[

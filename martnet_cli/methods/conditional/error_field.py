@@ -33,7 +33,7 @@ from martnet_cli.problem.traits import is_floating
 
 LARGEST_DISCOUNT, LEAST_REPEATS, LEAST_SHARE = 30.0, 3, 0.1
 
-STIFF = 4.0
+STIFF = 2.0
 """A stretch of steps lasts at most this many times the drift's own time."""
 FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
@@ -72,15 +72,17 @@ THOROUGH = Effort(256, repeats=128, steps=48, looks=12, cutoff=0.002, most_steps
 def effort_after(steps: int, problem: Problem) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
     paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
-    if problem.has_endless_paths or problem.equation.nonlinear_in_gradient:
+    if problem.has_endless_paths or not problem.equation.is_linear:
         paths /= 3  # these paths are longer, or need the network at every step
-    # In low dimension the residual is rough and cancels, which takes many paths from each point.
+    # In low dimension the residual is rough and cancels, which takes many paths and looks.
     if problem.dim <= 4:
-        points, repeats, fine = 64, max(32, int(paths / 32)), steps >= 1000
+        points, looks, fine = 64 if steps < 4000 else 192, 12, steps >= 1000
+        repeats = max(32, int(2 * paths / points))
     else:
-        points = 48 if paths < 4000 else 96
-        repeats, fine = max(4, int(paths / points)), paths >= 4000
-    return Effort(points, repeats, 16 if fine else 10, 4, 0.05, most_steps=4000, rounds=4)
+        points, looks, fine = 48 if paths < 4000 else 96, 4, paths >= 4000
+        repeats = max(4, int(paths / points))
+    rounds = 4 if steps < 4000 else 2
+    return Effort(points, repeats, 16 if fine else 10, looks, 0.05, 4000, rounds)
 
 
 @dataclass(frozen=True)

@@ -193,6 +193,10 @@ class Conditional(Method):
             self.on_leader(lambda: self.reviewer(step, last, self.source, random, self.deadline))
         )
 
+    def findings(self) -> dict[str, Any]:
+        note = "The problem separates, so it was solved one axis at a time, without the network."
+        return {"notes": [note] * self.model.terms.size}
+
     def state(self) -> dict[str, Any]:
         return dict(self.reviewer.kept)
 

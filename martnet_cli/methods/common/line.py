@@ -12,28 +12,31 @@ from martnet_cli.networks.splines import DEGREE, clamped, local_basis, spread_ou
 Array = NDArray[np.float64]
 
 
-def _pade(order: int) -> list[tuple[complex, complex]]:
-    """Poles p and weights w with exp(z) = Re sum of w/(p - z), one of each conjugate pair.
+def _pade(order: int) -> tuple[float, list[tuple[float, complex, complex]]]:
+    """Pade's approximant to exp(z) of the degrees order - 1 over `order` (odd), which damps stiff
+    modes.
 
-    This is Pade's approximant of degrees (order - 1, order), which damps stiff modes.
+    It is 1/(1 - z/r) times a factor k + Re(w/(p - z)) for each conjugate pair of poles p and of
+    zeros q, and this gives r and each (k, p, w). One sum over all poles would lose three digits.
     """
 
-    def polynomial(degree: int, sign: int) -> np.polynomial.Polynomial:
+    def roots(degree: int, sign: int) -> list[complex]:
         total = 2 * order - 1
         terms = [sign**k * math.comb(degree, k) / math.perm(total, k) for k in range(degree + 1)]
-        return np.polynomial.Polynomial(terms)
+        polynomial = np.polynomial.Polynomial(terms)
+        found = polynomial.roots().astype(complex)
+        for _ in range(3):  # Newton's method mends the last digits
+            found = found - polynomial(found) / polynomial.deriv()(found)
+        return sorted((complex(root) for root in found if root.imag >= 0), key=lambda z: z.imag)
 
-    above, below = polynomial(order - 1, 1), polynomial(order, -1)
-    poles = below.roots().astype(complex)
-    for _ in range(3):  # Newton's method mends the last digits
-        poles = poles - below(poles) / below.deriv()(poles)
-    upper = [complex(pole) for pole in poles if pole.imag >= 0]
-    found = [(p, -above(p) / below.deriv()(p) * (2 if p.imag else 1)) for p in upper]
-    at_zero = sum(w / p for p, w in found).real
-    return [(p, w / at_zero) for p, w in found]
+    (real, *poles), factors = roots(order, -1), []
+    for p, q in zip(poles, roots(order - 1, 1), strict=True):
+        weight = 2 * p * (1 - p / q) * (1 - p / q.conjugate()) / (1 - p / p.conjugate())
+        factors.append((1 - (weight / p).real, p, weight))
+    return real.real, factors
 
 
-_EXPONENTIAL = _pade(7)
+_REAL_POLE, _FACTORS = _pade(7)
 
 
 def collocation_points(breaks: Tensor) -> Tensor:
@@ -68,8 +71,10 @@ class Line:
     def advance(self, right: Array, dt: float) -> Array:
         """v after the time dt, from its values at the inner points. Data in the ends' rows act for
         an instant, with that as their integral over time."""
-        parts = [weight / dt * self.solve(pole / dt, right) for pole, weight in _EXPONENTIAL]
-        return np.real(np.sum(parts, 0))
+        v = _REAL_POLE / dt * self.solve(_REAL_POLE / dt, right)
+        for kept, pole, weight in _FACTORS:
+            v = kept * v + np.real(weight / dt * self.solve(pole / dt, self.mass @ v))
+        return v
 
 
 def _banded(matrix: Array) -> Array:

@@ -99,12 +99,12 @@ def _by_names(
 
 
 def _is_units(cells: list[str]) -> bool:
-    """Such as `m`, `[1/s]` and `-`. A row of missing values is not."""
+    """Such as `m`, `[1/s]` and `-`. A row of `n/a`, or one with a number and a slip, is not."""
     units = [cell for cell in cells if cell not in ("", "-", "1")]
     data = [
         c for c in units if re.fullmatch(r"[-+]?[.,]?\d[^/]*|nan|inf", c) or c.lower() in _MISSING
     ]
-    return len(units) > cells.count("1") and not data
+    return len(cells) > 2 * cells.count("1") and not data
 
 
 def _names(cells: list[str]) -> list[str]:

@@ -26,6 +26,7 @@ TEXTS = {
     "trailing separators": PLAIN.replace("\n", ",\n"),
     "typographic minus": PLAIN.replace("-", "−"),
     "units": "x,y\nm,[1/s]\n" + PLAIN,
+    "no units": "x,y\n-,-\n" + PLAIN,
     "fence": "```csv\nx,y\n" + PLAIN + "```\n",
     "markdown": "| x | y |\n|:---|---:|\n| 0.5 | -1.25 |\n| 2 | 1e-3 |\n| -0.125 | 3.5 |\n",
     "old mac": PLAIN.replace("\n", "\r"),

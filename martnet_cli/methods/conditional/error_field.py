@@ -140,8 +140,11 @@ class ErrorField:
             if self.floating:
                 samples = samples - samples.mean()
             variances = samples.var(1) / samples.shape[1]
-            square = float((samples.mean(1).square() - variances).mean())
-            noise = float((2 * variances.square().sum()).sqrt()) / len(x)
+            squares = samples.mean(1).square() - variances
+            # Two figures for the standard error of their mean. One stray path inflates the first,
+            # and an error that varies from point to point the second.
+            errors = (2 * variances.square().mean()).sqrt(), squares.std()
+            square, noise = float(squares.mean()), float(min(errors)) / len(x) ** 0.5
             if noise <= NOISE * square or len(rounds) == most_rounds or self._has_gone_far():
                 return Measurement(x, samples.mean(1), max(square, noise) ** 0.5, noise**0.5)
 

@@ -26,7 +26,6 @@ TEXTS = {
     "trailing separators": PLAIN.replace("\n", ",\n"),
     "typographic minus": PLAIN.replace("-", "−"),
     "units": "x,y\nm,[1/s]\n" + PLAIN,
-    "no units": "x,y\n-,-\n" + PLAIN,
     "fence": "```csv\nx,y\n" + PLAIN + "```\n",
     "markdown": "| x | y |\n|:---|---:|\n| 0.5 | -1.25 |\n| 2 | 1e-3 |\n| -0.125 | 3.5 |\n",
     "old mac": PLAIN.replace("\n", "\r"),
@@ -76,6 +75,10 @@ def test_faults_and_ambiguity_name_the_line(text, message):
 @pytest.mark.parametrize("header", ["y;name;x", "x[1];u;x[0]", "X2;;X1"])
 def test_named_coordinates_are_taken_by_name(header):
     assert points(f"{header}\n0,5;probe 1;2\n1;probe 2;-3\n").tolist() == [[2, 0.5], [-3, 1]]
+
+
+def test_dashes_under_named_coordinates_are_their_units():
+    np.testing.assert_array_equal(points("x,y\n-,-\n" + PLAIN), CLEAN)
 
 
 def test_one_comma_is_read_by_the_dimension_or_refused():

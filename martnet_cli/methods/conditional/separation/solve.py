@@ -24,6 +24,7 @@ from martnet_cli.methods.conditional.separation.skeleton import Skeleton
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import find_spots
+from martnet_cli.problem.traits import is_floating
 
 MOST_ENTRIES = 600
 """Of all the matrices together. Each takes about 20,000 numbers to store, and to evaluate."""
@@ -38,8 +39,9 @@ FREE_END = 1e-4
 
 def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadline) -> bool:
     """Fill the term with u - shift, if the problem is of this kind. Tell whether it is."""
-    domain = problem.domain
-    axes = Axes.of(problem, domain.center, domain.half) if problem.dim <= LARGEST_DIM else None
+    if problem.dim > LARGEST_DIM or is_floating(problem):
+        return False
+    axes = Axes.of(problem, problem.domain.center, problem.domain.half)
     most = min(MOST_RANK, round(math.sqrt(MOST_ENTRIES / max(problem.dim - 2, 0.1))))
     if axes is None or (skeleton := Skeleton.find(axes, scales, max(most, 2))) is None:
         return False
@@ -52,7 +54,7 @@ def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadli
         if not math.log(FADED) < lasting < -math.log(FADED):
             break
     if not lasting < math.log(FADED):
-        return False  # paths last for ever, or a term in u grows faster than they end
+        return False  # a term in u grows faster than paths end
     t, w = np.array(times[1:]), np.array(weights)
     cores = [torch.from_numpy(flow.core(t, w)) for flow in flows]
     discounted = torch.from_numpy(w * np.exp(-rate * t) / scales.time)

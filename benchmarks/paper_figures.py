@@ -92,19 +92,21 @@ def draw_history(axis: Any, runs: list[Shown], column: str) -> None:
 
 def make_figure(name: str, scale: str) -> list[dict[str, Any]]:
     layout = read_yaml(LAYOUTS / f"{name}.yaml")
+    if "sweep" in layout:
+        return make_sweep(name, layout)
     scaled = layout.get("scaled", []) if scale == "cpu" else []
     runs = {}
     for index, (experiment, label) in enumerate(layout["experiments"].items()):
-        folder = finished(
-            experiment + "_scaled" * bool(scaled), [f"experiment={experiment}", *scaled]
-        )
+        own = scaled if experiment.startswith("paper_") else []
+        folder = finished(experiment + "_scaled" * bool(own), [f"experiment={experiment}", *own])
+        label += " (scaled)" * bool(own)
         runs[experiment] = Shown(label, folder, {"color": f"C{index + 1}"})
     default = Shown(
         DEFAULT,
         finished(layout["problem"], [f"problem={layout['problem']}"]),
         {"color": "C0", "linestyle": "--"},
     )
-    note = f"\nThe paper's method is scaled down: {layout['scaled_note']}." if scaled else ""
+    note = f"\nScaled: {layout['scaled_note']}." if scaled else ""
     figure, axes = panels(len(layout["panels"]), 2, layout["title"] + note)
     figure.set_figwidth(9)
     for row, texts in zip(axes, layout["panels"], strict=True):
@@ -121,12 +123,29 @@ def make_figure(name: str, scale: str) -> list[dict[str, Any]]:
         if only or texts is layout["panels"][0]:
             row[0].legend(fontsize="small")
     save(figure, OUTPUT / f"{name}.png")
-    return [_row(name, run, bool(scaled)) for run in (*runs.values(), default)]
+    return [_row(name, run) for run in (*runs.values(), default)]
 
 
-def _row(name: str, run: Shown, scaled: bool) -> dict[str, Any]:
+def make_sweep(name: str, layout: dict[str, Any]) -> list[dict[str, Any]]:
+    experiment, key, values = layout["experiment"], *map(layout["sweep"].get, ("key", "values"))
+    runs = []
+    for value in values:
+        folder = finished(f"{experiment}_{value}", [f"experiment={experiment}", f"{key}={value}"])
+        runs.append(Shown(f"{key}={value}", folder, {}))
+    figure, axes = panels(1, 2, layout["title"])
+    final, history = axes[0]
+    final.plot(values, [run.summary["eigenvalues"][0] for run in runs], "o-")
+    final.axhline(runs[0].problem.exact_eigenvalues[0], **EXACT_STYLE)
+    final.set(xlabel=key, ylabel="lam at the end")
+    draw_history(history, runs, "lam")
+    history.legend(fontsize="small")
+    save(figure, OUTPUT / f"{name}.png")
+    return [_row(name, run) for run in runs]
+
+
+def _row(name: str, run: Shown) -> dict[str, Any]:
     errors, summary = run.summary["errors"], run.summary
-    row = {"figure": name, "run": run.label + " (scaled)" * (scaled and run.label != DEFAULT)}
+    row = {"figure": name, "run": run.label}
     row |= {"steps": summary["steps"], "seconds": f"{summary['seconds']:.0f}"}
     values, exact = run.along(lines(run.model)[-1])
     found = {

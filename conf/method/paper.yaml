@@ -1,8 +1,10 @@
 name: paper
 batch: ${published.batch}  # paths per epoch: a number, or [least, most]
 batch_per_step: false      # a new batch for each time step
+batching: blind            # or local: each batch is of paths that are near one another
 k: ${published.k}          # steps of the trapezoid rule; 0 is one step of the left-end rule
 boundary_points: 2000
+constraint: penalty        # or auto: in an eigenproblem, a factor makes u = 0 on the boundary
 # Eigenproblems only.
 eigenvalue: ${published.eigenvalue}  # scalar or network
 eigenvalue_start: 0

@@ -1,7 +1,8 @@
 title: "Test 3: the Poisson-Boltzmann equation in the 100-d ball"
 problem: pbe100d
 experiments:
-  paper_pbe100d: paper's method
+  paper_pbe100d: published
+  tuned_pbe100d: tuned
 scaled: [trainer.steps=3000]
 scaled_note: 3,000 epochs in place of 6,000
 panels:

@@ -33,6 +33,8 @@ class PaperSettings(Section):
     name: Literal["paper"]
     batch: PositiveInt | tuple[PositiveInt, PositiveInt]
     batch_per_step: bool
+    batching: Literal["blind", "local"] = "blind"
+    constraint: Literal["auto", "penalty"] = "penalty"
     k: NonNegativeInt
     boundary_points: PositiveInt
     eigenvalue: Literal["scalar", "network"]

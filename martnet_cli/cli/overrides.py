@@ -192,5 +192,9 @@ def _experiment_option(name: str, typed: Arguments) -> str:
         raise InputError(f"experiment: there is no '{name}'. {suggest(name, known)}")
     file = EXPERIMENTS / f"{name}.yaml" if name in known else existing_file(name, "experiment")
     option = re.sub(r"[^A-Za-z0-9_]+", "_", file.stem)
-    ConfigStore.instance().store(option, read_yaml(file), group="experiment", package="_global_")
+    # An experiment may name a built-in one in its defaults, and hold only its differences.
+    for own, source in (
+        {each: EXPERIMENTS / f"{each}.yaml" for each in known} | {option: file}
+    ).items():
+        ConfigStore.instance().store(own, read_yaml(source), group="experiment", package="_global_")
     return option

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from martnet_cli.cli.choices import EXPERIMENTS
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.methods.paper.increments import Increments
+from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.optimizers import learning_rate
 from tests.helpers import built_in, method, problem, shaken, summary_of
 
@@ -128,3 +130,49 @@ def test_it_learns_a_small_problem():
         ]
         < 0.15
     )
+
+
+def test_local_batches_see_an_odd_error_that_blind_ones_miss():
+    """Brownian motion from the centre gives x[0]^3 a constant mean, though it is not harmonic."""
+    words = ["method=paper", "sampler.paths=8000", "method.batch=2000", "sampler.dt=0.05"]
+    losses = {}
+    for batching in ("blind", "local"):
+        wide = problem(dim=1, domain={"shape": "box", "low": -9, "high": 9})
+        built = method(wide, *words, "sampler.horizon=1", f"method.batching={batching}")
+        weight = next(iter(built.parameters()))
+        built.solution = lambda x, weight=weight: x[:, 0] ** 3 + 0 * weight.sum()
+        losses[batching] = built.backward(0)["martingale"].value.item()
+    assert losses["local"] > 8 * losses["blind"]
+
+
+def test_local_batches_are_near_one_another_and_stay_within_their_paths():
+    words = [*SMALL, "sampler.paths=4000", "method.batch=8", "method.k=3"]
+    built = method(problem(), *words, "method.batching=local")
+    (stretches, size), paths = built.batch(0), built.source.pool(0)
+    x = paths.x(stretches.first).view(-1, size, 3)
+    assert x.var(1).sum(1).mean() < 0.4 * x.flatten(0, 1).var(0).sum()
+    ends = paths.last[torch.searchsorted(paths.last, stretches.first)]
+    assert (stretches.steps >= 1).all() and (stretches.first + stretches.steps <= ends).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_built_in_condition_gives_a_positive_eigenfunction_that_vanishes_on_the_boundary(seed):
+    words = ["experiment=tuned_laplace_eigen10d", f"seed={seed}", "sampler.paths=40"]
+    built = method(built_in("laplace_eigen10d"), *words, "method.batch=5")
+    assert "boundary" not in built.backward(0)
+    built.settle()
+    x = torch.zeros(2, 10, dtype=torch.float64)
+    x[1, 3] = 1
+    centre, wall = built.model.evaluate(x)[:, 0]
+    assert centre > 0 and wall == 0
+
+
+@pytest.mark.parametrize("file", sorted(EXPERIMENTS.glob("tuned_*")), ids=lambda file: file.stem)
+def test_a_tuned_set_up_is_its_published_one_but_for_what_it_lists(file):
+    tuned = compose_job([f"experiment={file.stem}"])
+    published = compose_job([f"experiment={file.stem.replace('tuned', 'paper')}"])
+    assert tuned.problem == published.problem and tuned.settings.optimizer.name == "soap"
+    for group in ("method", "network", "sampler", "loss"):
+        listed = read_yaml(file).get(group, {})
+        ours, theirs = (getattr(job.settings, group).model_dump() for job in (tuned, published))
+        assert {key for key in ours if ours[key] != theirs[key]} == set(listed)

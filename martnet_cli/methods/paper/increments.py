@@ -20,7 +20,7 @@ from martnet_cli.problem.problem import Problem
 class Stretches:
     """Runs of `steps` steps from the states `first`.
 
-    Each counts towards the one time in `time`, or without it, each step towards its own time.
+    Each counts towards the one mean in `time`, or without it, each step towards its own time's.
     """
 
     first: Tensor

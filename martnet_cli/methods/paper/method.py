@@ -13,13 +13,17 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
 from martnet_cli.methods.paper.increments import Increments, Stretches, draw_stretches
+from martnet_cli.methods.paper.local import Neighbourhoods
 from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
 from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import faces_by_condition
 
 log = logging.getLogger(__name__)
 ACTIVATIONS_HELD = 40_000_000
@@ -36,17 +40,18 @@ class Paper(Method):
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, PaperSettings)
         self.options, self.least_paths = settings.method, settings.method.batch_range[1]
-        width = self.options.mollifier if problem.domain.kind == "space" else None
-        decay = [Mollifier.of(width)] if width else []
         spec = spec or model_spec(
-            problem, settings.network, decay, head_scale=1.0, levels_off=False
+            problem, settings.network, self._factor(), head_scale=1.0, levels_off=False
         )
         random = Random(problem.device, settings.seed, "weights")
         self.model = Field(problem.domain, spec, random)
         self.states_held = max(1024, ACTIVATIONS_HELD // (sum(spec["widths"]) + 4 * problem.dim))
         self.targets: Tensor | None = None
+        self.is_local = self.options.batching == "local"
+        self._found: dict[int, Neighbourhoods] = {}
         self.eigenvalue = None
-        self.terms = ("loss", "martingale", *["boundary"] * problem.domain.bounded)
+        self.penalised = problem.domain.bounded and not self.model.factor
+        self.terms = ("loss", "martingale", *["boundary"] * self.penalised)
         if not problem.is_eigen:
             self.terms += ("feynman_kac",)
             return
@@ -60,6 +65,15 @@ class Paper(Method):
         self.eigenvalue = Eigenvalue(as_network, problem.dim, start, random)
         points = self.options.normal_points or [problem.region.deepest.tolist()]
         self.normal_points = padded_points(problem, points, "method.normal_points")
+
+    def _factor(self) -> list[Entry]:
+        """What makes the network decay at infinity, or vanish on the boundary."""
+        problem, options = self.problem, self.options
+        if problem.domain.kind == "space":
+            return [Mollifier.of(options.mollifier)] if options.mollifier else []
+        if problem.is_eigen and problem.domain.bounded and options.constraint == "auto":
+            return [Bump.of(**vars(faces_by_condition(problem)))]
+        return []
 
     def parameters(self) -> list[Tensor]:
         return [*super().parameters(), *(self.eigenvalue.parameters() if self.eigenvalue else [])]
@@ -93,16 +107,30 @@ class Paper(Method):
         shared = Random(torch.device("cpu"), self.settings.seed, "batch", epoch)
         low, high = self.options.batch_range
         size = low + int(shared.integers(high - low + 1, 1))
+        if self.is_local:
+            found = self._neighbourhoods(epoch // self.settings.sampler.refresh)
+            return found.draw(size, self.options.k, self.random("batch", epoch)), size
         start = int(shared.integers(self.source.plan.start_count, 1))
         k, per_step = self.options.k, self.options.batch_per_step
         return draw_stretches(
             self.source.pool(epoch), start, size, k, per_step, self.random("batch", epoch)
         ), size
 
+    def _neighbourhoods(self, period: int) -> Neighbourhoods:
+        if period not in self._found:
+            self._found.clear()
+            epochs, size = self.settings.sampler.refresh, self.options.batch_range[1]
+            paths, random = self.source.pool(period * epochs), self.random("sets", period)
+            self._found[period] = Neighbourhoods(
+                paths, size, epochs, self.source.plan.steps, random
+            )
+        return self._found[period]
+
     def backward(self, step: int) -> dict[str, Term]:
         """The loss is a function of the batch means, so its gradient passes through them.
 
-        That lets a large batch go through the network in parts, and lets ranks share one batch.
+        That lets a large batch go through the network in parts, and lets ranks share one blind
+        batch. Local batches are each rank's own, since the ranks' neighbourhoods differ.
         """
         plan, (stretches, size) = self.source.plan, self.batch(step)
         increments = Increments(
@@ -123,8 +151,9 @@ class Paper(Method):
             own = own + sums / size
             if len(parts) > 1 and not sums.isfinite().all():
                 break
-        means = self.team.mean(own).detach().requires_grad_()
-        martingale = means.square().mean() / (plan.dt if self.options.divide_by_dt else 1)
+        means = (own if self.is_local else self.team.mean(own)).detach().requires_grad_()
+        martingale = self._shared(means.square().mean())
+        martingale = martingale / (plan.dt if self.options.divide_by_dt else 1)
         terms = {"martingale": Term(martingale, each, x), **self._other_terms(step)}
         loss = self._total(terms)
         loss.backward()
@@ -149,7 +178,7 @@ class Paper(Method):
 
     def _other_terms(self, epoch: int) -> dict[str, Term]:
         terms = {}
-        if self.problem.domain.bounded:
+        if self.penalised:
             terms["boundary"] = self._boundary(epoch)
         if self.targets is not None:
             x = self.targets.new_tensor(self.source.plan.start)
@@ -170,8 +199,17 @@ class Paper(Method):
         if self.problem.boundary.reflects:
             slope = (gradient_of(u, x, keep_graph=True) * points.normal).sum(1)
         misfit = self.problem.boundary.at(points).misfit(u, slope)
-        own = misfit.square().mean()
-        return Term(own + (self.team.mean(own) - own).detach(), misfit, points.x)
+        return Term(self._shared(misfit.square().mean()), misfit, points.x)
+
+    def _shared(self, own: Tensor) -> Tensor:
+        """The mean over the ranks, with the gradient of this rank's own part."""
+        return own + (self.team.mean(own) - own).detach()
+
+    def settle(self) -> None:
+        """The loss is the same for u and -u. The one kept is positive at the normal points."""
+        super().settle()
+        if self.eigenvalue and self.model.evaluate(self.normal_points).sum() < 0:
+            self.model.scale.neg_()
 
     def eigenvalues(self) -> list[float]:
         return [float(self.eigenvalue().detach())] if self.eigenvalue else []

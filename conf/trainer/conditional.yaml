@@ -4,3 +4,4 @@ tolerance: 1e-4         # stop once the relative defect on fresh states is small
 checkpoint_every: 1000
 log_every: auto
 figures: true
+tensorboard: false      # also log the metrics to the run's tensorboard/ folder

@@ -23,6 +23,7 @@ DEFAULTS = {
     "YAML_ALIASES": 200,
     "YAML_NODES": 2_000_000,
     "SHAPES": 500,
+    "FACES": 500,
     "EIGENPAIRS": 32,
 }
 

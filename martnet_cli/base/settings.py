@@ -118,6 +118,7 @@ class TrainerSettings(Section):
     checkpoint_every: PositiveInt
     log_every: PositiveInt | Auto
     figures: bool
+    tensorboard: bool = False
 
 
 class Settings(Section):

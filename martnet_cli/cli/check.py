@@ -1,5 +1,8 @@
 """`martnet check`."""
 
+import logging
+from pathlib import Path
+
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.team import Team
@@ -8,12 +11,20 @@ from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.describe import describe
 from martnet_cli.methods.build import build_method
 from martnet_cli.problem.problem import Problem
+from martnet_cli.reporting.sketch import draw_domain
 
 
 def run(words: list[str]) -> int:
     job = compose_job(words)
     settings = job.settings
     problem = Problem(job.problem, choose_device(settings.device))
+    if problem.dim == 2 and problem.domain.bounded and settings.trainer.figures:
+        chosen = any(word.lstrip("+").startswith("hydra.run.dir=") for word in words)
+        _draw(
+            problem,
+            job.name,
+            job.folder / "domain.png" if chosen else Path("outputs", f"{job.name}-domain.png"),
+        )
     findings = check_problem(problem)
     print("\n".join([*describe(problem), *map(str, findings)]), flush=True)
     build_method(problem, settings, Team())
@@ -24,3 +35,12 @@ def run(words: list[str]) -> int:
         )
     print("The problem is ready to train.")
     return 0
+
+
+def _draw(problem: Problem, name: str, file: Path) -> None:
+    """It comes first, since the picture helps most with a boundary that is then refused."""
+    try:
+        draw_domain(problem, name, file)
+        print(f"{'picture':<14}{file}", flush=True)
+    except OSError as error:
+        logging.getLogger(__name__).warning("The domain's picture was not written: %s.", error)

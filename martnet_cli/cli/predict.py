@@ -13,6 +13,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.reading.tables import read_points
+from martnet_cli.reporting.grid import Grid, write_vtu
 from martnet_cli.reporting.predictions import check_output, column_name, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 
@@ -33,21 +34,37 @@ def points_in(file: str, domain: Domain, output: Path | None) -> Iterator[torch.
 
 
 def run(words: list[str]) -> int:
-    arguments = parser("predict").parse_args(words)
-    check_output(arguments.output)
+    arguments = parser("predict").parse_intermixed_args(words)
+    output, on_grid = arguments.output, arguments.grid is not None
+    if on_grid == (arguments.points is not None):
+        raise InputError("POINTS: give either a file of points or --grid N.")
+    as_vtu = output is not None and output.suffix.lower() == ".vtu"
+    if not on_grid and (as_vtu or arguments.axes or arguments.at):
+        raise InputError("--grid: a .vtu file, --axes and --at need it, in place of POINTS.")
+    if not as_vtu:
+        check_output(output)
     model, _ = RunFolder.open(arguments.run).model(choose_device(arguments.device))
     names = ["log_" * arguments.log + column_name(index) for index in range(model.spec["outputs"])]
     if arguments.gradient:
         names += [f"d{name}_dx{axis}" for name in names for axis in range(model.domain.dim)]
 
-    def pieces() -> Iterator[NDArray[np.float64]]:
-        for x in points_in(arguments.points, model.domain, arguments.output):
-            columns = [predict(model, x, "log" if arguments.log else "value")]
-            if arguments.gradient:
-                columns.append(
-                    predict(model, x, "log_gradient" if arguments.log else "gradient").flatten(1)
-                )
-            yield torch.cat(columns, 1).cpu().numpy()
+    def columns(x: torch.Tensor) -> NDArray[np.float64]:
+        found = [predict(model, x, "log" if arguments.log else "value")]
+        if arguments.gradient:
+            found.append(
+                predict(model, x, "log_gradient" if arguments.log else "gradient").flatten(1)
+            )
+        return torch.cat(found, 1).cpu().numpy()
 
-    write_columns(names, pieces(), arguments.output)
+    if not on_grid:
+        write_columns(
+            names, map(columns, points_in(arguments.points, model.domain, output)), output
+        )
+        return 0
+    grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
+    if as_vtu:
+        write_vtu(grid, names, columns(grid.x), output)
+    else:
+        table = np.hstack([grid.x.cpu().numpy(), columns(grid.x)])
+        write_columns([*(f"x{axis}" for axis in range(model.domain.dim)), *names], [table], output)
     return 0

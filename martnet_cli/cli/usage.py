@@ -1,19 +1,21 @@
 """Help texts and argument parsers. Nothing here imports torch or Hydra."""
 
 import argparse
+import re
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.cli.choices import group_options
 
 COMMANDS = {
     "train": "Solve a problem. With -m, run a sweep.",
-    "check": "Say how a problem was understood and test its exact solution, without training.",
+    "check": "Say how a problem was understood, draw it in 2-d, and test its exact solution.",
     "paths": "Only generate paths, for `train` to reuse through sampler.file.",
     "resume": "Continue a stopped run, or extend a finished one.",
-    "predict": "Print the solution at points, as CSV.",
+    "predict": "Print the solution at points as CSV, or write a grid for ParaView.",
     "verify": "Estimate a run's error without an exact solution, or measure it against a table.",
     "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
     "export": "Write a model that runs without this package.",
@@ -45,6 +47,13 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
+def _numbers(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def numbers(text: str) -> list[Any]:
+        return [kind(word) for word in re.split(r"[,\s]+", text.strip("[]() "))]
+
+    return numbers
+
+
 def parser(command: str) -> argparse.ArgumentParser:
     """For the commands that do not take Hydra's overrides."""
     made = _Parser(prog=f"martnet {command}", description=COMMANDS[command], allow_abbrev=False)
@@ -67,7 +76,27 @@ def parser(command: str) -> argparse.ArgumentParser:
             help="trainer.steps, other trainer keys, device or threads",
         )
     if command == "predict":
-        add("points", metavar="POINTS", help="one row a point, in a text, .npy or .h5 file")
+        add(
+            "points",
+            metavar="POINTS",
+            nargs="?",
+            help="one row a point, in a text, .npy or .h5 file",
+        )
+        add(
+            "--grid", type=int, metavar="N", help="use N points along each axis, in place of POINTS"
+        )
+        add(
+            "--axes",
+            type=_numbers(int),
+            metavar="I,J,K",
+            help="of the grid (default: the first three)",
+        )
+        add(
+            "--at",
+            type=_numbers(float),
+            metavar="X0,X1,...",
+            help="a point of the grid's slice (default: the middle)",
+        )
         add("--gradient", action="store_true", help="add the gradient")
         add("--log", action="store_true", help="give log|u|, which does not underflow")
     if command == "verify":
@@ -86,7 +115,8 @@ def parser(command: str) -> argparse.ArgumentParser:
             "--output",
             type=_path,
             metavar="FILE",
-            help="write the table to a .csv, .npy or .h5 file",
+            help="write the table to a .csv, .npy or .h5 file"
+            + ", or a grid to .vtu" * (command == "predict"),
         )
         add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     if command == "export":

@@ -18,7 +18,9 @@ from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.table import compare
 from martnet_cli.methods.conditional.error_field import THOROUGH, ErrorField, NoEstimateError
+from martnet_cli.methods.eigen.density import density_verdict
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.reading.tables import read_points
@@ -43,23 +45,26 @@ def run(words: list[str]) -> int:
         return 0
     problem, (model, _) = folder.problem(device), folder.model(device)
     try:
-        if problem.is_eigen or not isinstance(model, Field):
+        if problem.is_density and isinstance(model, Modes) and not arguments.points:
+            found, paths = density_verdict(problem, model, Random(device, arguments.seed)), ""
+        elif problem.is_eigen or not isinstance(model, Field):
             raise NoEstimateError(
                 "it is defined for boundary value problems only. An eigenvalue's standard error "
                 "and uncertainty are in summary.json"
             )
-        if arguments.points:
+        elif arguments.points:
             names = ["u", "feynman_kac", "standard_error"]
             write_columns(names, _at_points(problem, model, arguments), arguments.output)
             return 0
-        effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
-        found = estimate_error(problem, model, effort, arguments.seed)
+        else:
+            effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
+            found = estimate_error(problem, model, effort, arguments.seed)
+            paths = f", from {effort.points * effort.repeats:,} fresh paths" * (not found["notes"])
     except NoEstimateError as reason:
         print(f"There is no error estimate, because {reason}.")
         return 0
     lines = found["notes"]
     if found["error_estimate"] is not None:
-        paths = f", from {effort.points * effort.repeats:,} fresh paths" * (not lines)
         lines = [
             f"error_estimate {found['error_estimate']:.2e}",
             f"This is the relative L2 error{paths}.",

@@ -65,7 +65,7 @@ def _test_exact(problem: Problem) -> list[Finding]:
     at = problem.equation.at(x)
     u, gradient, image = differentiate(problem.exact.scalar, x, at.generator)
     right, what = problem.equation.integrand(at, u, gradient), "the equation"
-    if problem.is_eigen:
+    if problem.is_eigen and not problem.is_density:
         value = float(((right - image) / (at.weight * u)).nanmedian())
         if problem.exact_eigenvalues:
             value, what = problem.exact_eigenvalues[0], "the equation with exact_eigenvalues[0]"
@@ -118,7 +118,8 @@ def _balance_by_volume(problem: Problem, random: Random) -> tuple[float, float, 
         ratio = math.exp(region.surface.log_area - region.interior.log_volume)
         sides.append(-ratio * conductance * problem.boundary.at(points).value)
     error = math.hypot(*(float(side.std()) for side in sides)) / math.sqrt(count)
-    slack = (1e-9 if problem.domain.simple else 0.02) * sum(float(s.abs().mean()) for s in sides)
+    inexact = 0.1 if problem.domain.bounded and region.surface.layers else 0.02
+    slack = (1e-9 if problem.domain.simple else inexact) * sum(float(s.abs().mean()) for s in sides)
     return sum(float(side.mean()) for side in sides), error, slack
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import find_spots
 from martnet_cli.problem.traits import (
@@ -30,11 +31,14 @@ def describe(problem: Problem) -> list[str]:
     diffusion, drift = at.generator.diffusion, at.generator.drift
     kind = f"{'linear' if equation.is_linear else 'nonlinear'} boundary value problem"
     right = "c*u + f" + ("" if equation.is_linear else " + the nonlinear terms")
-    if problem.is_eigen:
+    if problem.is_density:
+        kind, right = "stationary density, with integral 1", "c*u"
+    elif problem.is_eigen:
         adjoint = "self-adjoint" if is_self_adjoint(problem, x[:32]) else "not self-adjoint"
         kind, right = f"eigenproblem, {adjoint}, lowest {problem.eigenpairs}", "c*u - lam*w*u"
     form = ("a multiple of the identity", "diagonal", "a full matrix")[diffusion.value.ndim - 1]
     scaled = f"the equation times {equation.factor}"
+    scaled += ", over its diffusion in u" * bool(equation.divisor)
     rows = {
         "problem": kind,
         "domain": f"{domain.spec['shape']} in dimension {problem.dim}",
@@ -44,10 +48,18 @@ def describe(problem: Problem) -> list[str]:
         if drift is None or not drift.any()
         else f"length {_span(drift.norm(dim=1))}",
         "rate c": _span(at.rate),
-        **({"weight w": _span(at.weight)} if problem.is_eigen else {"source f": _span(at.source)}),
     }
+    if not problem.is_density:
+        rows |= (
+            {"weight w": _span(at.weight)} if problem.is_eigen else {"source f": _span(at.source)}
+        )
     if domain.kind != "space":
         rows["domain"] += f", within {_corner(domain.low)} to {_corner(domain.high)}"
+    rows["domain"] += "".join(f", periodic in x[{axis}]" for axis in domain.glued)
+    if crossings := draw_crossings(problem, 256, random):
+        low, high = crossings.conductance.aminmax(dim=0)
+        count = len(find_interfaces(problem))
+        rows["interfaces"] = f"{count}, with a contrast of {_span(high / low)}"
     if domain.bounded:
         rows["exit time"] = (
             f"about {exit_time(problem):.2g}, from the deepest point to the boundary"
@@ -73,9 +85,9 @@ def trivial_warnings(problem: Problem) -> list[str]:
     if not problem.equation.is_linear:
         return [f"{text} Any others need data that set them apart, such as a small source."]
     return [
-        f"{text} For a stationary density or a mode, write an eigenproblem: with a positive factor "
-        "of laplace(u) on the left, put -lam*u on the right. The eigenfunction is then the shape "
-        "that you want, and lam the rate at which it decays."
+        f"{text} For a stationary density, add `normalize: integral`. For a mode, write an "
+        "eigenproblem: "
+        "with a positive factor of laplace(u) on the left, put -lam*u on the right."
     ]
 
 

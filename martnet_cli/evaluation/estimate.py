@@ -14,9 +14,13 @@ from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import find_spots, inner_spots
+from martnet_cli.problem.traits import sample_count
+from martnet_cli.problem.validation import lost_ellipticity
 
 POOR, POOR_AGAINST_SPREAD = 0.01, 0.1
 LARGEST_LINEARISED = 0.3
+DEGENERATE = 1e-3
+"""A diffusion that depends on u counts as lost where it is under this share of its largest."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
 GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
@@ -27,6 +31,8 @@ _ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was r
 def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
     """Entries for summary.json: a number, or else a graded verdict."""
     random = Random(problem.device, "estimate", seed)
+    if fault := _degenerate(problem, model, Random(problem.device, "elliptic", seed)):
+        return _graded(f"the equation stops being elliptic {fault}", math.inf)
     field = ErrorField(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
@@ -58,6 +64,13 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
         )
     verdict = "poor" if warnings else "estimated"
     return {"error_estimate": relative, "verdict": verdict, "warnings": warnings, "notes": notes}
+
+
+def _degenerate(problem: Problem, model: Field, random: Random) -> str | None:
+    if problem.equation.divisor is None:
+        return None
+    x = problem.region.mixture(sample_count(problem, 8192), random)
+    return lost_ellipticity(problem, x, model.evaluate(x)[:, 0], DEGENERATE)
 
 
 def _rms(values: Tensor) -> float:

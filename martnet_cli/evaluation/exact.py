@@ -59,7 +59,9 @@ class Errors:
         if self.problem.exact is None:
             return found
         if self.problem.is_eigen:
-            return found | {"eigenfunction": self._eigenfunction()}
+            return found | {
+                "rel_l2" if self.problem.is_density else "eigenfunction": self._of_state()
+            }
         return self._field([self.model.evaluate(x)[:, 0] for x in self._field.points])
 
     @cached_property
@@ -80,12 +82,17 @@ class Errors:
         height = walkers.move(lambda y: 2 * exact.scalar(y).abs().log(), 100, random)
         return walkers.x[height.isfinite()]
 
-    def _eigenfunction(self) -> float:
-        """The least RMS of c*u/exact - 1 over exact^2: the relative L2 error at the best c."""
+    def _of_state(self) -> float:
+        """The RMS of c*u/exact - 1 over exact^2, which is the relative L2 error.
+
+        For a density c is 1, and for an eigenfunction it is the best one.
+        """
         assert self.problem.exact is not None
         x = self._from_square
         exact = self.problem.exact.scalar(x)
         log_ratio = self.model.log_magnitude(x)[:, 0] - exact.abs().log()
+        if self.problem.is_density:
+            return float(_rms(log_ratio.expm1()))
         sign = torch.where(self.model.evaluate(x)[:, 0] < 0, -1, 1) * exact.sign()
         ratio = sign * (log_ratio - log_ratio.nanmedian()).exp()
         return float(_rms(ratio * ratio.mean() / ratio.square().mean() - 1))

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.shape import Primitive
+from martnet_cli.geometry.shape import Solid
 
 
-class Ball(Primitive):
+class Ball(Solid):
     def __init__(self, center: Tensor, radius: float) -> None:
         self.center, self.radius = center, radius
         self.half = torch.full_like(center, radius)
@@ -39,9 +39,6 @@ class Ball(Primitive):
     def project(self, x: Tensor, face: Tensor) -> Tensor:
         return self.center + self.radius * self.normal(x, face)
 
-    def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
-        return x
-
     def gauge(self, offset: Tensor) -> Tensor:
         return offset.square().sum(1).sqrt() / self.radius
 
@@ -51,5 +48,5 @@ class Ball(Primitive):
     def cone_weights(self) -> Tensor:
         return torch.ones_like(self.log_areas)
 
-    def scale_within(self, other: Primitive) -> float:
+    def scale_within(self, other: Solid) -> float:
         return float(other.depth(self.center[None])) / self.radius

@@ -1,15 +1,15 @@
 """A box with faces along the axes. Face i is x[i] = low, and face d + i is x[i] = high."""
 
-from functools import reduce
+import math
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.shape import Primitive
+from martnet_cli.geometry.shape import Solid, within_all
 
 
-class Box(Primitive):
+class Box(Solid):
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high
         self.center, self.half = (low + high) / 2, (high - low) / 2
@@ -27,12 +27,7 @@ class Box(Primitive):
         return half.addcmul(side, before, value=-1), half.addcmul(side, after, value=-1), side
 
     def presence(self, x: Tensor, side: int) -> Tensor:
-        slabs = (x - self.low) * (self.high - x) / self.half**2
-        if side > 0:
-            return slabs.relu().prod(1)
-        # Rvachev's R-function, which is negative where any slab is.
-        both = reduce(lambda a, b: a + b - (a * a + b * b + 1e-60).sqrt(), (slabs / 2).unbind(1))
-        return (-both).relu()
+        return within_all((x - self.low) * (self.high - x) / self.half**2, side)
 
     def normal(self, x: Tensor, face: Tensor) -> Tensor:
         sign = (face >= self.dim).to(x.dtype) * 2 - 1
@@ -54,11 +49,30 @@ class Box(Primitive):
     def cone_weights(self) -> Tensor:
         return torch.ones_like(self.log_areas)
 
-    def scale_within(self, other: Primitive) -> float:
-        offset = (self.center - other.center).abs()
-        if isinstance(other, Box):
-            return float(((other.half - offset) / self.half).min())
-        return float((1 - other.gauge(offset[None])) / other.gauge(self.half[None]))
+    def scale_within(self, other: Solid) -> float:
+        if not isinstance(other, Box):
+            return super().scale_within(other)
+        return float(((other.half - (self.center - other.center).abs()) / self.half).min())
+
+
+class Slab(Box):
+    """A box that is periodic along some `axes`. Their faces keep their numbers, and are never
+    met."""
+
+    def __init__(self, low: Tensor, high: Tensor, axes: list[int]) -> None:
+        super().__init__(low, high)
+        self.axes, self.far = axes, 1e3 * float(self.half.max())
+        self.periodic = torch.isin(torch.arange(self.dim, device=low.device), low.new_tensor(axes))
+        self.log_areas = self.log_areas.masked_fill(self.periodic.repeat(2), -math.inf)
+
+    def gaps(self, x: Tensor) -> Tensor:
+        return super().gaps(x).masked_fill(self.periodic.repeat(2), self.far)
+
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        return super().presence(torch.where(self.periodic, self.center, x), side)
+
+    def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
+        return torch.where(self.periodic, x, super().clamp(x, face, margin))
 
 
 def bridges(boxes: list[Box]) -> list[Box]:

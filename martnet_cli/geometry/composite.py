@@ -35,6 +35,9 @@ class Union(Composite):
     def depth(self, x: Tensor) -> Tensor:
         return reduce(torch.maximum, [part.depth(x) for part in self.cover])
 
+    def sign(self, x: Tensor) -> Tensor:
+        return reduce(torch.maximum, [part.sign(x) for part in self.cover])
+
     def presence(self, x: Tensor, side: int) -> Tensor:
         parts = self.cover if side > 0 else self.parts
         return _combine([part.presence(x, side) for part in parts], side < 0)
@@ -50,6 +53,9 @@ class Intersection(Composite):
 
     def depth(self, x: Tensor) -> Tensor:
         return reduce(torch.minimum, [sign * shape.depth(x) for shape, sign in self.clauses()])
+
+    def sign(self, x: Tensor) -> Tensor:
+        return reduce(torch.minimum, [sign * shape.sign(x) for shape, sign in self.clauses()])
 
     def presence(self, x: Tensor, side: int) -> Tensor:
         return _combine(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.shape import Primitive, Shape
+from martnet_cli.geometry.box import Slab
+from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
 """Points this near the boundary, relative to the domain's size, are on it: six digits suffice."""
@@ -30,7 +31,10 @@ class BoundaryPoints:
 
 
 class Domain:
-    """`shape` is the periodic cell of a torus, and for `space` a box that only sets a scale."""
+    """`shape` is the periodic cell of a torus, and for `space` a box that only sets a scale.
+
+    A bounded domain is `glued` along the axes in which it is periodic.
+    """
 
     def __init__(
         self, kind: Literal["bounded", "torus", "space"], shape: Shape, spec: dict[str, Any]
@@ -40,8 +44,11 @@ class Domain:
         self.center, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
         self.dim, self.device = len(self.low), self.low.device
         self.bounded = kind == "bounded"
-        self.simple = shape if isinstance(shape, Primitive) else None
         self.primitives = shape.primitives()
+        self.glued = sorted({a for s in self.primitives if isinstance(s, Slab) for a in s.axes})
+        self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
+        self.periodic[self.glued] = True
+        self.simple = shape if isinstance(shape, Solid) and not self.glued else None
         self.enclosing = [s for s, sign in shape.clauses() if sign > 0 and isinstance(s, Primitive)]
         self.first_face = [0]
         for primitive in self.primitives:
@@ -57,13 +64,16 @@ class Domain:
     def inside(self, x: Tensor) -> Tensor:
         if not self.bounded:
             return x.isfinite().all(1)
-        return self.shape.depth(x) > 0
+        inside = self.shape.sign(x) > 0
+        if self.glued:  # one period alone
+            inside &= ((x >= self.low) & (x <= self.high))[:, self.glued].all(1)
+        return inside
 
     def contains(self, x: Tensor) -> Tensor:
         """Inside or on the boundary, for points that a user gives."""
         if not self.bounded:
             return self.inside(x)
-        tolerance = TOLERANCE * float(self.half.max())
+        x, tolerance = self.wrap(x), TOLERANCE * float(self.half.max())
         result = self.shape.depth(x) >= -tolerance
         if self.simple is None:
             # Where a cut lies flush with an outer face, both surfaces are there and no domain is.
@@ -79,6 +89,8 @@ class Domain:
         return result
 
     def wrap(self, x: Tensor) -> Tensor:
+        if self.glued:
+            return x - 2 * self.half * self.periodic * ((x - self.low) / (2 * self.half)).floor()
         return self.low + (x - self.low) % (2 * self.half) if self.kind == "torus" else x
 
     def gaps(self, x: Tensor) -> Tensor:
@@ -97,7 +109,8 @@ class Domain:
             self.primitives, self.first_face, self.first_face[1:], strict=False
         ):
             rows = ((face >= first) & (face < last)).nonzero()[:, 0]
-            result[rows] = action(primitive, x[rows], face[rows] - first)
+            if len(rows):
+                result[rows] = action(primitive, x[rows], face[rows] - first)
         return result
 
     def surface_normal(self, x: Tensor, face: Tensor) -> Tensor:
@@ -112,15 +125,18 @@ class Domain:
             margin = 0.0 if self.simple else 4 * self.probe
             return primitive.clamp(y, own, margin) if primitive in self.enclosing else y
 
-        x = self.by_primitive(x, face, project)
+        x = self.wrap(self.by_primitive(x, face, project))
         normal = self.surface_normal(x, face)
         if self.simple:
             return BoundaryPoints(x, normal, face), torch.ones_like(face, dtype=torch.bool)
-        within, beyond = self.inside(x - self.probe * normal), self.inside(x + self.probe * normal)
+        within, beyond = (self.inside(self.wrap(x + s * self.probe * normal)) for s in (-1, 1))
         # Faces that coincide are one piece of boundary, which belongs to the first of them.
         on = torch.stack([p.depth(x).abs() <= self.probe for p in self.primitives], 1)
         starts = face.new_tensor(self.first_face)
         owner = on.to(torch.uint8).argmax(1)
         owned = on.any(1) & (face >= starts[owner]) & (face < starts[owner + 1])
+        owned &= (
+            self.by_primitive(x, face, lambda p, y, own: p.holds(y, own)[:, None].to(y))[:, 0] > 0
+        )
         outward = torch.where(within[:, None], normal, -normal)
         return BoundaryPoints(x, outward, face), (within != beyond) & owned

@@ -16,7 +16,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.composite import Intersection
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.geometry.shape import Primitive, Shape
+from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 LEAST_ACCEPTANCE = 0.01
 NUMBERS_PER_DRAW = 1 << 22
@@ -28,7 +28,7 @@ _EMPTY = (
 
 @dataclass
 class _Piece:
-    primitive: Primitive
+    primitive: Solid
     hollow: float = 0.0
 
     def log_volume(self) -> float:
@@ -49,7 +49,7 @@ def _log_volume(pieces: list[_Piece]) -> float:
 def _cover(shape: Shape) -> list[_Piece]:
     """Pieces of small total volume whose union contains the shape."""
     if isinstance(shape, Primitive):
-        return [_Piece(shape)]
+        return [_Piece(shape if isinstance(shape, Solid) else Box(*shape.bounds()))]
     if not isinstance(shape, Intersection):
         return [piece for part in shape.children() for piece in _cover(part)]
     options = [_cover(part) for part, sign in shape.clauses() if sign > 0]
@@ -57,7 +57,7 @@ def _cover(shape: Shape) -> list[_Piece]:
     if (high <= low).any():
         return [_Piece(options[0][0].primitive, 1.0)]
     options.append([_Piece(Box(low, high))])
-    holes = [part for part, sign in shape.clauses() if sign < 0 and isinstance(part, Primitive)]
+    holes = [part for part, sign in shape.clauses() if sign < 0 and isinstance(part, Solid)]
     for piece in (piece for option in options for piece in option):
         scales = [piece.primitive.scale_within(hole) for hole in holes]
         piece.hollow = min(1.0, max([piece.hollow, *scales]))
@@ -132,8 +132,8 @@ class Interior:
         for _ in range(moves):
             length = 10 ** (0.4 - 2 * random.uniform(count, 1) ** 3)
             moved = random.uniform(count, dim) < 2 / dim
-            y = x + length * spread * random.normal(count, dim) * moved
-            accept = self.domain.shape.depth(y) > level
+            y = self.domain.wrap(x + length * spread * random.normal(count, dim) * moved)
+            accept = self.domain.shape.depth(y) > level if level else self.domain.inside(y)
             if level < 0:
                 accept &= torch.stack([piece.holds(y) for piece in self.pieces]).any(0)
             x = torch.where(accept[:, None], y, x)

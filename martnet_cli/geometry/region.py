@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import TOLERANCE, Domain
 from martnet_cli.geometry.interior import Interior
 from martnet_cli.geometry.surface import Surface
@@ -41,7 +42,7 @@ class Region:
         """Points for a mean over the domain: Sobol's where that is practical, else random ones."""
         domain = self.domain
         share = math.exp(self.interior.log_volume - float((2 * domain.half).log().sum()))
-        if domain.dim > 1000 or (share < 0.1 and not domain.simple):
+        if domain.dim > 1000 or (share < 0.1 and not isinstance(domain.simple, Ball)):
             return self.uniform(count, Random(domain.device, "quadrature"))
         with torch.device("cpu"):
             engine = torch.quasirandom.SobolEngine(domain.dim + 1, scramble=True, seed=0)
@@ -74,8 +75,9 @@ class Region:
         return torch.where(self.domain.inside(x)[:, None], x, self.uniform(count, random))
 
     def sparse_edge(self, count: int, random: Random) -> Tensor:
-        """Where rays with few nonzero coordinates leave a box or a ball, as plotted lines do."""
-        shape, dim = self.domain.primitives[0], self.domain.dim
+        """Where rays with few nonzero coordinates leave a simple shape, as plotted lines do."""
+        shape, dim = self.domain.simple, self.domain.dim
+        assert shape is not None
         share = float(dim) ** (random.uniform(count, 1) ** 2 - 1) - 1 / dim
         used = random.uniform(count, dim) < share
         used.scatter_(1, random.integers(dim, count, 1), True)

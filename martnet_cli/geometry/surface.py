@@ -5,7 +5,7 @@ import math
 import torch
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.box import Box, Slab
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.interior import NUMBERS_PER_DRAW, Interior
 from martnet_cli.geometry.shape import Primitive
@@ -14,18 +14,25 @@ from martnet_cli.geometry.shape import Primitive
 class Surface:
     """Draws on the primitives' faces, and rejects what is buried or cut away.
 
-    A primitive with almost none of its surface exposed is sampled instead by projecting interior
-    points from a thin layer beside it. That is slow, so it is done once, for a large pool.
+    A primitive with almost none of its surface exposed, or that cannot draw on it, is sampled
+    instead by projecting interior points from a thin layer beside it. That is slow, so it is done
+    once, for a large pool.
     """
 
     def __init__(self, domain: Domain, interior: Interior) -> None:
         self.domain, self.interior = domain, interior
         self.sources = [self._clipped(primitive) for primitive in domain.primitives]
-        self.log_areas = torch.cat([source.log_areas for source in self.sources])
+        areas = [
+            domain.low.new_zeros(len(source.face_names))
+            if source.log_areas is None
+            else source.log_areas
+            for source in self.sources
+        ]
+        self.log_areas = torch.cat(areas)
         self.layers: dict[int, float] = {}
         self.pools: dict[int, BoundaryPoints] = {}
         self.acceptance = [1.0] * len(self.sources)
-        self.weights = [source.log_areas.softmax(0) for source in self.sources]
+        self.weights = [own.softmax(0).nan_to_num(1) for own in areas]
         if domain.simple is None:
             for index in range(len(self.sources)):
                 self._measure(index, Random(domain.device, "surface", index))
@@ -70,12 +77,14 @@ class Surface:
 
     def _clipped(self, primitive: Primitive) -> Primitive:
         """A box cut down to the domain's bounds has the same exposed faces, and less waste."""
-        if not isinstance(primitive, Box):
+        if not isinstance(primitive, Box) or isinstance(primitive, Slab):
             return primitive
         low, high = primitive.low.maximum(self.domain.low), primitive.high.minimum(self.domain.high)
         return Box(low, high) if (high > low).all() else primitive
 
     def _draw(self, index: int, count: int, random: Random) -> BoundaryPoints:
+        if not count and self.sources[index].log_areas is None:
+            return BoundaryPoints(*[self.domain.low[None][:0]] * 2, self.domain.low[:0].long())
         if index in self.layers:
             x = self.interior.sample(count, random)
             near = self.domain.primitives[index].gaps(x).abs() < self.layers[index]
@@ -100,8 +109,8 @@ class Surface:
     def _measure(self, index: int, random: Random) -> None:
         faces, source = self._faces(index), self.sources[index]
         count = max(4096, min(1 << 16, NUMBERS_PER_DRAW // self.domain.dim))
-        found = self._draw(index, count, random)
-        log_each = float(source.log_areas.logsumexp(0)) - math.log(count)
+        found = self._draw(index, 0 if source.log_areas is None else count, random)
+        log_each = float(self.log_areas[faces].logsumexp(0)) - math.log(count)
         if len(found.x) < 0.005 * count:
             depth = self.domain.shape.depth(self.interior.sample(2048, random))
             self.layers[index] = 0.2 * float(depth.median())
@@ -113,7 +122,7 @@ class Surface:
                 del self.layers[index]
         self.acceptance[index] = len(found.x) / count
         hits = (found.face - faces.start).bincount(minlength=len(source.face_names))
-        if self.acceptance[index] < 1:
+        if self.acceptance[index] < 1 or index in self.layers:
             self.log_areas[faces] = hits.double().log() + log_each
         if hits.any():
             self.weights[index] = self.weights[index] * (hits > 0)

@@ -10,6 +10,8 @@ from martnet_cli.base.settings import NetworkSettings
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.gluing import Waves
+from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
@@ -43,7 +45,8 @@ def model_spec(
     if degree:
         features = [
             *Radial.find(domain, problem.region.surface.exposed),
-            *Corner.find(domain),
+            *Corner.find(problem),
+            *Hollow.find(problem.region),
             *features,
         ]
     return {
@@ -52,7 +55,7 @@ def model_spec(
         "widths": widths,
         "activations": settings.activations * (len(widths) // len(settings.activations)),
         "gain": _gain(problem, settings),
-        "features": features,
+        "features": [*Waves.find(domain), *features],
         "levels_off": domain.kind == "space",
         "degree": degree,
         "cross_degree": cross_degree(dim, degree, budget, periodic),

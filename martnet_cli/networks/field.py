@@ -37,6 +37,7 @@ class Field(Model):
         self.register_buffer("scale", domain.center.new_ones(()))
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        x = self.domain.wrap(x) if self.domain.glued else x
         output: Tensor = self.network(x, dtype).double()
         if self.factor:
             output = output * self.factor(x)

@@ -11,10 +11,13 @@ from martnet_cli.networks.jet import Jet, affine
 from martnet_cli.problem.operator import Diffusion, rows_of
 
 
-def body_inputs(coordinates: Tensor, dim: int, periodic: bool, gain: Tensor) -> Tensor:
+def body_inputs(
+    coordinates: Tensor, dim: int, periodic: bool, gain: Tensor, seen: Tensor
+) -> Tensor:
     if periodic:
         angle = math.pi * coordinates
         return gain * torch.cat([angle.cos(), angle.sin()], 1)
+    gain = (gain * seen).to(coordinates.dtype)
     if coordinates.shape[1] == dim:
         return gain * coordinates
     return torch.cat([gain * coordinates[:, :dim], coordinates[:, dim:]], 1)
@@ -36,18 +39,24 @@ class Inputs:
 
     @staticmethod
     def build(
-        at: Coordinates, diffusion: Diffusion, periodic: bool, gain: Tensor, dtype: torch.dtype
+        at: Coordinates,
+        diffusion: Diffusion,
+        periodic: bool,
+        gain: Tensor,
+        seen: Tensor,
+        dtype: torch.dtype,
     ) -> "Inputs":
         dim = diffusion.dim
-        value = body_inputs(at.value, dim, periodic, gain)
+        value = body_inputs(at.value, dim, periodic, gain, seen)
         if periodic:
             turned = math.pi * torch.cat([-value[:, dim:], value[:, :dim]], 1)
             image = turned * at.image.repeat(1, 2) - math.pi**2 * value * at.variation.repeat(1, 2)
             slope = turned * at.slope.repeat(1, 2)
         else:
-            image, slope = body_inputs(at.image, dim, False, gain), gain * at.slope
+            image, slope = body_inputs(at.image, dim, False, gain, seen), gain * at.slope
         # Lengths move from the slopes to the diffusion, which keeps both within float32's range.
         unit = slope.abs().max()
+        slope = slope if periodic else slope * seen
         cast = (part.to(dtype) for part in (value, image, slope / unit, at.gradient / unit))
         value, image, slope, gradient = cast
         scaled = Diffusion((diffusion.value * unit**2).to(dtype), dim)

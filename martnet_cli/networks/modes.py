@@ -4,6 +4,7 @@ This form cannot collapse to zero, and its logarithm does not underflow. In `spa
 confining quadratic plus a bounded network, so the state always decays.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -34,6 +35,7 @@ class Modes(Model):
         self.register_buffer("peak", domain.center.clone())
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self.domain.wrap(x) if self.domain.glued else x
         if self.terms.size:
             return self.terms(x)
         output = self.network(x)
@@ -43,11 +45,18 @@ class Modes(Model):
         return ground[:, None] * (self.ratios(output) @ self.mixing)
 
     def log_magnitude(self, x: Tensor) -> Tensor:
+        x = self.domain.wrap(x) if self.domain.glued else x
         if (products := self.terms.of_kind(Products)) and products.size:
             return products.factors(x).abs().clamp_min(1e-300).log().sum(1)
         output = self.network(x)
         ground = output[:, 0] + self.log_envelope(x) - self.log_peak
         return ground[:, None] + (self.ratios(output) @ self.mixing).abs().log()
+
+    def divide(self, logarithm: float) -> None:
+        """All states, by the number with this logarithm."""
+        self.log_peak += logarithm
+        if (products := self.terms.of_kind(Products)) and products.size:
+            products.coefficients *= math.exp(-logarithm / self.domain.dim)
 
     def log_ground(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Up to a constant."""

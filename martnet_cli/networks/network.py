@@ -45,6 +45,8 @@ class Prepared:
 
 class Network(nn.Module):
     gain: Tensor
+    seen: Tensor
+    """1 for each coordinate that the body is fed as it is, and 0 for the others."""
     damping: Tensor
     correction: Tensor
 
@@ -72,6 +74,7 @@ class Network(nn.Module):
         damping = self.polynomials.orders.repeat_interleave(size) ** -2 / size**0.5
         self.register_buffer("damping", damping[:, None], persistent=False)
         self.register_buffer("gain", head.new_tensor(spec["gain"]), persistent=False)
+        self.register_buffer("seen", (~domain.periodic).to(head), persistent=False)
         self.register_buffer("correction", head.new_zeros(self.counts["all"], self.outputs))
         self.corrected = False
         self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
@@ -242,7 +245,7 @@ class Network(nn.Module):
     def _body_inputs(self, x: Tensor, coordinates: Tensor) -> Tensor:
         for features in filter(None, (self.inputs, self.gates)):
             coordinates = torch.cat([coordinates, features(x).to(coordinates.dtype)], 1)
-        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain)
+        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain, self.seen)
 
     def _inputs(
         self, x: Tensor, at: Coordinates, generator: Generator, dtype: torch.dtype
@@ -250,7 +253,7 @@ class Network(nn.Module):
         for features in filter(None, (self.inputs, self.gates)):
             jet = features.jet(x, generator)
             at = at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
-        return Inputs.build(at, generator.diffusion, self.periodic, self.gain, dtype)
+        return Inputs.build(at, generator.diffusion, self.periodic, self.gain, self.seen, dtype)
 
     def _body_jet(self, inputs: Inputs, frame: Tensor | None) -> Jet:
         first = partial(inputs.first_layer, frame=frame)

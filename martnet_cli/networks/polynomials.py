@@ -1,12 +1,14 @@
 """The head's fixed features: Chebyshev polynomials of the coordinates, or waves on a torus.
 
 Axis features involve one coordinate each. Cross features are their products, up to the largest
-total degree that a budget allows.
+total degree that a budget allows. Along an axis in which a bounded domain is glued, they are sin,
+cos and the polynomials whose values and slopes agree at the two ends.
 """
 
 import math
 from collections.abc import Iterator
 from itertools import combinations, islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,11 +16,13 @@ from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.chart import Coordinates
-from martnet_cli.problem.operator import Diffusion
+from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.problem.operator import Diffusion, Generator
 
 Product = tuple[tuple[int, int], ...]
 """Each factor is a coordinate and the number of one of its polynomials."""
+WAVE_DEGREE = 20
+"""A Chebyshev series of this degree is sin(pi z) to rounding."""
 
 
 def _products(
@@ -48,16 +52,40 @@ def cross_degree(dim: int, degree: int, budget: int, periodic: bool) -> int:
     return total
 
 
+def chebyshev_table(t: Tensor, degree: int) -> Tensor:
+    rows, twice = [torch.ones_like(t), t], 2 * t
+    while len(rows) <= degree:
+        rows.append(twice * rows[-1] - rows[-2])
+    return torch.stack(rows[: degree + 1])
+
+
+def _glued_series(degree: int) -> Any:
+    """Rows of Chebyshev coefficients. T_n has the value (+-1)^n and the slope (+-1)^(n + 1) n^2."""
+    longest = max(degree, WAVE_DEGREE)
+    series = np.eye(degree + 1, longest + 1)
+    for number in range(3, degree + 1):
+        series[number, number - 2] = -1 if number % 2 else -((number / (number - 2)) ** 2)
+        series[number] /= 2
+    for number, wave in zip(range(1, degree + 1), (np.sin, np.cos), strict=False):
+        series[number] = chebyshev.chebinterpolate(lambda z, wave=wave: wave(np.pi * z), longest)
+    return series
+
+
 class Polynomials(nn.Module):
     derivative: Tensor
+    series: Tensor
     factors: Tensor
     orders: Tensor
     cross_orders: Tensor
 
-    def __init__(self, domain: Domain, size: int, degree: int, products: list[Product]) -> None:
-        """`size` counts the coordinates, with the features that serve as such."""
+    def __init__(
+        self, domain: Domain, size: int, degree: int, products: list[Product], plain: bool = False
+    ) -> None:
+        """`size` counts the coordinates, with the features that serve as such. They are all
+        Chebyshev's if `plain`, whatever the domain."""
         super().__init__()
-        periodic = domain.kind == "torus"
+        periodic = domain.kind == "torus" and not plain
+        self.glued = domain.glued if degree and not plain else []
         self.size, self.degree, self.periodic = size, degree, periodic
         self.axis_count, self.cross_count = degree * size, len(products)
         numbers = np.arange(degree + 1)
@@ -78,6 +106,12 @@ class Polynomials(nn.Module):
             "factors": np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy(),
             "cross_orders": np.array([sum(orders[n - 1] for _, n in p) for p in products], float),
         }
+        if self.glued:
+            series = _glued_series(degree)
+            derived = [chebyshev.chebder(series, order, axis=1) for order in range(3)]
+            arrays["series"] = np.stack(
+                [np.pad(own, [(0, 0), (0, order)]) for order, own in enumerate(derived)]
+            )
         for name, array in arrays.items():
             tensor = torch.tensor(array, device=domain.device)
             self.register_buffer(name, tensor, persistent=False)
@@ -87,16 +121,41 @@ class Polynomials(nn.Module):
         if not self.degree:
             return coordinates.new_ones(()).expand(1, self.size, coordinates.shape[0])
         t = coordinates.T.contiguous()
+        if not self.periodic:
+            return self._with_glued(chebyshev_table(t, self.degree), t, 0)
         rows = [torch.ones_like(t)]
-        if self.periodic:
-            for order in range(1, self.degree // 2 + 1):
-                rows += [(math.pi * order * t).cos(), (math.pi * order * t).sin()]
-        else:
-            rows.append(t)
-            twice = 2 * t
-            while len(rows) <= self.degree:
-                rows.append(twice * rows[-1] - rows[-2])
+        for order in range(1, self.degree // 2 + 1):
+            rows += [(math.pi * order * t).cos(), (math.pi * order * t).sin()]
         return torch.stack(rows)
+
+    def _with_glued(self, table: Tensor, t: Tensor, order: int) -> Tensor:
+        """A table of this derivative, with the glued axes' own."""
+        if not self.glued:
+            return table
+        series, parts = self.series[order].to(t.dtype), list(table.unbind(1))
+        for axis in self.glued:
+            parts[axis] = series @ chebyshev_table(t[axis], series.shape[1] - 1)
+        return torch.stack(parts, 1)
+
+    def derivatives(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        derivative = self.derivative.to(table.dtype)
+        first = (derivative @ table.flatten(1)).view(table.shape)
+        return first, (derivative @ first.flatten(1)).view(table.shape)
+
+    def columns(self, table: Tensor) -> Tensor:
+        """The constant, the axis features and the cross features."""
+        parts = [table[0, :1].T, self.axis(table)]
+        return torch.cat([*parts, self.cross(table)] if self.cross_count else parts, 1)
+
+    def with_images(self, chart: Chart, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """`columns` of the chart's own coordinates, and the generator applied to them."""
+        at = chart.apply_generator(x, generator)
+        table = self.table(at.value)
+        image, first = self.images(table, at)
+        parts = [image[0, :1].T, self.axis(image)]
+        if self.cross_count:
+            parts.append(self.cross_image(table, image, first, at, generator.diffusion))
+        return self.columns(table), torch.cat(parts, 1)
 
     def axis(self, table: Tensor) -> Tensor:
         return table[1:].flatten(0, 1).T
@@ -110,9 +169,10 @@ class Polynomials(nn.Module):
 
     def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:
         """L T(z) = T'(z) L z + T''(z) * variation of z for each polynomial T, and T'."""
-        derivative = self.derivative.to(table.dtype)
-        first = (derivative @ table.flatten(1)).view(table.shape)
-        second = (derivative @ first.flatten(1)).view(table.shape)
+        t = at.value.T.to(table.dtype)
+        first, second = (
+            self._with_glued(own, t, n) for n, own in enumerate(self.derivatives(table), 1)
+        )
         image, variation = (
             part.T.to(table.dtype).contiguous() for part in (at.image, at.variation)
         )

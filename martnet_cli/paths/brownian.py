@@ -1,4 +1,4 @@
-"""The commonest paths, made quickly: Brownian motion in a box or a ball that only absorbs.
+"""The commonest paths, made quickly: Brownian motion in a simple shape that only absorbs.
 
 They have the law that `Stepper` gives them. But no step depends on where it starts, so the loop
 stays in float32, takes several steps at once when few paths are left, and only decides whether a
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.shape import Primitive
+from martnet_cli.geometry.shape import Solid
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
 from martnet_cli.problem.operator import Diffusion
@@ -91,7 +91,7 @@ def _by_path(stretches: list[tuple[Tensor, Tensor]], length: Tensor) -> Tensor:
 
 
 def _touches(
-    shape: Primitive, before: Tensor, after: Tensor, variance: float, random: Random
+    shape: Solid, before: Tensor, after: Tensor, variance: float, random: Random
 ) -> Touches:
     """The faces that steps touched, given that each touched one at least."""
     near, far, side = shape.facing_gaps(before, after)

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
+from martnet_cli.paths.skew import skewed
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 
@@ -54,14 +56,18 @@ class Stepper:
         self, problem: Problem, dt: float, random: Random, absorb_all: bool = False
     ) -> None:
         self.domain, self.boundary = problem.domain, problem.boundary
-        self.dt, self.random = dt, random
+        self.problem, self.dt, self.random = problem, dt, random
+        self.interfaces = [] if absorb_all else find_interfaces(problem)
         self.reflects = problem.boundary.reflects and not absorb_all
 
     def __call__(self, x: Tensor, generator: Generator) -> Step:
         y = x.add(generator.diffusion.noise(self.random.normal(*x.shape)), alpha=self.dt**0.5)
         if generator.drift is not None:
             y.add_(generator.drift, alpha=self.dt)
-        step = Step.free(self.domain.wrap(y))
+        for interface in self.interfaces:
+            spread = Diffusion(self.dt * generator.diffusion.value, self.domain.dim)
+            y = skewed(self.problem, interface, x, y, spread, self.random)
+        step = Step.free(y)
         if self.domain.bounded:
             before, after = self.domain.gaps(x), self.domain.gaps(y)
             touches = self._touches(x, before, after, generator.diffusion)
@@ -70,8 +76,9 @@ class Stepper:
                 self._reflect(step, x, before, after)
             if self.reflects or self.domain.simple is None:
                 # A step that slipped past every face at a corner is not taken.
-                lost = ~(step.exited | self.domain.inside(step.x))
+                lost = ~(step.exited | self.domain.inside(self.domain.wrap(step.x)))
                 step.x = torch.where(lost[:, None], x, step.x)
+        step.x = self.domain.wrap(step.x)
         return step
 
     def _touches(self, x: Tensor, before: Tensor, after: Tensor, a: Diffusion) -> Touches:
@@ -117,7 +124,7 @@ class Stepper:
         """Mirrored into the boxes that hold the domain. Otherwise exits would heap up on the edges,
         where data that jump have no value."""
         for box in (shape for shape in self.domain.enclosing if isinstance(shape, Box)):
-            x = 2 * x.clamp(box.low, box.high) - x
+            x = torch.where(self.domain.periodic, x, 2 * x.clamp(box.low, box.high) - x)
         return x
 
     def _touch_time(self, start: Tensor, end: Tensor, variance: Tensor) -> Tensor:
@@ -133,7 +140,7 @@ class Stepper:
         for _ in range(3):
             crossed = ((before >= 0) != (after >= 0)) & ~step.exited[:, None]
             if self.domain.simple is None:
-                crossed &= ~self.domain.inside(step.x)[:, None]
+                crossed &= ~self.domain.inside(self.domain.wrap(step.x))[:, None]
             rows, face = crossed.nonzero().unbind(1)
             if not len(rows):
                 break

@@ -57,9 +57,11 @@ def degree(node: Node, names: Set[str]) -> int:
     degrees = [degree(arg, names) for arg in node.args]
     if node.op == "name":
         return 1
-    if node.op in ("+", "neg", "sum", "mean", "index", "list"):
+    if node.op in ("+", "neg", "sum", "mean", "index", "list", "diag", "trace"):
         return max(degrees)
-    if node.op in ("*", "@", "dot"):
+    if node.op in ("partial", "divergence"):
+        return degrees[0]
+    if node.op in ("*", "@", "dot", "outer", "tensor"):
         return min(sum(degrees), NONLINEAR)
     if (node.op == "/" and degrees[1] == 0) or (node.op == "where" and degrees[0] == 0):
         return max(degrees)

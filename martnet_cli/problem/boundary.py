@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
-from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
-from martnet_cli.geometry.shape import Shape
+from martnet_cli.geometry.shape import Primitive, Shape
 from martnet_cli.problem.algebra import NotLinearError, factor_of, split
+from martnet_cli.problem.chain_rule import expand
 from martnet_cli.problem.formula import Formula, Scope
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.syntax import parse_equality, total
@@ -39,7 +39,7 @@ class Entry:
         self.key, self.text = key, given.get("condition")
         self.label = ", ".join(f"{k} {given[k]}" for k in ("part", "where") if k in given)
         try:
-            tree = parse_equality(self.text, key)
+            tree = expand(parse_equality(self.text, key), key)
             pairs, rest = split(tree, {"u", "dn(u)"}, lambda node: node.op == "name")
         except NotLinearError:
             pairs, rest = [], []
@@ -78,26 +78,25 @@ class Entry:
 def part_faces(domain: Domain) -> dict[str, list[int]]:
     """The faces that each name selects.
 
-    `x0_low` is that face of every box that is not cut out, or of every box if all are.
-    `hole.x0_low` is that face of the boxes in the shape named `hole`.
+    `x0_low` is that face of every box that is not cut out, or of every box if all are, and so
+    for the other shapes' faces. `hole.x0_low` is that face of the boxes in the shape named `hole`.
     """
-    parts: dict[str, list[int]] = {}
 
-    def add_faces(prefix: str, shapes: list[Shape]) -> None:
-        for box in (shape for shape in shapes if isinstance(shape, Box)):
-            for name, face in zip(box.face_names, domain.faces_of(box), strict=True):
-                parts.setdefault(prefix + name, []).append(face)
+    def named(prefix: str, shapes: list[Shape]) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for own in (s for s in shapes if isinstance(s, Primitive) and len(s.face_names) > 1):
+            for name, face in zip(own.face_names, domain.faces_of(own), strict=True):
+                found.setdefault(prefix + name, []).append(face)
+        return found
 
     everything = domain.shape.walk()
     cuts = [cut for shape in everything for cut, sign in shape.clauses() if sign < 0]
     holes = [inner for cut in cuts for inner in cut.walk()]
-    add_faces("", [shape for shape in everything if shape not in holes])
-    if not parts:
-        add_faces("", everything)
-    for shape in everything:
-        if shape.name:
-            parts.setdefault(shape.name, []).extend(domain.faces_of(shape))
-            add_faces(f"{shape.name}.", shape.walk())
+    parts = named("", everything) | named("", [shape for shape in everything if shape not in holes])
+    for shape in (shape for shape in everything if shape.name):
+        own = {f"{shape.name}": domain.faces_of(shape)} | named(f"{shape.name}.", shape.walk())
+        for name, faces in own.items():
+            parts.setdefault(name, []).extend(faces)
     return parts
 
 

@@ -1,90 +1,186 @@
 """The `domain` key of a problem file."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, check_keys, suggest
+from martnet_cli.base.errors import InputError, check_keys, show_point, suggest
 from martnet_cli.base.limits import check_limit
+from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
-from martnet_cli.geometry.box import Box, bridges
+from martnet_cli.geometry.box import Box, Slab, bridges
 from martnet_cli.geometry.composite import Difference, Intersection, Union
+from martnet_cli.geometry.cylinder import Cylinder
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.polygon import Polygon
+from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
 from martnet_cli.problem.formula import Scope
+from martnet_cli.problem.level_spec import Built, build_level, check_levels
 
-KEYS = {
-    "box": ["low", "high"],
-    "ball": ["center", "radius"],
-    "torus": ["low", "high"],
-    "space": [],
-    "union": ["of"],
-    "intersection": ["of"],
-    "difference": ["of"],
-}
+OPTIONAL = ("center", "periodic")
 
 
-def build_domain(given: Any, scope: Scope) -> Domain:
-    """The domain, whose `spec` holds numbers only and builds it again without the parameters."""
-    shape, spec = _build(given, scope, "domain")
+def build_domain(given: Any, scope: Scope, key: str = "domain") -> Domain:
+    """The domain, whose `spec` is plain data and builds it again without the parameters."""
+    shape, spec = _Reader(given, scope, key).build()
+    if len(spec.get("periodic", ())) == scope.dim:
+        return build_domain({"shape": "torus", "low": spec["low"], "high": spec["high"]}, scope)
     kind: Literal["bounded", "torus", "space"] = "bounded"
     if spec["shape"] in ("torus", "space"):
         kind = spec["shape"]
-    return Domain(kind, shape, spec)
+    domain = Domain(kind, shape, spec)
+    check_levels(domain)
+    _check_periods(domain)
+    return domain
 
 
-def _build(given: Any, scope: Scope, key: str) -> tuple[Shape, dict[str, Any]]:
-    if not isinstance(given, dict) or "shape" not in given:
-        raise InputError(f"{key}: give it a `shape`, as in {{shape: box, low: -1, high: 1}}.")
-    kind = given["shape"]
-    if not isinstance(kind, str) or kind not in KEYS:
-        raise InputError(f"{key}.shape: unknown shape '{kind}'. {suggest(kind, KEYS)}")
-    if kind in ("torus", "space") and key != "domain":
-        raise InputError(f"{key}: a {kind} cannot be part of another shape. Use a box or a ball.")
-    check_keys(given, ["shape", "name", *KEYS[kind]], key)
-    for needed in KEYS[kind]:
-        if needed not in given and needed != "center":
-            raise InputError(f"{key}: a {kind} needs `{needed}`. Add it.")
-    spec: dict[str, Any] = {"shape": kind}
-    shape: Shape
-    if kind == "ball":
-        center = _vector(given.get("center", 0), scope, f"{key}.center")
-        radius = scope.constant(given["radius"], f"{key}.radius")
-        if radius.ndim or radius <= 0:
-            raise InputError(f"{key}.radius: give one positive number, or the ball is empty.")
-        shape = Ball(center, float(radius))
-        spec |= {"center": center.tolist(), "radius": float(radius)}
-    elif "of" in given:
-        shape, spec["of"] = _combine(kind, given["of"], scope, f"{key}.of")
-    else:
-        low = _vector(given.get("low", -1), scope, f"{key}.low")
-        high = _vector(given.get("high", 1), scope, f"{key}.high")
+class _Reader:
+    """One shape's keys. The numbers that are read from them gather in `spec`."""
+
+    def __init__(self, given: Any, scope: Scope, key: str) -> None:
+        if not isinstance(given, dict) or "shape" not in given:
+            raise InputError(f"{key}: give it a `shape`, as in {{shape: box, low: -1, high: 1}}.")
+        kind = given["shape"]
+        if not isinstance(kind, str) or kind not in SHAPES:
+            raise InputError(f"{key}.shape: unknown shape '{kind}'. {suggest(kind, SHAPES)}")
+        if kind in ("torus", "space") and key != "domain":
+            raise InputError(
+                f"{key}: a {kind} cannot be part of another shape. Use a box, which may be "
+                "`periodic`."
+            )
+        check_keys(given, ["shape", "name", *SHAPES[kind][0]], key)
+        for needed in SHAPES[kind][0]:
+            if needed not in given and needed not in OPTIONAL:
+                raise InputError(f"{key}: a {kind} needs `{needed}`. Add it.")
+        self.given, self.scope, self.key, self.kind = given, scope, key, kind
+        self.spec: dict[str, Any] = {"shape": kind}
+
+    def build(self) -> Built:
+        shape = SHAPES[self.kind][1](self)
+        shape.name = None if self.given.get("name") is None else str(self.given["name"])
+        return shape, self.spec
+
+    def array(self, name: str) -> Tensor:
+        value = self.scope.constant(self.given.get(name, 0), f"{self.key}.{name}")
+        self.spec[name] = value.tolist()
+        return value
+
+    def vector(self, name: str) -> Tensor:
+        value, dim = self.array(name), self.scope.dim
+        if value.shape not in ((), (dim,)):
+            raise InputError(
+                f"{self.key}.{name}: it has {value.numel()} numbers and dim is {dim}. Give one "
+                "number for all coordinates, or one for each."
+            )
+        self.spec[name] = value.expand(dim).tolist()
+        return value.expand(dim).clone()
+
+    def radius(self) -> float:
+        if (radius := self.array("radius")).ndim or radius <= 0:
+            raise InputError(
+                f"{self.key}.radius: give one positive number, or the {self.kind} is empty."
+            )
+        return float(radius)
+
+    def axes(self, name: str) -> list[int]:
+        dim, values = self.scope.dim, self.array(name).flatten().tolist()
+        if any(value % 1 or not -dim <= value < dim for value in values):
+            raise InputError(f"{self.key}.{name}: coordinates are numbered from 0 to {dim - 1}.")
+        return sorted({int(value) % dim for value in values})
+
+    def box(self) -> Box:
+        low, high = self.vector("low"), self.vector("high")
         if (high <= low).any():
-            raise InputError(f"{key}: it is empty. Make `high` exceed `low` in every coordinate.")
-        shape = Box(low, high)
-        spec |= {name: v.tolist() for name, v in zip(KEYS[kind], (low, high), strict=False)}
-    shape.name = None if given.get("name") is None else str(given["name"])
-    return shape, spec
+            raise InputError(
+                f"{self.key}: it is empty. Make `high` exceed `low` in every coordinate."
+            )
+        if self.given.get("periodic") in (None, []):
+            return Box(low, high)
+        self.spec["periodic"] = self.axes("periodic")
+        return Slab(low, high, self.spec["periodic"])
+
+    def space(self) -> Box:
+        return Box(*(self.scope.tensor([end] * self.scope.dim)[0] for end in (-1.0, 1.0)))
+
+    def ball(self) -> Ball:
+        return Ball(self.vector("center"), self.radius())
+
+    def cylinder(self) -> Cylinder:
+        (axis, *more), dim = self.axes("axis"), self.scope.dim
+        if more or dim < 2:
+            raise InputError(f"{self.key}: a cylinder has one `axis`, and a dim of at least 2.")
+        if (center := self.array("center")).shape == (dim - 1,):  # those across the axis alone
+            center = torch.cat([center[:axis], center[:1], center[axis:]])
+        else:
+            center = self.vector("center")
+        low, high = self.array("low"), self.array("high")
+        if low.ndim or high.ndim or high <= low:
+            raise InputError(f"{self.key}: `low` and `high` are two rising numbers along the axis.")
+        return Cylinder(axis, center, self.radius(), float(low), float(high))
+
+    def polygon(self) -> Polygon:
+        vertices = self.array("vertices")
+        if self.scope.dim != 2 or vertices.shape[1:] != (2,) or len(vertices.unique(dim=0)) < 3:
+            raise InputError(
+                f"{self.key}: a polygon needs dim 2, and three or more [x, y] vertices."
+            )
+        check_limit("FACES", len(vertices), f"{self.key}: the number of vertices")
+        return Polygon(vertices[:-1] if vertices[0].equal(vertices[-1]) else vertices, self.key)
+
+    def polytope(self) -> Polytope:
+        rows, limits, dim = self.array("A"), self.array("b"), self.scope.dim
+        if rows.shape[1:] != (dim,) or limits.shape not in ((), rows.shape[:1]):
+            raise InputError(
+                f"{self.key}: give `A` rows of {dim} numbers, and `b` one for each row."
+            )
+        check_limit("FACES", len(rows), f"{self.key}: the number of rows")
+        return Polytope(rows, limits.expand(len(rows)), self.key)
+
+    def level(self) -> Shape:
+        shape, self.spec = build_level(self.given["inside"], self.box(), self.scope, self.key)
+        return shape
+
+    def composite(self) -> Shape:
+        given, key = self.given["of"], f"{self.key}.of"
+        if not isinstance(given, list) or not given:
+            raise InputError(f"{key}: give a list of shapes.")
+        built = [_Reader(part, self.scope, f"{key}[{i}]").build() for i, part in enumerate(given)]
+        parts, self.spec["of"] = [shape for shape, _ in built], [spec for _, spec in built]
+        check_limit("SHAPES", sum(len(p.walk()) for p in parts), f"{key}: the number of shapes")
+        if self.kind != "union":
+            return (Difference if self.kind == "difference" else Intersection)(parts)
+        members = [s for part in parts for s in (part.cover if isinstance(part, Union) else [part])]
+        seams = bridges([member for member in members if isinstance(member, Box)])
+        return Union(parts, [*seams, *bridges(seams)])
 
 
-def _combine(kind: str, given: Any, scope: Scope, key: str) -> tuple[Shape, list[Any]]:
-    if not isinstance(given, list) or not given:
-        raise InputError(f"{key}: give a list of shapes.")
-    built = [_build(part, scope, f"{key}[{i}]") for i, part in enumerate(given)]
-    parts, specs = [shape for shape, _ in built], [spec for _, spec in built]
-    check_limit("SHAPES", sum(len(part.walk()) for part in parts), f"{key}: the number of shapes")
-    if kind != "union":
-        return (Difference if kind == "difference" else Intersection)(parts), specs
-    members = [s for part in parts for s in (part.cover if isinstance(part, Union) else [part])]
-    seams = bridges([member for member in members if isinstance(member, Box)])
-    return Union(parts, [*seams, *bridges(seams)]), specs
+SHAPES: dict[str, tuple[list[str], Callable[[_Reader], Shape]]] = {
+    "box": (["low", "high", "periodic"], _Reader.box),
+    "ball": (["center", "radius"], _Reader.ball),
+    "cylinder": (["axis", "center", "radius", "low", "high"], _Reader.cylinder),
+    "polygon": (["vertices"], _Reader.polygon),
+    "polytope": (["A", "b"], _Reader.polytope),
+    "level": (["inside", "low", "high"], _Reader.level),
+    "torus": (["low", "high"], _Reader.box),
+    "space": ([], _Reader.space),
+    **{kind: (["of"], _Reader.composite) for kind in ("union", "intersection", "difference")},
+}
 
 
-def _vector(given: Any, scope: Scope, key: str) -> Tensor:
-    value = scope.constant(given, key)
-    if value.shape not in ((), (scope.dim,)):
-        raise InputError(
-            f"{key}: it has {value.numel()} numbers and dim is {scope.dim}. Give one number for "
-            "all coordinates, or one for each."
-        )
-    return value.expand(scope.dim).clone()
+def _check_periods(domain: Domain) -> None:
+    """The domain has to fill one period, and to be the same at its two ends."""
+    slabs = [shape for shape in domain.primitives if isinstance(shape, Slab)]
+    for slab, axis in [(own, axis) for own in slabs for axis in own.axes]:
+        x = Box(domain.low, domain.high).sample(4096, Random(domain.device, "periods"))
+        ends = x.repeat(2, 1, 1)
+        ends[0, :, axis], ends[1, :, axis] = slab.low[axis], slab.high[axis]
+        ends[:, :, axis] += domain.probe * x.new_tensor([[1], [-1]])
+        spans = slab.low[axis] == domain.low[axis] and slab.high[axis] == domain.high[axis]
+        for point in x[(domain.inside(ends[0]) != domain.inside(ends[1])) | (not spans)][:1]:
+            raise InputError(
+                f"domain: it is periodic in x[{axis}], so it must span that box and be the same at "
+                f"both ends. It is not on the line through x = {show_point(point)}."
+            )

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.problem.algebra import NONLINEAR, degree, terms
+from martnet_cli.problem.chain_rule import expand
 from martnet_cli.problem.formula import Formula, Scope
 from martnet_cli.problem.operator import Generator, differentiate, gradient_of
-from martnet_cli.problem.second_order import take_second_order
+from martnet_cli.problem.principal import take_second_order
 from martnet_cli.problem.syntax import Node, parse_equality, total
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
@@ -40,11 +41,16 @@ class Coefficients:
 
 
 class Equation:
-    def __init__(self, text: object, scope: Scope, inside: Tensor) -> None:
-        """`inside` is one point of the domain, where the overall sign is read."""
-        tree = parse_equality(text, "equation")
-        self.is_eigen = "lam" in tree.names
-        self.second_order, rest = take_second_order(tree, scope)
+    def __init__(self, text: object, scope: Scope, inside: Tensor, density: bool) -> None:
+        """`inside` is one point of the domain, where the overall sign is read.
+
+        A `density` without lam is taken as the ground state of the equation with a term lam*u.
+        """
+        tree = expand(parse_equality(text, "equation"), "equation")
+        self.is_density = density and "lam" not in tree.names
+        self.is_eigen = density or "lam" in tree.names
+        self.second_order, rest, self.divisor = take_second_order(tree, scope)
+        """A second-order coefficient that depends on u, by which the equation has been divided."""
         by_degree: list[list[Node]] = [[], [], []]
         for term in terms(rest):
             by_degree[degree(term, UNKNOWNS)].append(term)
@@ -62,6 +68,8 @@ class Equation:
         self.factor = 0.5
         if self._principal(inside).diffusion.diagonal().sum() < 0:
             self.factor = -0.5
+        if self.is_density and not self.is_linear:
+            raise InputError("normalize: the equation of a stationary density must be linear in u.")
         if self.is_eigen:
             self._check_eigen_form(by_degree)
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
@@ -90,6 +98,16 @@ class Equation:
     def diffusion_divergence(self, x: Tensor) -> Tensor:
         parts = [term.diffusion_divergence(x, self.factor) for term in self.second_order]
         return torch.stack(parts).sum(0)
+
+    def conormal(self, x: Tensor, normal: Tensor, middle: Tensor) -> Tensor:
+        """The vector whose product with grad u is the flux along the normal, up to a factor.
+
+        Whatever stands outside a div plays no part in a jump, and is taken at `middle`.
+        """
+        return (
+            torch.stack([term.conormal(x, normal, middle) for term in self.second_order]).sum(0)
+            * self.factor
+        )
 
     def at(self, x: Tensor) -> Coefficients:
         drift, rate, offset, weight = self._linear_part(x)
@@ -145,7 +163,8 @@ class Equation:
             value = self.factor * self._linear.scalar(x, {"u": u, "grad(u)": gradient, "lam": lam})
             rate = -gradient_of(value, u, keep_graph=self.is_eigen)
             drift = gradient_of(value, gradient) if self.has_first_order else None
-            return drift, rate.detach(), -value.detach(), -gradient_of(rate, lam)
+            weight = abs(self.factor) * self.is_density - gradient_of(rate, lam)
+            return drift, rate.detach(), -value.detach(), weight
 
     def _check_eigen_form(self, by_degree: list[list[Node]]) -> None:
         with_lam = [term for term in by_degree[1] if "lam" in term.names]

@@ -14,7 +14,10 @@ from martnet_cli.problem.functions import COMPARISONS
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.syntax import Node, difference
 
-SHARP = ("exp", "cosh", "tanh", "atan", "log", "sqrt", "abs", "sign", "min", "max")
+SHARP = [
+    *("exp", "expm1", "cosh", "tanh", "atan", "asinh", "erf", "erfc", "sigmoid", "softplus"),
+    *("log", "log10", "log1p", "sqrt", "abs", "sign", "min", "max", "clip", "floor"),
+]
 MOST_PARTS, MOST_ENTRIES, STARTS, ROUNDS = 16, 8, 3, 40
 LARGE_POWER = 20
 

@@ -10,7 +10,7 @@ from martnet_cli.reading.yaml_file import read_yaml
 
 KEYS = (
     "dim", "domain", "parameters", "equation", "boundary", "exact", "eigenpairs",
-    "exact_eigenvalues", "manufactured",
+    "exact_eigenvalues", "manufactured", "normalize",
 )  # fmt: skip
 BUILT_IN_FOLDER = Path(str(files("martnet_cli.conf"))) / "problem"
 

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.problem.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.problem.callables import UserFunction
-from martnet_cli.problem.functions import OPERATIONS, whole
-from martnet_cli.problem.syntax import SECOND_ORDER, Node, parse
+from martnet_cli.problem.chain_rule import RANKS, expand
+from martnet_cli.problem.functions import OPERATIONS, REDUCTIONS, whole
+from martnet_cli.problem.syntax import Node, parse
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
 _COORDINATES = {"y": 1, "z": 2}
@@ -23,7 +25,7 @@ _PLACES = {
     "lam": "the equation",
     "grad(u)": "the equation (a boundary condition uses dn(u))",
     "laplace(u)": "the equation",
-    "hessian(u)": "the equation, as trace(A @ hessian(u))",
+    "hessian(u)": "the equation",
 }
 
 
@@ -46,7 +48,7 @@ class Scope:
     def tree(self, given: object, key: str) -> Node:
         if isinstance(given, list | tuple) and given:
             return Node("list", tuple(self.tree(item, key) for item in given))
-        return parse(given, key)
+        return expand(parse(given, key), key)
 
     def constant(self, given: object, key: str) -> Tensor:
         """A number, a constant formula or a list of them, without the axis of points."""
@@ -97,25 +99,26 @@ class Formula:
         known = [*allowed, *scope.constants, *scope.fields]
         for name in sorted(tree.names.difference(known)):
             raise InputError(f"{key}: {_unknown(name, known)}")
-        for name in tree.ops.intersection(SECOND_ORDER):
-            raise InputError(
-                f"{key}: {name} may stand only in the equation, as div(k*grad(u)) or "
-                "trace(A @ hessian(u))."
-            )
         used = [scope.fields[name] for name in tree.names if name in scope.fields]
         inner = [field for field in used if isinstance(field, Formula)]
         needed = tree.names.union(*(field.needs for field in inner))
         self.needs: list[str] = [name for name in scope.fields if name in needed]
+        direct = _outside_partials(tree)
+        direct = direct.union(
+            *(own._eager for n in direct if isinstance(own := scope.fields.get(n), Formula))
+        )
+        self._eager: list[str] = [name for name in self.needs if name in direct]
         self.ops: frozenset[str] = tree.ops.union(*(field.ops for field in inner))
         self.varies = not tree.names.issubset(scope.constants)
         self._folded: dict[Node, Tensor] = {}
         self._indices: dict[Node, int] = {}
+        self._inner: dict[Node, Formula] = {}
 
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
         known = dict(values)
         if x is not None:
             known["x"] = x
-            for name in self.needs:
+            for name in self._eager:
                 field = self.scope.fields[name]
                 known[name] = field._guarded(known) if isinstance(field, Formula) else field(x)
         return self._guarded(known)
@@ -133,22 +136,16 @@ class Formula:
     def inlined(self) -> Node:
         """The tree with each parameter that is a formula in x written out."""
         written: dict[str, Node] = {}
-
-        def write_out(tree: Node) -> Node:
-            made: dict[Node, Node] = {}
-            for node in tree.walk():
-                same = Node(node.op, tuple(made[arg] for arg in node.args), node.value)
-                made[node] = written.get(node.value, same) if node.op == "name" else same
-            return made[tree]
-
         for name in self.needs:
             if isinstance(field := self.scope.fields[name], Formula):
-                written[name] = write_out(field.tree)
-        return write_out(self.tree)
+                written[name] = field.tree.with_names(written)
+        return self.tree.with_names(written)
 
     def _guarded(self, known: dict[str, Tensor]) -> Tensor:
         try:
             return self._value(self.tree, known)
+        except InputError:
+            raise
         except (ValueError, IndexError, RuntimeError) as error:
             reason = str(error).splitlines()[0].rstrip(".")
             if "must match the size" in reason:
@@ -165,16 +162,45 @@ class Formula:
             result = self.scope.tensor(node.value)
         elif node.op == "index":
             result = self._index(node, known)
+        elif node.op in PARTIALS:
+            result = self._partial(node, known)
+        elif node.op in REDUCTIONS and len(node.args) == 2:
+            result = OPERATIONS[node.op](
+                self._value(node.args[0], known), self._whole(node.args[1])
+            )
         elif node.op == "^" and node.args[1].op == "number":
             result = self._value(node.args[0], known) ** node.args[1].value
         else:
             result = OPERATIONS[node.op](*[self._value(arg, known) for arg in node.args])
-        if node.names.isdisjoint(known):
+        if self._is_constant(node):
             self._folded[node] = result
         return result
 
+    def _is_constant(self, node: Node) -> bool:
+        return self.scope.constants.keys() >= node.names
+
+    def _partial(self, node: Node, known: dict[str, Tensor]) -> Tensor:
+        """The argument is evaluated again, on a copy of the variable that nothing else uses."""
+        scope, tree = self.scope, node.args[0]
+        if node not in self._inner:
+            self._inner[node] = Formula(tree, scope, self.key, [*known, node.value])
+        values = {name: value for name, value in known.items() if name not in scope.fields}
+        keep_graph = torch.is_grad_enabled() and any(v.requires_grad for v in values.values())
+        variable = node.value or node.args[1].value
+        if node.value:
+            count = 1 if self._is_constant(node) else len(known["x"])
+            sizes = [scope.dim] * RANKS[variable.partition("#")[0]]
+            values[variable] = scope.constants["d"].new_zeros(count, *sizes)
+        with torch.enable_grad():
+            tracked = values[variable] = values[variable].clone().requires_grad_()
+            value = self._inner[node](values.get("x"), values)
+            found = (jacobian if node.op == "partial" else divergence)(value, tracked, keep_graph)
+        return found if keep_graph and not self._is_constant(node) else found.detach()
+
     def _whole(self, node: Node) -> int:
         """Kept from the first call, since an export cannot read numbers out of tensors."""
+        if not self._is_constant(node):
+            raise IndexError("an index or an axis may not depend on x")
         if node not in self._indices:
             self._indices[node] = whole(self._value(node, {}))
         return self._indices[node]
@@ -184,8 +210,6 @@ class Formula:
         for part in node.args[1:]:
             if axis >= result.ndim:
                 raise IndexError("there are more indices than the array has axes")
-            if not part.names.isdisjoint(known):
-                raise IndexError("an index may not depend on x")
             size = result.shape[axis]
             if part.op == "slice":
                 ends = [None if a.op == "none" else self._whole(a) for a in part.args]
@@ -196,6 +220,13 @@ class Formula:
             else:
                 raise IndexError(f"index {position} is out of range: they run from 0 to {size - 1}")
         return result
+
+
+def _outside_partials(tree: Node) -> frozenset[str]:
+    """The names that are used other than within a derivative, which evaluates its own."""
+    if tree.ops.isdisjoint(PARTIALS):
+        return tree.names
+    return tree.rewritten(lambda node: Node("none") if node.op in PARTIALS else node).names
 
 
 def stored(formula: Formula) -> dict[str, Any]:

@@ -91,7 +91,53 @@ def _list(*items: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*items), 1)
 
 
-_ELEMENTWISE = ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")
+def _reduction(operation: Operation) -> Function:
+    def apply(value: Tensor, axis: int | None = None) -> Tensor:
+        if axis is None:
+            return operation(_flat(value), 1)
+        if not 1 - value.ndim <= axis < value.ndim - 1:
+            raise ValueError(f"an array of shape {tuple(value.shape[1:])} has no axis {axis}")
+        return operation(value, axis + (axis >= 0))
+
+    return Function(apply, range(1, 3))
+
+
+def _diag(value: Tensor) -> Tensor:
+    if value.ndim == 2:
+        check_limit("ARRAY_SIZE", value.shape[1] ** 2, "the size of a diagonal matrix")
+        return value.diag_embed()
+    if value.ndim != 3:
+        raise ValueError("diag needs a vector or a matrix")
+    return value.diagonal(dim1=1, dim2=2)
+
+
+def _trace(value: Tensor) -> Tensor:
+    if value.ndim != 3:
+        raise ValueError("trace needs a matrix")
+    return _diag(value).sum(1)
+
+
+def _eye(count: Tensor) -> Tensor:
+    check_limit("ARRAY_SIZE", whole(count) ** 2, "the size of eye")
+    return torch.eye(whole(count), dtype=count.dtype, device=count.device)[None]
+
+
+def _tensor(a: Tensor, vector: Tensor) -> Tensor:
+    """Each entry of `a` times the vector, along a new last axis."""
+    check_limit("ARRAY_SIZE", a.shape[1:].numel() * vector.shape[1], "the size of a product")
+    return torch.mul(*aligned(a[..., None], vector))
+
+
+def _clip(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return _chain(torch.minimum)(_chain(torch.maximum)(value, low), high)
+
+
+_ELEMENTWISE = [
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh"),
+    *("exp", "expm1", "log", "log10", "log1p", "sqrt", "abs", "floor", "erf", "erfc", "sigmoid"),
+]
+REDUCTIONS = {"sum": torch.sum, "prod": torch.prod, "mean": torch.mean}
+"""Their second argument, the axis, is given to them as an int."""
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(torch, name)) for name in _ELEMENTWISE},
     "sign": Function(lambda v: torch.where(v.isnan(), v, v.sign())),
@@ -99,9 +145,13 @@ FUNCTIONS: dict[str, Function] = {
     "min": _extreme(torch.amin, torch.minimum),
     "max": _extreme(torch.amax, torch.maximum),
     "where": Function(_where, range(3, 4)),
-    "sum": Function(lambda v: _flat(v).sum(1)),
-    "prod": Function(lambda v: _flat(v).prod(1)),
-    "mean": Function(lambda v: _flat(v).mean(1)),
+    "clip": Function(_clip, range(3, 4)),
+    "softplus": Function(lambda v: torch.nn.functional.softplus(v, threshold=40)),
+    **{name: _reduction(operation) for name, operation in REDUCTIONS.items()},
+    "diag": Function(_diag),
+    "trace": Function(_trace),
+    "eye": Function(_eye),
+    "outer": Function(lambda a, b: _tensor(_flat(a), _flat(b)), range(2, 3)),
     "norm": Function(lambda v: torch.linalg.vector_norm(_flat(v), dim=1)),
     "dot": Function(_dot, range(2, 3)),
     "linspace": Function(_linspace, range(3, 4)),
@@ -122,4 +172,5 @@ OPERATIONS: dict[str, Operation] = {
     "^": _power,
     "@": _matmul,
     "list": _list,
+    "tensor": _tensor,
 }

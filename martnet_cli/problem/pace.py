@@ -12,6 +12,7 @@ from functools import lru_cache
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
@@ -36,7 +37,7 @@ def paced(problem: Problem) -> Problem:
     x = problem.region.uniform(sample_count(problem, 1024), Random(problem.device, "pace"))
     speeds = speed(problem.equation.generator(x))
     slow, usual, fast = speeds.quantile(speeds.new_tensor([0.02, 0.5, 0.98])).tolist()
-    if not fast > UNEVEN * slow:
+    if not (fast > UNEVEN * slow or find_interfaces(problem)):
         return problem
     return _with_pace(problem, lambda generator: usual / speed(generator))
 

@@ -31,14 +31,19 @@ class Problem:
             raise InputError("parameters: give each on a line of its own, as `name: value`.")
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
         self.spec, self.device = spec, device
+        self.original = self
+        """Of a copy whose paths have another clock."""
         scope = Scope(self.dim, device, spec["parameters"])
         self.domain = build_domain(spec["domain"], scope)
         self.region = Region(self.domain)
         self._probe_callables(scope)
         inside = self.region.uniform(1, Random(device, "sign"))
-        self.equation = Equation(spec["equation"], scope, inside)
+        self.normalize: str | None = spec.get("normalize")
+        if self.normalize not in (None, "integral", "l2"):
+            raise InputError(f"normalize: write `integral` or `l2`, not {self.normalize!r:.60}.")
+        self.equation = Equation(spec["equation"], scope, inside, self.normalize == "integral")
         self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
-        self.is_eigen = self.equation.is_eigen
+        self.is_eigen, self.is_density = self.equation.is_eigen, self.equation.is_density
         self.eigenpairs = _count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
         self.exact = scope.formula(spec["exact"], "exact") if "exact" in spec else None
         self.exact_eigenvalues: list[float] = []
@@ -63,16 +68,20 @@ class Problem:
 
     def _check_keys_agree(self) -> None:
         for key in ("eigenpairs", "exact_eigenvalues"):
-            if key in self.spec and not self.is_eigen:
+            if key in self.spec and (self.is_density or not self.is_eigen):
                 raise InputError(f"{key}: the equation has no `lam`. Add it, or remove this key.")
+        if self.normalize and not self.is_eigen:
+            raise InputError(
+                "normalize: `l2` needs an equation with `lam`. A density has `integral`."
+            )
         if not isinstance(manufactured := self.spec.get("manufactured", False), bool):
             raise InputError("manufactured: write true or false.")
         if manufactured and (self.exact is None or self.is_eigen):
-            raise InputError("manufactured: it needs `exact`, and an equation without `lam`.")
+            raise InputError("manufactured: it needs `exact`, and neither `lam` nor `normalize`.")
         if self.domain.kind == "space" and not self.is_eigen:
             raise InputError(
-                "domain: `space` serves eigenproblems only. For this equation use a large ball "
-                "or box with `boundary: u = 0`."
+                "domain: `space` serves eigenproblems and densities only. For this equation use "
+                "a large ball or box with `boundary: u = 0`."
             )
 
 

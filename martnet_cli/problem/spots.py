@@ -9,6 +9,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.problem.extremes import extremes
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
 
@@ -57,10 +58,20 @@ def find_spots(problem: Problem) -> list[Spot]:
     if problem.is_eigen or equation.manufactured or problem.dim > LARGEST_DIM:
         return []
 
+    usual_value = domain.center.new_ones(1)
+    if equation.divisor and domain.bounded:
+        met = problem.boundary.at(boundary_survey(problem))
+        usual_value = torch.cat([met.value[met.fixed], usual_value])[:1]
+
     def inner_data(x: Tensor) -> Tensor:
         at = equation.at(x)
         diffusion = at.generator.diffusion.diagonal().mean(1).expand(len(x))
-        data = torch.stack([at.source, at.rate, diffusion], 1) / at.pace[:, None]
+        if find_interfaces(problem):  # an inclusion has features of its own
+            diffusion = torch.zeros_like(diffusion)
+        source = at.source
+        if equation.divisor:  # the source is then among the nonlinear terms
+            source = equation.integrand(at, usual_value.expand(len(x)), torch.zeros_like(x))
+        data = torch.stack([source, at.rate, diffusion], 1) / at.pace[:, None]
         return torch.where(domain.inside(x)[:, None], data, torch.nan)
 
     def boundary_data(x: Tensor, face: Tensor) -> Tensor:

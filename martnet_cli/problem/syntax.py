@@ -3,6 +3,7 @@
 import ast
 import re
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,8 @@ from martnet_cli.base.limits import check_limit
 from martnet_cli.problem.functions import FUNCTIONS
 from martnet_cli.reading.text import plain_symbols
 
-DERIVATIVES = ("grad", "laplace", "hessian", "dn")
-"""These apply to `u` alone, and become names such as `grad(u)`."""
-SECOND_ORDER = ("div", "trace")
+DERIVATIVES = ("grad", "laplace", "hessian", "dn", "div")
+"""Those of `u` itself become names such as `grad(u)`. `chain_rule` writes out the others."""
 
 _OPERATORS: dict[type, str] = {
     ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.MatMult: "@", ast.USub: "neg", ast.Not: "not",
@@ -25,7 +25,10 @@ _OPERATORS: dict[type, str] = {
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`op` is an operator or a function, or one of number, name, index, slice and none."""
+    """`op` is an operator or a function, or one of number, name, index, slice and none.
+
+    A `partial` derivative with a `value` binds that name, and is taken where it is zero.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -35,7 +38,7 @@ class Node:
     def names(self) -> frozenset[str]:
         if self.op == "name":
             return frozenset([self.value])
-        return frozenset().union(*[arg.names for arg in self.args])
+        return frozenset().union(*[arg.names for arg in self.args]) - {self.value}
 
     @cached_property
     def ops(self) -> frozenset[str]:
@@ -53,6 +56,24 @@ class Node:
 
         visit(self)
         return list(seen)
+
+    def rewritten(self, rule: Callable[["Node"], "Node"]) -> "Node":
+        """With the rule applied to each node, after its arguments."""
+        made: dict[Node, Node] = {}
+        for node in self.walk():
+            made[node] = rule(Node(node.op, tuple(made[arg] for arg in node.args), node.value))
+        return made[self]
+
+    def with_names(self, trees: Mapping[str, "Node"]) -> "Node":
+        return self.rewritten(lambda n: trees.get(n.value, n) if n.op == "name" else n)
+
+
+def name(value: str) -> Node:
+    return Node("name", value=value)
+
+
+def product(left: Node, right: Node) -> Node:
+    return Node("*", (left, right))
 
 
 def number(value: float) -> Node:
@@ -110,8 +131,8 @@ def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:
             return Node("none")
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return number(float(value))
-        case ast.Name(id=name):
-            return Node("name", value=name)
+        case ast.Name(id=word):
+            return name(word)
         case ast.BinOp(op=ast.Add() | ast.Sub()):
             terms = []
             while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
@@ -138,8 +159,8 @@ def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:
             return node("index", tree.value, *axes)
         case ast.Slice():
             return node("slice", tree.lower, tree.upper, tree.step)
-        case ast.Call(func=ast.Name(id=name), keywords=[]):
-            return _call(node(name, *tree.args), key)
+        case ast.Call(func=ast.Name(id=word), keywords=[]):
+            return _call(node(word, *tree.args), key)
     raise InputError(
         f"{key}: '{ast.unparse(tree):.80}' is not part of the formula language, which has numbers, "
         "names, + - * / ^ @, comparisons, indexing and calls without keywords."
@@ -147,17 +168,13 @@ def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:
 
 
 def _call(call: Node, key: str) -> Node:
-    name = call.op
-    if name in DERIVATIVES:
-        if [(arg.op, arg.value) for arg in call.args] != [("name", "u")]:
-            raise InputError(
-                f"{key}: {name} applies to u alone, as in {name}(u). Write out other derivatives."
-            )
-        return Node("name", value=f"{name}(u)")
-    if name not in FUNCTIONS and name not in SECOND_ORDER:
-        known = [*FUNCTIONS, *DERIVATIVES, *SECOND_ORDER]
-        raise InputError(f"{key}: unknown function '{name}'. {suggest(name, known)}")
-    counts = FUNCTIONS[name].arguments if name in FUNCTIONS else range(1, 2)
+    word, known = call.op, [*FUNCTIONS, *DERIVATIVES]
+    if word not in known:
+        raise InputError(f"{key}: unknown function '{word}'. {suggest(word, known)}")
+    counts = FUNCTIONS[word].arguments if word in FUNCTIONS else range(1, 2)
     if len(call.args) not in counts:
-        raise InputError(f"{key}: {name} takes {counts[0]} argument(s), not {len(call.args)}.")
+        wanted = " or ".join(map(str, counts)) if len(counts) < 3 else f"at least {counts[0]}"
+        raise InputError(f"{key}: {word} takes {wanted} argument(s), not {len(call.args)}.")
+    if word in DERIVATIVES and word != "div" and call.args[0].value == "u":
+        return name(f"{word}(u)")
     return call

@@ -1,12 +1,11 @@
 """Refusing problems that make no sense, before any work is done on them."""
 
-import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
-from martnet_cli.problem.callables import UserFunction
 from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.jumps import check_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
 
@@ -16,9 +15,10 @@ def validate(problem: Problem) -> None:
     x = problem.region.mixture(count, Random(problem.device, "validate"))
     at = problem.equation.at(x)
     _check_equation(problem, at)
-    _check_continuity(problem, x[:128])
+    check_jumps(problem, x[:128])
     if problem.domain.bounded:
         _check_boundary(problem)
+        _check_divisor(problem)
     if problem.exact is not None:
         problem.exact.scalar(x)
 
@@ -45,6 +45,11 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
         "matrix, of the same sign everywhere in the domain.",
     )  # fmt: skip
     problem.equation.nonlinear(at, x.new_ones(len(x)), x)
+    _refuse(
+        (at.source != 0) & problem.is_density, x,
+        "normalize: a stationary density has no source, and this equation has one at {x}. Remove "
+        "the term without u, or this key.",
+    )  # fmt: skip
     if problem.is_eigen:
         _refuse(
             at.source != 0, x,
@@ -58,27 +63,28 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
         )  # fmt: skip
 
 
-def _check_continuity(problem: Problem, x: Tensor) -> None:
-    """A formula shows a jump inside div by its tests, and a callable only by its values.
+def _check_divisor(problem: Problem) -> None:
+    """Where u is given, a diffusion that depends on it has to keep one sign."""
+    points = boundary_survey(problem)
+    met = problem.boundary.at(points)
+    x, u = points.x[met.fixed], met.value[met.fixed]
+    if len(x) and (fault := lost_ellipticity(problem, x, u, 0.0)):
+        raise InputError(f"equation: it is not elliptic {fault}. Keep that away from zero.")
 
-    Chords are halved towards the larger change, which dwindles unless it is a jump.
-    """
-    for term in problem.equation.second_order:
-        fields = [term.inner.scope.fields[name] for name in term.inner.needs]
-        if not (term.divergence and any(isinstance(own, UserFunction) for own in fields)):
-            continue
-        ends = torch.stack([x, x.roll(1, 0)])
-        for _ in range(40):
-            three = torch.stack([ends[0], ends.mean(0), ends[1]])
-            values = term.inner(three.flatten(0, 1)).reshape(3, len(x), -1)
-            changes = values.diff(dim=0).abs().amax(2)
-            ends = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
-        jumps = changes.amax(0) > 1e-6 * values.abs().amax((0, 2))
-        _refuse(
-            jumps & problem.domain.inside(ends[0]), ends[0],
-            "equation: k in div(k*grad(u)) jumps at {x}, and paths would not feel the interface. "
-            "Smooth the step with tanh.",
-        )  # fmt: skip
+
+def lost_ellipticity(problem: Problem, x: Tensor, u: Tensor, share: float) -> str | None:
+    """Where a diffusion that depends on u is least, if that is within a share of its largest."""
+    if problem.equation.divisor is None:
+        return None
+    values = problem.equation.divisor.scalar(x, {"u": u}).nan_to_num(0)
+    sizes = values * values.median().sign()
+    if sizes.min() > share * sizes.max():
+        return None
+    row = sizes.argmin()
+    return (
+        f"at x = {show_point(x[row])}, where u = {float(u[row]):.4g} and the second-order "
+        f"coefficient is {float(sizes[row]):.2g}"
+    )
 
 
 def _check_boundary(problem: Problem) -> None:
@@ -100,6 +106,11 @@ def _check_boundary(problem: Problem) -> None:
             own & ~(conditions.value + conditions.rate).isfinite(), points.x,
             f"{entry.key}: the condition is not finite at {{x}}. Look for a division by zero, or "
             "log or sqrt of a negative number.",
+        )  # fmt: skip
+        _refuse(
+            own & (conditions.fixed | (conditions.value != 0)) & problem.is_density, points.x,
+            f"{entry.key}: a stationary density needs no flux through the boundary, as in "
+            "D*dn(u) - dot(b, n)*u = 0.",
         )  # fmt: skip
         _refuse(
             own & (conditions.value != 0) & problem.is_eigen, points.x,

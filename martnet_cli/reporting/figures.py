@@ -27,6 +27,7 @@ LOSSES = (
     "residual",
     "boundary",
     "flux",
+    "interface",
     "feynman_kac",
     "normal",
     "fresh_defect",

@@ -61,6 +61,6 @@ def exact_like(problem: Problem | None, model: Model, x: Tensor, floating: bool)
         return None
     exact, values = problem.exact.scalar(x), values_inside(model, x)[:, 0]
     exact = torch.where(values.isnan(), torch.nan, exact)
-    if problem.is_eigen:
+    if problem.is_eigen and not problem.is_density:
         return exact * (exact * values).nansum() / exact.square().nansum()
     return exact + (values - exact).nanmean() if floating else exact

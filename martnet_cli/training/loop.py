@@ -100,7 +100,9 @@ class Trainer:
             raise Interrupted(received[0])
 
     def _open_metrics(self) -> Metrics | None:
-        return Metrics(self.folder.metrics_file, self.saved_step) if self.team.leads else None
+        if not self.team.leads:
+            return None
+        return Metrics(self.folder.metrics_file, self.saved_step, self.options.tensorboard)
 
     def _recover(self, sign: str) -> Metrics | None:
         last = f"The last good checkpoint is {self.folder.checkpoints.files()[-1]}."

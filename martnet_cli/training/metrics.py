@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from martnet_cli.base.atomic import write_text
+from martnet_cli.training.board import Board
 
 
 def _whole_lines(file: Path) -> list[str]:
@@ -18,9 +19,10 @@ def read_metrics(file: Path) -> dict[str, list[float]]:
 
 
 class Metrics:
-    def __init__(self, file: Path, through_step: int) -> None:
+    def __init__(self, file: Path, through_step: int, tensorboard: bool = False) -> None:
         """Rows past `through_step` are dropped, since those steps are about to be taken again."""
         self.file = file
+        self.board = Board(file.with_name("tensorboard"), through_step + 1) if tensorboard else None
         header, *rows = _whole_lines(file) or [""]
         kept = [row for row in rows if int(row.split(",")[0]) <= through_step]
         self.columns = header.split(",") if kept else []
@@ -38,6 +40,8 @@ class Metrics:
         except OSError:
             os.truncate(self.file, size)
             raise
+        if self.board:
+            self.board.append(row)
 
     def sync(self) -> None:
         with self.file.open("rb+") as stream:

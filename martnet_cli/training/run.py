@@ -18,6 +18,7 @@ from martnet_cli.evaluation.describe import trivial_warnings
 from martnet_cli.methods.build import build_method
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
+from martnet_cli.training.board import check_installed
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
 from martnet_cli.training.summary import assessed, outline
@@ -73,6 +74,8 @@ class Run:
     ) -> tuple[Supply, list[str]]:
         """Everything that can refuse the input, before anything is written."""
         problem, settings = self.problem, self.settings
+        if settings.trainer.tensorboard:
+            check_installed()
         warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
         warnings += trivial_warnings(problem)
         method = build_method(problem, settings, self.team, state and state["spec"])

@@ -28,7 +28,7 @@ def outline(name: str, trainer: Trainer, status: str, warnings: list[str]) -> di
         "threads": settings.threads, "processes": method.team.size,
         "versions": packages | {"python": platform.python_version()},
     }  # fmt: skip
-    if method.problem.is_eigen and trainer.saved_step >= 0:
+    if method.eigenvalues() and trainer.saved_step >= 0:
         summary |= {"eigenvalues": method.eigenvalues(), "converged": False}
     return summary
 
@@ -47,6 +47,8 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
         summary |= found | {"notes": summary["notes"] + found["notes"]}
         summary["error_estimate_seconds"] = time.monotonic() - began
         summary["notes"] += [FLOATING_NOTE] * is_floating(problem)
+    elif problem.is_density:
+        del summary["error_estimate_reason"]
     else:
         summary["error_estimate_reason"] = "it is defined for boundary value problems only"
     if trainer.recoveries:

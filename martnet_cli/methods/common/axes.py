@@ -9,6 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.extremes import extremes
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
@@ -43,7 +44,7 @@ class Axes:
             faces = half.new_ones(2 * problem.dim).bool(), half.new_zeros(2 * problem.dim)
         elif domain.bounded and isinstance(domain.simple, Box):
             faces = _face_conditions(problem)
-        if faces is None or not problem.equation.is_linear:
+        if faces is None or not problem.equation.is_linear or find_interfaces(problem):
             return None
         middle = problem.equation.generator(center[None]).diffusion.diagonal()[0, 0]
 

@@ -29,6 +29,10 @@ class NormalEquations:
             self.gram.addmm_(matrix.T, matrix)
             self.pull += matrix.T @ misfit
 
+    def retarget(self, blocks: Iterable[Rows]) -> None:
+        """For the same matrix, and other values to cancel."""
+        self.pull = sum((matrix.T @ misfit for matrix, misfit in blocks), 0 * self.pull)
+
     def solutions(self, ridges: Iterable[float], penalty: Tensor | float = 0.0) -> Iterator[Tensor]:
         """One for each ridge, which is relative to each column. `penalty` is added absolutely."""
         diagonal = self.gram.diagonal().clone()

@@ -10,11 +10,13 @@ from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.paths.paths import Paths
+from martnet_cli.problem.interfaces import beside_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 
 UNIFORM_SHARE, BESIDE_SHARE, BESIDE_DEPTH = 0.3, 0.15, 0.3
 """Of the states of a model with gates, and of the inradius."""
+INTERFACE_SHARE = 0.4
 
 
 def cycle(rows: Tensor, count: int) -> Tensor:
@@ -33,13 +35,14 @@ def toward_walls(problem: Problem, x: Tensor, random: Random) -> Tensor:
     Those beside the boundary have the density depth^(-1/2). Under one as steep as 1/depth,
     following the martingale would no longer be stable.
     """
+    if not problem.domain.bounded:
+        return beside_interfaces(problem, x, INTERFACE_SHARE, random)
     edge = problem.region.surface.sample(len(x), random, balance=0.5)
     depth = BESIDE_DEPTH * problem.region.inradius * random.uniform(len(x), 1) ** 2
     beside, choice = edge.x - depth * edge.normal, random.uniform(len(x), 1)
     x = torch.where(choice < UNIFORM_SHARE, problem.region.uniform(len(x), random), x)
-    return torch.where(
-        (choice > 1 - BESIDE_SHARE) & problem.domain.inside(beside)[:, None], beside, x
-    )
+    x = torch.where((choice > 1 - BESIDE_SHARE) & problem.domain.inside(beside)[:, None], beside, x)
+    return beside_interfaces(problem, x, INTERFACE_SHARE, random)
 
 
 def pinning_states(problem: Problem, degree: int, random: Random) -> Tensor:

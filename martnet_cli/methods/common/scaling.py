@@ -11,6 +11,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.paths.scales import diffusivity, exit_time
+from martnet_cli.problem.interfaces import trapping
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition, sample_count
 
@@ -42,9 +43,12 @@ def find_scales(problem: Problem) -> Scales:
     pull, stiffness = -(at.rate * at.source).mean(), at.rate.square().mean()
     fixed = flux_rate = flux_value = x.new_zeros(0)
     if problem.domain.bounded:
-        conditions = problem.boundary.at(boundary_survey(problem))
+        conditions = problem.boundary.at(points := boundary_survey(problem))
         fixed, free = conditions.value[conditions.fixed], conditions[~conditions.fixed]
-        flux_rate, flux_value = free.rate, free.value
+        flux_rate, flux_value = (
+            free.rate,
+            free.value * trapping(problem, points.x[~conditions.fixed]),
+        )
     if len(fixed):
         shift = float(fixed.mean() if fixed.min() < fixed.max() else fixed[0])
     else:
@@ -60,7 +64,7 @@ def find_scales(problem: Problem) -> Scales:
     time = 1 / (1 / exit_after + max(0.0, float(rate.mean())))
     sizes = (
         _rms(fixed - shift),
-        time * _rms(equation.integrand(at, u, flat)),
+        time * _rms(equation.integrand(at, u, flat) * trapping(problem, x)),
         _rms((flux_value - flux_rate * shift) / (1 / length + flux_rate.abs())),
     )
     scale = math.hypot(*sizes) or abs(shift) or 1.0

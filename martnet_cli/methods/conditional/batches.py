@@ -12,11 +12,17 @@ from torch import Tensor
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.weights import flux_length, residual_weight, seam_weight
+from martnet_cli.methods.conditional.weights import (
+    crossing_length,
+    flux_length,
+    residual_weight,
+    seam_weight,
+)
 from martnet_cli.networks.field import Field, Lift
 from martnet_cli.networks.network import Prepared
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 
@@ -82,10 +88,31 @@ class Free:
 
 
 @dataclass(frozen=True)
+class Across:
+    """Points of interfaces, as the two sides' derivatives that add up to the flux's jump."""
+
+    x: Tensor
+    sides: tuple[Prepared, Prepared]
+    length: Tensor
+
+    @staticmethod
+    def build(defect: Defect, scales: Scales, crossings: Crossings) -> "Across":
+        behind, ahead = (
+            defect.model.network.prepare(x, Generator.derivative_along(way), torch.float32)
+            for x, way in zip(crossings.x, crossings.directions, strict=True)
+        )
+        return Across(crossings.x[0], (behind, ahead), crossing_length(defect, scales, crossings))
+
+    def __getitem__(self, rows: slice) -> "Across":
+        return Across(self.x[rows], (self.sides[0][rows], self.sides[1][rows]), self.length[rows])
+
+
+@dataclass(frozen=True)
 class Batch:
     states: States
     fixed: Fixed | None
     free: Free | None
+    across: Across | None
 
     @cached_property
     def table(self) -> tuple[Tensor, Tensor]:
@@ -104,4 +131,5 @@ class Batch:
             self.states[rows(self.states.at.x)],
             self.fixed and self.fixed[rows(self.fixed.x)],
             self.free and self.free[rows(self.free.x)],
+            self.across and self.across[rows(self.across.x)],
         )

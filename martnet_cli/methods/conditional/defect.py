@@ -11,6 +11,7 @@ from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
@@ -82,6 +83,19 @@ class Defect:
                 conditions.fixed[:, None], values, slopes + conditions.rate[:, None] * values
             )
         return values, conditions.misfit(u, slope)
+
+    @torch.no_grad()
+    def flux_jump(self, crossings: Crossings) -> Tensor:
+        """The jump of the flux across an interface, over the sum of the conductances."""
+        parts = crossings.x.flatten(0, 1).split(self.model.chunk)
+        gradient = torch.cat([differentiate(lambda y: self.model(y)[:, 0], x)[1] for x in parts])
+        return (gradient.view_as(crossings.x) * crossings.directions).sum((0, 2))
+
+    @torch.no_grad()
+    def interface_rows(self, crossings: Crossings, which: Span) -> Rows:
+        along = Generator.derivative_along(crossings.directions.flatten(0, 1))
+        _, slopes, _, slope = self._features(crossings.x.flatten(0, 1), along, None, which)
+        return torch.add(*slopes.chunk(2)), torch.add(*slope.chunk(2))
 
     def _features(
         self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span

@@ -15,6 +15,7 @@ from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
@@ -22,6 +23,7 @@ from martnet_cli.networks.features.seams import CutSeam, EdgeSeam, Nearness
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import inner_spots
@@ -37,6 +39,8 @@ DEPTHS_DIM = 24
 """The widths of `Depths`, over how far paths get. Its cost grows as d^2, so it has a largest d."""
 MOST_SEAMS, OWN_SEAMS = 6, 4
 """Of a model, and the most faces that each get their own seam for one cut."""
+MOST_KINKS, SIDE_COLUMNS = 12, 2000
+"""The interfaces that get features, and the columns that they share: a solve then takes seconds."""
 
 
 def design_model(
@@ -48,8 +52,10 @@ def design_model(
         designer = _Designer(problem, scales)
         layers, seams = designer.layers(), designer.seams()
     peaks = [Peak.of(spot.x, spot.width) for spot in inner_spots(problem)] if network.gates else []
-    features, gated_only = [*layers, *seams, *peaks], False
-    if options.constraint == "auto" and not seams:
+    kinks = [Kink.of(own) for own in find_interfaces(problem)[:MOST_KINKS]]
+    sides = [Sides.of(kink, problem.dim, SIDE_COLUMNS // len(kinks)) for kink in kinks]
+    features, gated_only = [*layers, *seams, *kinks, *peaks, *sides], False
+    if options.constraint == "auto" and not seams and not kinks:
         gated_only = bool(layers) and has_constant_data(problem)
         if not features and (faces := built_in_condition(problem)):
             features = [Bump.of(**faces)]
@@ -105,7 +111,8 @@ class _Designer:
         problem, group = self.problem, self._group(faces)
         points = cut.points[torch.isin(cut.points.face, cut.points.face.new_tensor(faces))]
         diffusion = problem.equation.generator(points.x).diffusion
-        of_q = differentiate(lambda x: group(x)[:, 0], points.x)[1]
+        within = points.x - 100 * problem.domain.probe * points.normal  # a gap may fold on its wall
+        of_q = differentiate(lambda x: group(x)[:, 0], within)[1]
         of_level = differentiate(cut.level.scalar, points.x)[1]
         along = (of_level * diffusion.times(of_q)).sum(1) / diffusion.along(of_q)
         across = diffusion.along(of_level - along[:, None] * of_q) / diffusion.along(of_q)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.corners import meeting
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.problem.operator import Generator, differentiate
@@ -39,13 +40,18 @@ class Edges:
         else:
             pairs = faces[random.integers(len(faces), min(count, 256), 2)]
         x = problem.region.uniform(max(1, len(pairs)), random)[: len(pairs)]
-        for face in pairs.unbind(1) * (1 if domain.simple else 30):  # alternating projections
-            x = domain.by_primitive(x, face, lambda shape, y, own: shape.project(y, own))
+        if domain.simple:  # its faces meet at right angles
+            for face in pairs.unbind(1):
+                x = domain.simple.project(x, face)
+        else:
+            x = meeting(domain, x, pairs)
         step, sides = BESIDE * domain.size, []
         valid = domain.gaps(x).gather(1, pairs).abs().amax(1) < step / 100
         valid &= pairs[:, 0] != pairs[:, 1]
         for own, other in (pairs.unbind(1), pairs.flip(1).unbind(1)):
-            along = step * domain.surface_normal(x, other)
+            normal, across = domain.surface_normal(x, own), domain.surface_normal(x, other)
+            along = across - (across * normal).sum(1, keepdim=True) * normal
+            along = step * along / (along.norm(dim=1, keepdim=True) + 1e-300)
             # The domain lies inside a face of its own shape, and outside that of a hole.
             _, inside = domain.touch(x - along, own)
             side, exposed = domain.touch(torch.where(inside[:, None], x - along, x + along), own)

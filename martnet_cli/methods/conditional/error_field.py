@@ -23,8 +23,10 @@ from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
+from martnet_cli.paths.skew import deviations
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -219,6 +221,8 @@ class ErrorField:
         for rows in looked.split(min(512, model.chunk)):
             if len(rows):
                 source[rows] = self.defect.residual(x[rows], self._frame()) / share
+        for interface in find_interfaces(problem):
+            source[looked] += self._at_interface(interface, x[looked], paths.dt) / share
 
         def conditions(points: BoundaryPoints) -> Conditions:
             met = problem.boundary.at(points)
@@ -230,6 +234,24 @@ class ErrorField:
 
         pace = seam_weight(model, x)
         return accumulate(paths, pace * self.defect.rate(x), pace * source, conditions)
+
+    def _at_interface(self, interface: Interface, x: Tensor, dt: float) -> Tensor:
+        """The flux's jump, as a source in a band of half a step's width w on either side.
+
+        With the conductances c and the deviations s, the martingale drifts by jump/(sum of c/s) for
+        each unit of local time, which is the time in the band over 2w.
+        """
+        (gap, normal), width, source = interface.gap(x), dt**0.5 / 2, x.new_zeros(len(x))
+        deviation = self.problem.equation.generator(x).diffusion.along(normal).sqrt()
+        rows = (gap.abs() < width * deviation).nonzero()[:, 0]
+        if len(rows):
+            crossings, valid = interface.nearest(self.problem, x[rows])
+            conductance = crossings.conductance
+            speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
+            source[rows] = torch.where(valid, speed * self.defect.flux_jump(crossings), 0) / (
+                2 * width
+            )
+        return source
 
     def _frame(self) -> Tensor:
         """The covariation of gates with the body would be noisier than the rest of the residual."""

@@ -10,14 +10,16 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, Rows, row_count
-from martnet_cli.methods.common.samples import draw_boundary, pinning_states
+from martnet_cli.methods.common.samples import INTERFACE_SHARE, draw_boundary, pinning_states
 from martnet_cli.methods.common.scaling import find_scales
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.networks.features.kinks import Sides
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.interfaces import Crossings, beside_interfaces, draw_crossings
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 
@@ -48,6 +50,13 @@ class _OfError(Defect):
             points
         ).value
 
+    def interface_rows(self, crossings: Crossings, which: Span) -> Rows:
+        matrix, own = super().interface_rows(crossings, which)
+        return matrix, own + self.known.flux_jump(crossings)
+
+    def flux_jump(self, crossings: Crossings) -> Tensor:
+        return super().flux_jump(crossings) + self.known.flux_jump(crossings)
+
     def residual(self, x: Tensor, frame: Tensor) -> Tensor:
         return self.interior_rows(x, frame, "polynomial")[1]
 
@@ -72,7 +81,11 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
             for kind, own in ((True, faces.fixed), (False, faces.free))
         )
         x, frame = problem.region.mixture(count, random), measuring_frame(problem.dim, random)
-        return Collocation(defect, scales, frame, torch.cat([x, *more]), (fixed, free))
+        x, crossings = (
+            beside_interfaces(problem, x, INTERFACE_SHARE, random),
+            draw_crossings(problem, count // 4, random),
+        )
+        return Collocation(defect, scales, frame, torch.cat([x, *more]), (fixed, free), crossings)
 
     fresh, count = collocation(1024), correction.network.counts["polynomial"]
     before = fresh.measure()[1]
@@ -87,5 +100,7 @@ def _richer(model: Field) -> dict[str, Any]:
     degree = {1: 256, 2: 66}.get(domain.dim, max(spec["degree"], 8) + 2)
     total = cross_degree(domain.dim, degree, PRODUCTS, domain.kind == "torus")
     kept = [feature.entry for feature in model.network.coordinates.present()]
+    sides = [entry for entry in spec["features"] if entry["kind"] == Sides.kind]
+    kept += [Sides.of(entry, domain.dim, 3 * PRODUCTS // 2 // len(sides)) for entry in sides]
     small = {"widths": [1], "activations": ["sin"], "head_scale": 0.0, "gated_only": False}
     return spec | small | {"degree": degree, "cross_degree": total, "features": kept}

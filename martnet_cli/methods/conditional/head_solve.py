@@ -5,7 +5,8 @@ only if it improves the fit on states that it was not fitted to.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,15 +16,28 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.weights import flux_length, residual_time
+from martnet_cli.methods.conditional.weights import crossing_length, flux_length, residual_time
 from martnet_cli.networks.network import Span
+from martnet_cli.problem.interfaces import Crossings
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
 FIXED_WEIGHT, FLUX_WEIGHT = 10.0, 3.0
 """Boundary misfit passes into the solution whole, while most of a residual is smoothed away."""
+PASSES = 2
+"""Across an interface rows differ widely in weight, and a second pass wins back the lost digits."""
 NEWTON_STEPS, HALVINGS = 20, 6
 STALLED, ROUNDING = 0.7, 1e-9
 """Newton's method ends when a whole step leaves this share of the score, or the score is this."""
+
+
+class _Surface(NamedTuple):
+    """Points of the boundary or of interfaces, and the condition there."""
+
+    points: Any
+    units: Tensor
+    emphasis: float
+    rows: Callable[[Any, Span], Rows]
+    misfit: Callable[[Any], Tensor]
 
 
 class Collocation:
@@ -36,17 +50,30 @@ class Collocation:
         frame: Tensor,
         states: Tensor,
         boundaries: tuple[BoundaryPoints | None, BoundaryPoints | None],
+        crossings: Crossings | None,
         shares: Tensor | float = 1.0,
     ) -> None:
         """`boundaries` are points with a Dirichlet condition, and with another. `shares` are
         further weights of the states."""
         self.defect, self.frame, self.states = defect, frame, states
         self.times = shares * residual_time(defect, states) / scales.scale
-        self.boundaries = [
-            (points, flux_length(defect, scales, points) / scales.scale, emphasis)
+        self.surfaces = [
+            _Surface(
+                points,
+                flux_length(defect, scales, points) / scales.scale,
+                emphasis,
+                defect.boundary_rows,
+                lambda own: defect.misfit(own).value,
+            )
             for points, emphasis in zip(boundaries, (FIXED_WEIGHT, FLUX_WEIGHT), strict=True)
             if points is not None
         ]
+        self.passes = PASSES if crossings else 1
+        if crossings:
+            units = crossing_length(defect, scales, crossings) / scales.scale
+            self.surfaces.append(
+                _Surface(crossings, units, FLUX_WEIGHT, defect.interface_rows, defect.flux_jump)
+            )
 
     def rows(self, which: Span) -> Iterator[Rows]:
         size = chunk_size(
@@ -56,19 +83,18 @@ class Collocation:
             matrix, residual = self.defect.interior_rows(x, self.frame, which)
             weights = times / math.sqrt(len(self.states))
             yield matrix.mul_(weights[:, None]), weights * residual
-        for points, units, emphasis in self.boundaries:
-            for start in range(0, len(points.x), size):
-                matrix, misfit = self.defect.boundary_rows(points[start : start + size], which)
-                weights = emphasis / math.sqrt(len(points.x)) * units[start : start + size]
+        for points, units, emphasis, rows, _ in self.surfaces:
+            for start in range(0, len(units), size):
+                matrix, misfit = rows(points[start : start + size], which)
+                weights = emphasis / math.sqrt(len(units)) * units[start : start + size]
                 yield matrix.mul_(weights[:, None]), weights * misfit
 
     def measure(self) -> tuple[float, float]:
-        """The root of the weighted sum of squares, and the plain sum of the three RMS defects."""
+        """The root of the weighted sum of squares, and the plain sum of the RMS defects."""
         size = chunk_size(self.defect.model.network.counts["all"], len(self.frame))
         residual = torch.cat([self.defect.residual(x, self.frame) for x in self.states.split(size)])
         sizes = [(1.0, self.times * residual)]
-        for points, units, emphasis in self.boundaries:
-            sizes.append((emphasis, units * self.defect.misfit(points).value))
+        sizes += [(own.emphasis, own.units * own.misfit(own.points)) for own in self.surfaces]
         rms = [(emphasis, float(values.square().mean().sqrt())) for emphasis, values in sizes]
         score = math.hypot(*(emphasis * value for emphasis, value in rms))
         return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
@@ -78,8 +104,11 @@ def solve_head(fit: Collocation, fresh: Collocation, which: Span, deadline: Dead
     network = fit.defect.model.network
     score, _ = fresh.measure()
     linear = fit.defect.equation.is_linear
-    for _ in range(1 if linear else NEWTON_STEPS):
-        equations = NormalEquations(deadline.watch(fit.rows(which)))
+    for index in range(fit.passes if linear else NEWTON_STEPS):
+        if not (index and linear):
+            equations = NormalEquations(deadline.watch(fit.rows(which)))
+        else:
+            equations.retarget(deadline.watch(fit.rows(which)))
         steps = list(deadline.watch(equations.solutions(RIDGES)))
         if not steps:
             return

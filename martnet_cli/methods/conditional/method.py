@@ -18,7 +18,7 @@ from martnet_cli.methods.common.samples import (
     toward_walls,
 )
 from martnet_cli.methods.common.scaling import find_scales
-from martnet_cli.methods.conditional.batches import Batch, Fixed, Free, States
+from martnet_cli.methods.conditional.batches import Across, Batch, Fixed, Free, States
 from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.design import design_model
@@ -27,6 +27,7 @@ from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.scales import drift_dominates
+from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
 from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -56,10 +57,14 @@ class Conditional(Method):
         self.has_free = bool(faces.free)
         self.reviewer = Reviewer(self.defect, self.scales, settings)
         self.terms = ("residual", *["boundary"] * self.penalised, *["flux"] * self.has_free)
+        self.terms += ("interface",) * bool(find_interfaces(problem))
         # Where the rate makes changes grow, following the martingale's drift would diverge.
         # Where the drift dominates, it would circle the solution for long.
         unstable = self.scales.growth > (0.0 if not faces.fixed else 0.5)
         unstable |= bool(self.model.network.gates) and drift_dominates(problem)
+        unstable |= (
+            "interface" in self.terms
+        )  # states do not follow the time spent in each material
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and unstable
         )
@@ -129,6 +134,11 @@ class Conditional(Method):
         if batch.free:
             flux_loss, terms["flux"] = self._flux(batch.free)
             loss = loss + flux_loss
+        if across := batch.across:
+            behind, ahead = (network.image(side, None)[1][:, 0] for side in across.sides)
+            jump = (behind + ahead) * across.length
+            loss = loss + weights.flux * jump.square().mean()
+            terms["interface"] = Term.rms(jump, across.x)
         return loss, terms
 
     def _residual(self, states: States, frame: Tensor) -> Tensor:
@@ -185,7 +195,11 @@ class Conditional(Method):
             free = Free.build(
                 self.defect, self.scales, points[order], (order < count).double() * 2 * rate
             )
-        return Batch(States.build(self.defect, x), fixed, free)
+        crossings = draw_crossings(
+            problem, self.parts * max(1, self.options.boundary_points // 2), random
+        )
+        across = Across.build(self.defect, self.scales, crossings) if crossings else None
+        return Batch(States.build(self.defect, x), fixed, free, across)
 
     def review(self, step: int, last: bool) -> float:
         random = self.random("review", step)

@@ -31,6 +31,7 @@ from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.source import Source
+from martnet_cli.problem.interfaces import draw_crossings
 from martnet_cli.problem.spots import inner_spots
 from martnet_cli.problem.traits import faces_by_condition
 
@@ -161,4 +162,7 @@ class Reviewer:
             inside = self.problem.domain.inside(near)
             states, shares = torch.cat([states, near[inside]]), torch.cat([shares, own[inside]])
         frame = measuring_frame(self.problem.dim, random)
-        return Collocation(self.defect, self.scales, frame, states, (fixed, free), shares)
+        crossings = draw_crossings(self.problem, len(states) // 4, random)
+        return Collocation(
+            self.defect, self.scales, frame, states, (fixed, free), crossings, shares
+        )

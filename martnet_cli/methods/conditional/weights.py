@@ -8,6 +8,7 @@ from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.scales import drift_dominates, exit_time
+from martnet_cli.problem.interfaces import Crossings, trapping
 
 SEAM_REACH, WALL_REACH = 0.2, 0.1
 """Weights fall within this clearance of a seam, and within this share of the inradius of a wall."""
@@ -22,8 +23,9 @@ def seam_weight(model: Model, x: Tensor) -> Tensor:
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave: beside a seam, and in the layers of a drift that
-    dominates."""
-    weight, problem = seam_weight(defect.model, x), defect.problem
+    dominates. Above 1 in a material that traps them."""
+    problem = defect.problem
+    weight = seam_weight(defect.model, x) * trapping(problem, x)
     if defect.model.network.gates and drift_dominates(problem):
         depth = problem.domain.shape.depth(x)
         weight = weight * depth / (depth + WALL_REACH * problem.region.inradius)
@@ -47,4 +49,11 @@ def flux_length(defect: Defect, scales: Scales, points: BoundaryPoints) -> Tenso
     if generator.drift is not None:
         away = -(generator.drift * points.normal).sum(1) / generator.diffusion.along(points.normal)
         inverse = inverse + 2 * away.nan_to_num(0, 0, 0).clamp_min(0)
+    inverse = inverse + (1 / trapping(problem, points.x) - 1) / scales.length
     return torch.where(conditions.fixed, 1, seam_weight(defect.model, points.x).sqrt() / inverse)
+
+
+def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Tensor:
+    """The same for the jump of the flux across an interface."""
+    trapped = trapping(defect.problem, crossings.x.flatten(0, 1)).view(2, -1).amax(0)
+    return scales.length * trapped * seam_weight(defect.model, crossings.x[0]).sqrt()

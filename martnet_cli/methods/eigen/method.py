@@ -15,6 +15,7 @@ from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.eigen.density import density_verdict, normalize
 from martnet_cli.methods.eigen.gaussian import find_gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
@@ -67,7 +68,7 @@ class Eigen(Method):
                 "`where` selects a face of its own, for example by a union of two boxes."
             )
         features = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
-        features += [Products.none_yet()] * settings.network.separation
+        features += [Products.none_yet()] * (settings.network.separation and not problem.is_density)
         spec = spec or model_spec(
             problem, settings.network, features, form="modes", outputs=problem.eigenpairs
         )
@@ -150,7 +151,8 @@ class Eigen(Method):
         least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
         count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + least, 4e6 / self.problem.dim))
         found, result, relative = self._assess(random, count)
-        self.result = judge(self.problem, self.model, found, result, self.self_adjoint, random)
+        if not self.problem.is_density:
+            self.result = judge(self.problem, self.model, found, result, self.self_adjoint, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
 
@@ -199,14 +201,27 @@ class Eigen(Method):
             if self.problem.eigenpairs > 1:
                 solver.excited(which, 4 * rows)
 
+    def settle(self) -> None:
+        if self.problem.normalize:
+            self.on_leader(self._normalize)
+
+    def _normalize(self) -> None:
+        error = normalize(self.problem, self.model, self.random("normalize"))
+        if self.problem.is_density:
+            self.result = density_verdict(self.problem, self.model, self.random("density"))
+        self.result["scale_error"] = error
+
     def eigenvalues(self) -> list[float]:
-        return sorted(self.levels.tolist())
+        return [] if self.problem.is_density else sorted(self.levels.tolist())
 
     def findings(self) -> dict[str, Any]:
         if not self.result:
             return {"converged": False, "warnings": ["The eigenvalue has not converged yet."]}
         note = "The ground state is scaled to 1 at its peak"
-        note += ", and the others to its mean square." if self.problem.eigenpairs > 1 else "."
+        if self.problem.normalize:
+            integrand = "u" if self.problem.normalize == "integral" else "u^2"
+            note = f"The integral of {integrand} is 1, to about {self.result['scale_error']:.0e}"
+        note += ", and the others have its mean square." if self.problem.eigenpairs > 1 else "."
         return self.result | {
             "peak": self.model.peak.tolist(),
             "notes": [note, *self.result.get("notes", [])],

@@ -55,10 +55,10 @@ class Paper(Method):
         if not problem.is_eigen:
             self.terms += ("feynman_kac",)
             return
-        if problem.eigenpairs > 1 or problem.boundary.reflects:
+        if problem.eigenpairs > 1 or problem.boundary.reflects or problem.normalize:
             raise InputError(
-                "method: the paper's method finds one eigenpair, with Dirichlet conditions only. "
-                "Use method=conditional."
+                "method: the paper's method finds one eigenpair, with Dirichlet conditions only "
+                "and no `normalize`. Use method=conditional."
             )
         self.terms += ("normal", "eigenvalue_change")
         as_network, start = self.options.eigenvalue == "network", self.options.eigenvalue_start

@@ -44,4 +44,5 @@ class Depths(Feature):
 
     def _sides(self, x: Tensor) -> tuple[Tensor, Tensor]:
         high, low = (x - self.domain.high)[:, None], (self.domain.low - x)[:, None]
-        return HEIGHT * torch.exp(high / self.widths), HEIGHT * torch.exp(low / self.widths)
+        height = HEIGHT * (~self.domain.periodic).to(x.dtype)
+        return height * torch.exp(high / self.widths), height * torch.exp(low / self.widths)

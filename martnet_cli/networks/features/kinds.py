@@ -11,6 +11,9 @@ from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Role
+from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
+from martnet_cli.networks.features.hollows import Hollow
+from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
@@ -26,7 +29,11 @@ KINDS: dict[str, type[Feature]] = {
     for made in (
         Radial,
         Corner,
+        Hollow,
         Depths,
+        Waves,
+        Kink,
+        Sides,
         Layers,
         EdgeSeam,
         CutSeam,
@@ -43,7 +50,14 @@ F = TypeVar("F", bound=Feature)
 
 def build_features(chart: Chart, entries: list[Entry], role: Role) -> list[Feature]:
     kinds = [KINDS[entry["kind"]] for entry in entries]
-    return [made(chart, e) for made, e in zip(kinds, entries, strict=True) if made.role == role]
+    built = [made(chart, e) for made, e in zip(kinds, entries, strict=True) if made.role == role]
+    return [own if _fits(own) else Windowed(own) for own in built]
+
+
+def _fits(feature: Feature) -> bool:
+    """Whether it is as periodic as the domain. Walls and polynomials see to that themselves."""
+    domain = feature.domain
+    return not (domain.glued and feature.size) or is_periodic(domain, feature)
 
 
 class Features(nn.ModuleList):

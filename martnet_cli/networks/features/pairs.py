@@ -51,8 +51,5 @@ class Pairs(Feature):
         return self.basis.cross(self.basis.table(self.chart(x)))
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        at = self.chart.apply_generator(x, generator)
-        table = self.basis.table(at.value)
-        image, first = self.basis.images(table, at)
-        crossed = self.basis.cross_image(table, image, first, at, generator.diffusion)
-        return self.basis.cross(table), crossed
+        values, images = self.basis.with_images(self.chart, x, generator)
+        return values[:, -self.size :], images[:, -self.size :]

@@ -1,4 +1,4 @@
-"""A coordinate for each sphere of the boundary: a sum of ridges is a poor way to build |x|."""
+"""A coordinate for each round face: a sum of ridges is a poor way to build |x|."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.cylinder import SIDE, Cylinder
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
@@ -14,8 +15,12 @@ from martnet_cli.problem.operator import Generator
 MOST_SPHERES = 8
 
 
+def _axes(shape: Ball | Cylinder) -> list[int]:
+    return [shape.axis] if isinstance(shape, Cylinder) else []
+
+
 class Radial(Feature):
-    """q(s), for s = sum of metric*(x - center)^2.
+    """q(s), for s = sum of metric*(x - center)^2. The metric is zero `along` a cylinder.
 
     The `form` of q is `square`, 2s - 1, in a sphere that holds the domain; `log` around a hole; and
     `saturating`, (s - 1)/(s + 1), in `space`, where centre and metric follow the chart.
@@ -30,23 +35,29 @@ class Radial(Feature):
         if domain.kind == "space":
             return [{"kind": cls.kind, "form": "saturating", "center": [0.0] * domain.dim}]
         found = []
-        for ball in (shape for shape in domain.primitives if isinstance(shape, Ball)):
-            if not exposed[domain.faces_of(ball)[0]]:
+        for ball in (shape for shape in domain.primitives if isinstance(shape, Ball | Cylinder)):
+            axes = _axes(ball)
+            if not exposed[domain.faces_of(ball)[SIDE if axes else 0]]:
                 continue
-            reaches = [float(((domain.center - ball.center).abs() + domain.half).norm())] + [
-                float((outer.center - ball.center).norm()) + outer.radius
+            across = ball.across if isinstance(ball, Cylinder) else 1
+            reaches = [
+                float((across * ((domain.center - ball.center).abs() + domain.half)).norm())
+            ] + [
+                float((across * (outer.center - ball.center)).norm()) + outer.radius
                 for outer in domain.enclosing
-                if isinstance(outer, Ball)
+                if isinstance(outer, Ball | Cylinder) and _axes(outer) in ([], axes)
             ]
             hole = any(shape is ball and sign < 0 for shape, sign in domain.shape.clauses())
             form = {"form": "log", "inner": ball.radius} if hole else {"form": "square"}
-            place = {"center": ball.center.tolist(), "outer": min(reaches)}
+            place = {"center": ball.center.tolist(), "outer": min(reaches), "along": axes}
             found.append({"kind": cls.kind} | form | place)
         return found[:MOST_SPHERES]
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
         self.center = chart.center.new_tensor(entry["center"])
+        self.across = torch.ones_like(self.center)
+        self.across[entry.get("along", [])] = 0
 
     def forward(self, x: Tensor) -> Tensor:
         offset, metric = self._offset(x)
@@ -65,7 +76,7 @@ class Radial(Feature):
     def _offset(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x - center, and the metric."""
         if self.entry["form"] != "saturating":
-            return x - self.center, torch.full_like(self.center, self.entry["outer"] ** -2)
+            return x - self.center, self.across * self.entry["outer"] ** -2
         # The reach is 4 widths, so s is 1 a few standard deviations beyond the mean of |x|^2.
         dim = self.domain.dim
         return x - self.chart.center, 16 / self.chart.reach**2 / (dim + 8 * dim**0.5)

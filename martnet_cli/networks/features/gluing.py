@@ -1,0 +1,94 @@
+"""Making functions periodic, with their slopes, along the axes that a bounded domain is glued in.
+
+Their second derivatives may jump at the ends, as a solution's do if its data are not periodic.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.problem.operator import Generator
+
+CUBIC_PEAK = 2 / 27**0.5
+
+
+def window(domain: Domain, x: Tensor) -> Tensor:
+    """(N, 1): the product of (1 - z^8)^2, which is flat in the middle and at the ends."""
+    z = ((x - domain.center) / domain.half)[:, domain.glued]
+    return (1 - z**8).square().prod(1, keepdim=True)
+
+
+def is_periodic(domain: Domain, function: Callable[[Tensor], Tensor]) -> bool:
+    """Whether values and one-sided slopes agree at the two ends of each glued axis."""
+    for axis in domain.glued:
+        x = Box(domain.low, domain.high).sample(32, Random(domain.device, "periodic"))
+        ends, steps = x.repeat(2, 2, 1, 1), 1e-7 * domain.half[axis] * x.new_tensor([[0], [1]])
+        ends[0, :, :, axis], ends[1, :, :, axis] = (
+            domain.low[axis] + steps,
+            domain.high[axis] - steps,
+        )
+        values = function(ends.flatten(0, 2)).nan_to_num(0, 0, 0).view(2, 2, len(x), -1)
+        (low, after), (high, before) = values
+        misfit = (low - high).abs() + (after + before - low - high).abs()
+        if misfit.max() > 1e-10 * values.abs().max():
+            return False
+    return True
+
+
+class Waves(Feature):
+    """What the body sees of each glued coordinate z: sin(pi z), cos(pi z) and z^3 - z."""
+
+    kind, role = "waves", "input"
+
+    @classmethod
+    def find(cls, domain: Domain) -> list[Entry]:
+        return [{"kind": cls.kind}] if domain.glued else []
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.size = 3 * len(self.domain.glued)
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.chart(x)[:, self.domain.glued]
+        return torch.cat([(math.pi * z).sin(), (math.pi * z).cos(), (z**3 - z) / CUBIC_PEAK], 1)
+
+
+class Windowed(Feature):
+    """A feature that is not periodic, times the window: L(w f) = w L f + f L w + grad w.A grad
+    f."""
+
+    def __init__(self, inner: Feature) -> None:
+        super().__init__(inner.chart, inner.entry)
+        self.inner, self.size = inner, inner.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return window(self.domain, x) * self.inner(x)
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        own, f = self._window(x, generator), self.inner.jet(x, generator)
+        gradient = own.value[..., None] * f.gradient + f.value[..., None] * own.gradient
+        mixed = (f.gradient * generator.diffusion.times(own.gradient)).sum(2)
+        return FeatureJet(
+            own.value * f.value, gradient, own.value * f.image + f.value * own.image + mixed
+        )
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The last term is the derivative along A grad w, which needs no gradients."""
+        own, (value, image) = self._window(x, generator), self.inner.image(x, generator)
+        along = Generator.derivative_along(generator.diffusion.times(own.gradient[:, 0]))
+        return own.value * value, own.value * image + value * own.image + self.inner.image(
+            x, along
+        )[1]
+
+    def clearance(self, x: Tensor) -> Tensor | None:
+        return self.inner.clearance(x)
+
+    def _window(self, x: Tensor, generator: Generator) -> FeatureJet:
+        return FeatureJet.of(lambda y: window(self.domain, y), x, generator)

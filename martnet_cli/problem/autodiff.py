@@ -1,0 +1,34 @@
+"""Derivatives of arrays, point by point. The first axis runs over the points."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from martnet_cli.problem.operator import gradient_of
+
+PARTIALS = ("partial", "divergence")
+"""The operations of a tree that need these."""
+
+
+def jacobian(value: Tensor, variable: Tensor, keep_graph: bool) -> Tensor:
+    """Its axes are those of `value`, and then those of `variable`."""
+    shape = (len(variable), *value.shape[1:], *variable.shape[1:])
+    if value.shape[1:].numel() == 1:
+        return gradient_of(value, variable, keep_graph).reshape(shape)
+    return torch.stack(list(_columns(value, variable, keep_graph)), -1).reshape(shape)
+
+
+def divergence(value: Tensor, x: Tensor, keep_graph: bool = False, axis: int = -1) -> Tensor:
+    """The sum over i of the derivative by x[i] of entry i along an axis."""
+    if value.ndim == 1 or value.shape[axis] != x.shape[1]:
+        raise ValueError(f"div needs a vector, and is given the shape {tuple(value.shape[1:])}")
+    parts = (own.select(axis, i) for i, own in enumerate(_columns(value, x, keep_graph)))
+    return sum(parts, next(parts))
+
+
+def _columns(value: Tensor, variable: Tensor, keep_graph: bool) -> Iterator[Tensor]:
+    """The derivative of all of `value` by each entry. Differentiating a backward pass gives it."""
+    seed = value.new_zeros(len(variable), *value.shape[1:], requires_grad=True)
+    pulled = gradient_of(value * seed, variable, keep_graph=True).reshape(len(seed), -1)
+    return (gradient_of(entry, seed, keep_graph) for entry in pulled.unbind(1))

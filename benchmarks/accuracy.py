@@ -35,11 +35,23 @@ _REAL = {
     "cooled_plate2d": 1e-4,
 }
 """Those that separate. Each is also run without separation, as its relatives have to be."""
-_LEARNED = {"hemisphere10d": 3e-4, "committor_mueller2d": 5e-3, "salt_wall2d": 1e-3}
+_LEARNED = {
+    "hemisphere10d": 3e-4,
+    "committor_mueller2d": 5e-3,
+    "committor_mueller10d": 1e-2,
+    "salt_wall2d": 1e-3,
+    "two_materials2d": 1e-6,
+    "hot_conductivity2d": 2e-5,
+    "periodic_strip2d": 1e-4,
+    "cylinder3d": 1e-4,
+    "density2d": 1e-3,
+    "kirkwood3d": 1e-3,
+}
 CASES = [
     *(Case(name, {"worse": most}, 120) for name, most in (_REAL | _LEARNED).items()),
     *(Case(name, {"worse": most}, 120, "network.separation=false") for name, most in _REAL.items()),
     *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
+    *(Case("inclusion10d", {"rel_l2": 1e-3}, 120, own) for own in ("", "problem.dim=3")),
     Case("rotated20d", {"rel_l2": 1.5e-3}, 120),
     *(Case(name, {"rel_l2": 1e-4}, 120) for name in ("tilted10d", "harmonic10d")),
     Case("sine_gordon100d", {"rel_l2_radial": 2.5e-3}, 120),
@@ -94,7 +106,7 @@ def _estimates(title: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
     ratios = sorted(
         (run["error_estimate"] or float("nan")) / run["errors"]["rel_l2"] for run in runs
     )
-    share = max(run["error_estimate_seconds"] / run["wall"] for run in runs)
+    share = max(run.get("error_estimate_seconds", 0) / run["wall"] for run in runs)
     return {
         f"{title}: rel_l2": f"{median(run['errors']['rel_l2'] for run in runs):.1e}",
         f"{title}: estimate / rel_l2": " to ".join(

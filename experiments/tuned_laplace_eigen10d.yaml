@@ -4,7 +4,7 @@ defaults:
   - paper_laplace_eigen10d
   - _self_
   - override /optimizer: soap
-method: {divide_by_dt: true, constraint: auto, eigenvalue: network, k: 24, batch: 3000}
+method: {divide_by_dt: true, constraint: auto, eigenvalue_start: auto, k: 24, batch: 3000}
 sampler: {dt: 0.0125, horizon: 0.45}
 loss: {normal: 100, eigenvalue_change: 0}
 optimizer: {lr: 0.03}

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
+from benchmarks.references import materials
 from benchmarks.references.closed_forms import (
     Array,
     cooled_plate,
@@ -34,6 +35,13 @@ ANSWERS: dict[str, Callable[[Array], Array]] = {
     "cooled_plate2d": cooled_plate,
     "committor_mueller2d": mueller_committor,
     "salt_wall2d": sinh_square,
+    "two_materials2d": materials.two_materials,
+    "hot_conductivity2d": materials.hot_conductivity,
+    "periodic_strip2d": materials.periodic_strip,
+    "cylinder3d": materials.cooled_cylinder,
+    "density2d": materials.double_well_density,
+    "kirkwood3d": materials.kirkwood,
+    "committor_mueller10d": lambda x: mueller_committor(x[:, :2]),
 }
 POINTS = 1024
 

@@ -26,6 +26,7 @@ class ConditionalSettings(Section):
     gradient: Literal["auto", "martingale", "squared"]
     constraint: Literal["auto", "penalty"]
     head_solve: bool
+    drop_idle: bool = False
     walkers: Annotated[int, Field(ge=256)]
 
 
@@ -38,7 +39,7 @@ class PaperSettings(Section):
     k: NonNegativeInt
     boundary_points: PositiveInt
     eigenvalue: Literal["scalar", "network"]
-    eigenvalue_start: float
+    eigenvalue_start: float | Auto
     mollifier: PositiveFloat | None
     normal_points: list[list[float]] | None
     normal_value: PositiveFloat

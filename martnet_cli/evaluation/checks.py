@@ -118,8 +118,8 @@ def _balance_by_volume(problem: Problem, random: Random) -> tuple[float, float, 
         ratio = math.exp(region.surface.log_area - region.interior.log_volume)
         sides.append(-ratio * conductance * problem.boundary.at(points).value)
     error = math.hypot(*(float(side.std()) for side in sides)) / math.sqrt(count)
-    inexact = 0.1 if problem.domain.bounded and region.surface.layers else 0.02
-    slack = (1e-9 if problem.domain.simple else inexact) * sum(float(s.abs().mean()) for s in sides)
+    inexact = region.surface.inexact if problem.domain.bounded else 1e-9
+    slack = inexact * sum(float(s.abs().mean()) for s in sides)
     return sum(float(side.mean()) for side in sides), error, slack
 
 

@@ -30,9 +30,18 @@ _ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was r
 
 def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
     """Entries for summary.json: a number, or else a graded verdict."""
-    random = Random(problem.device, "estimate", seed)
-    if fault := _degenerate(problem, model, Random(problem.device, "elliptic", seed)):
+    if fault := _weakest(problem, model, DEGENERATE):
         return _graded(f"the equation stops being elliptic {fault}", math.inf)
+    found = _estimate(problem, model, effort, Random(problem.device, "estimate", seed))
+    if found["verdict"] == "poor" and (fault := _weakest(problem, model, 1.0)):
+        found["warnings"].append(
+            "There may be no solution, if the equation stops being elliptic on the way to it. Its "
+            f"diffusion is weakest {fault}."
+        )
+    return found
+
+
+def _estimate(problem: Problem, model: Field, effort: Effort, random: Random) -> dict[str, Any]:
     field = ErrorField(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
@@ -66,11 +75,11 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
     return {"error_estimate": relative, "verdict": verdict, "warnings": warnings, "notes": notes}
 
 
-def _degenerate(problem: Problem, model: Field, random: Random) -> str | None:
+def _weakest(problem: Problem, model: Field, share: float) -> str | None:
     if problem.equation.divisor is None:
         return None
-    x = problem.region.mixture(sample_count(problem, 8192), random)
-    return lost_ellipticity(problem, x, model.evaluate(x)[:, 0], DEGENERATE)
+    x = problem.region.mixture(sample_count(problem, 8192), Random(problem.device, "elliptic"))
+    return lost_ellipticity(problem, x, model.evaluate(x)[:, 0], share)
 
 
 def _rms(values: Tensor) -> float:

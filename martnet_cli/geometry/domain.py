@@ -129,9 +129,10 @@ class Domain:
         normal = self.surface_normal(x, face)
         if self.simple:
             return BoundaryPoints(x, normal, face), torch.ones_like(face, dtype=torch.bool)
-        within, beyond = (self.inside(self.wrap(x + s * self.probe * normal)) for s in (-1, 1))
+        beside = torch.cat([x - self.probe * normal, x + self.probe * normal])
+        within, beyond = self.inside(self.wrap(beside)).view(2, -1)
         # Faces that coincide are one piece of boundary, which belongs to the first of them.
-        on = torch.stack([p.depth(x).abs() <= self.probe for p in self.primitives], 1)
+        on = torch.stack([p.touches(x, self.probe) for p in self.primitives], 1)
         starts = face.new_tensor(self.first_face)
         owner = on.to(torch.uint8).argmax(1)
         owned = on.any(1) & (face >= starts[owner]) & (face < starts[owner + 1])

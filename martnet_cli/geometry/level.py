@@ -13,6 +13,8 @@ from martnet_cli.geometry.shape import Gaps, Primitive
 Function = Callable[[Tensor], Tensor]
 ROUNDS, REACHED = 20, 1e-11
 """Of Newton's method towards the surface, and the gap, over the box's size, at which it ends."""
+NEAR = 1e-3
+"""Only where the function is under this share of its height can a point be on the surface."""
 SLACK = 1e-3
 """The box is widened by this share, so that a set may touch it."""
 
@@ -90,7 +92,13 @@ class Level(Primitive):
         return torch.where(within > 0, gap, within.minimum(gap))
 
     def sign(self, x: Tensor) -> Tensor:
-        return self.function(x).nan_to_num(-1).minimum(self.box.depth(x))
+        boxed = ((x - self.center).abs_() < self.box.half).all(1)
+        return torch.where(boxed, self.function(x).nan_to_num(-1), -1)
+
+    def touches(self, x: Tensor, within: float) -> Tensor:
+        rows = (self.function(x).abs() < NEAR * self.profile.height).nonzero()[:, 0]
+        found = torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return found.index_put_((rows,), super().touches(x[rows], within)) if len(rows) else found
 
     def _scaled(self, side: int, x: Tensor) -> Tensor:
         """A rough function levels off, with three derivatives, at half of its height."""

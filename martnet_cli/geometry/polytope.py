@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
 from martnet_cli.geometry.shape import Flat, Gaps, within_all
 
 THIN = 1e-9
 """A polytope or a face whose inradius is under this share of its size counts as empty."""
+MOST_MOVES = 20
 
 
 def _lowest(cost: NDArray[np.float64], rows: Any, limits: Any, **equalities: Any) -> Any:
@@ -64,6 +66,26 @@ class Polytope(Flat):
         shares = torch.where(end < margin, (start - margin) / (start - end), 1)
         share = shares.scatter(1, face[:, None], 1).amin(1, keepdim=True)
         return self.project(anchors.lerp(x, share), face)
+
+    def toward_vertices(self, x: Tensor, random: Random) -> Tensor:
+        """Boundary points on faces of every dimension, down to vertices, which little area is near.
+
+        Each point goes straight to a face, then within that to another, and so on for a while.
+        """
+        count, dim = x.shape
+        stops, held = random.integers(dim, count, 1), x.new_zeros(count, 0, dim)
+
+        def within(way: Tensor) -> Tensor:
+            return way - (held.mT @ (held @ way[..., None]))[..., 0]
+
+        for depth in range(min(dim, MOST_MOVES)):
+            way = within(random.directions(count, dim))
+            speed = way @ self.normals.T
+            length, face = torch.where(speed > 1e-9, self.gaps(x) / speed, torch.inf).min(1)
+            x = torch.where(depth <= stops, x + length[:, None] * way, x)
+            normal = within(self.normals[face])
+            held = torch.cat([held, (normal / normal.norm(dim=1, keepdim=True))[:, None]], 1)
+        return x
 
 
 def _middle(a: NDArray[np.float64], b: NDArray[np.float64], face: int | None) -> tuple[Any, float]:

@@ -96,6 +96,9 @@ class Primitive(Shape):
         """Whether a point of the boundary, and of a face's surface, belongs to that very face."""
         return torch.ones_like(face, dtype=torch.bool)
 
+    def touches(self, x: Tensor, within: float) -> Tensor:
+        return self.depth(x).abs() <= within
+
     def sample_faces(self, face: Tensor, random: Random) -> Tensor:
         """A uniform point on each given face."""
         raise NotImplementedError

@@ -3,12 +3,16 @@
 import math
 
 import torch
+from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box, Slab
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.interior import NUMBERS_PER_DRAW, Interior
 from martnet_cli.geometry.shape import Primitive
+
+FEW = 2000
+"""With fewer points in its layer, filling a pool from there would take too long."""
 
 
 class Surface:
@@ -31,6 +35,8 @@ class Surface:
         self.log_areas = torch.cat(areas)
         self.layers: dict[int, float] = {}
         self.pools: dict[int, BoundaryPoints] = {}
+        self.inexact = 1e-9 if domain.simple else 0.02
+        """How far off areas may be, relatively."""
         self.acceptance = [1.0] * len(self.sources)
         self.weights = [own.softmax(0).nan_to_num(1) for own in areas]
         if domain.simple is None:
@@ -55,11 +61,11 @@ class Surface:
 
     def on(self, index: int, count: int, random: Random) -> BoundaryPoints:
         """Uniform points on what is exposed of one primitive."""
-        if index not in self.layers:
-            return self._fresh(index, count, random)
+        if index in self.layers and index not in self.pools:
+            own = Random(self.domain.device, "pool", index)
+            self.pools[index] = self._fresh(index, self._pool_size(), own)
         if index not in self.pools:
-            size = max(1024, min(8192, NUMBERS_PER_DRAW // self.domain.dim))
-            self.pools[index] = self._fresh(index, size, Random(self.domain.device, "pool", index))
+            return self._fresh(index, count, random)
         return self.pools[index][random.integers(len(self.pools[index].x), count)]
 
     def _fresh(self, index: int, count: int, random: Random) -> BoundaryPoints:
@@ -106,6 +112,21 @@ class Surface:
         """How far projection may move a point; further, and it was clamped from off the face."""
         return 1.001 * self.layers.get(index, 0.0) + 8 * self.domain.probe * self.domain.dim
 
+    def _pool_from_afar(self, index: int, random: Random) -> Tensor:
+        """For a small face: the nearest points to any in the domain, which are not quite uniform.
+
+        Returns how many lie on each face.
+        """
+        x, first = self.interior.sample(self._pool_size(), random), self.domain.first_face[index]
+        face = self.domain.primitives[index].gaps(x).abs().argmin(1)
+        points, exposed = self.domain.touch(x, face + first)
+        if exposed.any():
+            self.pools[index] = points[exposed]
+        return face[exposed].bincount(minlength=len(self.sources[index].face_names))
+
+    def _pool_size(self) -> int:
+        return max(1024, min(8192, NUMBERS_PER_DRAW // self.domain.dim))
+
     def _measure(self, index: int, random: Random) -> None:
         faces, source = self._faces(index), self.sources[index]
         count = max(4096, min(1 << 16, NUMBERS_PER_DRAW // self.domain.dim))
@@ -113,7 +134,7 @@ class Surface:
         log_each = float(self.log_areas[faces].logsumexp(0)) - math.log(count)
         if len(found.x) < 0.005 * count:
             depth = self.domain.shape.depth(self.interior.sample(2048, random))
-            self.layers[index] = 0.2 * float(depth.median())
+            self.layers[index] = (0.1 if source.log_areas is None else 0.2) * float(depth.median())
             beside = self._draw(index, count, random)
             if len(beside.x) > len(found.x):
                 found = beside
@@ -122,7 +143,11 @@ class Surface:
                 del self.layers[index]
         self.acceptance[index] = len(found.x) / count
         hits = (found.face - faces.start).bincount(minlength=len(source.face_names))
-        if self.acceptance[index] < 1 or index in self.layers:
+        if source.log_areas is None and len(found.x) < FEW:
+            hits = hits.maximum(self._pool_from_afar(index, random).clamp_max(1))
+        if index in self.layers or index in self.pools:
+            self.inexact = max(self.inexact, 0.1, 4 / math.sqrt(hits.sum() + 1))
+        if self.acceptance[index] < 1 or source.log_areas is None or index in self.layers:
             self.log_areas[faces] = hits.double().log() + log_each
         if hits.any():
             self.weights[index] = self.weights[index] * (hits > 0)

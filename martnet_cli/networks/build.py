@@ -25,7 +25,8 @@ def model_spec(
     problem: Problem, settings: NetworkSettings, features: list[Entry], **choices: Any
 ) -> dict[str, Any]:
     """`features` join those that the domain calls for. `choices` replace keys such as `form`."""
-    domain, dim = problem.domain, problem.dim
+    idle, problem = problem.equation.idle, problem.original
+    domain, dim = problem.domain, problem.dim - len(idle)
     if settings.body not in BODIES:
         raise InputError(
             f"network.body: unknown '{settings.body}'. {suggest(settings.body, BODIES)}"
@@ -54,7 +55,8 @@ def model_spec(
         "body": settings.body,
         "widths": widths,
         "activations": settings.activations * (len(widths) // len(settings.activations)),
-        "gain": _gain(problem, settings),
+        "gain": _gain(problem, settings, dim),
+        "idle": list(idle),
         "features": [*Waves.find(domain), *features],
         "levels_off": domain.kind == "space",
         "degree": degree,
@@ -69,13 +71,13 @@ _DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
 """The polynomials' degree up to each dimension, which keeps a head solve to seconds."""
 
 
-def _gain(problem: Problem, settings: NetworkSettings) -> float:
+def _gain(problem: Problem, settings: NetworkSettings, dim: int) -> float:
     """The factor that gives each of the body's inputs the wanted standard deviation."""
     spread, domain = settings.input_spread, problem.domain
     if spread is None:
         return 1.0
     if spread == "auto":
-        spread = 1.6 * problem.dim**-0.45  # the inputs' length then grows only slowly with d
+        spread = 1.6 * dim**-0.45  # the inputs' length then grows only slowly with d
     if not domain.bounded:  # the standard deviation of a cosine, or of a state in its chart
         return float(spread / (0.7 if domain.kind == "torus" else 0.25))
     x = problem.region.uniform(256, Random(problem.device, "gain"))

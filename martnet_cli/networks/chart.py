@@ -4,6 +4,7 @@ Each is mapped to [-1, 1]: linearly in a bounded domain, as an angle over pi on 
 `space` by a map that is nearly linear where the state lives and levels off beyond.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -41,24 +42,29 @@ class Coordinates:
 
 
 class Chart(nn.Module):
-    """z = (x - center)/reach, or z/(1 + z^4)^(1/4) if it `levels_off`."""
+    """z = (x - center)/reach, or z/(1 + z^4)^(1/4) if it `levels_off`. It is 0 along `idle`
+    axes."""
 
     center: Tensor
     reach: Tensor
+    kept: Tensor
 
-    def __init__(self, domain: Domain, levels_off: bool) -> None:
+    def __init__(self, domain: Domain, levels_off: bool, idle: Sequence[int] = ()) -> None:
         super().__init__()
         self.domain, self.dim, self.levels_off = domain, domain.dim, levels_off
         self.register_buffer("center", domain.center.clone())
         self.register_buffer("reach", domain.half.clone())
+        self.active = [axis for axis in range(self.dim) if axis not in idle]
+        self.register_buffer("kept", torch.ones_like(self.reach), persistent=False)
+        self.kept[list(idle)] = 0
 
     def forward(self, x: Tensor) -> Tensor:
-        z = (x - self.center) / self.reach
+        z = (x - self.center) / (self.reach / self.kept)
         return z * (1 + z.square().square()).rsqrt().sqrt() if self.levels_off else z
 
     def apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
-        z, spread = (x - self.center) / self.reach, generator.diffusion.diagonal() / 2
-        slope, image = 1 / self.reach[None], torch.zeros_like(x)
+        z, spread = (x - self.center) / (self.reach / self.kept), generator.diffusion.diagonal() / 2
+        slope, image = self.kept / self.reach[None], torch.zeros_like(x)
         if self.levels_off:
             # The map's derivatives are (1 + z^4)^(-5/4) and -5 z^3 (1 + z^4)^(-9/4).
             level = 1 + z.square().square()

@@ -19,7 +19,7 @@ class Model(nn.Module):
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__()
         self.domain, self.spec = domain, spec
-        chart = Chart(domain, spec["levels_off"])
+        chart = Chart(domain, spec["levels_off"], spec.get("idle", ()))
         self.network = Network(chart, spec, random)
         self.terms = Features(chart, spec["features"], "term")
         factors = build_features(chart, spec["features"], "factor")

@@ -60,8 +60,9 @@ class Network(nn.Module):
         self.gated_only: bool = spec["gated_only"]
         self.columns = Features(chart, spec["features"], "column")
         size, degree = domain.dim + self.coordinates.size, spec["degree"]
-        products = cross_products(domain.dim, degree, spec["cross_degree"], self.periodic)
-        self.polynomials = Polynomials(domain, size, degree, list(products))
+        products = cross_products(len(chart.active), degree, spec["cross_degree"], self.periodic)
+        own = [tuple((chart.active[axis], n) for axis, n in product) for product in products]
+        self.polynomials = Polynomials(domain, size, degree, own)
         inputs = 2 * size if self.periodic else size + self.inputs.size + self.gates.size
         self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
         head = uniform_layer(self.body.width, self.outputs, random)

@@ -65,6 +65,8 @@ class Equation:
         self.manufactured: Formula | None = None
         self.pace: Callable[[Generator], Tensor] | None = None
         """A further factor of the whole equation, from its own generator at each point."""
+        self.idle: tuple[int, ...] = ()
+        """Axes that the solution does not depend on. Their drift is left out."""
         self.factor = 0.5
         if self._principal(inside).diffusion.diagonal().sum() < 0:
             self.factor = -0.5
@@ -111,7 +113,7 @@ class Equation:
 
     def at(self, x: Tensor) -> Coefficients:
         drift, rate, offset, weight = self._linear_part(x)
-        generator = (self.constant_principal or self._principal(x)).pushed(drift)
+        generator = self._still((self.constant_principal or self._principal(x)).pushed(drift))
         source = offset - self.factor * self._free.scalar(x)
         found = Coefficients(x, generator, rate, source, weight, torch.ones_like(rate))
         if self.pace:
@@ -147,7 +149,15 @@ class Equation:
 
     def _own_generator(self, x: Tensor) -> Generator:
         generator = self.constant_principal or self._principal(x)
-        return generator.pushed(self._linear_part(x)[0]) if self.has_first_order else generator
+        return self._still(
+            generator.pushed(self._linear_part(x)[0] if self.has_first_order else None)
+        )
+
+    def _still(self, generator: Generator) -> Generator:
+        if generator.drift is None or not self.idle:
+            return generator
+        axes = torch.tensor(self.idle, device=generator.drift.device)
+        return replace(generator, drift=generator.drift.index_fill(1, axes, 0))
 
     def _principal(self, x: Tensor) -> Generator:
         first, *others = (term.at(x, self.factor) for term in self.second_order)

@@ -32,7 +32,7 @@ class Problem:
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
         self.spec, self.device = spec, device
         self.original = self
-        """Of a copy whose paths have another clock."""
+        """Of a copy whose paths are made easier."""
         scope = Scope(self.dim, device, spec["parameters"])
         self.domain = build_domain(spec["domain"], scope)
         self.region = Region(self.domain)

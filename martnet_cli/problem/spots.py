@@ -51,9 +51,13 @@ class Spot:
         return max(0, min(len(self.x) - 2, len(self.x) / 2))
 
 
-@lru_cache(maxsize=2)
-def find_spots(problem: Problem) -> list[Spot]:
+def find_spots(problem: Problem, narrow: float = NARROW) -> list[Spot]:
     """A manufactured problem has no formula for its data, and is not searched."""
+    return _search(problem, narrow)
+
+
+@lru_cache(maxsize=4)
+def _search(problem: Problem, narrow: float) -> list[Spot]:
     domain, equation = problem.domain, problem.equation
     if problem.is_eigen or equation.manufactured or problem.dim > LARGEST_DIM:
         return []
@@ -83,19 +87,21 @@ def find_spots(problem: Problem) -> list[Spot]:
         random = Random(problem.device, "spots")
         usual = _variation(inner_data(problem.region.mixture(sample_count(problem, 4096), random)))
         for x in problem.region.nudged_inside(places):
-            found += _spot_at(problem, x, None, inner_data, usual, found)
+            found += _spot_at(problem, x, None, inner_data, usual, found, narrow)
     conditions = [formula for entry in problem.boundary.entries for formula in entry.formulas]
     if len(places := extremes(conditions, problem.region)):
         usual = _variation(problem.boundary.at(boundary_survey(problem)).value[:, None])
         points, _ = domain.touch(places, domain.gaps(places).abs().argmin(1))
         for x, face in zip(points.x, points.face, strict=True):
-            found += _spot_at(problem, x, face, partial(boundary_data, face=face), usual, found)
+            found += _spot_at(
+                problem, x, face, partial(boundary_data, face=face), usual, found, narrow
+            )
     return found
 
 
-def inner_spots(problem: Problem) -> list[Spot]:
+def inner_spots(problem: Problem, narrow: float = NARROW) -> list[Spot]:
     """The round ones of the equation, which a model can have columns for."""
-    return [spot for spot in find_spots(problem) if spot.round and spot.face is None]
+    return [spot for spot in find_spots(problem, narrow) if spot.round and spot.face is None]
 
 
 def _variation(values: Tensor) -> Tensor:
@@ -109,6 +115,7 @@ def _spot_at(
     data: Callable[[Tensor], Tensor],
     usual: Tensor,
     known: list[Spot],
+    narrow: float,
 ) -> list[Spot]:
     """One or none. A drop counts only as far as it is found on both sides, so a step is no peak."""
     size, random = problem.domain.size, Random(problem.device, "spot")
@@ -134,7 +141,7 @@ def _spot_at(
     ring = int((profile >= height / 2).nonzero().max()) if height > FAINT * usual[which] else None
     if ring is None or height < 1e-9 * values[..., which].nan_to_num(0, 0, 0).abs().max():
         return []
-    if radii[ring] > NARROW * size and height < UNSEEN * usual[which]:
+    if radii[ring] > narrow * size and height < UNSEEN * usual[which]:
         return []
     further = both[max(0, ring - 6), :, which].nan_to_num(torch.inf)
     return [Spot(x, float(radii[ring]), bool((further > height / 4).all()), face)]

@@ -60,7 +60,7 @@ def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     """Without the problem there is no exact solution to show."""
     name, floating = folder.record()["name"], problem is not None and is_floating(problem)
     save(_solution(name, model, problem, floating), folder.figures / "solution.png")
-    if model.domain.dim == 2:
+    if model.domain.dim in (2, 3):
         save(_map(name, model, problem, floating), folder.figures / "map.png")
     metrics = read_metrics(folder.metrics_file)
     if metrics:
@@ -98,8 +98,12 @@ def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "F
     maps = {column_name(mode): column for mode, column in enumerate(values.T)}
     if (exact := exact_like(problem, model, x, floating)) is not None:
         maps["u - exact"] = values[:, 0] - exact
-    figure, axes = panels(-(-len(maps) // 4), min(len(maps), 4), name)
-    extent = array(torch.stack([x[0], x[-1]], 1).flatten())
+    figure, axes = panels(
+        -(-len(maps) // 4),
+        min(len(maps), 4),
+        name + "".join(f", x[2] = {z:.3g}" for z in x[0, 2:].tolist()),
+    )
+    extent = array(torch.stack([x[0, :2], x[-1, :2]], 1).flatten())
     aspect = "equal" if 0.2 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 5 else "auto"
     for axis, (title, column) in zip(axes.flat, maps.items(), strict=False):
         image, colours = array(column.view(side, side).T), dict[str, Any]()

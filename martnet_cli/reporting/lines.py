@@ -46,9 +46,11 @@ def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
 
 
 def plane(model: Model, side: int = 161) -> Tensor:
+    """Through the centre, along the first two axes."""
     center, half = window(model)
     steps = torch.linspace(-1, 1, side, dtype=center.dtype, device=center.device)
-    return center + half * torch.cartesian_prod(steps, steps)
+    square = torch.cartesian_prod(steps, steps)
+    return center + half * torch.nn.functional.pad(square, (0, len(center) - 2))
 
 
 def values_inside(model: Model, x: Tensor) -> Tensor:

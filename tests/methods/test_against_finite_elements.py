@@ -50,3 +50,55 @@ def test_the_solver_and_its_error_estimate_agree_with_scikit_fem():
     error = np.linalg.norm(solution(nodes) - expected) / np.linalg.norm(expected)
     assert error < 1e-3
     assert solution.summary["error_estimate"] < 3e-3
+
+
+def on_mesh(mesh, k, fixed, cooled=None):
+    """-div(k grad u) = 1, with u = 0 on one part and k dn(u) + u = 0 on another."""
+    basis = skfem.Basis(mesh, skfem.ElementTriP2())
+    matrix = skfem.BilinearForm(lambda u, v, w: k(w.x) * dot(grad(u), grad(v))).assemble(basis)
+    if cooled:
+        edge = basis.boundary(mesh.facets_satisfying(cooled, True))
+        matrix += skfem.BilinearForm(lambda u, v, _: u * v).assemble(edge)
+    load = skfem.LinearForm(lambda v, _: v).assemble(basis)
+    held = basis.get_dofs(mesh.facets_satisfying(fixed, True))
+    return skfem.solve(*skfem.condense(matrix, load, D=held))[: mesh.nvertices]
+
+
+def assert_agrees(given, mesh, expected, most):
+    solution = solve({"dim": 2} | given, ["trainer.steps=0", "trainer.figures=false"])
+    error = np.linalg.norm(solution(mesh.p.T) - expected) / np.linalg.norm(expected)
+    assert error < most and error / 5 < solution.summary["error_estimate"] < 3 * most
+
+
+def test_a_polygon_with_a_re_entrant_corner():
+    vertices = np.array([[0, 0], [1, 0.5], [-1, 1], [-1, -1], [1, -0.8]], float)
+    mesh = skfem.MeshTri(vertices.T.copy(), np.array([[0, 0, 0], [1, 2, 3], [2, 3, 4]])).refined(5)
+    for _ in range(6):
+        mesh = mesh.refined(np.nonzero((mesh.t == 0).any(0))[0])
+    given = {
+        "domain": {"shape": "polygon", "vertices": vertices},
+        "equation": "-laplace(u) = 1",
+        "boundary": "u = 0",
+    }
+    assert_agrees(given, mesh, on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9), 3e-3)
+
+
+def test_two_materials_side_by_side():
+    mesh = skfem.MeshTri().refined(5)
+    expected = on_mesh(
+        mesh,
+        lambda x: np.where(x[0] < 0.25, 30, 1) + x[1],
+        lambda x: x[1] == 0,
+        lambda x: x[0] == 1,
+    )
+    given = {
+        "domain": {"shape": "box", "low": 0, "high": 1},
+        "parameters": {"k": "where(x[0] < 0.25, 30, 1) + x[1]"},
+        "equation": "-div(k*grad(u)) = 1",
+        "boundary": [
+            {"part": "x1_low", "condition": "u = 0"},
+            {"part": "x0_high", "condition": "k*dn(u) + u = 0"},
+            "dn(u) = 0",
+        ],
+    }
+    assert_agrees(given, mesh, expected, 1e-3)

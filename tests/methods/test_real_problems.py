@@ -50,8 +50,7 @@ def test_a_nonlinear_layer_against_finite_elements():
     "name",
     [
         pytest.param(name, marks=[pytest.mark.slow] * (name == "committor_mueller2d"))
-        for name in ANSWERS
-        if name != "salt_wall2d"
+        for name in sorted(file.stem for file in (ROOT / "tests/fixtures/references").iterdir())
     ],
 )
 def test_the_references_agree_with_values_that_were_computed_apart(name):

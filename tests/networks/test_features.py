@@ -15,6 +15,10 @@ from tests.helpers import BOX, TINY, built_in, method, problem, random, shaken
 
 HOLED = {"shape": "difference", "of": [BOX, {"shape": "ball", "center": 0.2, "radius": 0.3}]}
 NOTCHED = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
+CAN = {"shape": "cylinder", "axis": 1, "radius": 1, "low": -1, "high": 0.5}
+SIMPLEX = {"shape": "polytope", "A": [[-1, 0, 0], [0, -1, 0], [0, 0, -1], [1, 2, 1]], "b": 0.2}
+EGG = {"shape": "level", "inside": "dot([1, 2, 3], x^2) < 0.3", "low": -1, "high": 1}
+PIPED = {"shape": "difference", "of": [BOX | {"periodic": [0]}, EGG]}
 HOT = [{"part": "x0_low", "condition": "u = 1"}, "u = 0"]
 MATRIX = "trace([[2, 1, 0], [1, 2 + x[0], 0.5], [0, 0.5, 1]] @ hessian(u)) + grad(u)[1] = 1"
 CASES = {
@@ -43,6 +47,16 @@ CASES = {
     "kinked test": ({"boundary": "u = where(sqrt(x[0]^2) > 0.5, 1, 0)"}, ""),
     "smooth": ({"domain": BOX, "boundary": "u = x[0]^2 - x[1]^2"}, ""),
     "insulated": ({"domain": BOX, "boundary": [HOT[0], "dn(u) = 0"]}, ""),
+    "cylinder": ({"domain": CAN, "equation": MATRIX}, "layers"),
+    "simplex": ({"domain": SIMPLEX, "equation": MATRIX}, "layers"),
+    "glued": (
+        {"domain": PIPED, "equation": "laplace(u) = 900*u + x[0]"},
+        "waves hollow layers depths",
+    ),
+    "inclusion": (
+        {"equation": "div(where(norm(x - 0.1) < 0.4, 9, [1, 2, 3])*grad(u)) + grad(u)[0] = 1"},
+        "kink sides",
+    ),
 }
 
 
@@ -80,6 +94,17 @@ def test_smooth_problems_get_no_gates(name):
     assert gate_kinds(started(built_in(name)).model) == ""
 
 
+def test_a_model_is_periodic_with_its_slope_whatever_its_weights():
+    made = problem(**CASES["glued"][0])
+    model, low = shaken(started(made).model), 2 * random().uniform(20, 3) - 1
+    model.network.correct(random().normal(*model.network.correction.shape))
+    low[:, 0] = -1 + 1e-12
+    ends = [
+        differentiate(lambda y: model(y)[:, 0], x) for x in (low, low * torch.tensor([-1, 1, 1]))
+    ]
+    torch.testing.assert_close(*ends, rtol=1e-6, atol=1e-6)
+
+
 def test_layers_build_a_constant_condition_in():
     made = problem(domain=HOLED, equation="laplace(u) = 1", boundary="u = 7")
     model = shaken(started(made).model)
@@ -102,7 +127,7 @@ def test_the_angle_across_a_cut_is_harmonic_to_leading_order():
     assert seam.jet(x, made.equation.generator(x)).image[:, 0].abs().max() < 1e-3 / 1e-4**2
 
 
-@pytest.mark.parametrize("name", ["hot face", "slanted"])
+@pytest.mark.parametrize("name", ["hot face", "slanted", "glued", "inclusion"])
 def test_a_gated_model_is_built_again_from_plain_data_and_exported(name, tmp_path):
     made = problem(**CASES[name][0])
     model, x = shaken(started(made).model), made.region.uniform(9, random())

@@ -9,6 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.interfaces import beside_interfaces
 from martnet_cli.problem.problem import Problem
@@ -81,6 +82,13 @@ def draw_boundary(problem: Problem, count: int, fixed: bool, random: Random) -> 
     if sparse:
         x = region.sparse_edge(sparse, random)
         parts.append(domain.touch(x, domain.gaps(x).argmin(1))[0])
+    if isinstance(domain.shape, Polytope):
+        inner = region.uniform(count // 4, random)
+        x = domain.shape.toward_vertices(inner, random).lerp(
+            inner, 0.1 * random.uniform(len(inner), 1)
+        )
+        near, valid = domain.touch(x, domain.gaps(x).argmin(1))
+        parts.insert(0, near[valid])
     points = BoundaryPoints.join(parts)[random.permutation(count)]
     if not problem.boundary.reflects:
         return points

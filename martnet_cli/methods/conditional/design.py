@@ -26,7 +26,7 @@ from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.spots import inner_spots
+from martnet_cli.problem.spots import NARROW, inner_spots
 from martnet_cli.problem.traits import faces_by_condition, sample_count
 
 WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
@@ -39,6 +39,9 @@ DEPTHS_DIM = 24
 """The widths of `Depths`, over how far paths get. Its cost grows as d^2, so it has a largest d."""
 MOST_SEAMS, OWN_SEAMS = 6, 4
 """Of a model, and the most faces that each get their own seam for one cut."""
+BROAD = 0.15
+"""Up to d = 3 a peak of this share of the domain's size gets columns: polynomials barely hold
+it."""
 MOST_KINKS, SIDE_COLUMNS = 12, 2000
 """The interfaces that get features, and the columns that they share: a solve then takes seconds."""
 
@@ -51,7 +54,8 @@ def design_model(
     if problem.domain.bounded and network.gates:
         designer = _Designer(problem, scales)
         layers, seams = designer.layers(), designer.seams()
-    peaks = [Peak.of(spot.x, spot.width) for spot in inner_spots(problem)] if network.gates else []
+    spots = inner_spots(problem, BROAD if problem.dim <= 3 else NARROW) if network.gates else []
+    peaks = [Peak.of(spot.x, spot.width) for spot in spots]
     kinks = [Kink.of(own) for own in find_interfaces(problem)[:MOST_KINKS]]
     sides = [Sides.of(kink, problem.dim, SIDE_COLUMNS // len(kinks)) for kink in kinks]
     features, gated_only = [*layers, *seams, *kinks, *peaks, *sides], False
@@ -80,7 +84,7 @@ class _Designer:
         thin = THIN * quickest < exit_time(problem)
         if not fixed or not (thin or self.edges.disagree(problem, scales)):
             return []
-        walls, usual = Walls(problem.domain, fixed, faces.free), scales.time
+        walls, usual = Walls(problem.original.domain, fixed, faces.free), scales.time
         if problem.equation.nonlinear_in_value:  # it may damp far less inside than at the wall
             usual = math.sqrt(usual * exit_time(problem))
         speeds = walls.speeds(self.x, self.generator)
@@ -122,7 +126,7 @@ class _Designer:
     def _group(self, faces: list[int]) -> Nearness:
         domain, exposed = self.problem.domain, self.problem.region.surface.exposed
         others = [face for face in exposed.nonzero()[:, 0].tolist() if face not in faces]
-        walls = Walls(domain, faces, others)
+        walls = Walls(self.problem.original.domain, faces, others)
         crossing = (domain.half.square() / self.generator.diffusion.diagonal()).median()
         units: Tensor = walls.speeds(self.x, self.generator) * crossing.sqrt()
         return Nearness(walls, units)

@@ -26,6 +26,7 @@ from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
 from martnet_cli.paths.skew import deviations
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.idle import without_idle
 from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced
@@ -113,7 +114,7 @@ class ErrorField:
         apart: Sequence[Spot] = (),
     ) -> None:
         """The residual around the spots that are set `apart` is left out."""
-        self.apart = apart
+        self.apart, problem = apart, without_idle(problem, tuple(model.spec.get("idle", ())))
         self.problem, self.effort, self.random = (problem := paced(problem)), effort, random
         self.defect, self.time = Defect(problem, model), find_scales(problem).time
         self.floating, self.steps_taken = is_floating(problem), 0

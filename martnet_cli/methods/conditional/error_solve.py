@@ -71,7 +71,7 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
 
     The defects are in units of u. The correction is the error if it leaves little of the defect.
     """
-    correction, scales = Field(problem.domain, _richer(model), random), find_scales(problem)
+    correction, scales = Field(model.domain, _richer(model), random), find_scales(problem)
     correction.scale.fill_(scales.scale)
     defect, faces = _OfError(Defect(problem, model), correction), faces_by_condition(problem)
 
@@ -97,8 +97,9 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
 
 def _richer(model: Field) -> dict[str, Any]:
     domain, spec = model.domain, model.spec
-    degree = {1: 256, 2: 66}.get(domain.dim, max(spec["degree"], 8) + 2)
-    total = cross_degree(domain.dim, degree, PRODUCTS, domain.kind == "torus")
+    dim = len(model.network.chart.active)
+    degree = {1: 256, 2: 66}.get(dim, max(spec["degree"], 8) + 2)
+    total = cross_degree(dim, degree, PRODUCTS, domain.kind == "torus")
     kept = [feature.entry for feature in model.network.coordinates.present()]
     sides = [entry for entry in spec["features"] if entry["kind"] == Sides.kind]
     kept += [Sides.of(entry, domain.dim, 3 * PRODUCTS // 2 // len(sides)) for entry in sides]

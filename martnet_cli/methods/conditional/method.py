@@ -27,6 +27,7 @@ from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.scales import drift_dominates
+from martnet_cli.problem.idle import idle_axes, without_idle
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
 from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.pace import paced
@@ -44,13 +45,16 @@ class Conditional(Method):
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
+        assert isinstance(settings.method, ConditionalSettings)
+        if settings.method.drop_idle:
+            problem = without_idle(problem, tuple(idle_axes(problem)))
         problem = paced(problem) if settings.sampler.paced else problem
         super().__init__(problem, settings, team)
-        assert isinstance(settings.method, ConditionalSettings)
         self.options = settings.method
         self.scales = find_scales(problem)
         spec = spec or design_model(problem, self.scales, settings.network, self.options)
-        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
+        random = Random(problem.device, settings.seed, "weights")
+        self.model = Field(problem.original.domain, spec, random)
         self.defect = Defect(problem, self.model)
         faces = faces_by_condition(problem)
         self.penalised = bool(faces.fixed) and not (self.model.factor or spec["gated_only"])
@@ -94,7 +98,10 @@ class Conditional(Method):
     def frames(self, step: int) -> list[Tensor]:
         """The square of a residual from a partial frame is biased, so that takes two of them."""
         random = Random(self.problem.device, self.settings.seed, "frame", step)
-        count = 2 if self.squared and self.directions < self.problem.dim else 1
+        dim, active = self.problem.dim, self.model.network.chart.active
+        if len(active) <= self.directions:
+            return [draw_frame(dim, dim, random)[active]]
+        count = 2 if self.squared else 1
         return [draw_frame(self.problem.dim, self.directions, random) for _ in range(count)]
 
     def batch(self, step: int) -> Batch:
@@ -209,7 +216,10 @@ class Conditional(Method):
 
     def findings(self) -> dict[str, Any]:
         note = "The problem separates, so it was solved one axis at a time, without the network."
-        return {"notes": [note] * self.model.terms.size}
+        idle = ", ".join(f"x[{axis}]" for axis in self.problem.equation.idle)
+        return {
+            "notes": [note] * self.model.terms.size + [f"u does not depend on {idle}."] * bool(idle)
+        }
 
     def state(self) -> dict[str, Any]:
         return dict(self.reviewer.kept)

@@ -29,8 +29,8 @@ from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
 POWERS = {"integral": 1, "l2": 2}
-WALKERS, POOR = 4096, 0.01
-POINTS, REPEATS, MOST_STEPS, LOOKS = 64, 16, 600, 30_000
+WALKERS, POOR = 2048, 0.01
+POINTS, REPEATS, MOST_STEPS, LOOKS = 48, 24, 600, 30_000
 RELAXATIONS = 3.0
 """Paths last this many times the slowest relaxation, if `MOST_STEPS` allow."""
 
@@ -41,7 +41,7 @@ def _walkers(problem: Problem, model: Modes, power: int, random: Random) -> Samp
     population.widening = 2 / power
     population.scatter(WALKERS, random)
     population.move(30, random)
-    return population.draw(2 * WALKERS, random)
+    return population.draw(4 * WALKERS, random)
 
 
 def normalize(problem: Problem, model: Modes, random: Random) -> float:
@@ -54,19 +54,23 @@ def normalize(problem: Problem, model: Modes, random: Random) -> float:
 
 
 @torch.no_grad()
-def density_verdict(problem: Problem, model: Modes, random: Random) -> dict[str, Any]:
-    """Entries for summary.json, as a boundary value problem has them."""
+def density_verdict(
+    problem: Problem, model: Modes, random: Random, of_scale: float | None = None
+) -> dict[str, Any]:
+    """Entries for summary.json. `of_scale` is the error of the integral, if that is known."""
     sample = _walkers(problem, model, 1, random)
-    logarithm, of_scale = log_integral(model, sample.x, 1)
+    if of_scale is None:
+        of_scale = math.hypot(*log_integral(model, sample.x, 1))
     even = Sample(sample.x, 2 * sample.log_density, sample.edge, sample.source, sample.local_time)
     found, _ = survey(problem, model, even, measuring_frame(problem.dim, random))
     result, gap = estimate(found, model.mixing), gap_below(problem, found)
     rate, of_shape = float(result.values), float(result.spreads) / gap
     if of_shape > of_scale:  # that is a bound, and far too high for a residual that cancels
-        starts = sample.x[random.choice(sample.log_density.softmax(0), POINTS)]
+        rows = random.choice(sample.log_density.softmax(0), POINTS)
+        starts = torch.cat([sample.x[rows], sample.x[:POINTS]])
         along, left = _along_paths(problem, model, starts, gap * float(found.weight[0]), random)
         of_shape = min(of_shape, along + left * of_shape)
-    error, warnings = math.hypot(of_shape, of_scale, logarithm), []
+    error, warnings = math.hypot(of_shape, of_scale), []
     if abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap:
         warnings.append(
             f"There is no stationary density: mass {'is lost' if rate > 0 else 'grows'} at the "
@@ -84,7 +88,10 @@ def density_verdict(problem: Problem, model: Modes, random: Random) -> dict[str,
 def _along_paths(
     problem: Problem, model: Modes, starts: Tensor, rate: float, random: Random
 ) -> tuple[float, float]:
-    """The RMS of e at the starts, and the share of the slowest mode that the paths did not see."""
+    """The RMS of e, and the share of the slowest mode that the paths did not see.
+
+    The first half of the starts follows u^2. The second follows u, over which e has the mean 0.
+    """
 
     def guided(x: Tensor) -> Generator:
         own = problem.equation.generator(x)
@@ -105,7 +112,8 @@ def _along_paths(
     for rows in (random.uniform(len(x)) < share).nonzero()[:, 0].split(model.chunk):
         source[rows] = -local_energy(problem, model, x[rows], frame).energy / share
     sums = accumulate(paths, 0 * source, source, conditions).value.view(len(starts), REPEATS)
+    sums = sums[:POINTS] - sums[POINTS:].mean()
     variances = sums.var(1) / REPEATS
     square = (sums.mean(1).square() - variances).mean()
-    noise = (2 * variances.square().mean() / len(starts)).sqrt()
+    noise = (2 * variances.square().mean() / POINTS).sqrt()
     return float(square.maximum(noise).sqrt()), math.exp(-2 * rate * dt * steps)

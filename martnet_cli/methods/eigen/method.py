@@ -208,7 +208,7 @@ class Eigen(Method):
     def _normalize(self) -> None:
         error = normalize(self.problem, self.model, self.random("normalize"))
         if self.problem.is_density:
-            self.result = density_verdict(self.problem, self.model, self.random("density"))
+            self.result = density_verdict(self.problem, self.model, self.random("density"), error)
         self.result["scale_error"] = error
 
     def eigenvalues(self) -> list[float]:

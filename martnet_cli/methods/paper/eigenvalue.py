@@ -30,6 +30,9 @@ class Eigenvalue(nn.Module):
             value = affine(value.sum(0, keepdim=True).relu() ** 9, self.layers[1])
         return self.start + value[0, 0].double()
 
+    def shift_to(self, value: float) -> None:
+        self.layers[-1].data[-1] += value - float(self().detach())
+
     def change(self, value: Tensor, epoch: int) -> Tensor:
         """The squared change over the last 100 epochs. Records this epoch's value."""
         earlier = self.history[epoch % LAG].clone()

@@ -62,7 +62,9 @@ class Paper(Method):
             )
         self.terms += ("normal", "eigenvalue_change")
         as_network, start = self.options.eigenvalue == "network", self.options.eigenvalue_start
-        self.eigenvalue = Eigenvalue(as_network, problem.dim, start, random)
+        self.eigenvalue = Eigenvalue(
+            as_network, problem.dim, 0 if start == "auto" else start, random
+        )
         points = self.options.normal_points or [problem.region.deepest.tolist()]
         self.normal_points = padded_points(problem, points, "method.normal_points")
 
@@ -85,6 +87,8 @@ class Paper(Method):
     def start(self) -> None:
         """Estimate u at each start point by Feynman-Kac, where that formula applies."""
         problem, plan = self.problem, self.source.plan
+        if self.eigenvalue and self.options.eigenvalue_start == "auto":
+            self.eigenvalue.shift_to(self._best_eigenvalue())
         if not self.settings.loss.feynman_kac or problem.is_eigen:
             return
         has_drift = problem.equation.generator(problem.region.deepest[None]).drift is not None
@@ -101,6 +105,23 @@ class Paper(Method):
             log.info("No Feynman-Kac loss: too many paths outlive sampler.horizon.")
             return
         self.targets = value / count
+
+    @torch.no_grad()
+    def _best_eigenvalue(self) -> float:
+        """The batch means are affine in lam, so the first epoch's loss has its least in closed
+        form."""
+        increments, parts = self._increments(0), self.batch(0)[0].split(self.states_held)
+        at_zero, at_one = (
+            self.team.mean(torch.stack([increments.sums(part, lam)[0] for part in parts]).sum(0))
+            for lam in self.normal_points.new_tensor([0, 1])
+        )
+        return float(at_zero @ (at_zero - at_one) / (at_zero - at_one).square().sum())
+
+    def _increments(self, epoch: int) -> Increments:
+        plan, paths = self.source.plan, self.source.pool(epoch)
+        return Increments(
+            self.problem, paths, self.solution, self.options.k, plan.steps, plan.drift
+        )
 
     def batch(self, epoch: int) -> tuple[Stretches, int]:
         """Every rank has the same size and start point, and paths of its own."""
@@ -133,14 +154,7 @@ class Paper(Method):
         batch. Local batches are each rank's own, since the ranks' neighbourhoods differ.
         """
         plan, (stretches, size) = self.source.plan, self.batch(step)
-        increments = Increments(
-            self.problem,
-            self.source.pool(step),
-            self.solution,
-            self.options.k,
-            plan.steps,
-            plan.drift,
-        )
+        increments = self._increments(step)
         parts = stretches.split(self.states_held)
         own = self.problem.domain.center.new_zeros(plan.steps)
         for part in parts:

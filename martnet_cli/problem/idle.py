@@ -1,0 +1,103 @@
+"""Coordinates on which a solution cannot depend, such as a bath's that act on nothing else.
+
+Paths need neither their drift nor their walls, which would otherwise set all the problem's scales.
+"""
+
+import copy
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.geometry.region import Region
+from martnet_cli.problem.domain_spec import build_domain
+from martnet_cli.problem.extremes import extremes
+from martnet_cli.problem.formula import Scope
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey
+
+LARGEST_DIM, PROBES, AGREEMENT = 200, 512, 1e-11
+
+
+def idle_axes(problem: Problem) -> list[int]:
+    """In a box with parts cut out, those between two reflecting walls on which neither the cuts,
+    the data nor the other coordinates' motion depend. A whole box is left to separation."""
+    domain, equation = problem.domain, problem.equation
+    box = domain.primitives[0]
+    cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
+    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.nonlinear_in_gradient:
+        return []
+    random, edge = Random(problem.device, "idle"), boundary_survey(problem)
+    sharp = extremes(equation.formulas, problem.region)
+    x = torch.cat([problem.region.mixture(PROBES, random), sharp[domain.inside(sharp)]])
+    met = problem.boundary.at(edge)
+    plain = ~met.fixed & (met.rate == 0) & (met.value == 0)
+    idle, acts_on = [], torch.zeros(domain.dim, domain.dim, dtype=torch.bool, device=x.device)
+    for axis in range(domain.dim):
+        own = (edge.face == axis) | (edge.face == domain.dim + axis)
+        if not plain[own].all():
+            continue
+        y, others = _redrawn(problem, x, axis, random), edge[~own]
+        moved = BoundaryPoints(
+            _redrawn(problem, others.x, axis, random), others.normal, others.face
+        )
+        (data, motion), (new_data, new_motion) = _inner(problem, x), _inner(problem, y)
+        acts_on[axis] = _differ(motion, new_motion).any(1)
+        if not (
+            _differ(data, new_data).any()
+            or _differ(_outer(problem, others), _outer(problem, moved)).any()
+        ):
+            idle.append(axis)
+    while True:
+        active = [axis for axis in range(domain.dim) if axis not in idle]
+        if (kept := [axis for axis in idle if not acts_on[axis, active].any()]) == idle:
+            return idle if active else []
+        idle = kept
+
+
+def _redrawn(problem: Problem, x: Tensor, axis: int, random: Random) -> Tensor:
+    x, domain = x.clone(), problem.domain
+    x[:, axis] = domain.low[axis] + 2 * domain.half[axis] * random.uniform(len(x))
+    return x
+
+
+def _inner(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The data and the cuts, (N, m), and each coordinate's drift and diffusion, (N, d, 2)."""
+    at, equation = problem.equation.at(x), problem.equation
+    values = [equation.integrand(at, torch.full_like(at.rate, u), None) for u in (0.3, 1.7)]
+    cuts = problem.domain.gaps(x)[:, 2 * problem.dim :]
+    drift = torch.zeros_like(x) if at.generator.drift is None else at.generator.drift
+    mixed = at.generator.diffusion.times(1 + Random(x.device, "mixed").uniform(1, problem.dim))
+    return torch.cat([torch.stack(values, 1), cuts], 1), torch.stack(
+        [drift.expand_as(x), mixed.expand_as(x)], 2
+    )
+
+
+def _outer(problem: Problem, points: BoundaryPoints) -> Tensor:
+    met = problem.boundary.at(points)
+    return torch.stack([met.fixed.double(), met.rate, met.value], 1)
+
+
+def _differ(first: Tensor, second: Tensor) -> Tensor:
+    same = torch.isclose(first, second, AGREEMENT, AGREEMENT * float(first.abs().nanmedian()), True)
+    return ~same.all(0)
+
+
+@lru_cache(maxsize=2)
+def without_idle(problem: Problem, axes: tuple[int, ...]) -> Problem:
+    """It has the same solution. Those axes are periodic, and have no drift."""
+    if not axes or problem.equation.idle:
+        return problem
+    other, spec = copy.copy(problem), copy.deepcopy(problem.domain.spec)
+    box: dict[str, Any] = spec
+    while "of" in box:
+        box = box["of"][0]
+    box["periodic"] = sorted({*box.get("periodic", []), *axes})
+    other.domain = build_domain(spec, Scope(problem.dim, problem.device, {}))
+    other.region, other.equation = Region(other.domain), copy.copy(problem.equation)
+    other.equation.idle = axes
+    return other

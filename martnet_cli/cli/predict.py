@@ -12,25 +12,57 @@ from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.space_time import SpaceTime, with_time
+from martnet_cli.networks.coverage import UNCOVERED, uncovered
+from martnet_cli.networks.model import Model
 from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.grid import Grid, write_vtu
 from martnet_cli.reporting.predictions import check_output, column_name, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 
+log = logging.getLogger(__name__)
 
-def points_in(file: str, domain: Domain, output: Path | None) -> Iterator[torch.Tensor]:
-    """The file's points in pieces, with one warning at the end for those outside the domain."""
+
+def timed(x: torch.Tensor, domain: Domain, time: float | None) -> torch.Tensor:
+    """Points of the model's domain. Those that lack a time get this one, or the far end."""
+    if not isinstance(domain, SpaceTime):
+        if time is not None:
+            raise InputError("--time: this run's problem has no time. Leave it out.")
+        return x
+    if x.shape[1] < domain.dim:
+        return with_time(x, domain.far if time is None else time)
+    if time is not None:
+        raise InputError("--time: the points have a column t. Leave out one of the two.")
+    return x
+
+
+def points_in(
+    file: str, model: Model, output: Path | None, time: float | None = None
+) -> Iterator[torch.Tensor]:
+    """The file's points in pieces, with warnings at the end for those where u is not known."""
     if output and output.resolve() == Path(file).expanduser().resolve():
         raise InputError(f"-o: {output} is the file of points. Choose another name.")
-    outside = total = 0
-    for piece in read_points(file, domain.dim):
-        x = torch.from_numpy(piece).to(domain.device)
-        outside, total = outside + int((~domain.contains(x)).sum()), total + len(x)
+    domain, outside, far, total = model.domain, 0, 0, 0
+    for piece in read_points(file, domain.space.dim, timed=domain.space is not domain):
+        x = timed(torch.from_numpy(piece).to(domain.device), domain, time)
+        inside = domain.contains(x)
+        outside, far = outside + int((~inside).sum()), far + int(uncovered(model, x)[inside].sum())
+        total += len(x)
         yield x
     if outside:
-        logging.getLogger(__name__).warning(
-            "%d of %d points are outside the domain or not finite, and give nan.", outside, total
+        times = ", outside its times" * (domain.space is not domain)
+        log.warning(
+            "%d of %d points are outside the domain%s or not finite, and give nan.",
+            outside,
+            total,
+            times,
         )
+    _warn_uncovered(far, total)
+
+
+def _warn_uncovered(count: int, total: int) -> None:
+    if count:
+        log.warning(UNCOVERED, count, total)
 
 
 def run(words: list[str]) -> int:
@@ -44,27 +76,32 @@ def run(words: list[str]) -> int:
     if not as_vtu:
         check_output(output)
     model, _ = RunFolder.open(arguments.run).model(choose_device(arguments.device))
+    dim = model.domain.space.dim
     names = ["log_" * arguments.log + column_name(index) for index in range(model.spec["outputs"])]
     if arguments.gradient:
-        names += [f"d{name}_dx{axis}" for name in names for axis in range(model.domain.dim)]
+        names += [f"d{name}_dx{axis}" for name in names for axis in range(dim)]
 
     def columns(x: torch.Tensor) -> NDArray[np.float64]:
         found = [predict(model, x, "log" if arguments.log else "value")]
         if arguments.gradient:
             found.append(
-                predict(model, x, "log_gradient" if arguments.log else "gradient").flatten(1)
+                predict(model, x, "log_gradient" if arguments.log else "gradient")[
+                    ..., :dim
+                ].flatten(1)
             )
         return torch.cat(found, 1).cpu().numpy()
 
     if not on_grid:
         write_columns(
-            names, map(columns, points_in(arguments.points, model.domain, output)), output
+            names, map(columns, points_in(arguments.points, model, output, arguments.time)), output
         )
         return 0
     grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
+    x = timed(grid.x, model.domain, arguments.time)
+    _warn_uncovered(int(uncovered(model, x).sum()), len(x))
     if as_vtu:
-        write_vtu(grid, names, columns(grid.x), output)
+        write_vtu(grid, names, columns(x), output)
     else:
-        table = np.hstack([grid.x.cpu().numpy(), columns(grid.x)])
-        write_columns([*(f"x{axis}" for axis in range(model.domain.dim)), *names], [table], output)
+        table = np.hstack([grid.x.cpu().numpy(), columns(x)])
+        write_columns([*(f"x{axis}" for axis in range(dim)), *names], [table], output)
     return 0

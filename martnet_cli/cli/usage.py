@@ -17,6 +17,7 @@ COMMANDS = {
     "resume": "Continue a stopped run, or extend a finished one.",
     "predict": "Print the solution at points as CSV, or write a grid for ParaView.",
     "verify": "Estimate a run's error without an exact solution, or measure it against a table.",
+    "simulate": "Run the control or the stopping rule that a solution implies, and print its cost.",
     "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
     "export": "Write a model that runs without this package.",
     "completion": 'Set up tab completion: eval "$(martnet completion bash)"',
@@ -97,6 +98,12 @@ def parser(command: str) -> argparse.ArgumentParser:
             metavar="X0,X1,...",
             help="a point of the grid's slice (default: the middle)",
         )
+        add(
+            "--time",
+            type=float,
+            metavar="T",
+            help="for points without a column t (default: the far end)",
+        )
         add("--gradient", action="store_true", help="add the gradient")
         add("--log", action="store_true", help="give log|u|, which does not underflow")
     if command == "verify":
@@ -108,6 +115,12 @@ def parser(command: str) -> argparse.ArgumentParser:
             metavar="N",
             help="paths from each point (default 128, or 2048 with --points)",
         )
+    if command == "simulate":
+        add("--points", metavar="FILE", help="where paths start (default: the region's middle)")
+        add("--paths", type=int, default=4096, metavar="N", help="from each point (default 4096)")
+        add("--steps", type=int, default=128, metavar="N", help="of each path (default 128)")
+        add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    if command in ("verify", "simulate"):
         add("--seed", type=int, default=0)
     if command in ("predict", "verify"):
         add(
@@ -145,7 +158,7 @@ def main_help() -> str:
     commands = "\n".join(f"  {name:<12}{text}" for name, text in COMMANDS.items())
     return (
         "usage: martnet COMMAND ...\n\n"
-        "Solve elliptic PDEs and eigenproblems in high dimension.\n"
+        "Solve elliptic and parabolic PDEs and eigenproblems in high dimension.\n"
         "Try: martnet train problem=pbe20d\n\n"
         f"commands:\n{commands}\n\n{_listed('built-in problems', group_options()['problem'])}\n\n"
         "`martnet COMMAND --help` says more, and `martnet --version` gives the version."

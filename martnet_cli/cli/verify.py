@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
-from martnet_cli.cli.predict import points_in
+from martnet_cli.cli.predict import points_in, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.table import compare
+from martnet_cli.evaluation.timed import estimate_timed
 from martnet_cli.methods.conditional.error_field import THOROUGH, ErrorField, NoEstimateError
+from martnet_cli.methods.conditional.timed.error_field import TimedErrorField
 from martnet_cli.methods.eigen.density import density_verdict
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.modes import Modes
@@ -56,6 +58,9 @@ def run(words: list[str]) -> int:
             names = ["u", "feynman_kac", "standard_error"]
             write_columns(names, _at_points(problem, model, arguments), arguments.output)
             return 0
+        elif problem.time:
+            effort = replace(THOROUGH, points=128, repeats=arguments.paths or THOROUGH.repeats)
+            found, paths = estimate_timed(problem, model, effort, arguments.seed), " at the far end"
         else:
             effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
             found = estimate_error(problem, model, effort, arguments.seed)
@@ -70,7 +75,7 @@ def run(words: list[str]) -> int:
             f"This is the relative L2 error{paths}.",
             *lines,
         ]
-    print("\n".join([*lines, *(f"Warning: {warning}" for warning in found["warnings"])]))
+    print("\n".join([*lines, *(f"Warning: {warning}" for warning in found.get("warnings", []))]))
     return 0
 
 
@@ -81,7 +86,12 @@ def _against(folder: RunFolder, file: str, device: torch.device) -> None:
         floating = FLOATING_NOTE in (folder.summary() or {}).get("notes", [])
     else:
         floating = is_floating(folder.problem(device))
-    pieces = (torch.from_numpy(part).to(device) for part in read_points(file, state["dim"], True))
+    domain = model.domain
+    parts = (
+        torch.from_numpy(own).to(device)
+        for own in read_points(file, domain.space.dim, True, domain.space is not domain)
+    )
+    pieces = (torch.cat([timed(part[:, :-1], domain, None), part[:, -1:]], 1) for part in parts)
     found = compare(model, pieces, floating, free_scale=bool(state["eigenvalues"]))
     print(f"rel_l2 {found.rel_l2:.2e}\nmax_abs {found.max_abs:.2e}")
     print(f"These are over {found.rows:,} points. The largest is at x = {show_point(found.worst)}.")
@@ -99,22 +109,27 @@ def _at_points(
 ) -> Iterator[NDArray[np.float64]]:
     """The model serves as a control variate: the paths estimate only what it gets wrong."""
     effort = replace(THOROUGH, repeats=arguments.paths or 2048)
-    field = ErrorField(problem, model, effort, Random(problem.device, "points", arguments.seed))
+    kind = TimedErrorField if problem.time else ErrorField
+    field = kind(problem, model, effort, Random(problem.device, "points", arguments.seed))
     if field.floating:
         raise NoEstimateError("u is fixed only up to a constant, so it has no Feynman-Kac value")
     if not problem.equation.is_linear:
         log.warning(
             "The equation is nonlinear, so these values linearise it about the run's solution."
         )
-        if (found := estimate_error(problem, model, replace(effort, points=64, repeats=32), 0))[
+        estimate = estimate_timed if problem.time else estimate_error
+        if (found := estimate(problem, model, replace(effort, points=64, repeats=32), 0))[
             "error_estimate"
         ] is None:
             raise NoEstimateError(found["error_estimate_reason"])
-    for piece in points_in(arguments.points, model.domain, arguments.output):
+    for piece in points_in(arguments.points, model, arguments.output):
         for x in piece.split(max(1, min(32_768, 1_000_000 // problem.dim) // effort.repeats)):
             u = predict(model, x, "value")[:, 0]
             samples = x.new_full([len(x), effort.repeats], torch.nan)
             if (rows := u.isfinite()).any():
-                samples[rows] = field.samples(problem.region.nudged_inside(x[rows]), effort.repeats)
+                start = x[rows]
+                if problem.domain.bounded:
+                    start[:, : problem.dim] = problem.region.nudged_inside(start[:, : problem.dim])
+                samples[rows] = field.samples(start, effort.repeats)
             columns = [u, u - samples.mean(1), samples.std(1) / effort.repeats**0.5]
             yield torch.stack(columns, 1).cpu().numpy()

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import diffusivity, exit_time
@@ -15,9 +17,11 @@ from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, is_floating, is_self_adjoint, sample_count
-from martnet_cli.problem.validation import validate
+from martnet_cli.problem.validation import check_ellipticity, validate
 
 TOLERANCE = 1e-6
+STRAYS = 0.05
+"""The share of states that Euler's steps may carry past a place where the diffusion vanishes."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,12 @@ class Finding:
 def check_problem(problem: Problem) -> list[Finding]:
     """Raise `InputError` for a problem that cannot be solved, and test its `exact`."""
     validate(problem)
+    if problem.time:
+        random = Random(problem.device, "where paths go")
+        y = timed_states(
+            problem, fresh_paths(problem, None, 256, random), sample_count(problem, 2048), random
+        )
+        check_ellipticity(problem, y, STRAYS)
     if is_floating(problem) and problem.equation.is_linear and not problem.equation.manufactured:
         _check_balance(problem)
     return _test_exact(problem)
@@ -60,8 +70,13 @@ def _test_exact(problem: Problem) -> list[Finding]:
     count = max(4, min(256, 1_000_000 // problem.dim**2))
     x = problem.region.mixture(count, Random(problem.device, "exact"))
     x = x[problem.exact.scalar(x) != 0] if problem.domain.kind == "space" else x
+    x = problem.region.mixture(count, Random(problem.device, "exact")) if problem.time else x
     if not len(x):
         return []
+    if problem.time:
+        x = problem.time.at(
+            x, problem.time.length * Random(problem.device, "exact").uniform(len(x))
+        )
     at = problem.equation.at(x)
     u, gradient, image = differentiate(problem.exact.scalar, x, at.generator)
     right, what = problem.equation.integrand(at, u, gradient), "the equation"
@@ -73,9 +88,20 @@ def _test_exact(problem: Problem) -> list[Finding]:
     reach = 2 * problem.domain.size
     variation = (u.std() + 1e-6 * u.abs().max()).nan_to_num(0)
     size = image.abs().mean() + right.abs().mean() + variation * diffusivity(problem) / reach**2
-    findings = [Finding.of(what, image - right, size, x)]
+    residual, findings = image - right, []
+    if time := problem.time:
+        size = size + u.abs().mean() / time.length
+        end = time.at(x[:, :-1], 0.0)
+        misfit = (problem.exact.scalar(end) - time.data.scalar(end)).nan_to_num(0)
+        findings.append(Finding.of(time.key, misfit, variation + u.abs().mean(), end))
+        if time.obstacle:
+            push = (time.obstacle.scalar(x) - u) / time.length
+            residual = time.side * (time.side * residual).maximum(time.side * push)
+    findings.insert(0, Finding.of(what, residual, size, x))
     if problem.domain.bounded:
         points = boundary_survey(problem)
+        if time:
+            points = boundary_with_time(points, x[0, -1])
         chosen, met = problem.boundary.select(points), problem.boundary.at(points)
         value_there, slope, _ = differentiate(problem.exact.scalar, points.x)
         misfit = met.misfit(value_there, (slope * points.normal).sum(1))

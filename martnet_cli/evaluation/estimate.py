@@ -31,7 +31,7 @@ _ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was r
 def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
     """Entries for summary.json: a number, or else a graded verdict."""
     if fault := _weakest(problem, model, DEGENERATE):
-        return _graded(f"the equation stops being elliptic {fault}", math.inf)
+        return graded(f"the equation stops being elliptic {fault}", math.inf)
     found = _estimate(problem, model, effort, Random(problem.device, "estimate", seed))
     if found["verdict"] == "poor" and (fault := _weakest(problem, model, 1.0)):
         found["warnings"].append(
@@ -56,23 +56,33 @@ def _estimate(problem: Problem, model: Field, effort: Effort, random: Random) ->
         added = correction.evaluate(x)
         error = float(added.square().mean().sqrt())
         if not after <= EXPLAINED * before:
-            return _graded(str(reason), (error + before) / size)
+            return graded(str(reason), (error + before) / size)
         size = _rms(u + added)
         notes = [f"The estimate is from a solve of the error's own equation, because {reason}."]
     if not problem.equation.is_linear and error > LARGEST_LINEARISED * size:
-        return _graded(
+        return graded(
             "the answer is too poor for the nonlinear equation to be linearised about it", math.inf
         )
     at_spots, warnings = _at_spots(field.defect, size, random)
     error = math.hypot(error, at_spots)
-    relative = error / size
-    if relative > POOR or (error > POOR_AGAINST_SPREAD * spread and relative > 1e-6):
-        warnings.append(
-            f"This answer is poor: its error is about {relative:.2%} of the solution's size and "
-            f"{error / (spread + 1e-300):.0%} of its variation. {_ADVICE}"
-        )
+    warnings += poor_warnings(error, size, spread)
     verdict = "poor" if warnings else "estimated"
-    return {"error_estimate": relative, "verdict": verdict, "warnings": warnings, "notes": notes}
+    return {
+        "error_estimate": error / size,
+        "verdict": verdict,
+        "warnings": warnings,
+        "notes": notes,
+    }
+
+
+def poor_warnings(error: float, size: float, spread: float) -> list[str]:
+    relative = error / size
+    if relative <= POOR and (error <= POOR_AGAINST_SPREAD * spread or relative <= 1e-6):
+        return []
+    return [
+        f"This answer is poor: its error is about {relative:.2%} of the solution's size and "
+        f"{error / (spread + 1e-300):.0%} of its variation. {_ADVICE}"
+    ]
 
 
 def _weakest(problem: Problem, model: Field, share: float) -> str | None:
@@ -103,7 +113,7 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     return most, warnings[:3]
 
 
-def _graded(reason: str, defect: float) -> dict[str, Any]:
+def graded(reason: str, defect: float) -> dict[str, Any]:
     grade = next((name for most, name in GRADES if defect < most), "poor")
     text = f"The error was not estimated, because {reason}. The answer is {grade}"
     if math.isfinite(defect):

@@ -27,7 +27,11 @@ class FieldErrors:
             Random(problem.device, "errors"),
         )
         self.points = [problem.region.uniform(count, random)]
-        if problem.domain.bounded and problem.domain.simple:
+        if time := problem.time:
+            self.points = [
+                time.at(time.draw(count if time.point is None else 1, random), time.length)
+            ]
+        elif problem.domain.bounded and problem.domain.simple:
             self.points.append(problem.region.radial(count, random))
         self.exact = [problem.exact.scalar(x) for x in self.points]
         self.floating = is_floating(problem)
@@ -41,7 +45,8 @@ class FieldErrors:
         found = {"rel_l2": _rms(errors[0]) / _rms(exact[0])}
         if len(errors) > 1:
             found["rel_l2_radial"] = _rms(errors[1]) / _rms(exact[1])
-        found["centered_l2"] = _rms(errors[-1]) / exact[-1].std(correction=0)
+        if len(errors[-1]) > 1:
+            found["centered_l2"] = _rms(errors[-1]) / exact[-1].std(correction=0)
         found["max_abs"] = torch.cat(errors).abs().max()
         return {name: float(value) for name, value in found.items()}
 

@@ -40,6 +40,8 @@ class Domain:
         self, kind: Literal["bounded", "torus", "space"], shape: Shape, spec: dict[str, Any]
     ) -> None:
         self.kind, self.shape, self.spec = kind, shape, spec
+        self.space: Domain = self
+        """Itself, unless its last coordinate is time."""
         self.low, self.high = shape.bounds()
         self.center, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
         self.dim, self.device = len(self.low), self.low.device

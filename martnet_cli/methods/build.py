@@ -2,19 +2,31 @@
 
 from typing import Any
 
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
 from martnet_cli.problem.problem import Problem
+
+RIVALS: dict[str, Any] = {}
 
 
 def build_method(
     problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
 ) -> Method:
     """`spec` is a stored run's model, which today's defaults must not change."""
+    if settings.method.name in RIVALS:
+        return RIVALS[settings.method.name](problem, settings, team, spec)
+    if problem.time and settings.method.name == "paper":
+        raise InputError(
+            "method: the paper's method has no time. Use conditional, deep_bsde or fbsnn."
+        )
+    if problem.time:
+        return Timed(problem, settings, team, spec)
     if settings.method.name == "paper":
         return Paper(problem, settings, team, spec)
     return (Eigen if problem.is_eigen else Conditional)(problem, settings, team, spec)

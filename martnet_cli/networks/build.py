@@ -39,6 +39,8 @@ def model_spec(
     degree, budget = settings.degree, settings.cross_features
     if degree == "auto":
         degree = next(p for most, p in _DEGREES if dim <= most)
+        if domain.glued and dim == 2:  # data that are not periodic make the seam's ends singular
+            degree = GLUED_DEGREE
     periodic = domain.kind == "torus"
     degree += degree % 2 if periodic else 0
     if budget == "auto":
@@ -69,6 +71,7 @@ def model_spec(
 
 _DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
 """The polynomials' degree up to each dimension, which keeps a head solve to seconds."""
+GLUED_DEGREE = 42
 
 
 def _gain(problem: Problem, settings: NetworkSettings, dim: int) -> float:

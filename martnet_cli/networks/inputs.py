@@ -81,9 +81,10 @@ class Inputs:
         if len(frame) >= diffusion.dim or len(self.slope) > 1 or len(directions) > 1:
             return Jet(value, image, tangent, weight)
         plain, gradient = self.slope.T * of_axes, self.gradient
-        if not diffusion.is_scalar:
-            root = diffusion.root[0] if diffusion.value.ndim == 3 else diffusion.root[0].diag()
-            plain, gradient = root.T @ plain, gradient @ root
+        if diffusion.value.ndim == 3:
+            plain, gradient = diffusion.root[0].T @ plain, gradient @ diffusion.root[0]
+        elif not diffusion.is_scalar:
+            plain, gradient = diffusion.root.T * plain, gradient * diffusion.root
         mixed = None
         if len(of_features):
             mixed = gradient @ plain + (gradient @ gradient.mT) @ of_features / 2

@@ -31,6 +31,11 @@ class Model(nn.Module):
         features: int = self.network.counts["all"] + 4 * sum(self.spec["widths"])
         return max(64, (1 << 20) // features)
 
+    @property
+    def holds_walls(self) -> bool:
+        """Whether a factor builds the Dirichlet condition in."""
+        return self.factor is not None and self.factor.holds_walls
+
     def drop_solves(self) -> None:
         """Leave only what gradient descent has made, before it goes on."""
         self.network.correct(None)

@@ -138,7 +138,7 @@ class Polynomials(nn.Module):
         return torch.stack(parts, 1)
 
     def derivatives(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        derivative = self.derivative.to(table.dtype)
+        derivative = self.derivative[: len(table), : len(table)].to(table.dtype)
         first = (derivative @ table.flatten(1)).view(table.shape)
         return first, (derivative @ first.flatten(1)).view(table.shape)
 

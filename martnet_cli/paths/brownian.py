@@ -22,7 +22,7 @@ _WORTHWHILE = 100_000
 def is_brownian(problem: Problem, dt: float, with_drift: bool) -> bool:
     """Steps also have to be too short to touch two opposite faces."""
     domain, generator = problem.domain, problem.equation.constant_principal
-    if generator is None or problem.equation.pace:
+    if generator is None or problem.equation.pace or problem.time:
         return False
     if with_drift and (problem.equation.has_first_order or generator.drift is not None):
         return False

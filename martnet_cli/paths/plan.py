@@ -14,11 +14,12 @@ from martnet_cli.paths.brownian import is_brownian, simulate_brownian
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
+from martnet_cli.paths.timed import clocked, step_count
 from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced, unpaced
 from martnet_cli.problem.problem import Problem
 
-STEPS_TO_EXIT = 16
+STEPS_TO_EXIT, TIME_STEPS = 16, 48
 STATES = 1 << 18
 PIECE_BYTES = 32e6
 
@@ -51,13 +52,15 @@ class Plan:
 
     def generator(self, problem: Problem, x: Tensor) -> Generator:
         generator = self._process(problem).equation.generator(x)
-        return generator if self.drift else Generator(generator.diffusion)
+        return generator if self.drift or problem.time else Generator(generator.diffusion)
 
     def generate(self, problem: Problem, count: int, *key: object) -> Paths:
         problem = self._process(problem)
         random = Random(problem.device, "paths", self.seed, self.rank, *key)
         which = torch.arange(count, device=problem.device) % self.start_count
-        if isinstance(self.start, str):
+        if isinstance(self.start, str) and problem.time:
+            x = problem.time.draw(count, random, self.start)
+        elif isinstance(self.start, str):
             x = getattr(problem.region, self.start)(count, random)
         else:
             x = problem.domain.center.new_tensor(self.start)[which]
@@ -65,6 +68,9 @@ class Plan:
         if is_brownian(problem, self.dt, self.drift):
             diffusion = self.generator(problem, x[:1]).diffusion
             paths = simulate_brownian(x, stepper, diffusion, self.steps, which)
+        elif problem.time:
+            motion = clocked(problem, problem.equation.generator, self.dt)
+            paths = simulate(x, stepper, motion, self.steps, which)
         else:
             paths = simulate(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
         if not paths.offsets[paths.last].isfinite().all():
@@ -87,7 +93,11 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     start = _start(problem, settings.start)
     dt = exit_time(problem) / STEPS_TO_EXIT if settings.dt == "auto" else settings.dt
     endless = problem.has_endless_paths
-    if settings.horizon == "auto":
+    if problem.time and settings.dt == "auto":
+        dt = problem.time.length / step_count(problem, TIME_STEPS)
+    if problem.time and settings.horizon == "auto":
+        horizon = min(problem.time.length, 16 * exit_time(problem))
+    elif settings.horizon == "auto":
         short = endless and isinstance(start, str)
         horizon = (2 if short else 16) * exit_time(problem)
     else:

@@ -49,12 +49,17 @@ def layer_time(problem: Problem) -> float:
 
 
 def drift_dominates(problem: Problem) -> bool:
-    return THIN * layer_time(problem) < exit_time(problem)
+    return not problem.time and THIN * layer_time(problem) < exit_time(problem)
 
 
 @lru_cache(maxsize=1)
 def exit_time(problem: Problem) -> float:
-    """The mean time from the deepest point to the boundary, whatever the condition there."""
+    """The mean time from the deepest point to the boundary, whatever the condition there.
+
+    With time, it is the lifetime of a path that also ends when the time is up.
+    """
+    if problem.time and not problem.domain.bounded:
+        return problem.time.length
     time = problem.region.inradius**2 / diffusivity(problem)
     if not problem.domain.bounded:
         return time / 4
@@ -65,4 +70,4 @@ def exit_time(problem: Problem) -> float:
         guess, time = time, float(paths.duration.sum()) / len(paths)
         if not time < guess / 3:
             break
-    return time
+    return 1 / (1 / time + 1 / problem.time.length) if problem.time else time

@@ -36,7 +36,7 @@ class Entry:
         if not isinstance(given, dict):
             given = {"condition": given}
         check_keys(given, ["condition", "part", "where"], key)
-        self.key, self.text = key, given.get("condition")
+        self.key, self.text, self.dim = key, given.get("condition"), scope.dim
         self.label = ", ".join(f"{k} {given[k]}" for k in ("part", "where") if k in given)
         try:
             tree = expand(parse_equality(self.text, key), key)
@@ -56,6 +56,12 @@ class Entry:
         self.where = None
         if "where" in given:
             self.where = scope.formula(given["where"], f"{key}.where", ["x", "n"])
+        if scope.time is not None and any(
+            "t" in f.inlined().names for f in (self.where, self.of_slope) if f
+        ):
+            raise InputError(
+                f"{key}: a condition's data may depend on t, but not its kind or place."
+            )
         self.faces = torch.full([domain.face_count], "part" not in given, device=domain.device)
         if "part" in given:
             parts = part_faces(domain)
@@ -72,7 +78,7 @@ class Entry:
         chosen = self.faces[points.face]
         if self.where is None:
             return chosen
-        return chosen & (self.where.scalar(points.x, {"n": points.normal}) != 0)
+        return chosen & (self.where.scalar(points.x, {"n": points.normal[:, : self.dim]}) != 0)
 
 
 def part_faces(domain: Domain) -> dict[str, list[int]]:
@@ -150,5 +156,7 @@ class Boundary:
             if len(rows):
                 own = points if len(rows) == len(chosen) else points[rows]
                 for slot, name in enumerate(formulas):
-                    values[slot, rows] = getattr(entry, name).scalar(own.x, {"n": own.normal})
+                    values[slot, rows] = getattr(entry, name).scalar(
+                        own.x, {"n": own.normal[:, : entry.dim]}
+                    )
         return values

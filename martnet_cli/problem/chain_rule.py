@@ -22,7 +22,9 @@ def expand(tree: Node, key: str) -> Node:
         if node.op not in _RULES:
             return node
         (inner,) = node.args
-        if "div" in inner.ops or not inner.names.isdisjoint(["laplace(u)", "hessian(u)", "dn(u)"]):
+        if "div" in inner.ops or not inner.names.isdisjoint(
+            ["laplace(u)", "hessian(u)", "dn(u)", "dt(u)"]
+        ):
             raise InputError(f"{key}: it has derivatives of u beyond those of a second-order PDE.")
         return _RULES[node.op](inner)
 

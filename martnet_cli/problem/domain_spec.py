@@ -17,6 +17,7 @@ from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.polygon import Polygon
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
+from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.problem.formula import Scope
 from martnet_cli.problem.level_spec import Built, build_level, check_levels
 
@@ -35,6 +36,14 @@ def build_domain(given: Any, scope: Scope, key: str = "domain") -> Domain:
     check_levels(domain)
     _check_periods(domain)
     return domain
+
+
+def stored_domain(spec: dict[str, Any], dim: int, device: torch.device) -> Domain:
+    """A model's domain. With time, `dim` counts that too."""
+    if spec["shape"] != "timed":
+        return build_domain(spec, Scope(dim, device, {}))
+    space = stored_domain(spec["space"], dim - 1, device)
+    return SpaceTime(space, spec["given"], spec["far"], spec["only_far"])
 
 
 class _Reader:

@@ -12,11 +12,10 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.problem.algebra import NONLINEAR, degree, terms
-from martnet_cli.problem.chain_rule import expand
 from martnet_cli.problem.formula import Formula, Scope
 from martnet_cli.problem.operator import Generator, differentiate, gradient_of
 from martnet_cli.problem.principal import take_second_order
-from martnet_cli.problem.syntax import Node, parse_equality, total
+from martnet_cli.problem.syntax import Node, total
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
 
@@ -41,12 +40,14 @@ class Coefficients:
 
 
 class Equation:
-    def __init__(self, text: object, scope: Scope, inside: Tensor, density: bool) -> None:
+    is_timed = False
+
+    def __init__(self, tree: Node, scope: Scope, inside: Tensor, density: bool) -> None:
         """`inside` is one point of the domain, where the overall sign is read.
 
         A `density` without lam is taken as the ground state of the equation with a term lam*u.
         """
-        tree = expand(parse_equality(text, "equation"), "equation")
+        self.dim = scope.dim
         self.is_density = density and "lam" not in tree.names
         self.is_eigen = density or "lam" in tree.names
         self.second_order, rest, self.divisor = take_second_order(tree, scope)
@@ -89,13 +90,20 @@ class Equation:
         return other
 
     def generator(self, x: Tensor) -> Generator:
-        generator = self._own_generator(x)
-        return generator.scaled(self.pace(generator)) if self.pace else generator
+        return self._paced(x, self._own_generator(x))[0]
 
     def rate(self, x: Tensor) -> Tensor:
         """That of `at`, without the work of a source."""
         rate = self._linear_part(x)[1]
-        return rate * self.pace(self._own_generator(x)) if self.pace else rate
+        if not self.pace and not self.is_timed:
+            return rate
+        return rate * self._paced(x, self._own_generator(x))[1]
+
+    def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
+        if not self.pace:
+            return generator, x.new_ones(len(x))
+        pace = self.pace(generator)
+        return generator.scaled(pace), pace.expand(len(x))
 
     def diffusion_divergence(self, x: Tensor) -> Tensor:
         parts = [term.diffusion_divergence(x, self.factor) for term in self.second_order]
@@ -115,11 +123,9 @@ class Equation:
         drift, rate, offset, weight = self._linear_part(x)
         generator = self._still((self.constant_principal or self._principal(x)).pushed(drift))
         source = offset - self.factor * self._free.scalar(x)
-        found = Coefficients(x, generator, rate, source, weight, torch.ones_like(rate))
-        if self.pace:
-            pace = self.pace(generator).expand_as(rate)
-            generator, rate = generator.scaled(pace), pace * rate
-            found = Coefficients(x, generator, rate, pace * source, pace * weight, pace)
+        generator, pace = self._paced(x, generator)
+        rate = pace * rate
+        found = Coefficients(x, generator, rate, pace * source, pace * weight, pace)
         if self.manufactured is None:
             return found
         u, gradient, image = differentiate(self.manufactured.scalar, x, generator)
@@ -128,7 +134,7 @@ class Equation:
     def nonlinear(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor | float:
         if self.is_linear:
             return 0.0
-        values = {"u": u} if gradient is None else {"u": u, "grad(u)": gradient}
+        values = {"u": u} if gradient is None else {"u": u, "grad(u)": gradient[:, : self.dim]}
         return -self.factor * at.pace * self._nonlinear.scalar(at.x, values)
 
     def integrand(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor:
@@ -169,7 +175,7 @@ class Equation:
         """Drift, rate, constant and weight, as exact derivatives of the affine terms at u = 0."""
         with torch.enable_grad():
             u, lam = (x.new_zeros(len(x), requires_grad=True) for _ in range(2))
-            gradient = torch.zeros_like(x, requires_grad=True)
+            gradient = x.new_zeros(len(x), self.dim, requires_grad=True)
             value = self.factor * self._linear.scalar(x, {"u": u, "grad(u)": gradient, "lam": lam})
             rate = -gradient_of(value, u, keep_graph=self.is_eigen)
             drift = gradient_of(value, gradient) if self.has_first_order else None

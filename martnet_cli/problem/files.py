@@ -10,7 +10,8 @@ from martnet_cli.reading.yaml_file import read_yaml
 
 KEYS = (
     "dim", "domain", "parameters", "equation", "boundary", "exact", "eigenpairs",
-    "exact_eigenvalues", "manufactured", "normalize",
+    "exact_eigenvalues", "manufactured", "normalize", "time", "initial", "terminal", "obstacle",
+    "region",
 )  # fmt: skip
 BUILT_IN_FOLDER = Path(str(files("martnet_cli.conf"))) / "problem"
 

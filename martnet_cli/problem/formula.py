@@ -25,6 +25,7 @@ _PLACES = {
     "lam": "the equation",
     "grad(u)": "the equation (a boundary condition uses dn(u))",
     "laplace(u)": "the equation",
+    "dt(u)": "the equation of a problem with `time`",
     "hessian(u)": "the equation",
 }
 
@@ -32,8 +33,13 @@ _PLACES = {
 class Scope:
     """A problem's parameters: constants, formulas in x, and Python callables."""
 
-    def __init__(self, dim: int, device: torch.device, parameters: Mapping[str, Any]) -> None:
+    def __init__(
+        self, dim: int, device: torch.device, parameters: Mapping[str, Any], timed: bool = False
+    ) -> None:
+        """If it is `timed`, formulas may use t, and points may have it as a last column."""
         self.dim, self.device = dim, device
+        self.time: float | None = 0.0 if timed else None
+        """The t of points that have none."""
         self.constants = {"d": self.tensor(dim), "pi": self.tensor(math.pi)}
         self.fields: dict[str, Formula | UserFunction] = {}
         for name, given in parameters.items():
@@ -59,6 +65,10 @@ class Scope:
 
     def _define(self, name: str, given: Any) -> None:
         key = f"parameters.{name}"
+        if name == "t" and self.time is not None:
+            raise InputError(
+                f"{key}: in a problem with `time`, t is the time. Choose another name."
+            )
         if name in RESERVED or not name.isidentifier() or keyword.iskeyword(name):
             raise InputError(
                 f"{key}: choose another name. It must be a word of letters, digits and _, and "
@@ -96,7 +106,7 @@ class Formula:
 
     def __init__(self, tree: Node, scope: Scope, key: str, allowed: Iterable[str] = ("x",)) -> None:
         self.tree, self.scope, self.key = tree, scope, key
-        known = [*allowed, *scope.constants, *scope.fields]
+        known = [*allowed, *["t"] * (scope.time is not None), *scope.constants, *scope.fields]
         for name in sorted(tree.names.difference(known)):
             raise InputError(f"{key}: {_unknown(name, known)}")
         used = [scope.fields[name] for name in tree.names if name in scope.fields]
@@ -117,6 +127,10 @@ class Formula:
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
         known = dict(values)
         if x is not None:
+            if self.scope.time is not None and x.shape[1] > self.scope.dim:
+                x, known["t"] = x[:, :-1], x[:, -1]
+            elif self.scope.time is not None and "t" not in known:
+                known["t"] = x.new_full([1], self.scope.time)
             known["x"] = x
             for name in self._eager:
                 field = self.scope.fields[name]
@@ -240,11 +254,11 @@ def stored(formula: Formula) -> dict[str, Any]:
     }
 
 
-def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
+def restored(data: dict[str, Any], dim: int, device: torch.device, timed: bool = False) -> Formula:
     nodes: list[Node] = []
     for op, places, value in data["nodes"]:
         nodes.append(Node(op, tuple(nodes[place] for place in places), value))
-    return Formula(nodes[-1], Scope(dim, device, data["constants"]), "a stored formula")
+    return Formula(nodes[-1], Scope(dim, device, data["constants"], timed), "a stored formula")
 
 
 def _unknown(name: str, known: list[str]) -> str:

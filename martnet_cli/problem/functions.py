@@ -132,14 +132,14 @@ def _clip(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return _chain(torch.minimum)(_chain(torch.maximum)(value, low), high)
 
 
-_ELEMENTWISE = [
+ELEMENTWISE = [
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh"),
     *("exp", "expm1", "log", "log10", "log1p", "sqrt", "abs", "floor", "erf", "erfc", "sigmoid"),
 ]
 REDUCTIONS = {"sum": torch.sum, "prod": torch.prod, "mean": torch.mean}
 """Their second argument, the axis, is given to them as an int."""
 FUNCTIONS: dict[str, Function] = {
-    **{name: Function(getattr(torch, name)) for name in _ELEMENTWISE},
+    **{name: Function(getattr(torch, name)) for name in ELEMENTWISE},
     "sign": Function(lambda v: torch.where(v.isnan(), v, v.sign())),
     "atan2": Function(_chain(torch.atan2), range(2, 3)),
     "min": _extreme(torch.amin, torch.minimum),
@@ -173,4 +173,5 @@ OPERATIONS: dict[str, Operation] = {
     "@": _matmul,
     "list": _list,
     "tensor": _tensor,
+    "logsumexp": lambda v: _flat(v).logsumexp(1),
 }

@@ -29,7 +29,12 @@ def idle_axes(problem: Problem) -> list[int]:
     domain, equation = problem.domain, problem.equation
     box = domain.primitives[0]
     cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
-    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.nonlinear_in_gradient:
+    if (
+        not cut_box
+        or problem.time
+        or not 2 < domain.dim <= LARGEST_DIM
+        or equation.nonlinear_in_gradient
+    ):
         return []
     random, edge = Random(problem.device, "idle"), boundary_survey(problem)
     sharp = extremes(equation.formulas, problem.region)

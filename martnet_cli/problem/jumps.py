@@ -29,10 +29,10 @@ def check_jumps(problem: Problem, x: Tensor) -> None:
                 "that "
                 "cannot be read from it. Write the jump with where() and a smooth inequality in x."
             )
-    if problem.is_eigen and find_interfaces(problem):
+    if (problem.is_eigen or problem.time) and find_interfaces(problem):
         raise InputError(
-            "equation: k in div(k*grad(u)) jumps, and eigenproblems and densities do not support "
-            "an interface. Smooth the step with tanh."
+            "equation: k in div(k*grad(u)) jumps, and eigenproblems, densities and problems with "
+            "time do not support an interface. Smooth the step with tanh."
         )
     for formula in [*problem.equation.formulas, *filter(None, [problem.equation.divisor])]:
         for node in formula.inlined().walk():

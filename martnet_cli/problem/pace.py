@@ -26,7 +26,7 @@ REACH = 0.5
 @lru_cache(maxsize=2)
 def paced(problem: Problem) -> Problem:
     """The problem with w = median speed/speed, or itself if its speed is even enough."""
-    if problem.equation.pace is not None or problem.is_eigen:
+    if problem.equation.pace is not None or problem.is_eigen or problem.time:
         return problem
     reach = REACH * problem.region.inradius
 

@@ -11,10 +11,14 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
 from martnet_cli.problem.callables import UserFunction
+from martnet_cli.problem.chain_rule import expand
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
 from martnet_cli.problem.formula import Scope
+from martnet_cli.problem.horizon import TIME_KEYS, Horizon
+from martnet_cli.problem.syntax import parse_equality
+from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.reading.tables import read_array
 
 
@@ -33,15 +37,28 @@ class Problem:
         self.spec, self.device = spec, device
         self.original = self
         """Of a copy whose paths are made easier."""
-        scope = Scope(self.dim, device, spec["parameters"])
+        scope = Scope(self.dim, device, spec["parameters"], "time" in spec)
         self.domain = build_domain(spec["domain"], scope)
-        self.region = Region(self.domain)
+        self.time = Horizon(spec, scope, self.domain) if "time" in spec else None
+        for key in (key for key in TIME_KEYS if key in spec and not self.time):
+            raise InputError(
+                f"{key}: it belongs to a problem with `time`. Add that, or remove this."
+            )
+        # In `space` the coefficients need to make sense only around the region.
+        self.region = (
+            self.time.region if self.time and self.domain.kind == "space" else Region(self.domain)
+        )
         self._probe_callables(scope)
         inside = self.region.uniform(1, Random(device, "sign"))
         self.normalize: str | None = spec.get("normalize")
         if self.normalize not in (None, "integral", "l2"):
             raise InputError(f"normalize: write `integral` or `l2`, not {self.normalize!r:.60}.")
-        self.equation = Equation(spec["equation"], scope, inside, self.normalize == "integral")
+        tree = expand(parse_equality(spec["equation"], "equation"), "equation")
+        self.equation = (
+            TimedEquation(tree, scope, inside)
+            if self.time
+            else Equation(tree, scope, inside, self.normalize == "integral")
+        )
         self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
         self.is_eigen, self.is_density = self.equation.is_eigen, self.equation.is_density
         self.eigenpairs = _count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
@@ -53,6 +70,14 @@ class Problem:
         self._check_keys_agree()
         if spec.get("manufactured"):
             self.equation.manufactured = self.boundary.manufactured = self.exact
+            if self.time and self.exact:
+                self.time.data = self.exact
+
+    @property
+    def horizon(self) -> Horizon:
+        """`time`, for code that serves only problems that have it."""
+        assert self.time is not None
+        return self.time
 
     @property
     def has_endless_paths(self) -> bool:
@@ -72,16 +97,17 @@ class Problem:
                 raise InputError(f"{key}: the equation has no `lam`. Add it, or remove this key.")
         if self.normalize and not self.is_eigen:
             raise InputError(
-                "normalize: `l2` needs an equation with `lam`. A density has `integral`."
+                "normalize: `l2` needs an equation with `lam`, and a density `integral` and no "
+                "`time`."
             )
         if not isinstance(manufactured := self.spec.get("manufactured", False), bool):
             raise InputError("manufactured: write true or false.")
         if manufactured and (self.exact is None or self.is_eigen):
             raise InputError("manufactured: it needs `exact`, and neither `lam` nor `normalize`.")
-        if self.domain.kind == "space" and not self.is_eigen:
+        if self.domain.kind == "space" and not (self.is_eigen or self.time):
             raise InputError(
-                "domain: `space` serves eigenproblems and densities only. For this equation use "
-                "a large ball or box with `boundary: u = 0`."
+                "domain: `space` serves eigenproblems, densities and problems with time. For "
+                "this equation use a large ball or box with `boundary: u = 0`."
             )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.problem.autodiff import divergence
@@ -29,15 +30,17 @@ class SecondOrderTerm:
             with torch.enable_grad():
                 tracked = x.detach().requires_grad_()
                 inner = self._inner(tracked)
-                drift = outer[:, None] * _divergence(inner, tracked)
+                drift = outer[:, None] * _divergence(inner, tracked, self.inner.scope.dim)
         else:
             inner = self._inner(x)
-        return Generator(Diffusion(_diffusion(outer, inner.detach()), x.shape[1]), drift)
+        return Generator(Diffusion(_diffusion(outer, inner.detach()), self.inner.scope.dim), drift)
 
     def diffusion_divergence(self, x: Tensor, factor: float) -> Tensor:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            return _divergence(_diffusion(factor * self.outer.scalar(x), self._inner(x)), x)
+            return _divergence(
+                _diffusion(factor * self.outer.scalar(x), self._inner(x)), x, x.shape[1]
+            )
 
     def conormal(self, x: Tensor, normal: Tensor, middle: Tensor) -> Tensor:
         inner = self._inner(x if self.divergence else middle)
@@ -45,7 +48,7 @@ class SecondOrderTerm:
         return self.outer.scalar(middle)[:, None] * turned
 
     def _inner(self, x: Tensor) -> Tensor:
-        inner, dim = self.inner(x), x.shape[1]
+        inner, dim = self.inner(x), self.inner.scope.dim
         if inner.shape[1:] not in ([(dim, dim)] if self.is_matrix else [(), (dim,)]):
             raise InputError(
                 f"equation: a second-order coefficient has shape {tuple(inner.shape[1:])}. Use a "
@@ -58,10 +61,10 @@ def _diffusion(outer: Tensor, inner: Tensor) -> Tensor:
     return torch.mul(*aligned(2 * outer, (inner + inner.mT) / 2 if inner.ndim == 3 else inner))
 
 
-def _divergence(inner: Tensor, x: Tensor) -> Tensor:
-    """The vector whose entry j is the sum over i of d K[i, j] / d x[i]."""
+def _divergence(inner: Tensor, x: Tensor, dim: int) -> Tensor:
+    """The vector whose entry j is the sum over i < dim of d K[i, j] / d x[i]."""
     if inner.ndim == 1 or not inner.requires_grad:
-        return gradient_of(inner, x)
+        return gradient_of(inner, x)[:, :dim]
     if inner.ndim == 2:
         return torch.stack([gradient_of(k, x)[:, i] for i, k in enumerate(inner.unbind(1))], 1)
-    return divergence(inner, x, axis=1)
+    return divergence(pad(inner, (0, 0, 0, x.shape[1] - dim)), x, axis=1)

@@ -59,7 +59,7 @@ def find_spots(problem: Problem, narrow: float = NARROW) -> list[Spot]:
 @lru_cache(maxsize=4)
 def _search(problem: Problem, narrow: float) -> list[Spot]:
     domain, equation = problem.domain, problem.equation
-    if problem.is_eigen or equation.manufactured or problem.dim > LARGEST_DIM:
+    if problem.is_eigen or problem.time or equation.manufactured or problem.dim > LARGEST_DIM:
         return []
 
     usual_value = domain.center.new_ones(1)

@@ -13,7 +13,7 @@ from martnet_cli.base.limits import check_limit
 from martnet_cli.problem.functions import FUNCTIONS
 from martnet_cli.reading.text import plain_symbols
 
-DERIVATIVES = ("grad", "laplace", "hessian", "dn", "div")
+DERIVATIVES = ("grad", "laplace", "hessian", "dn", "dt", "div")
 """Those of `u` itself become names such as `grad(u)`. `chain_rule` writes out the others."""
 
 _OPERATORS: dict[type, str] = {
@@ -177,4 +177,6 @@ def _call(call: Node, key: str) -> Node:
         raise InputError(f"{key}: {word} takes {wanted} argument(s), not {len(call.args)}.")
     if word in DERIVATIVES and word != "div" and call.args[0].value == "u":
         return name(f"{word}(u)")
+    if word == "dt":
+        raise InputError(f"{key}: dt applies to u alone, as in dt(u).")
     return call

@@ -52,7 +52,7 @@ def faces_by_condition(problem: Problem) -> Faces:
 
 def is_floating(problem: Problem) -> bool:
     """Whether adding a constant to a solution gives another."""
-    if problem.is_eigen or problem.equation.nonlinear_in_value:
+    if problem.is_eigen or problem.time or problem.equation.nonlinear_in_value:
         return False
     if problem.domain.bounded:
         conditions = problem.boundary.at(boundary_survey(problem))
@@ -64,7 +64,7 @@ def is_floating(problem: Problem) -> bool:
 
 def is_homogeneous(problem: Problem) -> bool:
     """Whether u = 0 solves a boundary value problem."""
-    if problem.is_eigen:
+    if problem.is_eigen or problem.time:
         return False
     if problem.domain.bounded and problem.boundary.at(boundary_survey(problem)).value.any():
         return False

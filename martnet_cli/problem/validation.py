@@ -1,5 +1,6 @@
 """Refusing problems that make no sense, before any work is done on them."""
 
+import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
@@ -7,14 +8,17 @@ from martnet_cli.base.random import Random
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.jumps import check_jumps
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.problem.traits import boundary_survey, sample_count
 
 
 def validate(problem: Problem) -> None:
     count = sample_count(problem, 128 if problem.equation.manufactured else 2048)
     x = problem.region.mixture(count, Random(problem.device, "validate"))
-    at = problem.equation.at(x)
-    _check_equation(problem, at)
+    if problem.time:
+        _check_time(problem, x)
+    else:
+        _check_equation(problem, problem.equation.at(x))
     check_jumps(problem, x[:128])
     if problem.domain.bounded:
         _check_boundary(problem)
@@ -26,6 +30,47 @@ def validate(problem: Problem) -> None:
 def _refuse(bad: Tensor, x: Tensor, message: str) -> None:
     if len(rows := bad.nonzero()):
         raise InputError(message.replace("{x}", f"x = {show_point(x[rows[0, 0]])}"))
+
+
+def check_ellipticity(problem: Problem, y: Tensor, allowed: float) -> None:
+    """With time, at all but this share of the points. In `space` the diffusion may be
+    degenerate."""
+    assert isinstance(problem.equation, TimedEquation)
+    diffusion = problem.equation.own_diffusion(y)
+    spectrum = diffusion[:256].eigenvalues() if diffusion.value.ndim == 3 else diffusion.diagonal()
+    least = (-1e-12 if problem.domain.kind == "space" else 1e-13) * spectrum.abs().amax(1)
+    if (bad := ~(spectrum.amin(1) > least)).double().mean() > allowed:
+        _refuse(
+            bad, y[:, :-1],
+            "equation: it is not elliptic at {x}, where paths go. The second-order coefficients "
+            "must form a definite matrix, of the same sign everywhere and at all times.",
+        )  # fmt: skip
+
+
+def _check_time(problem: Problem, x: Tensor) -> None:
+    time, equation = problem.horizon, problem.equation
+    assert isinstance(equation, TimedEquation)
+    y = time.at(x, time.length * Random(problem.device, "times").uniform(len(x)))
+    check_ellipticity(problem, y, 0.0)
+    other = "initial" if time.key == "terminal" else "terminal"
+    _refuse(
+        ~(equation.factor * equation.capacity.scalar(y) * time.direction > 0), x,
+        f"{time.key}: this is the unstable direction of time for the equation's signs, at {{x}}. "
+        f"It would undo diffusion, which has no stable solution. Use `{other}`, or turn the sign "
+        "of "
+        "dt(u): dt(u) = laplace(u) takes `initial`, and dt(u) + laplace(u) = 0 takes `terminal`.",
+    )  # fmt: skip
+    at, end = equation.at(y), time.at(x, 0.0)
+    data = time.data.scalar(end)
+    _refuse(~data.isfinite(), x, f"{time.key}: it is not finite at {{x}}.")
+    everything = at.rate + at.source + at.generator.transport(torch.ones_like(y))
+    _refuse(~everything.isfinite(), x, "equation: it is not finite at {x}.")
+    equation.nonlinear(at, data, torch.zeros_like(y))
+    if time.obstacle:
+        _refuse(
+            ~(time.side * (data - time.obstacle.scalar(end)) >= -1e-9 * data.abs().max()), x,
+            f"obstacle: the {time.key} value is on its wrong side at {{x}}. Make them agree.",
+        )  # fmt: skip
 
 
 def _check_equation(problem: Problem, at: Coefficients) -> None:

@@ -24,14 +24,22 @@ def read_array(name: str | Path, what: str) -> Array:
     return np.array(_stored_array(file)[()], dtype=np.float64)
 
 
-def read_points(name: str | Path, dim: int, valued: bool = False) -> Iterator[Array]:
-    """Points as pieces of shape (rows, dim), in the file's order. If they are `valued`, one more
-    column has u."""
+def read_points(
+    name: str | Path, dim: int, valued: bool = False, timed: bool = False
+) -> Iterator[Array]:
+    """Points as pieces of shape (rows, dim), in the file's order.
+
+    If they are `timed` and the file has times, the next column has those. If they are `valued`, the
+    last has u. An array has its times in a first column.
+    """
     file, width = existing_file(name, "--against" if valued else "points"), dim + valued
     if _kind(file) == "text":
-        yield from read_text_table(file, dim, valued)
+        yield from read_text_table(file, dim, valued, timed)
         return
     stored = _stored_array(file, valued)
+    order = list(range(width))
+    if timed and stored.ndim == 2 and stored.shape[1] == width + 1:
+        order, width = [*range(1, dim + 1), 0, *range(dim + 1, width + 1)], width + 1
     if stored.ndim == 1 and width in (1, len(stored)):
         stored = np.asarray(stored).reshape(-1, width)
     if stored.ndim != 2 or stored.shape[1] != width or not len(stored):
@@ -41,7 +49,7 @@ def read_points(name: str | Path, dim: int, valued: bool = False) -> Iterator[Ar
         )
     rows = max(1, NUMBERS_PER_PIECE // width)
     for start in range(0, len(stored), rows):
-        yield np.array(stored[start : start + rows], dtype=np.float64)
+        yield np.array(stored[start : start + rows], dtype=np.float64)[:, order]
 
 
 def _kind(file: Path) -> str:

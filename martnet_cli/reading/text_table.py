@@ -53,15 +53,15 @@ class _Layout:
 
 
 def read_text_table(
-    file: Path, dim: int | None, valued: bool = False
+    file: Path, dim: int | None, valued: bool = False, timed: bool = False
 ) -> Iterator[NDArray[np.float64]]:
     """Pieces of the table. If the rows are points, `dim` is their number of coordinates, and if
-    they are `valued` a last column has u."""
+    they are `valued` a last column has u. If `timed`, a column named t follows the coordinates."""
     with open_text(file) as stream:
         lines = _content(stream, file)
         sample = list(islice(lines, _SAMPLE))
-        named = dim and _by_names(sample, dim, valued, file)
-        layout, first = named or _by_shape(sample, dim and dim + valued, valued, file)
+        named = dim and _by_names(sample, dim, valued, timed, file)
+        layout, first = named or _by_shape(sample, dim and dim + valued, valued, timed, file)
         if first == len(sample):
             raise InputError(f"{file} has a header and no row of numbers.")
         body = chain(sample[first:], lines)
@@ -71,7 +71,7 @@ def read_text_table(
 
 
 def _by_names(
-    sample: list[_Line], dim: int, valued: bool, file: Path
+    sample: list[_Line], dim: int, valued: bool, timed: bool, file: Path
 ) -> tuple[_Layout, int] | None:
     """A header that names every coordinate gives their order, and other columns are left out."""
     spellings = [[f"x{i + base}" for i in range(dim)] for base in (0, 1)] + [list("xyz")[:dim]]
@@ -89,6 +89,7 @@ def _by_names(
         ):
             raise InputError(f"{file} names more coordinates than the problem's dim of {dim}.")
         layout.width, layout.chosen = len(names), [names.index(name) for name in wanted]
+        layout.chosen += _time_column(names) if timed else []
         if valued:
             layout.chosen.append(_value_column(names, layout.chosen, f"{file}, line {number}"))
         cells = [row[i] for row in rows if len(row) == len(names) for i in layout.chosen]
@@ -113,6 +114,10 @@ def _names(cells: list[str]) -> list[str]:
     return [re.sub(r"[\s_\[\]]", "", cell).lower() for cell in bare]
 
 
+def _time_column(names: list[str]) -> list[int]:
+    return [index for index, name in enumerate(names) if name in ("t", "time")][:1]
+
+
 def _value_column(names: list[str], coordinates: list[int], place: str) -> int:
     """The one named u, or else the only one that is left."""
     others = [
@@ -126,7 +131,7 @@ def _value_column(names: list[str], coordinates: list[int], place: str) -> int:
 
 
 def _by_shape(
-    sample: list[_Line], width: int | None, valued: bool, file: Path
+    sample: list[_Line], width: int | None, valued: bool, timed: bool, file: Path
 ) -> tuple[_Layout, int]:
     """The layout, and the place of the first row."""
     first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
@@ -139,13 +144,18 @@ def _by_shape(
     header = layout.cells(sample[first - 1][1]) if first else None
     rows = [layout.cells(line) for _, line in sample[first:]]
     _refuse_broken_first_row(sample[:first], layout, file)
+    times = _time_column(_names(header)) if timed and header else []
+    width = width and width + len(times)
     indexed = _has_index(header, rows, width, place)
     if not indexed and header is None:
         _refuse_numbered_header(rows, place)
     layout.width = width + indexed if width else len(rows[0])
     layout.chosen = list(range(indexed, layout.width))
+    layout.chosen.sort(key=lambda column: column in times)
     if valued and header and len(header) == layout.width and "u" in _names(header):
         layout.chosen.sort(key=lambda column: column == _names(header).index("u"))
+    elif valued and times:
+        layout.chosen[-2:] = layout.chosen[:-3:-1]
     return layout, first + (indexed and not rows[0][0])  # pandas numbers columns without names
 
 

@@ -33,7 +33,7 @@ class Grid:
     @staticmethod
     def over(model: Model, side: int, axes: list[int] | None, at: list[float] | None) -> "Grid":
         """The other coordinates are those of `at`, or of the middle of the domain."""
-        domain, (center, half) = model.domain, window(model)
+        domain, (center, half) = model.domain.space, window(model)
         axes = list(range(min(domain.dim, 3))) if axes is None else axes
         if side < 2:
             raise InputError("--grid: give at least 2 points along each axis.")

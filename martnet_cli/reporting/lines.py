@@ -20,13 +20,16 @@ class Line:
 def window(model: Model) -> tuple[Tensor, Tensor]:
     """The centre and half-widths of the box to draw."""
     chart = model.network.chart
+    if model.domain.space is not model.domain:
+        low, high = chart.center.new_tensor(model.spec["window"])
+        return (low + high) / 2, (high - low) / 2
     unscaled = model.domain.kind == "space" and not isinstance(model, Modes)
     return chart.center, chart.reach * (2.5 if unscaled else 1)
 
 
 def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
     """Through the centre, along the first axis and the diagonals of the first few and all axes."""
-    domain, (center, half) = model.domain, window(model)
+    domain, (center, half) = model.domain.space, window(model)
     fractions = torch.linspace(-1, 1, 401, dtype=center.dtype, device=center.device)[:, None]
     found = []
     for count in sorted({*(c for c in counts if c < domain.dim), domain.dim}):

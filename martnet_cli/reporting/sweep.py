@@ -78,7 +78,7 @@ def _row(group: Group) -> dict[str, Any]:
         }
     numbers: dict[str, list[float]] = {}
     for summary in finished:
-        found = {key: summary.get(key) for key in ("error_estimate", "steps", "seconds")}
+        found = {key: summary.get(key) for key in ("value", "error_estimate", "steps", "seconds")}
         found |= {
             f"lam{i + 1 if i else ''}": v for i, v in enumerate(summary.get("eigenvalues", []))
         }
@@ -105,7 +105,7 @@ def report_sweep(sweep: Path) -> str:
 
 
 def _cell(name: str, value: Any) -> str:
-    digits = 8 if name.startswith(("lam", "steps")) else 3
+    digits = 8 if name.startswith(("lam", "steps", "value")) else 3
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 

@@ -16,8 +16,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings, read_settings
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.domain_spec import build_domain
-from martnet_cli.problem.formula import Scope
+from martnet_cli.problem.domain_spec import stored_domain
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.checkpoints import Checkpoints
 
@@ -94,7 +93,7 @@ class RunFolder:
             logging.getLogger(__name__).warning(
                 "This run is unfinished, at step %d.", state["step"]
             )
-        domain = build_domain(state["domain"], Scope(state["dim"], device, {}))
+        domain = stored_domain(state["domain"], state["dim"], device)
         model = build_model(domain, state["spec"], Random(device))
         model.load_state_dict(state["model"])
         return model.requires_grad_(False), state

@@ -14,6 +14,7 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.errors import Interrupted, RunError, show_point
 from martnet_cli.base.memory import release_freed_memory
 from martnet_cli.evaluation.exact import Errors
+from martnet_cli.evaluation.timed import blow_up_warning
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import Metrics
@@ -110,6 +111,8 @@ class Trainer:
             raise RunError(f"{sign}, before any training. Check the formulas there. {last}")
         if self.recoveries == RECOVERIES:
             nonlinear = not self.method.problem.equation.is_linear
+            if nonlinear and (blow_up := blow_up_warning(self.method.problem)):
+                raise RunError(f"Training diverged. {blow_up} {last}")
             formulas = ", and check that the nonlinear terms are finite for any u"
             raise RunError(
                 f"Training diverged, and did so again at {RECOVERIES} lower learning rates. "

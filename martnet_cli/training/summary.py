@@ -9,7 +9,9 @@ from martnet_cli.base.errors import RunError
 from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors
+from martnet_cli.evaluation.timed import estimate_timed
 from martnet_cli.methods.conditional.error_field import effort_after
+from martnet_cli.methods.conditional.timed.error_field import timed_effort
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.loop import Trainer
@@ -40,7 +42,14 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
     if not all(parameter.isfinite().all() for parameter in method.parameters()):
         raise RunError("The weights are not finite. Lower optimizer.lr.")
     summary = outline(name, trainer, "finished", []) | method.findings()
-    if isinstance(model, Field) and not problem.is_eigen:
+    if problem.time and isinstance(model, Field):
+        del summary["error_estimate_reason"]
+        began, effort = time.monotonic(), timed_effort(trainer.step, problem)
+        summary |= estimate_timed(
+            problem, model, effort, method.settings.seed, summary.get("value_uncertainty")
+        )
+        summary["error_estimate_seconds"] = time.monotonic() - began
+    elif isinstance(model, Field) and not problem.is_eigen:
         del summary["error_estimate_reason"]
         began, effort = time.monotonic(), effort_after(trainer.step, problem)
         found = estimate_error(problem, model, effort, method.settings.seed)

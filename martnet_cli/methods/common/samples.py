@@ -52,7 +52,7 @@ def pinning_states(problem: Problem, degree: int, random: Random) -> Tensor:
     Those are the corners of a box in low dimension, and the ends of a ball's axes in high.
     """
     domain = problem.domain
-    if domain.bounded and isinstance(domain.simple, Box) and domain.dim <= 6:
+    if domain.bounded and isinstance(domain.shape, Box) and domain.dim <= 6:
         return (
             domain.center
             + 0.9999 * domain.half * (math.pi * random.uniform(1024, domain.dim)).cos()

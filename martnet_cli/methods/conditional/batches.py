@@ -47,20 +47,28 @@ class States:
 
 @dataclass(frozen=True)
 class Fixed:
-    """Dirichlet points. `target` is the network's output that meets the condition."""
+    """Dirichlet points. The condition holds if the network's output times `factor` is `target`."""
 
     x: Tensor
     inputs: Tensor
     axis: Tensor
+    factor: Tensor
     target: Tensor
 
     @staticmethod
     def build(problem: Problem, model: Field, points: BoundaryPoints) -> "Fixed":
-        target = (problem.boundary.at(points).value - model.shift) / model.scale
-        return Fixed(points.x, *model.network.tabulate(points.x, torch.float32), target.float())
+        lift = model.lift(points.x, Generator.derivative_along(points.normal))
+        scaled = (
+            own / model.scale
+            for own in (lift.factor, problem.boundary.at(points).value - lift.base)
+        )
+        table = model.network.tabulate(points.x, torch.float32)
+        return Fixed(points.x, *table, *(own.float() for own in scaled))
 
     def __getitem__(self, rows: slice) -> "Fixed":
-        return Fixed(self.x[rows], self.inputs[rows], self.axis[rows], self.target[rows])
+        return Fixed(
+            self.x[rows], self.inputs[rows], self.axis[rows], self.factor[rows], self.target[rows]
+        )
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,7 @@ class Free:
     the `length` that turns its misfit into units of u."""
 
     x: Tensor
+    lift: Lift
     prepared: Prepared
     conditions: Conditions
     local_time: Tensor
@@ -80,11 +89,11 @@ class Free:
         prepared = model.network.prepare(points.x, along, torch.float32)
         conditions, length = defect.problem.boundary.at(points), flux_length(defect, scales, points)
         local_time = local_time * seam_weight(model, points.x)
-        return Free(points.x, prepared, conditions, local_time, length)
+        return Free(points.x, model.lift(points.x, along), prepared, conditions, local_time, length)
 
     def __getitem__(self, rows: slice) -> "Free":
         own = (self.local_time[rows], self.length[rows])
-        return Free(self.x[rows], self.prepared[rows], self.conditions[rows], *own)
+        return Free(self.x[rows], self.lift[rows], self.prepared[rows], self.conditions[rows], *own)
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,24 @@ from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
+STIFFNESS = 30.0
+"""Over the length of time: how strongly a distance from the obstacle counts as a residual."""
+
 
 class Defect:
     def __init__(self, problem: Problem, model: Field) -> None:
         self.problem, self.equation, self.model = problem, problem.equation, model
+        self.stiffness = STIFFNESS / problem.time.length if problem.time else 0.0
+
+    def with_obstacle(self, x: Tensor, u: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Under u >= g the residual is max(L u - F, stiffness*(g - u)). The mask tells where the
+        second holds."""
+        time = self.problem.time
+        if time is None or time.obstacle is None:
+            return residual, torch.zeros_like(residual, dtype=torch.bool)
+        push = self.stiffness * (time.obstacle.scalar(x) - u)
+        held = time.side * (push - residual) > 0
+        return torch.where(held, push, residual), held
 
     def gradient(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor | None:
         """The model's gradient, if the equation is nonlinear in it."""
@@ -39,15 +53,22 @@ class Defect:
             return torch.cat([self.linearised(part).rate for part in x.split(self.model.chunk)])
         return torch.cat([self.equation.rate(part) for part in x.split(16 * self.model.chunk)])
 
-    @torch.no_grad()
     def residual(self, x: Tensor, frame: Tensor) -> Tensor:
         """L u - F: the martingale's drift at each state."""
+        return self.held_residual(x, frame)[0]
+
+    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        return self.with_obstacle(x, *self.free_residual(x, frame))
+
+    @torch.no_grad()
+    def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """u, and the residual without any obstacle."""
         at = self.equation.at(x)
         lift = self.model.lift(x, at.generator)
         u, image = self.model.lifted(
             lift, *self.model.network.exact_image(x, lift.generator, frame)
         )
-        return image - self.equation.integrand(at, u, self.gradient(x))
+        return u, image - self.equation.integrand(at, u, self.gradient(x))
 
     @torch.no_grad()
     def misfit(self, points: BoundaryPoints) -> Conditions:
@@ -71,7 +92,9 @@ class Defect:
         if gradient is not None:
             image += at.generator.transport(gradient) - linear.generator.transport(gradient)
         matrix = images.addcmul_(values, linear.rate[:, None], value=-1)
-        return matrix, image - self.equation.integrand(at, u, gradient)
+        residual, held = self.with_obstacle(x, u, image - self.equation.integrand(at, u, gradient))
+        matrix[held] = -self.stiffness * values[held]
+        return matrix, residual
 
     @torch.no_grad()
     def boundary_rows(self, points: BoundaryPoints, which: Span) -> Rows:

@@ -136,7 +136,7 @@ class ErrorField:
         return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
 
     def _measure(self, points: int, repeats: int, most_rounds: int) -> Measurement:
-        x, rounds = self.problem.region.uniform(points, self.random), []
+        x, rounds = self.points(points), []
         while True:
             rounds.append(self.samples(x, repeats))
             samples = torch.cat(rounds, 1)
@@ -150,6 +150,9 @@ class ErrorField:
             square, noise = float(squares.mean()), float(min(errors)) / len(x) ** 0.5
             if noise <= NOISE * square or len(rounds) == most_rounds or self._has_gone_far():
                 return Measurement(x, samples.mean(1), max(square, noise) ** 0.5, noise**0.5)
+
+    def points(self, count: int) -> Tensor:
+        return self.problem.region.uniform(count, self.random)
 
     def _has_gone_far(self) -> bool:
         return 4 * self.steps_taken > self.effort.most_steps

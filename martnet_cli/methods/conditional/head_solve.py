@@ -103,7 +103,8 @@ class Collocation:
 def solve_head(fit: Collocation, fresh: Collocation, which: Span, deadline: Deadline) -> None:
     network = fit.defect.model.network
     score, _ = fresh.measure()
-    linear = fit.defect.equation.is_linear
+    time = fit.defect.problem.time
+    linear = fit.defect.equation.is_linear and not (time and time.obstacle)
     for index in range(fit.passes if linear else NEWTON_STEPS):
         if not (index and linear):
             equations = NormalEquations(deadline.watch(fit.rows(which)))

@@ -17,7 +17,7 @@ from martnet_cli.methods.common.samples import (
     draw_states,
     toward_walls,
 )
-from martnet_cli.methods.common.scaling import find_scales
+from martnet_cli.methods.common.scaling import Scales, find_scales
 from martnet_cli.methods.conditional.batches import Across, Batch, Fixed, Free, States
 from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
@@ -26,6 +26,7 @@ from martnet_cli.methods.conditional.review import Reviewer
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
+from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.idle import idle_axes, without_idle
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
@@ -41,6 +42,7 @@ USES = 4
 class Conditional(Method):
     model: Field
     default_steps = 12_000
+    reviewer_type = Reviewer
 
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
@@ -51,26 +53,16 @@ class Conditional(Method):
         problem = paced(problem) if settings.sampler.paced else problem
         super().__init__(problem, settings, team)
         self.options = settings.method
-        self.scales = find_scales(problem)
-        spec = spec or design_model(problem, self.scales, settings.network, self.options)
-        random = Random(problem.device, settings.seed, "weights")
-        self.model = Field(problem.original.domain, spec, random)
-        self.defect = Defect(problem, self.model)
+        self.model, self.scales = self._build(spec)
+        self.defect, spec = Defect(problem, self.model), self.model.spec
         faces = faces_by_condition(problem)
-        self.penalised = bool(faces.fixed) and not (self.model.factor or spec["gated_only"])
+        self.penalised = bool(faces.fixed) and not (self.model.holds_walls or spec["gated_only"])
         self.has_free = bool(faces.free)
-        self.reviewer = Reviewer(self.defect, self.scales, settings)
+        self.reviewer = self.reviewer_type(self.defect, self.scales, settings)
         self.terms = ("residual", *["boundary"] * self.penalised, *["flux"] * self.has_free)
         self.terms += ("interface",) * bool(find_interfaces(problem))
-        # Where the rate makes changes grow, following the martingale's drift would diverge.
-        # Where the drift dominates, it would circle the solution for long.
-        unstable = self.scales.growth > (0.0 if not faces.fixed else 0.5)
-        unstable |= bool(self.model.network.gates) and drift_dominates(problem)
-        unstable |= (
-            "interface" in self.terms
-        )  # states do not follow the time spent in each material
         self.squared = self.options.gradient == "squared" or (
-            self.options.gradient == "auto" and unstable
+            self.options.gradient == "auto" and self._is_unstable()
         )
         self.directions = direction_count(self.options, problem.dim)
         width = self.model.network.counts["axis"] + 4 * problem.dim
@@ -81,6 +73,20 @@ class Conditional(Method):
         )
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, list[Batch]] | None = None
+
+    def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
+        problem, scales = self.problem, find_scales(self.problem)
+        spec = spec or design_model(problem, scales, self.settings.network, self.options)
+        random = Random(problem.device, self.settings.seed, "weights")
+        return Field(problem.original.domain, spec, random), scales
+
+    def _is_unstable(self) -> bool:
+        """Where the rate makes changes grow, following the martingale's drift would diverge. Where
+        the drift dominates it would circle the solution for long, and across an interface the
+        states do not follow the time that paths spend in each material."""
+        grows = self.scales.growth > (0.5 if faces_by_condition(self.problem).fixed else 0.0)
+        drifts = bool(self.model.network.gates) and drift_dominates(self.problem)
+        return grows or drifts or "interface" in self.terms
 
     def start(self) -> None:
         self.model.shift.fill_(self.scales.shift)
@@ -135,7 +141,7 @@ class Conditional(Method):
             )
             loss = output[:count] @ pull.float()
         if batch.fixed:
-            misfit = output[count:] - batch.fixed.target
+            misfit = output[count:] * batch.fixed.factor - batch.fixed.target
             loss = loss + weights.boundary / len(misfit) * (misfit @ misfit)
             terms["boundary"] = Term.rms(misfit, batch.fixed.x)
         if batch.free:
@@ -163,15 +169,14 @@ class Conditional(Method):
         else:
             gradient = self.defect.gradient(at.x, torch.float32)
         residual = image - self.problem.equation.integrand(at, u, gradient)
+        residual = self.defect.with_obstacle(at.x, u, residual)[0]
         return residual * states.weight * (self.scales.time / self.scales.scale)
 
     def _flux(self, free: Free) -> tuple[Tensor, Term]:
         """The martingale's local-time term, and a penalty that also covers unvisited places."""
-        value, slope = (part[:, 0] for part in self.model.network.image(free.prepared, None))
         model, scales, conditions = self.model, self.scales, free.conditions
-        misfit = (
-            conditions.misfit(model.shift + model.scale * value, model.scale * slope) / scales.scale
-        )
+        u, slope = model.lifted(free.lift, *model.network.image(free.prepared, None))
+        misfit, value = conditions.misfit(u, slope) / scales.scale, u / scales.scale
         # The larger its rate, the more a Robin condition is a Dirichlet one, and is weighed as
         # such.
         weights, robin = self.settings.loss, scales.length * conditions.rate.abs()
@@ -183,16 +188,29 @@ class Conditional(Method):
             loss = loss + weight * (free.local_time * misfit.detach() * value).mean()
         return loss, Term.rms(scaled, free.x)
 
+    def _pool(self, step: int) -> Paths:
+        return self.source.pool(step)
+
+    def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
+        x = draw_states(paths, count, random)
+        return toward_walls(self.problem, x, random) if self.model.network.gates else x
+
+    def _placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
+        """As points of the model's domain."""
+        return points
+
     def _draw_block(self, index: int) -> Batch:
         problem, random = self.problem, self.random("block", index)
-        paths = self.source.pool(index * USES * self.parts)
-        x = draw_states(paths, self.parts * self.options.states, random)
-        if self.model.network.gates:
-            x = toward_walls(problem, x, random)
+        paths = self._pool(index * USES * self.parts)
+        x = self._states(paths, self.parts * self.options.states, random)
         fixed = free = None
         if self.penalised:
             count = self.parts * max(1, self.options.boundary_points // (1 + self.has_free))
-            fixed = Fixed.build(problem, self.model, draw_boundary(problem, count, True, random))
+            fixed = Fixed.build(
+                problem,
+                self.model,
+                self._placed(draw_boundary(problem, count, True, random), random),
+            )
         if self.has_free:
             count = self.parts * max(1, self.options.boundary_points // 4)
             contacts, rate = draw_contacts(paths, count, random) or (
@@ -200,7 +218,10 @@ class Conditional(Method):
             points = BoundaryPoints.join([contacts, draw_boundary(problem, count, False, random)])
             order = torch.arange(2 * count, device=x.device).view(2, -1).T.flatten()
             free = Free.build(
-                self.defect, self.scales, points[order], (order < count).double() * 2 * rate
+                self.defect,
+                self.scales,
+                self._placed(points[order], random),
+                (order < count).double() * 2 * rate,
             )
         crossings = draw_crossings(
             problem, self.parts * max(1, self.options.boundary_points // 2), random
@@ -211,7 +232,11 @@ class Conditional(Method):
     def review(self, step: int, last: bool) -> float:
         random = self.random("review", step)
         return float(
-            self.on_leader(lambda: self.reviewer(step, last, self.source, random, self.deadline))
+            self.on_leader(
+                lambda: self.reviewer(
+                    step, last, getattr(self, "source", None), random, self.deadline
+                )
+            )
         )
 
     def findings(self) -> dict[str, Any]:

@@ -29,7 +29,6 @@ from martnet_cli.methods.conditional.pairs import add_pairs
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
-from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.source import Source
 from martnet_cli.problem.interfaces import draw_crossings
 from martnet_cli.problem.spots import inner_spots
@@ -58,16 +57,18 @@ class Reviewer:
         self.tolerance = settings.trainer.tolerance or 0.0
         self.pair_budget = settings.network.pair_features
         faces = faces_by_condition(self.problem)
-        self.present = {True: bool(faces.fixed) and not self.model.factor, False: bool(faces.free)}
+        self.present = {
+            True: bool(faces.fixed) and not self.model.holds_walls,
+            False: bool(faces.free),
+        }
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.kept: dict[str, Kept] = {}
 
     def __call__(
-        self, step: int, last: bool, source: Source, random: Random, deadline: Deadline
+        self, step: int, last: bool, source: Source | None, random: Random, deadline: Deadline
     ) -> float:
         """Returns the relative defect of the model that it leaves."""
-        paths = source.plan.generate(self.problem, self.count // 2, "fresh", self.seed, step)
-        fresh = self._collocation(draw_states(paths, self.count, random), random)
+        fresh = self._fresh(step, source, random)
         which: Span = "all" if step else "polynomial"
         network = self.model.network
         solvable = self.solves and 1 < network.counts[which] <= MOST_FEATURES
@@ -77,7 +78,7 @@ class Reviewer:
         rivals = [self._copy(fresh)] if step else []
         if solvable and (due or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance):
             with suppress(OutOfTimeError):
-                solve_head(self._fit(source.pool(step), which, random), fresh, which, deadline)
+                fresh = self._solve(step, source, which, fresh, random, deadline)
         if network.corrected or not rivals:
             rivals.append(self._copy(fresh))
         # Polynomials cannot solve a problem that has gates. For any other, pairs are tried first.
@@ -94,17 +95,34 @@ class Reviewer:
         self.model.load_state_dict(own["model"])
         return float(own["defect"])
 
-    def _fit(self, paths: Paths, which: Span, random: Random) -> Collocation:
+    def _fresh(self, step: int, source: Source | None, random: Random) -> Collocation:
+        assert source is not None
+        paths = source.plan.generate(self.problem, self.count // 2, "fresh", self.seed, step)
+        return self._collocation(draw_states(paths, self.count, random), random)
+
+    def _solve(
+        self,
+        step: int,
+        source: Source | None,
+        which: Span,
+        fresh: Collocation,
+        random: Random,
+        deadline: Deadline,
+    ) -> Collocation:
+        """Returns the states on which to judge the result."""
+        assert source is not None
         network = self.model.network
-        states = draw_states(paths, row_count(network.counts[which]), random)
+        states = draw_states(source.pool(step), row_count(network.counts[which]), random)
         pinning = pinning_states(self.problem, network.polynomials.degree, random)
-        return self._collocation(states, random, pinning)
+        solve_head(self._collocation(states, random, pinning), fresh, which, deadline)
+        return fresh
 
     def _separated(self, fresh: Collocation, untrained: Kept, deadline: Deadline) -> list[Kept]:
         """It stands alone, beside a network whose output is still zero."""
+        if (term := self.model.terms.of_kind(Separated)) is None:
+            return []
         self.model.load_state_dict(untrained["model"])
-        term = self.model.terms.of_kind(Separated)
-        if term is None or not separate(self.problem, self.scales, term, deadline):
+        if not separate(self.problem, self.scales, term, deadline):
             return []
         self.model.network.correct(None)
         kept = self._copy(fresh)
@@ -145,23 +163,27 @@ class Reviewer:
         weights = {name: value.clone() for name, value in self.model.state_dict().items()}
         return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
 
+    def _boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
+        return along_to_seams(self.model, draw_boundary(self.problem, count, fixed, random), random)
+
+    def _sharpened(self, states: Tensor, random: Random) -> Tensor:
+        if not self.model.network.gates:
+            return states
+        return toward_seams(self.model, toward_walls(self.problem, states, random), random)
+
     def _collocation(self, states: Tensor, random: Random, *more: Tensor) -> Collocation:
         """As many boundary points of each kind as `states`, to which `more` are then added."""
-
-        def boundary(fixed: bool) -> BoundaryPoints:
-            points = draw_boundary(self.problem, len(states), fixed, random)
-            return along_to_seams(self.model, points, random)
-
-        fixed, free = (boundary(kind) if self.present[kind] else None for kind in (True, False))
-        if self.model.network.gates:
-            states = toward_seams(self.model, toward_walls(self.problem, states, random), random)
-        states = torch.cat([states, *more])
+        fixed, free = (
+            self._boundary(len(states), kind, random) if self.present[kind] else None
+            for kind in (True, False)
+        )
+        states = torch.cat([self._sharpened(states, random), *more])
         shares = states.new_ones(len(states))
         for spot in inner_spots(self.problem):
             near, own = spot.around(len(states) // 4, self.problem.domain.size, random)
             inside = self.problem.domain.inside(near)
             states, shares = torch.cat([states, near[inside]]), torch.cat([shares, own[inside]])
-        frame = measuring_frame(self.problem.dim, random)
+        frame = measuring_frame(states.shape[1], random)
         crossings = draw_crossings(self.problem, len(states) // 4, random)
         return Collocation(
             self.defect, self.scales, frame, states, (fixed, free), crossings, shares

@@ -6,6 +6,7 @@ from torch import Tensor
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.networks.features.timed import Ramp
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.scales import drift_dominates, exit_time
 from martnet_cli.problem.interfaces import Crossings, trapping
@@ -25,6 +26,8 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave: beside a seam, and in the layers of a drift that
     dominates. Above 1 in a material that traps them."""
     problem = defect.problem
+    if isinstance(defect.model.factor, Ramp):
+        return defect.model.factor.weight(x)
     weight = seam_weight(defect.model, x) * trapping(problem, x)
     if defect.model.network.gates and drift_dominates(problem):
         depth = problem.domain.shape.depth(x)

@@ -108,6 +108,8 @@ class Factor(Feature):
     """One positive function, taken by its logarithm so that it cannot underflow."""
 
     role = "factor"
+    holds_walls = True
+    """Whether it builds the Dirichlet condition in."""
 
     def log(self, x: Tensor) -> Tensor:
         return self(x)[:, 0].log()

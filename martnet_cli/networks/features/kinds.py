@@ -22,6 +22,7 @@ from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
+from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
 from martnet_cli.problem.operator import Generator
 
 KINDS: dict[str, type[Feature]] = {
@@ -42,6 +43,12 @@ KINDS: dict[str, type[Feature]] = {
         Products,
         Separated,
         Bump,
+        Traits,
+        Shapes,
+        Survival,
+        Start,
+        Ramp,
+        InTime,
         Mollifier,
     )
 }

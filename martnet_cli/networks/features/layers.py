@@ -6,6 +6,7 @@ over a range of times, hold what is sharp in the solution and leave the network 
 """
 
 import math
+from functools import partial
 
 from torch import Tensor
 
@@ -40,18 +41,19 @@ class Layers(Feature):
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
         """From that of log S, by L S = S*(L log S + grad log S . A grad log S/2)."""
-        log = self.walls.summed(x, generator, self._log_erf)
+        log = self.walls.summed(x, generator, partial(log_erf, self.steepness))
         value = log.value.exp() / self.heights
         squares = generator.diffusion.along(log.gradient)
         return FeatureJet(value, value[..., None] * log.gradient, value * (log.image + squares / 2))
 
-    def _log_erf(self, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """With z = c*gap and q = c*erf'(z)/erf(z), its derivatives are q and -q*(q + 2cz)."""
-        z = self.steepness * gaps
-        chance = z.erf()
-        bell = z.square().clamp_max_(100).neg_().exp_()  # clear of subnormals
-        first = bell.mul_(2 / math.sqrt(math.pi) * self.steepness).div_(chance)
-        return chance.log(), first, -first * first.addcmul(z, self.steepness, value=2)
+
+def log_erf(steepness: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """With z = c*gap and q = c*erf'(z)/erf(z), its derivatives are q and -q*(q + 2cz)."""
+    z = steepness * gaps
+    chance = z.erf()
+    bell = z.square().clamp_max_(100).neg_().exp_()  # clear of subnormals
+    first = bell.mul_(2 / math.sqrt(math.pi) * steepness).div_(chance)
+    return chance.log(), first, -first * first.addcmul(z, steepness, value=2)
 
 
 def _steepness(times: Tensor, speeds: Tensor) -> Tensor:

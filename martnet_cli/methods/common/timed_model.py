@@ -1,0 +1,58 @@
+"""A model over space and time, framed on the paths that it will be tested on."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import NetworkSettings
+from martnet_cli.geometry.space_time import SpaceTime
+from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.coverage import measure_coverage
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.gluing import Waves
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.problem.problem import Problem
+
+REACH = 4.0
+"""In `space` the chart spans this many deviations of the states on either side."""
+_DEGREES = ((2, 24), (3, 16), (12, 6), (32, 4), (128, 1), (float("inf"), 0))
+"""Of the polynomials in the coordinates and time, up to each dimension."""
+
+
+def timed_spec(
+    problem: Problem, network: NetworkSettings, features: list[Entry], polynomials: bool
+) -> dict[str, Any]:
+    domain, degree, budget = problem.horizon.domain, network.degree, network.cross_features
+    if degree == "auto":
+        degree = next(own for most, own in _DEGREES if problem.dim <= most) * polynomials
+    budget = (1000 if problem.dim <= 3 else 300) if budget == "auto" else budget
+    spec = model_spec(problem, network.model_copy(update={"degree": 0}), [])
+    total = cross_degree(domain.dim, degree, budget, False)
+    time = problem.horizon
+    shown = time.region.domain if problem.domain.kind == "space" else problem.domain
+    half = shown.half
+    if time.point is not None and problem.domain.kind == "space":  # what a short time covers
+        half = (
+            problem.equation.generator(shown.center[None]).diffusion.diagonal()[0] * time.length
+        ).sqrt() / 2 + half
+    spec["window"] = [(shown.center - half).tolist(), (shown.center + half).tolist()]
+    return spec | {
+        "features": [*Waves.find(domain), *features],
+        "degree": degree,
+        "cross_degree": total,
+    }
+
+
+def framed_model(domain: SpaceTime, spec: dict[str, Any], y: Tensor, random: Random) -> Field:
+    """In `space` its chart is centred on the states `y`. Time stays in the linear part of it."""
+    model = Field(domain, spec, random)
+    if domain.kind == "space":
+        chart, deviation = model.network.chart, y[:, :-1].std(0)
+        chart.center[:-1] = y[:, :-1].mean(0)
+        chart.reach[:-1] = REACH * torch.where(deviation > 0, deviation, 1)
+        chart.reach[-1] *= 2
+        spec.setdefault("coverage", measure_coverage(model, y))
+    return model

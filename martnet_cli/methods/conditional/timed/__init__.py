@@ -1,0 +1,1 @@
+"""The conditional method with time as one more coordinate."""

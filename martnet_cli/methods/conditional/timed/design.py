@@ -1,0 +1,216 @@
+"""Writing the features of a model with time, from the problem's formulas and some paths."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import NetworkSettings
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.methods.common.timed_model import timed_spec
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.gluing import is_periodic
+from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
+from martnet_cli.networks.features.walls import Walls
+from martnet_cli.networks.formula_jet import FormulaJets
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.autodiff import PARTIALS
+from martnet_cli.problem.formula import Formula, stored
+from martnet_cli.problem.functions import COMPARISONS
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.softening import softened
+from martnet_cli.problem.syntax import Node, difference, number, parse, product
+from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+
+REDUCTIONS = ("sum", "mean", "prod", "norm", "dot", "@")
+SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
+MOST_SCALARS, MOST_ENTRIES = 5, 32
+"""Of the numbers that the formulas reduce x to, and of the vectors that they are reduced from."""
+DEGREES = {"scalars": (22, 12), "entries": (10, 7), "gates": (1, 12), "walls": (4, 6)}
+"""Of the head's polynomials in each kind of feature, and the number of those in time."""
+WIDTHS, MULTIPLES = (0.5, 2.0), [0.2, 0.5, 1.0, 2.5]
+"""Other smoothings of the data, and the walls' times, as multiples of their own."""
+LIFETIMES = 4.0
+"""Past this many of a path's lifetimes a solution changes slowly, and so does the model's clock."""
+MISMATCH = 1e-6
+_SQUASHED = parse("(v - a)/b*(1 + ((v - a)/b)^4)^-0.25", "")
+
+
+def design_timed(problem: Problem, y: Tensor, network: NetworkSettings) -> dict[str, Any]:
+    """`y` are states of paths without any control."""
+    return timed_spec(problem, network, _Designer(problem, y).features(), polynomials=True)
+
+
+class _Designer:
+    def __init__(self, problem: Problem, y: Tensor) -> None:
+        self.problem, self.time, self.y = problem, problem.horizon, y
+        self.scope, self.faces = self.time.data.scope, faces_by_condition(problem)
+        self.left = self._tree(f"abs(t - {self.time.given!r}) + {1e-24 * self.time.length!r}")
+        self.slow = LIFETIMES * exit_time(problem) if problem.domain.bounded else math.inf
+        self.data = self._stored_tree(self.time.data).with_names({"t": number(self.time.given)})
+        self.kinks: list[Node] = []
+        self.start = self._softened(self.data, 1.0, self.kinks)
+        if not self._is_smooth(self.start):
+            raise InputError(
+                f"{self.time.key}: it has a jump that cannot be smoothed. Write it with where() "
+                "and <."
+            )
+        if not is_periodic(self.time.domain, FormulaJets(self._formula(self.start)).values):
+            raise InputError(
+                f"{self.time.key}: it must be periodic with its slope, as the domain is."
+            )
+
+    def features(self) -> list[Entry]:
+        length, walls = self.time.length, self._walls()
+        mismatch = self._mismatch() if walls else False
+        outside = self._boundary_formula() if mismatch else None
+        rooted = bool(self.kinks) or mismatch
+        share = Node("/", (self.left, number(length)))
+        ramp = share
+        if self.slow < length:
+            ramp = self._tree(
+                f"log1p(v/{self.slow!r})/{math.log1p(length / self.slow)!r}", v=self.left
+            )
+        ramp = Node("sqrt", (ramp,)) if rooted else ramp
+        own = (walls and mismatch and walls | {"multiples": [1.0]}) or None
+        scalars, entries = self._traits()
+        gates = self._entry(Shapes, self._gates(ramp))
+        groups = {"scalars": scalars, "entries": entries, "gates": gates, "walls": walls}
+        present = [
+            [own, *DEGREES[key]] for key, own in groups.items() if own and own.get("formulas", True)
+        ]
+        clock = self._entry(Traits, [self._tree("2*v - 1", v=ramp)])
+        return [
+            self._entry(
+                Start, [self.start, *filter(None, [outside]), share], walls=own if outside else None
+            ),
+            self._entry(Ramp, [ramp], walls=own, holds=bool(outside), rooted=rooted),
+            clock | {"formulas": clock["formulas"] + scalars["formulas"] + entries["formulas"]},
+            *(group for group in (gates, walls) if group and group.get("formulas", True)),
+            self._entry(InTime, [ramp], groups=present or [[clock, 1, 8]]),
+        ]
+
+    def _tree(self, text: str, **parts: Node) -> Node:
+        return parse(text, "a feature").with_names(parts)
+
+    def _formula(self, tree: Node) -> Formula:
+        return Formula(tree, self.scope, self.time.key)
+
+    def _values(self, tree: Node) -> Tensor:
+        return FormulaJets(self._formula(tree)).values(self.y)
+
+    def _entry(self, made: Any, trees: list[Node], **more: Any) -> Entry:
+        return {"kind": made.kind, "formulas": [stored(self._formula(t)) for t in trees]} | more
+
+    def _can_store(self, tree: Node) -> bool:
+        return tree.names <= {"x", "t", *self.scope.constants} and tree.ops.isdisjoint(PARTIALS)
+
+    def _stored_tree(self, formula: Formula) -> Node:
+        if not self._can_store(tree := formula.inlined()):
+            raise InputError(
+                f"{formula.key}: the model holds it, so write it without derivatives and callables."
+            )
+        return tree
+
+    def _is_smooth(self, tree: Node) -> bool:
+        return not any(n.op in ("floor", "==", "!=") and "x" in n.names for n in tree.walk())
+
+    def _softened(self, tree: Node, multiple: float, parts: list[Node]) -> Node:
+        def width(argument: Node) -> Node | None:
+            """The deviation that the argument gains in the time left, where it is nearest to 0."""
+            y = self.y[:256]
+            generator = self.problem.equation.generator(y)
+            jet = FormulaJets(self._formula(argument))(y, generator)
+            rows = jet.value.abs().amin(1).argsort()[: 32 if jet.value.shape[1] == 1 else len(y)]
+            speed = float(generator.diffusion.along(jet.gradient)[rows].median().sqrt())
+            return (
+                product(number(multiple * speed), Node("sqrt", (self.left,))) if speed > 0 else None
+            )
+
+        return softened(tree, width, parts)
+
+    def _traits(self) -> tuple[Entry, Entry]:
+        """The numbers through which the formulas depend on x, and the terms that they add up."""
+        problem, others = self.problem, [self.time.obstacle, *self.problem.equation.formulas]
+        trees = [self.start, *(own.inlined() for own in others if own)]
+        nodes = [n for tree in trees for n in tree.walk() if "x" in n.names and self._can_store(n)]
+        reduced = [n for n in nodes if n.op in (*REDUCTIONS, "logsumexp") and self._smooth_in_x(n)]
+        for ball in (shape for shape in problem.domain.primitives if isinstance(shape, Ball)):
+            center = Node("list", tuple(map(number, ball.center.tolist())))
+            reduced.append(self._tree("sum((x - c)^2)", c=center))
+        reduced = [self._tree("sum(v^2)", v=n.args[0]) if n.op == "norm" else n for n in reduced]
+        summed = [n.args[0] for n in reduced if n.op in ("sum", "mean") and n.args[0].op != "name"]
+        scalars = self._distinct([self.start, *reduced, *self.kinks], lambda size: size == 1)
+        entries = self._distinct([*self.kinks, *summed], lambda size: 1 < size <= MOST_ENTRIES)
+        return self._entry(Traits, scalars[:MOST_SCALARS]), self._entry(Traits, entries[:1])
+
+    def _smooth_in_x(self, tree: Node) -> bool:
+        return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
+
+    def _distinct(self, trees: list[Node], fits: Callable[[int], bool]) -> list[Node]:
+        """Each is squashed into [-1, 1], and left out if it is an affine image of an earlier
+        one."""
+        found, seen = [], list[Tensor]()
+        for tree in trees:
+            if not fits((values := self._values(tree)).shape[1]) or not values.isfinite().all():
+                continue
+            low, high = values.flatten().quantile(values.new_tensor([0.002, 0.998])).tolist()
+            unit = (values - values.mean()) / (values - values.mean()).norm()
+            known = any(o.shape == unit.shape and (o * unit).sum().abs() > 1 - 1e-9 for o in seen)
+            if high - low > 1e-9 * max(abs(low), abs(high)) and not known:
+                seen.append(unit)
+                middle, half = number((low + high) / 2), number((high - low) / 2)
+                found.append(_SQUASHED.with_names({"v": tree, "a": middle, "b": half}))
+        return found
+
+    def _gates(self, ramp: Node) -> list[Node]:
+        """The data, and how other smoothings differ from it, which is what a kink's layer holds."""
+        trees = [self.start] * ("x" in self.start.names)
+        for multiple in WIDTHS if self.kinks else ():
+            trees.append(
+                Node("/", (difference(self._softened(self.data, multiple, []), self.start), ramp))
+            )
+        sizes = [float(self._values(tree).square().mean().sqrt()) for tree in trees]
+        return [product(number(1 / size), t) for t, size in zip(trees, sizes, strict=True) if size]
+
+    def _walls(self) -> Entry | None:
+        fixed = [face for face in self.faces.fixed if face not in self.faces.free]
+        if not fixed:
+            return None
+        x = self.problem.region.mixture(512, Random(self.problem.device, "walls"))
+        speeds = Walls(self.problem.domain, fixed, self.faces.free).speeds(
+            x, self.problem.equation.generator(x)
+        )
+        time = stored(self._formula(self._tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)))
+        faces = {"fixed": fixed, "free": self.faces.free, "speeds": speeds.tolist()}
+        return {"kind": Survival.kind, "time": time, "multiples": MULTIPLES} | faces
+
+    def _mismatch(self) -> bool:
+        """Whether the given end disagrees with a Dirichlet condition."""
+        points = boundary_with_time(boundary_survey(self.problem), self.time.given)
+        met, data = self.problem.boundary.at(points), self.time.data.scalar(points.x)
+        size = max(float(self._values(self.data).abs().max()), float(met.value.abs().max()))
+        return bool(((met.value - data)[met.fixed].abs() > MISMATCH * size).any())
+
+    def _boundary_formula(self) -> Node | None:
+        """The Dirichlet data, if they are one smooth formula on whole faces."""
+        boundary, points = self.problem.boundary, boundary_survey(self.problem)
+        chosen = boundary.select(points)[boundary.absorbs(points)].unique().tolist()
+        entry = boundary.entries[chosen[0]]
+        tree = Node("neg", (Node("/", (entry.rest.inlined(), entry.of_u.inlined())),))
+        plain = len(chosen) == 1 and not set(self.faces.fixed) & set(self.faces.free)
+        if (
+            not (plain and self._can_store(tree) and self._smooth_in_x(tree))
+            or boundary.manufactured
+        ):
+            return None
+        values = FormulaJets(self._formula(tree)).values
+        finite = (
+            tree.ops.isdisjoint(["atan2", "log", "norm", "sqrt"])
+            and values(self.y).isfinite().all()
+        )
+        return tree if finite and is_periodic(self.time.domain, values) else None

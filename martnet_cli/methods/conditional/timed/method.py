@@ -1,0 +1,154 @@
+"""The conditional method for a problem with time. The martingale is the same."""
+
+import copy
+import math
+from contextlib import suppress
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import Settings
+from martnet_cli.base.team import Team
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.common.timed_model import framed_model
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.error_field import NoEstimateError
+from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.timed.design import design_timed
+from martnet_cli.methods.conditional.timed.error_field import TimedErrorField, timed_effort
+from martnet_cli.methods.conditional.timed.review import TimedReviewer
+from martnet_cli.methods.conditional.timed.states import at_times, fresh_paths, timed_states
+from martnet_cli.methods.conditional.weights import residual_weight
+from martnet_cli.networks.features.timed import Start
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.jet import draw_frame
+from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.scales import diffusivity, exit_time
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import sample_count
+
+STEERED_PATHS = 2048
+
+
+class Timed(Conditional):
+    reviewer_type = TimedReviewer
+
+    def __init__(
+        self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(problem, settings, team, spec)
+        self.steered = problem.equation.nonlinear_in_gradient
+        self.least_paths = None if self.steered else 1
+        self.policy: dict[str, Any] = {}
+        self._paths: Paths | None = None
+        self.reviewed, self.value_uncertainty = 0, cast(float | None, None)
+
+    def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
+        """The network's scale is what the start's residual, or its boundary misfit, adds up to."""
+        problem, random = self.problem, Random(self.problem.device, "pilot")
+        y = timed_states(
+            problem, fresh_paths(problem, None, 1024, random), sample_count(problem, 4096), random
+        )
+        spec = spec or design_timed(problem, y, self.settings.network)
+        model = framed_model(
+            problem.horizon.domain, spec, y, Random(problem.device, self.settings.seed, "weights")
+        )
+        defect, time, y = Defect(problem, model), exit_time(problem), y[:512]
+        residual = defect.residual(y, measuring_frame(y.shape[1], random)) * residual_weight(
+            defect, y
+        )
+        sizes = [time * _rms(residual), 1e-3 * float(model.evaluate(y).std())]
+        length = math.sqrt(diffusivity(problem) * time)
+        if problem.domain.bounded:
+            met = defect.misfit(
+                at_times(problem, problem.region.surface.sample(512, random), random)
+            )
+            sizes.append(
+                _rms(met.value * torch.where(met.fixed, 1, 1 / (1 / length + met.rate.abs())))
+            )
+        return model, Scales(0.0, math.hypot(*sizes) or 1.0, time, length, 0.0)
+
+    def _is_unstable(self) -> bool:
+        """A rate can make changes grow only for a finite time."""
+        return False
+
+    def start(self) -> None:
+        self.model.scale.fill_(self.scales.scale)
+
+    def frames(self, step: int) -> list[Tensor]:
+        dim, random = (
+            self.problem.dim,
+            Random(self.problem.device, self.settings.seed, "frame", step),
+        )
+        count = 2 if self.squared and self.directions < dim else 1
+        return [
+            torch.nn.functional.pad(draw_frame(dim, self.directions, random), (0, 1))
+            for _ in range(count)
+        ]
+
+    def _pool(self, step: int) -> Paths:
+        """Steered paths follow the model as it was when their period began, which is kept."""
+        if not self.steered:
+            return super()._pool(step)
+        period = step // self.settings.sampler.refresh
+        if self.policy.get("period") != period:
+            weights = (
+                self.reviewer.kept["first"]["model"] if not period else self.model.state_dict()
+            )
+            self.policy, self._paths = {"period": period, "model": copy.deepcopy(weights)}, None
+        if self._paths is None:
+            model = Field(self.model.domain, self.model.spec, self.random("policy"))
+            model.load_state_dict(self.policy["model"])
+            defect = Defect(self.problem, model.requires_grad_(False))
+            self._paths = fresh_paths(
+                self.problem, defect, STEERED_PATHS, self.random("steered", period)
+            )
+        return self._paths
+
+    def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
+        return timed_states(self.problem, paths, count, random)
+
+    def _placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
+        return at_times(self.problem, points, random)
+
+    def settle(self) -> None:
+        """At a point, the mean of the defect along paths is the error, and is taken off."""
+        if self.problem.horizon.point is not None:
+            self.on_leader(self._correct)
+
+    def _correct(self) -> None:
+        start, effort = self.model.terms.of_kind(Start), timed_effort(self.reviewed, self.problem)
+        assert start is not None
+        start.clear()
+        with suppress(NoEstimateError):
+            found = TimedErrorField(
+                self.problem, self.model, effort, self.random("point")
+            ).at_point()
+            start.offset = self.model.shift.new_tensor([-found.error])
+            self.value_uncertainty = found.uncertainty
+
+    def review(self, step: int, last: bool) -> float:
+        self.reviewed, self.value_uncertainty = step, None
+        return super().review(step, last)
+
+    def findings(self) -> dict[str, Any]:
+        return {"value_uncertainty": self.value_uncertainty} if self.value_uncertainty else {}
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "policy": self.policy,
+            "value_uncertainty": self.value_uncertainty,
+        }
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        state, self._paths = dict(state), None
+        self.policy, self.value_uncertainty = state.pop("policy"), state.pop("value_uncertainty")
+        super().load_state(state)
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())

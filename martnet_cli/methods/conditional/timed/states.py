@@ -1,0 +1,88 @@
+"""Where and when a model with time is tested."""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.paths.paths import Paths, simulate
+from martnet_cli.paths.plan import TIME_STEPS
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.paths.step import Stepper
+from martnet_cli.paths.timed import clocked, step_count
+from martnet_cli.problem.operator import Generator
+from martnet_cli.problem.problem import Problem
+
+LATE, AHEAD = 0.25, 0.15
+"""This share of the states is of paths that left the region later than the far end, so that it is
+covered at all times. The others are ahead of their time by up to this share of it, as a margin."""
+IN_DOMAIN, BESIDE = 0.7, 0.3
+"""In a bounded domain: the share of states from anywhere in it, and of those beside its walls."""
+GAINS = (0.0, 0.5, 0.8, 1.0, 1.0, 1.0, 1.0, 1.2)
+"""Paths take these multiples of the model's control, and so explore around it."""
+LONGEST_PUSH = 3.0
+"""A step's control moves a path at most this many times as far as its noise."""
+
+
+def draw_left(problem: Problem, count: int, random: Random) -> Tensor:
+    """Times that are left. Half are even in their root, and within a few lifetimes of a path."""
+    length, unit = problem.horizon.length, 1e-4 + (1 - 1e-4) * random.uniform(count)
+    return torch.where(
+        random.uniform(count) < 0.5, length * unit, min(length, 8 * exit_time(problem)) * unit**2
+    )
+
+
+def timed_states(problem: Problem, paths: Paths, count: int, random: Random) -> Tensor:
+    time, left = problem.horizon, draw_left(problem, count, random)
+    age, choice = time.length - left, random.uniform(count)
+    age = torch.where(
+        choice < LATE,
+        age * random.uniform(count),
+        age + AHEAD * time.length * random.uniform(count) ** 3,
+    )
+    which = random.integers(len(paths), count)
+    steps = (age / paths.dt + random.uniform(count)).long()
+    x = paths.x(
+        paths.first[which] + steps.minimum(paths.length[which] - 1 - paths.exited[which].long())
+    )
+    if problem.domain.kind != "space":
+        x = torch.where(
+            random.uniform(count, 1) < IN_DOMAIN, problem.region.mixture(count, random), x
+        )
+    if problem.domain.bounded:
+        edge = problem.region.surface.sample(count, random, balance=0.5)
+        deviation = problem.equation.generator(edge.x).diffusion.along(
+            edge.normal
+        ) * left.clamp_max(exit_time(problem))
+        beside = edge.x - (2 * deviation.sqrt() * random.uniform(count))[:, None] * edge.normal
+        chosen = (random.uniform(count) < BESIDE * IN_DOMAIN) | ~problem.domain.inside(x)
+        x = torch.where((chosen & problem.domain.inside(beside))[:, None], beside, x)
+    return time.at(x, left)
+
+
+def at_times(problem: Problem, points: BoundaryPoints, random: Random) -> BoundaryPoints:
+    left = draw_left(problem, len(points.x), random)
+    return boundary_with_time(points, problem.horizon.at(points.x, left)[:, -1])
+
+
+def fresh_paths(problem: Problem, defect: Defect | None, count: int, random: Random) -> Paths:
+    """If the equation is nonlinear in the gradient, they follow the control that a model
+    implies."""
+    time, steps = problem.horizon, min(4 * TIME_STEPS, step_count(problem, TIME_STEPS))
+    count = max(16, min(count, 6_000_000 // (steps * problem.dim)))
+    dt, gains = time.length / steps, time.domain.low.new_tensor(GAINS).repeat(count)[:, None]
+
+    def motion(y: Tensor) -> Generator:
+        own = problem.equation.generator(y)
+        if defect is None or not problem.equation.nonlinear_in_gradient:
+            return own
+        steered = defect.linearised(y).generator.drift
+        assert steered is not None and own.drift is not None
+        push = (gains[: len(y)] * (steered - own.drift)).nan_to_num(0, 0, 0)
+        most = LONGEST_PUSH * (own.diffusion.diagonal().sum(1, keepdim=True) / dt).sqrt()
+        return own.pushed(push * (most / (push.norm(dim=1, keepdim=True) + 1e-300)).clamp_max(1))
+
+    x = time.draw(count, random, "mixture")
+    return simulate(x, Stepper(problem, dt, random), clocked(problem, motion, dt), steps)

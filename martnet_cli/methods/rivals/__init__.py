@@ -1,0 +1,1 @@
+"""The methods that the paper reviews, one to a file."""

@@ -1,0 +1,34 @@
+"""How far the states of a run in `space` reached at each time. Beyond, a model is a guess."""
+
+import torch
+from torch import Tensor
+
+from martnet_cli.networks.model import Model
+
+BINS, MARGIN = 8, 1.1
+UNCOVERED = (
+    "%d of %d points lie beyond where the paths went, so u is not covered by training or by the "
+    "error estimate there. Widen the problem's `region`."
+)
+
+
+def _extent(model: Model, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's bin of time, and the RMS and the largest of its coordinates in the chart."""
+    chart, domain = model.network.chart, model.domain
+    z = ((y - chart.center) / chart.reach)[:, :-1]
+    share = (y[:, -1] - domain.low[-1]) / (domain.high[-1] - domain.low[-1])
+    bins = (BINS * share.nan_to_num(0)).long().clamp(0, BINS - 1)
+    return bins, torch.stack([z.square().mean(1).sqrt(), z.abs().amax(1)], 1)
+
+
+def measure_coverage(model: Model, y: Tensor) -> list[list[float]]:
+    bins, sizes = _extent(model, y)
+    groups = [own if len(own := sizes[bins == index]) else sizes for index in range(BINS)]
+    return [own.quantile(0.998, dim=0).tolist() for own in groups]
+
+
+def uncovered(model: Model, y: Tensor) -> Tensor:
+    if "coverage" not in model.spec:
+        return torch.zeros_like(y[:, 0], dtype=torch.bool)
+    bins, sizes = _extent(model, y)
+    return (sizes > MARGIN * y.new_tensor(model.spec["coverage"])[bins]).any(1)

@@ -1,0 +1,122 @@
+"""The keys of a problem with time: its interval, its given end, an obstacle, and the region."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, check_keys, show_point
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.region import Region
+from martnet_cli.geometry.space_time import SpaceTime, with_time
+from martnet_cli.problem.domain_spec import build_domain
+from martnet_cli.problem.formula import Formula, Scope
+from martnet_cli.problem.syntax import parse_equality
+
+TIME_KEYS = ("initial", "terminal", "obstacle", "region")
+SOME_TIME = 0.37
+"""Formulas that are given no time take this share of the interval, where nothing is special."""
+
+
+def read_interval(given: Any, scope: Scope) -> tuple[float, float]:
+    if "end" not in check_keys(given, ["start", "end"], "time"):
+        raise InputError("time: give its `end`, as in {end: 1}.")
+    start, end = (scope.constant(given.get(key, 0), f"time.{key}") for key in ("start", "end"))
+    if start.ndim or end.ndim or end <= start:
+        raise InputError("time: `end` must be a number that is later than `start`.")
+    return float(start), float(end)
+
+
+class Horizon:
+    """Paths run from the `far` end of time to the one at which u is `given` by `data`.
+
+    An obstacle keeps `side` * (u - `obstacle`) from being negative.
+    """
+
+    def __init__(self, spec: Mapping[str, Any], scope: Scope, domain: Domain) -> None:
+        self.start, self.end = read_interval(spec["time"], scope)
+        scope.time = self.start + SOME_TIME * (self.end - self.start)
+        if ("initial" in spec) == ("terminal" in spec):
+            raise InputError("time: give u at one end of it, by either `initial` or `terminal`.")
+        self.key = "initial" if "initial" in spec else "terminal"
+        self.given, self.far = (self.start, self.end)[:: 1 if self.key == "initial" else -1]
+        self.length, self.direction = self.end - self.start, 1 if self.key == "terminal" else -1
+        self.data = _solved_for_u(spec[self.key], self.key, scope)
+        self.obstacle, self.side = None, 0
+        if "obstacle" in spec:
+            self.obstacle, self.side = _obstacle(spec["obstacle"], scope)
+        self.space, self.domain = domain, SpaceTime(domain, self.given, self.far)
+        self.point: Tensor | None = None
+        self.region = self._region(spec.get("region"), scope)
+
+    def _region(self, given: Any, scope: Scope) -> Region:
+        if given is None and self.space.kind == "space":
+            raise InputError(
+                "region: in `space`, say where the answer is wanted, as in {point: 0} or "
+                "{shape: box, low: -1, high: 1}."
+            )
+        if given is None:
+            return Region(self.space)
+        if isinstance(given, dict) and "point" in given:
+            point = scope.constant(check_keys(given, ["point"], "region")["point"], "region.point")
+            if point.shape not in ((), (scope.dim,)):
+                raise InputError(f"region.point: give one number, or {scope.dim} numbers.")
+            self.point = point = point.expand(scope.dim).clone()
+            if not self.space.inside(point[None]):
+                raise InputError(f"region.point: {show_point(point)} is not inside the domain.")
+            given = {
+                "shape": "ball",
+                "center": point.tolist(),
+                "radius": 1e-9 * (1 + float(point.norm())),
+            }
+        region = Region(build_domain(given, scope, "region"))
+        if (
+            self.space.inside(region.uniform(4096 // scope.dim + 64, Random(scope.device)))
+            .double()
+            .mean()
+            < 0.05
+        ):
+            raise InputError("region: little or none of it lies inside the domain. Move it there.")
+        return region
+
+    def draw(self, count: int, random: Random, how: str = "uniform") -> Tensor:
+        """Points of the region that are in the domain, by one of a `Region`'s ways."""
+        if self.point is not None:
+            return self.point.repeat(count, 1)
+        found = self.space.center[None][:0]
+        while len(found) < count:
+            x = self.space.wrap(getattr(self.region, how)(count, random))
+            found = torch.cat([found, x[self.space.inside(x)]])
+        return found[:count]
+
+    def at(self, x: Tensor, left: Tensor | float) -> Tensor:
+        """The points of space and time from which paths have this long to go."""
+        return with_time(x, self.given - self.direction * left)
+
+    def left(self, y: Tensor) -> Tensor:
+        return self.direction * (self.given - y[:, -1])
+
+
+def _solved_for_u(text: Any, key: str, scope: Scope) -> Formula:
+    """`u = g`, or just g."""
+    if isinstance(text, str) and any(word in text for word in ("u=", "u =")):
+        left = parse_equality(text, key).args[0]
+        if left.value != "u":
+            raise InputError(f"{key}: write it as u = a formula in x.")
+        text = text.split("=", 1)[1]
+    return scope.formula(text, key)
+
+
+def _obstacle(text: Any, scope: Scope) -> tuple[Formula, int]:
+    tree = scope.tree(text, "obstacle")
+    sides = [side for side in tree.args if "u" not in side.names]
+    if (
+        tree.op not in ("<", "<=", ">", ">=")
+        or len(sides) != 1
+        or "u" not in [a.value for a in tree.args]
+    ):
+        raise InputError("obstacle: write it as u >= a formula, or u <= a formula.")
+    above = (tree.op[0] == ">") == (tree.args[0].value == "u")
+    return Formula(sides[0], scope, "obstacle"), 1 if above else -1

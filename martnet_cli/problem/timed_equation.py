@@ -1,0 +1,65 @@
+"""An equation with dt(u). Time is a coordinate without diffusion, whose drift is 1 or -1."""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.problem.algebra import NotLinearError, factor_of, split
+from martnet_cli.problem.equation import Equation
+from martnet_cli.problem.formula import Formula, Scope
+from martnet_cli.problem.operator import Diffusion, Generator
+from martnet_cli.problem.syntax import Node, total
+
+JITTER = 1e-14
+"""It lets a diffusion matrix that is only semidefinite have a Cholesky factor."""
+
+
+class TimedEquation(Equation):
+    """It is divided by the size of dt(u)'s coefficient, the `capacity`.
+
+    Points with a last column for time get a generator with one. Others get that of space alone.
+    """
+
+    is_timed = True
+
+    def __init__(self, tree: Node, scope: Scope, inside: Tensor) -> None:
+        try:
+            pairs, rest = split(tree, {"dt(u)"}, lambda node: node.op == "name")
+        except NotLinearError:
+            pairs, rest = [], []
+        capacity = factor_of(pairs, "dt(u)")
+        if (
+            not pairs
+            or "lam" in tree.names
+            or any(n == "u" or n.endswith("(u)") for n in capacity.names)
+        ):
+            raise InputError(
+                "equation: with `time` it needs a term dt(u), whose coefficient depends on x and t "
+                "alone, and no lam."
+            )
+        self.capacity = Formula(capacity, scope, "equation")
+        super().__init__(total(rest), scope, inside, density=False)
+        if self.divisor:
+            raise InputError("equation: with `time`, the diffusion may not depend on u.")
+        self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
+
+    def own_diffusion(self, y: Tensor) -> Diffusion:
+        """As it is written. Paths take it as zero where it is negative, as past a barrier."""
+        return self._principal(y).diffusion
+
+    def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
+        pace = 1 / (self.factor * self.capacity.scalar(x if self.capacity.varies else x[:1])).abs()
+        generator, dim, more = generator.scaled(pace), self.dim, x.shape[1] - self.dim
+        value = generator.diffusion.value.nan_to_num(0)
+        if value.ndim == 3:
+            size = value.diagonal(dim1=1, dim2=2).amax(1)[:, None, None]
+            value = pad(value, (0, more, 0, more)) + JITTER * size * x.new_ones(dim + more).diag()
+        else:
+            value = pad(Diffusion(value, dim).diagonal(), (0, 1)) if more else value
+            value = value.clamp_min(0)
+        drift = generator.drift
+        if more:
+            drift = pad(
+                x.new_zeros(1, dim) if drift is None else drift, (0, 1), value=self.direction
+            )
+        return Generator(Diffusion(value, dim + more), drift), pace.expand(len(x))

@@ -4,8 +4,8 @@ defaults:
   - paper_laplace_eigen10d
   - _self_
   - override /optimizer: soap
-method: {divide_by_dt: true, constraint: auto, eigenvalue_start: auto, k: 24, batch: 12000}
-sampler: {dt: 0.0125, horizon: 0.45, start: radial, paths: 300000}
+method: {divide_by_dt: true, constraint: auto, eigenvalue_start: auto, k: 24, batch: 4000}
+sampler: {dt: 0.0125, horizon: 0.45, start: radial, paths: 400000}
 loss: {normal: 100, eigenvalue_change: 0}
 optimizer: {lr: 0.1}
-trainer: {steps: 600}
+trainer: {steps: 3000}

@@ -71,7 +71,7 @@ def model_spec(
 
 _DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
 """The polynomials' degree up to each dimension, which keeps a head solve to seconds."""
-GLUED_DEGREE = 42
+GLUED_DEGREE = 38
 
 
 def _gain(problem: Problem, settings: NetworkSettings, dim: int) -> float:

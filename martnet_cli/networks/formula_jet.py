@@ -1,4 +1,4 @@
-"""The generator carried forward through a formula in x and t, at about the cost of its value.
+"""The generator carried forward through formulas in x and t, at about the cost of their values.
 
 An operation f on entries a_i gives  L f = sum of f_i L a_i + sum of f_ij (grad a_i . A grad a_j)/2.
 A vector whose entry i depends on x[i] alone keeps only those d slopes, so sums over it cost O(d).
@@ -6,6 +6,7 @@ A vector whose entry i depends on x[i] alone keeps only those d slopes, so sums 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import torch
@@ -13,174 +14,251 @@ from torch import Tensor
 
 from martnet_cli.networks.features.feature import FeatureJet
 from martnet_cli.problem.autodiff import jacobian
-from martnet_cli.problem.formula import Formula
+from martnet_cli.problem.formula import Formula, Scope
 from martnet_cli.problem.functions import ELEMENTWISE, OPERATIONS, aligned
 from martnet_cli.problem.operator import Diffusion, Generator, gradient_of
 from martnet_cli.problem.syntax import Node, name
 
 _ENTRYWISE = {*ELEMENTWISE, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
+_OF_TIME = ("<", ">", "<=", ">=", "min", "max")
 _LINEAR = ("sum", "mean", "index", "dot", "@")
+_Partials = tuple[Tensor, dict[int, Tensor | float], dict[tuple[int, int], Tensor | float]]
+"""A value, its slopes by the arguments that vary, and those of its bends that are not zero."""
 
 
 class _NoRuleError(Exception):
     """Autograd has to do it, in d passes."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Gradient:
+    """It has a value's shape and then d, or just that shape if it is `diagonal`."""
+
+    array: Tensor
+    diagonal: bool
+    diffusion: Diffusion
+
+    @cached_property
+    def square(self) -> Tensor:
+        return self.covariation(self)
+
+    def covariation(self, other: "_Gradient") -> Tensor:
+        if self.diagonal:
+            return self.array * other.array * self.diffusion.diagonal()
+        flat = other.array.reshape(len(other.array), -1, self.diffusion.dim)
+        return torch.mul(*aligned(self.array, self.diffusion.times(flat).view_as(other.array))).sum(
+            -1
+        )
+
+    def times(self, factor: Tensor | float) -> "_Gradient":
+        if isinstance(factor, Tensor) and not self.diagonal:
+            factor = factor[..., None]
+        array = (
+            torch.mul(*aligned(factor, self.array))
+            if isinstance(factor, Tensor)
+            else factor * self.array
+        )
+        return _Gradient(array, self.diagonal, self.diffusion)
+
+    def dense(self) -> "_Gradient":
+        return _Gradient(self.array.diag_embed(), False, self.diffusion) if self.diagonal else self
+
+
 @dataclass(frozen=True)
 class _Jet:
-    """`gradient` has the value's shape and then d, or just that shape if it is `diagonal`."""
+    """Its gradient is `factor` times `base`, which a chain of operations on one quantity shares."""
 
     value: Tensor
     image: Tensor | None = None
-    gradient: Tensor | None = None
-    diagonal: bool = False
+    base: _Gradient | None = None
+    factor: Tensor | float = 1.0
 
-    def dense(self) -> Tensor:
-        assert self.gradient is not None
-        return self.gradient.diag_embed() if self.diagonal else self.gradient
+    def gradient(self) -> _Gradient:
+        assert self.base is not None
+        return self.base.times(self.factor)
+
+
+def _times(*parts: Tensor | float) -> Tensor | float:
+    tensors, result = aligned(*(own for own in parts if isinstance(own, Tensor))), 1.0
+    for own in parts:
+        result *= 1.0 if isinstance(own, Tensor) else own
+    if not tensors:
+        return result
+    total = tensors[0] if result == 1 else result * tensors[0]
+    for own in tensors[1:]:
+        total = total * own
+    return total
+
+
+def _total(parts: list[Tensor | float]) -> Tensor | float:
+    tensors = aligned(*(own for own in parts if isinstance(own, Tensor)))
+    plain = sum(own for own in parts if not isinstance(own, Tensor))
+    return sum(tensors[1:], tensors[0] + plain if plain else tensors[0]) if tensors else plain
 
 
 class FormulaJets:
-    def __init__(self, formula: Formula) -> None:
-        self.formula, self.dim = formula, formula.scope.dim
-        self.nodes = formula.tree.walk()
+    """Parts that the trees have in common are worked out once."""
+
+    def __init__(self, trees: list[Node], scope: Scope) -> None:
+        shared: dict[object, Node] = {}
+        self.roots = [
+            tree.rewritten(lambda n: shared.setdefault((n.op, n.args, n.value), n))
+            for tree in trees
+        ]
+        self.scope, self.dim = scope, scope.dim
+        self.nodes = [node for node in shared.values() if not scope.constants.keys() >= node.names]
+        self.formulas = {node: Formula(node, scope, "a feature") for node in self.roots}
         self.constants: dict[Node, _Jet] = {}
         self.matrices: dict[Node, Tensor] = {}
 
+    def values(self, y: Tensor) -> Tensor:
+        """All entries side by side."""
+        shared: dict[Node, Tensor] = {}
+        found = [self.formulas[root].sharing(y, shared) for root in self.roots]
+        return torch.cat(
+            [y[:, :0], *(v.reshape(v.shape[0], -1).expand(y.shape[0], -1) for v in found)], 1
+        )
+
     def __call__(self, y: Tensor, generator: Generator) -> FeatureJet:
-        """Its entries side by side. The gradient's time column, which nothing uses, is zero."""
-        count, value, drift = len(y), generator.diffusion.value, generator.drift
+        """The gradient's time column, which nothing uses, is zero."""
+        value, drift, x = generator.diffusion.value, generator.drift, y[:, :-1]
         assert drift is not None
-        inner = (slice(None), *[slice(self.dim)] * (value.ndim - 1))
-        self.diffusion, drift = Diffusion(value[inner], self.dim), drift.expand_as(y)
-        x, made = y[:, :-1], dict[Node, _Jet]()
-        leaves = {
-            "x": _Jet(x, drift[:, :-1], torch.ones_like(x), True),
-            "t": _Jet(y[:, -1], drift[:, -1]),
-        }
+        diffusion = Diffusion(value[(slice(None), *[slice(self.dim)] * (value.ndim - 1))], self.dim)
+        drift, made = drift.expand_as(y), dict[Node, _Jet]()
+        of_x = _Jet(x, drift[:, :-1], _Gradient(torch.ones_like(x), True, diffusion))
         try:
             for node in self.nodes:
-                if self.formula.scope.constants.keys() >= node.names:
-                    continue
-                args = [made.get(arg) for arg in node.args]
-                made[node] = leaves[node.value] if node.op == "name" else self._apply(node, args)
+                if node.op == "name":
+                    made[node] = of_x if node.value == "x" else _Jet(y[:, -1], drift[:, -1])
+                else:
+                    made[node] = self._apply(node, [made.get(arg) for arg in node.args])
         except _NoRuleError:
-            return FeatureJet.of(lambda z: self.values(z), y, generator)
-        found = made.get(self.nodes[-1]) or self._constant(self.nodes[-1])
-        values = found.value.reshape(len(found.value), -1).expand(count, -1)
-        gradient = y.new_zeros(*values.shape, self.dim + 1)
-        if found.gradient is not None:
-            gradient[..., :-1] = found.dense().reshape(count, -1, self.dim)
-        image = torch.zeros_like(values) if found.image is None else found.image.reshape(count, -1)
-        return FeatureJet(values, gradient, image)
-
-    def values(self, y: Tensor) -> Tensor:
-        found = self.formula(y)
-        return found.reshape(found.shape[0], -1).expand(y.shape[0], -1)
+            return FeatureJet.of(self.values, y, generator)
+        return FeatureJet.join([_flat(made.get(n) or self._constant(n), y) for n in self.roots], y)
 
     def _constant(self, node: Node) -> _Jet:
         if node not in self.constants:
-            self.constants[node] = _Jet(Formula(node, self.formula.scope, self.formula.key)())
+            self.constants[node] = _Jet(Formula(node, self.scope, "a feature")())
         return self.constants[node]
 
     def _apply(self, node: Node, args: list[_Jet | None]) -> _Jet:
         varying = [arg for arg in args if arg]
-        if node.op in _ENTRYWISE or (
-            all(arg.gradient is None for arg in varying)
-            and node.op in ("<", ">", "<=", ">=", "min", "max")
-        ):
-            jets = [arg or self._constant(own) for arg, own in zip(args, node.args, strict=True)]
-            if node.op == "^" and node.args[1].op == "number":
-                return self._entrywise(lambda a: a ** node.args[1].value, jets[:1])
-            return self._entrywise(OPERATIONS[node.op], jets)
+        if node.op == "^" and node.args[1].op == "number":
+            power, a = node.args[1].value, varying[0].value
+            bend = power * (power - 1) * a ** (power - 2) if power not in (0, 1) else 0.0
+            return _chained(varying, (a**power, {0: power * a ** (power - 1)}, {(0, 0): bend}))
+        if node.op in _ENTRYWISE or (node.op in _OF_TIME and not any(arg.base for arg in varying)):
+            return _entrywise(
+                node.op,
+                [arg or self._constant(own) for arg, own in zip(args, node.args, strict=True)],
+            )
         if node.op in _LINEAR and len(varying) == 1:
             return self._linear(node, args.index(varying[0]), varying[0])
         first = varying[0]
-        if len(varying) != len(args) or first.value.ndim > 2 or first.gradient is None:
+        if len(varying) != len(args) or first.value.ndim != 2 or first.base is None:
             raise _NoRuleError
         if node.op in ("dot", "@") and varying[1].value.shape == first.value.shape:
-            return self._sum(self._entrywise(torch.mul, varying))
+            return _sum(_entrywise("*", varying))
         if node.op == "norm":
-            return self._entrywise(torch.sqrt, [self._sum(self._entrywise(torch.square, varying))])
+            return _entrywise("sqrt", [_sum(_entrywise("*", varying * 2))])
         if node.op == "logsumexp":
-            top = first.value.amax(-1, keepdim=True)
-            terms = self._entrywise(lambda a: (a - top).clamp_min(-300).exp(), varying)
-            return self._entrywise(lambda a: a.log() + top[:, 0], [self._sum(terms)])
+            top = first.value.amax(1)
+            terms = _entrywise(lambda a: (a - top[:, None]).clamp_min(-300).exp(), varying)
+            return _entrywise(lambda a: a.log() + top, [_sum(terms)])
         if node.op == "prod":
-            sign = torch.where(first.value < 0, -1, 1).prod(-1)
-            logs = self._entrywise(lambda a: (torch.where(a < 0, -a, a) + 1e-30).log(), varying)
-            return self._entrywise(lambda a: sign * a.exp(), [self._sum(logs)])
+            sign = torch.where(first.value < 0, -1, 1).prod(1)
+            logs = _entrywise(lambda a: (torch.where(a < 0, -a, a) + 1e-30).log(), varying)
+            return _entrywise(lambda a: sign * a.exp(), [_sum(logs)])
         raise _NoRuleError
-
-    def _sum(self, jet: _Jet) -> _Jet:
-        assert jet.image is not None and jet.gradient is not None
-        if jet.value.ndim == 1:
-            return jet
-        return _Jet(
-            jet.value.sum(1),
-            jet.image.sum(1),
-            jet.gradient if jet.diagonal else jet.gradient.sum(1),
-        )
 
     def _linear(self, node: Node, place: int, jet: _Jet) -> _Jet:
         """By the operation's matrix, which is found once."""
-        assert jet.image is not None
-        inner = Node(node.op, (*node.args[:place], name("x"), *node.args[place + 1 :]))
-        if jet.value.ndim != 2:
+        if jet.value.ndim != 2 or jet.image is None or jet.base is None:
             raise _NoRuleError
         if node not in self.matrices:
+            inner = Node(node.op, (*node.args[:place], name("x"), *node.args[place + 1 :]))
             with torch.enable_grad():
                 zero = torch.zeros_like(jet.value[:1], requires_grad=True)
-                value = Formula(inner, self.formula.scope, self.formula.key)(None, {"x": zero})
+                value = Formula(inner, self.scope, "a feature")(None, {"x": zero})
                 self.matrices[node] = jacobian(value, zero, False)[0]
-        matrix, gradient = self.matrices[node], jet.gradient
+        matrix, own = self.matrices[node], jet.gradient()
         if matrix.ndim > 2:
             raise _NoRuleError
-        if gradient is not None:
-            gradient = (
-                torch.mul(*aligned(matrix[None], gradient)) if jet.diagonal else matrix @ gradient
-            )
-        return _Jet(jet.value @ matrix.t(), jet.image @ matrix.t(), gradient)
-
-    def _entrywise(self, operation: Callable[..., Tensor], jets: list[_Jet]) -> _Jet:
-        values = torch.broadcast_tensors(*aligned(*(jet.value for jet in jets)))
-        moving = [index for index, jet in enumerate(jets) if jet.image is not None]
-        spatial = [index for index in moving if jets[index].gradient is not None]
-        shape = values[0].shape
-        diagonal = all(jets[i].diagonal and jets[i].value.shape == shape for i in spatial)
-        gradients = {
-            i: jets[i].gradient if diagonal else _spread(jets[i].dense(), len(shape) + 1)
-            for i in spatial
-        }
-        with torch.enable_grad():
-            tracked = [v.detach().requires_grad_(i in moving) for i, v in enumerate(values)]
-            value = operation(*tracked)
-            slopes = {i: gradient_of(value, tracked[i], keep_graph=True) for i in moving}
-            bends = {
-                (i, j): gradient_of(slopes[i], tracked[j])
-                for i, j in combinations_with_replacement(spatial, 2)
-                if slopes[i].requires_grad
-            }
-        image, gradient = torch.zeros_like(values[0]), None
-        for i in moving:
-            slope = slopes[i].detach()
-            image = image + slope * _spread(jets[i].image, len(shape))
-            if i in spatial:
-                own = (slope if diagonal else slope[..., None]) * gradients[i]
-                gradient = own if gradient is None else gradient + own
-        for (i, j), bend in bends.items():
-            image = image + bend * self._covariation(gradients[i], gradients[j], diagonal) / (
-                1 + (i == j)
-            )
-        return _Jet(value.detach(), image, gradient, diagonal and gradient is not None)
-
-    def _covariation(self, first: Tensor, second: Tensor, diagonal: bool) -> Tensor:
-        if diagonal:
-            return first * second * self.diffusion.diagonal()
-        pushed = self.diffusion.times(second.reshape(len(second), -1, self.dim)).view_as(second)
-        return (first * pushed).sum(-1)
+        array = torch.mul(*aligned(matrix[None], own.array)) if own.diagonal else matrix @ own.array
+        return _Jet(
+            jet.value @ matrix.t(), jet.image @ matrix.t(), _Gradient(array, False, own.diffusion)
+        )
 
 
-def _spread(array: Tensor, rank: int) -> Tensor:
-    """With axes inserted after the first, as for broadcasting."""
-    return array.reshape(len(array), *[1] * (rank - array.ndim), *array.shape[1:])
+def _flat(jet: _Jet, y: Tensor) -> FeatureJet:
+    values = jet.value.reshape(len(jet.value), -1).expand(len(y), -1)
+    gradient = y.new_zeros(*values.shape, y.shape[1])
+    if jet.base is not None:
+        gradient[..., :-1] = jet.gradient().dense().array.reshape(len(y), -1, y.shape[1] - 1)
+    return FeatureJet(
+        values, gradient, 0 * values if jet.image is None else jet.image.reshape(len(y), -1)
+    )
+
+
+def _sum(jet: _Jet) -> _Jet:
+    assert jet.image is not None
+    own = jet.gradient()
+    base = _Gradient(own.array if own.diagonal else own.array.sum(1), False, own.diffusion)
+    return _Jet(jet.value.sum(1), jet.image.sum(1), base)
+
+
+def _entrywise(operation: str | Callable[..., Tensor], jets: list[_Jet]) -> _Jet:
+    """Arithmetic by hand, and functions by autograd."""
+    function = OPERATIONS[operation] if isinstance(operation, str) else operation
+    values, places = aligned(*(jet.value for jet in jets)), range(len(jets))
+    if operation in ("+", "neg"):
+        return _chained(
+            jets, (function(*values), dict.fromkeys(places, 1.0 if operation == "+" else -1.0), {})
+        )
+    if operation == "*":
+        return _chained(jets, (function(*values), {0: values[1], 1: values[0]}, {(0, 1): 1.0}))
+    if operation == "/" and jets[1].base is None:
+        ratio = values[0] / values[1]
+        return _chained(jets, (ratio, {0: 1 / values[1], 1: -ratio / values[1]}, {}))
+    moving = [i for i in places if jets[i].image is not None]
+    with torch.enable_grad():
+        tracked = [
+            v.detach().requires_grad_(i in moving)
+            for i, v in enumerate(torch.broadcast_tensors(*values))
+        ]
+        value = function(*tracked)
+        slopes = {i: gradient_of(value, tracked[i], keep_graph=True) for i in moving}
+        pairs = combinations_with_replacement([i for i in moving if jets[i].base], 2)
+        bends = {(i, j): gradient_of(slopes[i], tracked[j]) for i, j in pairs}
+    return _chained(
+        jets, (value.detach(), {i: own.detach() for i, own in slopes.items()}, dict(bends))
+    )
+
+
+def _chained(jets: list[_Jet], partials: _Partials) -> _Jet:
+    """Ito's formula. Arguments whose gradients differ in their base get a new one in common."""
+    value, slopes, bends = partials
+    terms = [_times(slopes[i], jet.image) for i, jet in enumerate(jets) if jet.image is not None]
+    bases = {i: jet.base for i, jet in enumerate(jets) if jet.base}
+    if not all(own.diagonal and own.array.shape == value.shape for own in bases.values()):
+        dense = {id(own): own.dense() for own in bases.values()}
+        bases = {i: dense[id(own)] for i, own in bases.items()}
+    for (i, j), bend in bends.items():
+        if i in bases and j in bases:
+            square = bases[i].square if bases[i] is bases[j] else bases[i].covariation(bases[j])
+            terms.append(_times(bend, jets[i].factor, jets[j].factor, square, 1 / (1 + (i == j))))
+    image = torch.as_tensor(_total(terms))
+    image = aligned(image, value)[0].expand_as(value)
+    if not bases:
+        return _Jet(value, image)
+    factors, base = (
+        {i: _times(slopes[i], jets[i].factor) for i in bases},
+        next(iter(bases.values())),
+    )
+    shape = base.array.shape[: None if base.diagonal else -1]
+    if all(own is base for own in bases.values()) and shape == value.shape:
+        return _Jet(value, image, base, _total(list(factors.values())))
+    array = torch.as_tensor(_total([bases[i].times(factor).array for i, factor in factors.items()]))
+    if not base.diagonal:
+        array = aligned(array, value[..., None])[0].expand(*value.shape, -1)
+    return _Jet(value, image, _Gradient(array, base.diagonal, base.diffusion))

@@ -63,10 +63,10 @@ class Stage:
 def stages(
     problem: Problem, y: Tensor, steps: int, motion: Motion, random: Random
 ) -> Iterator[Stage]:
-    """The steps are even in s, the root of the time that is left, in which a smoothed kink is
-    smooth.
+    """The time that is left falls as cos^2, so steps are short at both ends: a model may be rough
+    at a point that all paths start from, and a smoothed kink is smooth in the root of that time.
 
-    Integrals are by the trapezoid rule in s, with the value at s = 0 taken from the node before.
+    Integrals are by the trapezoid rule in the angle, with the last value taken from the one before.
     """
     time, stepper = problem.horizon, Stepper(problem, 1.0, random)
     alive, whole = (
@@ -75,9 +75,9 @@ def stages(
     )
     y = time.at(y[:, :-1], whole)
     for index in range(steps):
-        s, last = 1 - index / steps, index == steps - 1
-        dt, generator = whole[alive] * (2 * s - 1 / steps) / steps, motion(y)
-        span = whole[alive] * 2 * s / steps * (0.5 if index == 0 else 1) * (1 + last / 2)
+        angle, turn, last = math.pi * index / steps, math.pi / steps, index == steps - 1
+        dt, generator = whole[alive] * (math.cos(angle) - math.cos(angle + turn)) / 2, motion(y)
+        span = whole[alive] * turn / 2 * (math.sin(angle) * (1 + last / 2) if index else turn / 12)
         step = stepper(y[:, :-1], in_space(generator).scaled(dt))
         end, touched = (
             time.at(step.x, (time.left(y) - step.fraction * dt).clamp_min(0)),

@@ -122,6 +122,7 @@ class Formula:
         self.varies = not tree.names.issubset(scope.constants)
         self._folded: dict[Node, Tensor] = {}
         self._indices: dict[Node, int] = {}
+        self._parts: dict[Node, Tensor] | None = None
         self._inner: dict[Node, Formula] = {}
 
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
@@ -136,6 +137,15 @@ class Formula:
                 field = self.scope.fields[name]
                 known[name] = field._guarded(known) if isinstance(field, Formula) else field(x)
         return self._guarded(known)
+
+    def sharing(self, x: Tensor, parts: dict[Node, Tensor]) -> Tensor:
+        """Its value, where `parts` keeps that of each node for other formulas at the same
+        points."""
+        self._parts = parts
+        try:
+            return self(x)
+        finally:
+            self._parts = None
 
     def scalar(self, x: Tensor, values: Mapping[str, Tensor] = {}) -> Tensor:
         """One number for each point."""
@@ -170,6 +180,8 @@ class Formula:
     def _value(self, node: Node, known: dict[str, Tensor]) -> Tensor:
         if node in self._folded:
             return self._folded[node]
+        if self._parts is not None and node in self._parts:
+            return self._parts[node]
         if node.op == "name":
             return known[node.value] if node.value in known else self.scope.constants[node.value]
         if node.op == "number":
@@ -188,6 +200,8 @@ class Formula:
             result = OPERATIONS[node.op](*[self._value(arg, known) for arg in node.args])
         if self._is_constant(node):
             self._folded[node] = result
+        elif self._parts is not None:
+            self._parts[node] = result
         return result
 
     def _is_constant(self, node: Node) -> bool:
@@ -254,11 +268,16 @@ def stored(formula: Formula) -> dict[str, Any]:
     }
 
 
-def restored(data: dict[str, Any], dim: int, device: torch.device, timed: bool = False) -> Formula:
+def restored_tree(data: list[Any]) -> Node:
     nodes: list[Node] = []
-    for op, places, value in data["nodes"]:
+    for op, places, value in data:
         nodes.append(Node(op, tuple(nodes[place] for place in places), value))
-    return Formula(nodes[-1], Scope(dim, device, data["constants"], timed), "a stored formula")
+    return nodes[-1]
+
+
+def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
+    scope = Scope(dim, device, data["constants"])
+    return Formula(restored_tree(data["nodes"]), scope, "a stored formula")
 
 
 def _unknown(name: str, known: list[str]) -> str:

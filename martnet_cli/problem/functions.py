@@ -22,7 +22,7 @@ class Function(NamedTuple):
 
 def aligned(*values: Tensor) -> list[Tensor]:
     """Insert axes after the first, so that broadcasting matches shapes from the right."""
-    rank = max(value.ndim for value in values)
+    rank = max((value.ndim for value in values), default=0)
     return [
         v if v.ndim == rank else v.reshape(v.shape[0], *[1] * (rank - v.ndim), *v.shape[1:])
         for v in values

@@ -93,7 +93,11 @@ class Reviewer:
         elif own["defect"] < self.kept.get(name, {}).get("defect", math.inf):
             self.kept[name] = own
         self.model.load_state_dict(own["model"])
-        return float(own["defect"])
+        return float(own["defect"]) if last or not network.corrected else self._assessed(own, fresh)
+
+    def _assessed(self, kept: Kept, fresh: Collocation) -> float:
+        """The defect that decides whether a solve ends the run."""
+        return float(kept["defect"])
 
     def _fresh(self, step: int, source: Source | None, random: Random) -> Collocation:
         assert source is not None

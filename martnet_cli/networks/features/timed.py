@@ -16,8 +16,8 @@ from martnet_cli.networks.features.walls import Walls
 from martnet_cli.networks.formula_jet import FormulaJets
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table
 from martnet_cli.paths.timed import in_space
-from martnet_cli.problem.formula import restored
-from martnet_cli.problem.operator import Diffusion, Generator
+from martnet_cli.problem.formula import Scope, restored_tree
+from martnet_cli.problem.operator import Diffusion, Generator, differentiate
 
 
 class Traits(Feature):
@@ -27,17 +27,15 @@ class Traits(Feature):
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
-        dim, device = chart.dim - 1, self.domain.device
-        self.parts = [
-            FormulaJets(restored(own, dim, device, timed=True)) for own in entry["formulas"]
-        ]
+        scope = Scope(chart.dim - 1, self.domain.device, entry["constants"], timed=True)
+        self.formulas = FormulaJets([restored_tree(own) for own in entry["formulas"]], scope)
         self.size = self(self.domain.center[None]).shape[1]
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([x[:, :0], *(part.values(x) for part in self.parts)], 1)
+        return self.formulas.values(x)
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return FeatureJet.join([part(x, generator) for part in self.parts], x)
+        return self.formulas(x, generator)
 
 
 class Shapes(Traits):
@@ -58,7 +56,7 @@ class Survival(Feature):
         super().__init__(chart, entry)
         assert isinstance(self.domain, SpaceTime)
         self.walls = Walls(self.domain.space, entry["fixed"], entry["free"])
-        self.time = Traits(chart, {"formulas": [entry["time"]]})
+        self.time = Traits(chart, entry["time"])
         speeds, multiples = (chart.center.new_tensor(entry[key]) for key in ("speeds", "multiples"))
         self.steepness, self.size = 1 / ((2 * multiples[:, None]).sqrt() * speeds), len(multiples)
 
@@ -157,11 +155,11 @@ class Ramp(Factor):
         return jet.gradient[:, 0], jet.image[:, 0]
 
     def weight(self, x: Tensor) -> Tensor:
-        """Of a residual. If s is a root of the time, residuals grow as 1/s and last as s^2 does."""
-        s = self.clock(x)[:, 0]
-        return (
-            2 * s * (s / self(x)[:, 0]).clamp_max(1) if self.entry["rooted"] else torch.ones_like(s)
-        )
+        """Of a residual, which grows as s changes: the time that a step of s takes, over that of a
+        mean one. It is less where the ramp does not vanish with s."""
+        s, slope, _ = differentiate(lambda y: self.clock(y)[:, 0], x)
+        usual = 1 / (2 * self.domain.half[-1] * slope[:, -1].abs())
+        return usual.clamp_max(2) * (s / self(x)[:, 0]).clamp_max(1)
 
 
 class InTime(Feature):

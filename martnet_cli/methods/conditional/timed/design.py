@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
@@ -30,12 +31,14 @@ REDUCTIONS = ("sum", "mean", "prod", "norm", "dot", "@")
 SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
 MOST_SCALARS, MOST_ENTRIES = 5, 32
 """Of the numbers that the formulas reduce x to, and of the vectors that they are reduced from."""
-DEGREES = {"scalars": (22, 12), "entries": (10, 7), "gates": (1, 12), "walls": (4, 6)}
+DEGREES = {"scalars": (20, 16), "entries": (10, 7), "gates": (1, 12), "walls": (4, 6)}
 """Of the head's polynomials in each kind of feature, and the number of those in time."""
 WIDTHS, MULTIPLES = (0.5, 2.0), [0.2, 0.5, 1.0, 2.5]
 """Other smoothings of the data, and the walls' times, as multiples of their own."""
 LIFETIMES = 4.0
 """Past this many of a path's lifetimes a solution changes slowly, and so does the model's clock."""
+QUICKEST = 1e-3
+"""The clock follows the logarithm of the time that is left down to this share of it."""
 MISMATCH = 1e-6
 _SQUASHED = parse("(v - a)/b*(1 + ((v - a)/b)^4)^-0.25", "")
 
@@ -59,7 +62,7 @@ class _Designer:
                 f"{self.time.key}: it has a jump that cannot be smoothed. Write it with where() "
                 "and <."
             )
-        if not is_periodic(self.time.domain, FormulaJets(self._formula(self.start)).values):
+        if not is_periodic(self.time.domain, self._jets(self.start).values):
             raise InputError(
                 f"{self.time.key}: it must be periodic with its slope, as the domain is."
             )
@@ -71,28 +74,42 @@ class _Designer:
         rooted = bool(self.kinks) or mismatch
         share = Node("/", (self.left, number(length)))
         ramp = share
-        if self.slow < length:
-            ramp = self._tree(
-                f"log1p(v/{self.slow!r})/{math.log1p(length / self.slow)!r}", v=self.left
-            )
+        if (knee := min(self.slow, math.inf if rooted else self._quickest())) < length:
+            ramp = self._tree(f"log1p(v/{knee!r})/{math.log1p(length / knee)!r}", v=self.left)
         ramp = Node("sqrt", (ramp,)) if rooted else ramp
         own = (walls and mismatch and walls | {"multiples": [1.0]}) or None
         scalars, entries = self._traits()
         gates = self._entry(Shapes, self._gates(ramp))
-        groups = {"scalars": scalars, "entries": entries, "gates": gates, "walls": walls}
+        groups = {
+            "scalars": self._entry(Traits, scalars),
+            "entries": self._entry(Traits, entries),
+            "gates": gates,
+            "walls": walls,
+        }
         present = [
             [own, *DEGREES[key]] for key, own in groups.items() if own and own.get("formulas", True)
         ]
-        clock = self._entry(Traits, [self._tree("2*v - 1", v=ramp)])
+        clock = self._tree("2*v - 1", v=ramp)
         return [
             self._entry(
                 Start, [self.start, *filter(None, [outside]), share], walls=own if outside else None
             ),
-            self._entry(Ramp, [ramp], walls=own, holds=bool(outside), rooted=rooted),
-            clock | {"formulas": clock["formulas"] + scalars["formulas"] + entries["formulas"]},
+            self._entry(Ramp, [ramp], walls=own, holds=bool(outside)),
+            self._entry(Traits, [clock, *scalars, *entries]),
             *(group for group in (gates, walls) if group and group.get("formulas", True)),
-            self._entry(InTime, [ramp], groups=present or [[clock, 1, 8]]),
+            self._entry(InTime, [ramp], groups=present or [[self._entry(Traits, [clock]), 1, 8]]),
         ]
+
+    def _quickest(self) -> float:
+        """The least time in which the generator changes smooth data by as much as they vary."""
+        y = torch.cat(
+            [self.y[:512], self.time.at(self.time.draw(64, Random(self.y.device), "mixture"), 0.0)]
+        )
+        jet = self._jets(self.start)(y, self.problem.equation.generator(y))
+        speed = float(jet.image.abs().max())
+        return (
+            max(float(jet.value.std()) / speed, QUICKEST * self.time.length) if speed else math.inf
+        )
 
     def _tree(self, text: str, **parts: Node) -> Node:
         return parse(text, "a feature").with_names(parts)
@@ -100,11 +117,20 @@ class _Designer:
     def _formula(self, tree: Node) -> Formula:
         return Formula(tree, self.scope, self.time.key)
 
+    def _jets(self, tree: Node) -> FormulaJets:
+        return FormulaJets([tree], self.scope)
+
     def _values(self, tree: Node) -> Tensor:
-        return FormulaJets(self._formula(tree)).values(self.y)
+        return self._jets(tree).values(self.y)
 
     def _entry(self, made: Any, trees: list[Node], **more: Any) -> Entry:
-        return {"kind": made.kind, "formulas": [stored(self._formula(t)) for t in trees]} | more
+        kept = [stored(self._formula(tree)) for tree in trees]
+        constants = {name: value for own in kept for name, value in own["constants"].items()}
+        return {
+            "kind": made.kind,
+            "formulas": [own["nodes"] for own in kept],
+            "constants": constants,
+        } | more
 
     def _can_store(self, tree: Node) -> bool:
         return tree.names <= {"x", "t", *self.scope.constants} and tree.ops.isdisjoint(PARTIALS)
@@ -124,7 +150,7 @@ class _Designer:
             """The deviation that the argument gains in the time left, where it is nearest to 0."""
             y = self.y[:256]
             generator = self.problem.equation.generator(y)
-            jet = FormulaJets(self._formula(argument))(y, generator)
+            jet = self._jets(argument)(y, generator)
             rows = jet.value.abs().amin(1).argsort()[: 32 if jet.value.shape[1] == 1 else len(y)]
             speed = float(generator.diffusion.along(jet.gradient)[rows].median().sqrt())
             return (
@@ -133,7 +159,7 @@ class _Designer:
 
         return softened(tree, width, parts)
 
-    def _traits(self) -> tuple[Entry, Entry]:
+    def _traits(self) -> tuple[list[Node], list[Node]]:
         """The numbers through which the formulas depend on x, and the terms that they add up."""
         problem, others = self.problem, [self.time.obstacle, *self.problem.equation.formulas]
         trees = [self.start, *(own.inlined() for own in others if own)]
@@ -146,7 +172,7 @@ class _Designer:
         summed = [n.args[0] for n in reduced if n.op in ("sum", "mean") and n.args[0].op != "name"]
         scalars = self._distinct([self.start, *reduced, *self.kinks], lambda size: size == 1)
         entries = self._distinct([*self.kinks, *summed], lambda size: 1 < size <= MOST_ENTRIES)
-        return self._entry(Traits, scalars[:MOST_SCALARS]), self._entry(Traits, entries[:1])
+        return scalars[:MOST_SCALARS], entries[:1]
 
     def _smooth_in_x(self, tree: Node) -> bool:
         return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
@@ -185,7 +211,7 @@ class _Designer:
         speeds = Walls(self.problem.domain, fixed, self.faces.free).speeds(
             x, self.problem.equation.generator(x)
         )
-        time = stored(self._formula(self._tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)))
+        time = self._entry(Traits, [self._tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)])
         faces = {"fixed": fixed, "free": self.faces.free, "speeds": speeds.tolist()}
         return {"kind": Survival.kind, "time": time, "multiples": MULTIPLES} | faces
 
@@ -208,7 +234,7 @@ class _Designer:
             or boundary.manufactured
         ):
             return None
-        values = FormulaJets(self._formula(tree)).values
+        values = self._jets(tree).values
         finite = (
             tree.ops.isdisjoint(["atan2", "log", "norm", "sqrt"])
             and values(self.y).isfinite().all()

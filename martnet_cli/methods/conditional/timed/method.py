@@ -12,7 +12,6 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
@@ -22,7 +21,6 @@ from martnet_cli.methods.conditional.timed.design import design_timed
 from martnet_cli.methods.conditional.timed.error_field import TimedErrorField, timed_effort
 from martnet_cli.methods.conditional.timed.review import TimedReviewer
 from martnet_cli.methods.conditional.timed.states import at_times, fresh_paths, timed_states
-from martnet_cli.methods.conditional.weights import residual_weight
 from martnet_cli.networks.features.timed import Start
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
@@ -48,7 +46,7 @@ class Timed(Conditional):
         self.reviewed, self.value_uncertainty = 0, cast(float | None, None)
 
     def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
-        """The network's scale is what the start's residual, or its boundary misfit, adds up to."""
+        """The network's scale is what the start's defect adds up to along a path."""
         problem, random = self.problem, Random(self.problem.device, "pilot")
         y = timed_states(
             problem, fresh_paths(problem, None, 1024, random), sample_count(problem, 4096), random
@@ -57,20 +55,12 @@ class Timed(Conditional):
         model = framed_model(
             problem.horizon.domain, spec, y, Random(problem.device, self.settings.seed, "weights")
         )
-        defect, time, y = Defect(problem, model), exit_time(problem), y[:512]
-        residual = defect.residual(y, measuring_frame(y.shape[1], random)) * residual_weight(
-            defect, y
-        )
-        sizes = [time * _rms(residual), 1e-3 * float(model.evaluate(y).std())]
-        length = math.sqrt(diffusivity(problem) * time)
-        if problem.domain.bounded:
-            met = defect.misfit(
-                at_times(problem, problem.region.surface.sample(512, random), random)
-            )
-            sizes.append(
-                _rms(met.value * torch.where(met.fixed, 1, 1 / (1 / length + met.rate.abs())))
-            )
-        return model, Scales(0.0, math.hypot(*sizes) or 1.0, time, length, 0.0)
+        time, starts = exit_time(problem), y[: max(16, sample_count(problem, 1024) // 8)]
+        size = 1e-3 * float(model.evaluate(y[:512]).std())
+        with suppress(NoEstimateError):
+            field = TimedErrorField(problem, model, timed_effort(0, problem), random)
+            size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
+        return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 
     def _is_unstable(self) -> bool:
         """A rate can make changes grow only for a finite time."""
@@ -148,7 +138,3 @@ class Timed(Conditional):
         state, self._paths = dict(state), None
         self.policy, self.value_uncertainty = state.pop("policy"), state.pop("value_uncertainty")
         super().load_state(state)
-
-
-def _rms(values: Tensor) -> float:
-    return float(values.nan_to_num(0, 0, 0).square().mean().sqrt())

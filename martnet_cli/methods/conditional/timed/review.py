@@ -1,6 +1,7 @@
 """The reviews of a model with time. With a control, each solve moves the paths for the next."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from torch import Tensor
@@ -10,13 +11,19 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import row_count
 from martnet_cli.methods.common.samples import draw_boundary
+from martnet_cli.methods.conditional.error_field import NoEstimateError
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
-from martnet_cli.methods.conditional.review import Reviewer
+from martnet_cli.methods.conditional.review import Kept, Reviewer
 from martnet_cli.methods.conditional.timed.error_field import TimedErrorField, timed_effort
 from martnet_cli.methods.conditional.timed.states import at_times, fresh_paths, timed_states
 from martnet_cli.networks.network import Span
 from martnet_cli.paths.source import Source
 
+LEAST_ROWS = 8000
+"""With fewer, the corners of space and time that few states reach are left loose."""
+RIVAL_REPEATS = 12
+WORTH_PATHS, MARGIN = 3000, 2.0
+"""Paths judge a defect within this factor of the tolerance, and their error counts so much more."""
 POLICIES, GAIN = 6, 0.5
 """Rounds of policy iteration, which end when one leaves this share of the defect."""
 
@@ -38,7 +45,7 @@ class TimedReviewer(Reviewer):
         random: Random,
         deadline: Deadline,
     ) -> Collocation:
-        rows, least = row_count(self.model.network.counts[which]), math.inf
+        rows, least = max(LEAST_ROWS, row_count(self.model.network.counts[which])), math.inf
         for _ in range(POLICIES):
             fit = self._collocation(
                 self._states(min(rows, 20_000_000 // self.problem.dim), random), random
@@ -53,6 +60,18 @@ class TimedReviewer(Reviewer):
             least = defect
         return fresh
 
+    def _assessed(self, kept: Kept, fresh: Collocation) -> float:
+        """A solve's defect is mostly at a few states that it did not reach. So if it is small, the
+        error along paths stands in for it: over the region's variation, or over a point's value."""
+        if not self.tolerance < kept["defect"] < WORTH_PATHS * self.tolerance:
+            return float(kept["defect"])
+        time = self.problem.horizon
+        u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
+        size = float(u.std() if time.point is None else u.abs().mean()) + 1e-300
+        with suppress(NoEstimateError):
+            return float(min(kept["defect"], MARGIN * self._error(0) / size))
+        return float(kept["defect"])
+
     def _boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
         return at_times(self.problem, draw_boundary(self.problem, count, fixed, random), random)
 
@@ -60,7 +79,7 @@ class TimedReviewer(Reviewer):
         return states
 
     def _error(self, step: int) -> float:
-        effort = replace(timed_effort(step // 4, self.problem), rounds=1)
+        effort = replace(timed_effort(0, self.problem), points=32, repeats=RIVAL_REPEATS, rounds=1)
         field = TimedErrorField(
             self.problem, self.model, effort, Random(self.problem.device, "rivals", self.seed)
         )

@@ -1,5 +1,7 @@
 """Where and when a model with time is tested."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,26 +29,21 @@ LONGEST_PUSH = 3.0
 
 
 def draw_left(problem: Problem, count: int, random: Random) -> Tensor:
-    """Times that are left. Half are even in their root, and within a few lifetimes of a path."""
+    """Times that are left. They crowd to both ends, and some to a small part of a lifetime."""
     length, unit = problem.horizon.length, 1e-4 + (1 - 1e-4) * random.uniform(count)
-    return torch.where(
-        random.uniform(count) < 0.5, length * unit, min(length, 8 * exit_time(problem)) * unit**2
-    )
+    early = min(length, 8 * exit_time(problem)) * unit**3
+    return torch.where(random.uniform(count) < 0.7, length * (math.pi / 2 * unit).sin() ** 2, early)
 
 
 def timed_states(problem: Problem, paths: Paths, count: int, random: Random) -> Tensor:
     time, left = problem.horizon, draw_left(problem, count, random)
-    age, choice = time.length - left, random.uniform(count)
-    age = torch.where(
-        choice < LATE,
-        age * random.uniform(count),
-        age + AHEAD * time.length * random.uniform(count) ** 3,
-    )
-    which = random.integers(len(paths), count)
-    steps = (age / paths.dt + random.uniform(count)).long()
-    x = paths.x(
-        paths.first[which] + steps.minimum(paths.length[which] - 1 - paths.exited[which].long())
-    )
+    age, unit = time.length - left, random.uniform(count) ** 3
+    age = torch.where(random.uniform(count) < LATE, age * unit, age + AHEAD * time.length * unit)
+    which, steps = random.integers(len(paths), count), age / paths.dt
+    first, last = paths.first[which], paths.last[which] - paths.exited[which].long()
+    before, after = (paths.x((first + steps.long() + more).minimum(last)) for more in (0, 1))
+    x = before.lerp(after, steps.frac().sqrt()[:, None])  # a path spreads as the root of the time
+    x = torch.where(problem.domain.inside(x)[:, None], x, before)
     if problem.domain.kind != "space":
         x = torch.where(
             random.uniform(count, 1) < IN_DOMAIN, problem.region.mixture(count, random), x

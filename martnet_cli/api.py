@@ -1,5 +1,6 @@
 """Solving a problem and using its solution from Python."""
 
+import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,8 @@ from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.geometry.space_time import SpaceTime
+from martnet_cli.networks.coverage import UNCOVERED, uncovered
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.figures import draw_run
@@ -23,6 +26,7 @@ from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.run import Run
 
 Array = NDArray[np.float64]
+Time = Tensor | ArrayLike | None
 
 
 class Solution:
@@ -30,51 +34,67 @@ class Solution:
 
     Points have shape (..., dim). Values have shape (...), or (..., k) for k eigenfunctions, and are
     nan outside the domain. A tensor gives a tensor that autograd can pass through, and anything
-    else a NumPy array.
+    else a NumPy array. With time, `t` is a number or an array, and by default the far end.
     """
 
     def __init__(self, folder: RunFolder, device: str) -> None:
         self._model, state = folder.model(choose_device(device))
         self.folder: Path = folder.path
-        self.dim: int = state["dim"]
+        self.dim: int = self._model.domain.space.dim
         self.eigenvalues: list[float] = state["eigenvalues"]
         self.summary: dict[str, Any] = folder.summary() or {}
 
     @overload
-    def __call__(self, points: Tensor) -> Tensor: ...
+    def __call__(self, points: Tensor, t: Time = None) -> Tensor: ...
     @overload
-    def __call__(self, points: ArrayLike) -> Array: ...
-    def __call__(self, points: Any) -> Any:
-        return self._evaluate(points, "value")
+    def __call__(self, points: ArrayLike, t: Time = None) -> Array: ...
+    def __call__(self, points: Any, t: Time = None) -> Any:
+        return self._evaluate(points, t, "value")
 
     @overload
-    def gradient(self, points: Tensor) -> Tensor: ...
+    def gradient(self, points: Tensor, t: Time = None) -> Tensor: ...
     @overload
-    def gradient(self, points: ArrayLike) -> Array: ...
-    def gradient(self, points: Any) -> Any:
+    def gradient(self, points: ArrayLike, t: Time = None) -> Array: ...
+    def gradient(self, points: Any, t: Time = None) -> Any:
         """Shape (..., dim), or (..., k, dim)."""
-        return self._evaluate(points, "gradient")
+        return self._evaluate(points, t, "gradient")[..., : self.dim]
 
     @overload
-    def log(self, points: Tensor) -> Tensor: ...
+    def log(self, points: Tensor, t: Time = None) -> Tensor: ...
     @overload
-    def log(self, points: ArrayLike) -> Array: ...
-    def log(self, points: Any) -> Any:
+    def log(self, points: ArrayLike, t: Time = None) -> Array: ...
+    def log(self, points: Any, t: Time = None) -> Any:
         """log |u|, which stays finite where an eigenfunction underflows."""
-        return self._evaluate(points, "log")
+        return self._evaluate(points, t, "log")
 
-    def _evaluate(self, points: Any, quantity: Quantity) -> Any:
-        x = (
-            points
-            if isinstance(points, Tensor)
-            else torch.tensor(np.array(points, dtype=np.float64))
-        )
+    def _evaluate(self, points: Any, t: Time, quantity: Quantity) -> Any:
+        x, domain = _tensor(points), self._model.domain
         if x.shape[-1:] != (self.dim,):
             raise InputError(f"points: their shape is {tuple(x.shape)}. Give (..., {self.dim}).")
-        flat = x.reshape(-1, self.dim).to(self._model.domain.device, torch.float64)
+        if isinstance(domain, SpaceTime):
+            x = _joined(x.double(), _tensor(domain.far if t is None else t))
+        elif t is not None:
+            raise InputError("t: this run's problem has no time. Leave it out.")
+        flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
+        if far := int(uncovered(self._model, flat.detach()).sum()):
+            logging.getLogger(__name__).warning(UNCOVERED, far, len(flat))
         result = predict(self._model, flat, quantity).squeeze(1)
         result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
-        return result if isinstance(points, Tensor) else result.numpy()
+        return result if isinstance(points, Tensor) else result.detach().numpy()
+
+
+def _tensor(given: Any) -> Tensor:
+    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=np.float64))
+
+
+def _joined(x: Tensor, t: Tensor) -> Tensor:
+    try:
+        shape = torch.broadcast_shapes(x.shape[:-1], t.shape)
+    except RuntimeError:
+        raise InputError(
+            f"t: its shape {tuple(t.shape)} does not fit points of shape {tuple(x.shape)}."
+        ) from None
+    return torch.cat([x.expand(*shape, -1), t.to(x).expand(shape)[..., None]], -1)
 
 
 @torch.inference_mode(False)

@@ -52,6 +52,12 @@ class PaperSettings(Section):
         return min(sizes), max(sizes)
 
 
+class RivalSettings(Section):
+    name: Literal["deep_bsde", "fbsnn"]
+    batch: PositiveInt
+    time_steps: PositiveInt
+
+
 class NetworkSettings(Section):
     body: str
     widths: Annotated[list[PositiveInt], Field(min_length=1)]
@@ -126,7 +132,9 @@ class Settings(Section):
     seed: int
     device: str
     threads: PositiveInt | Auto
-    method: Annotated[ConditionalSettings | PaperSettings, Field(discriminator="name")]
+    method: Annotated[
+        ConditionalSettings | PaperSettings | RivalSettings, Field(discriminator="name")
+    ]
     network: NetworkSettings
     sampler: SamplerSettings
     loss: LossSettings

@@ -4,9 +4,12 @@ from pathlib import Path
 
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.settings import ConditionalSettings
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.methods.build import RIVALS
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import differences, obtain, shared_name
+from martnet_cli.problem.idle import idle_axes, without_idle
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.validation import validate
 
@@ -21,6 +24,13 @@ def run(words: list[str]) -> int:
             "method: for an eigenproblem the default method's paths follow the eigenfunction as it "
             "is learnt, so they cannot be made ahead. Add method=paper, or just train."
         )
+    if settings.method.name in RIVALS or (problem.time and problem.equation.nonlinear_in_gradient):
+        raise InputError(
+            "method: these paths are made as training goes, since they follow a control or belong "
+            "to a rival method. Just train."
+        )
+    if isinstance(settings.method, ConditionalSettings) and settings.method.drop_idle:
+        problem = without_idle(problem, tuple(idle_axes(problem)))
     plan = make_plan(problem, settings.sampler)
     file = Path(settings.sampler.file or f"outputs/{job.name}/{shared_name(problem, plan)}")
     if changed := differences(obtain(file, problem, plan).plan, plan):

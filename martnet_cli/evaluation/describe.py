@@ -31,7 +31,9 @@ def describe(problem: Problem) -> list[str]:
     diffusion, drift = at.generator.diffusion, at.generator.drift
     kind = f"{'linear' if equation.is_linear else 'nonlinear'} boundary value problem"
     right = "c*u + f" + ("" if equation.is_linear else " + the nonlinear terms")
-    if problem.is_density:
+    if problem.time:
+        kind = kind.replace("boundary value", f"{problem.time.key} value")
+    elif problem.is_density:
         kind, right = "stationary density, with integral 1", "c*u"
     elif problem.is_eigen:
         adjoint = "self-adjoint" if is_self_adjoint(problem, x[:32]) else "not self-adjoint"
@@ -39,10 +41,12 @@ def describe(problem: Problem) -> list[str]:
     form = ("a multiple of the identity", "diagonal", "a full matrix")[diffusion.value.ndim - 1]
     scaled = f"the equation times {equation.factor}"
     scaled += ", over its diffusion in u" * bool(equation.divisor)
+    clock = "" if not problem.time else "dt(u) + " if problem.time.direction > 0 else "-dt(u) + "
+    scaled = "the equation over the size of its dt(u)" if problem.time else scaled
     rows = {
         "problem": kind,
         "domain": f"{domain.spec['shape']} in dimension {problem.dim}",
-        "read as": f"tr(A hess u)/2 + mu . grad u = {right}   ({scaled})",
+        "read as": f"{clock}tr(A hess u)/2 + mu . grad u = {right}   ({scaled})",
         "diffusion A": f"{form}, eigenvalues {_span(diffusion[:32].eigenvalues())}",
         "drift mu": "none"
         if drift is None or not drift.any()
@@ -56,6 +60,16 @@ def describe(problem: Problem) -> list[str]:
     if domain.kind != "space":
         rows["domain"] += f", within {_corner(domain.low)} to {_corner(domain.high)}"
     rows["domain"] += "".join(f", periodic in x[{axis}]" for axis in domain.glued)
+    if time := problem.time:
+        place = (
+            f"the {time.region.domain.spec['shape']}"
+            if time.point is None
+            else show_point(time.point)
+        )
+        rows["time"] = f"from {time.start:g} to {time.end:g}; u is given at {time.given:g}"
+        rows["wanted"] = f"at t = {time.far:g}, on {place}"
+        if time.obstacle:
+            rows["obstacle"] = str(problem.spec["obstacle"])
     if crossings := draw_crossings(problem, 256, random):
         low, high = crossings.conductance.aminmax(dim=0)
         count = len(find_interfaces(problem))

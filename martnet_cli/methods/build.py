@@ -10,9 +10,11 @@ from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
+from martnet_cli.methods.rivals.deep_bsde import DeepBsde
+from martnet_cli.methods.rivals.fbsnn import Fbsnn
 from martnet_cli.problem.problem import Problem
 
-RIVALS: dict[str, Any] = {}
+RIVALS: dict[str, type[DeepBsde | Fbsnn]] = {"deep_bsde": DeepBsde, "fbsnn": Fbsnn}
 
 
 def build_method(

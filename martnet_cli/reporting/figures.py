@@ -9,10 +9,12 @@ from torch import Tensor
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.memory import lasting_objects
+from martnet_cli.geometry.space_time import SpaceTime, with_time
+from martnet_cli.networks.coverage import uncovered
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
-from martnet_cli.reporting.lines import exact_like, lines, plane, values_inside
+from martnet_cli.reporting.lines import exact_like, lines, plane, values_inside, window
 from martnet_cli.reporting.predictions import column_name
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import read_metrics
@@ -59,8 +61,11 @@ def array(values: Tensor) -> Any:
 def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     """Without the problem there is no exact solution to show."""
     name, floating = folder.record()["name"], problem is not None and is_floating(problem)
-    save(_solution(name, model, problem, floating), folder.figures / "solution.png")
-    if model.domain.dim in (2, 3):
+    if isinstance(model.domain, SpaceTime):
+        save(_over_time(name, model, model.domain, problem), folder.figures / "solution.png")
+    else:
+        save(_solution(name, model, problem, floating), folder.figures / "solution.png")
+    if model.domain.space.dim in (2, 3):
         save(_map(name, model, problem, floating), folder.figures / "map.png")
     metrics = read_metrics(folder.metrics_file)
     if metrics:
@@ -92,8 +97,40 @@ def _solution(name: str, model: Model, problem: Problem | None, floating: bool) 
     return figure
 
 
+def _over_time(name: str, model: Model, domain: SpaceTime, problem: Problem | None) -> "Figure":
+    """Along lines at a few times, and at the centre over time. What paths did not cover is left
+    out."""
+
+    def shown(y: Tensor) -> Any:
+        return array(torch.where(uncovered(model, y), torch.nan, values_inside(model, y)[:, 0]))
+
+    chosen, exact = lines(model, (1,)), problem.exact if problem else None
+    figure, axes = panels(1, len(chosen) + 1, f"{name}: the solution over time")
+    times = torch.linspace(domain.given, domain.far, 129, device="cpu").to(domain.center)
+    for axis, line in zip(axes[0], chosen, strict=False):
+        for t in times[[0, 16, 64, 128]].tolist()[3 * domain.only_far :]:
+            axis.plot(array(line.position), shown(with_time(line.x, t)), label=f"t = {t:.3g}")
+        if exact:
+            axis.plot(
+                array(line.position),
+                array(exact.scalar(with_time(line.x, domain.far))),
+                **EXACT_STYLE,
+            )
+        axis.set(title=line.label, xlabel="distance from the centre")
+    y = with_time(window(model)[0].expand(len(times), -1), times)
+    axes[0, -1].plot(array(times), shown(y), marker="o" * domain.only_far)
+    if exact:
+        axes[0, -1].plot(array(times), array(exact.scalar(y)), **EXACT_STYLE)
+    axes[0, -1].set(title="at the centre", xlabel="t")
+    axes[0, 0].legend(fontsize="small")
+    return figure
+
+
 def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "Figure":
     x = plane(model)
+    name += "".join(f", x[2] = {z:.3g}" for z in x[0, 2:].tolist())
+    if isinstance(model.domain, SpaceTime):
+        x, name = with_time(x, model.domain.far), f"{name}, t = {model.domain.far:g}"
     side, values = round(len(x) ** 0.5), values_inside(model, x)
     maps = {column_name(mode): column for mode, column in enumerate(values.T)}
     if (exact := exact_like(problem, model, x, floating)) is not None:
@@ -101,7 +138,7 @@ def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "F
     figure, axes = panels(
         -(-len(maps) // 4),
         min(len(maps), 4),
-        name + "".join(f", x[2] = {z:.3g}" for z in x[0, 2:].tolist()),
+        name,
     )
     extent = array(torch.stack([x[0, :2], x[-1, :2]], 1).flatten())
     aspect = "equal" if 0.2 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 5 else "auto"

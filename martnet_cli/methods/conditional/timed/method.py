@@ -30,6 +30,8 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 
 STEERED_PATHS = 2048
+FULL_STEPS_DIM = 12
+"""Steps cost more above this dimension, and with a control or an obstacle, so a run takes fewer."""
 
 
 class Timed(Conditional):
@@ -40,6 +42,9 @@ class Timed(Conditional):
     ) -> None:
         super().__init__(problem, settings, team, spec)
         self.steered = problem.equation.nonlinear_in_gradient
+        slower = max(1.0, problem.dim / FULL_STEPS_DIM) ** 0.75
+        slower *= 1.4 if self.steered or problem.horizon.obstacle else 1
+        self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
         self.policy: dict[str, Any] = {}
         self._paths: Paths | None = None

@@ -53,7 +53,7 @@ class PaperSettings(Section):
 
 
 class RivalSettings(Section):
-    name: Literal["deep_bsde", "fbsnn"]
+    name: Literal["deep_bsde", "fbsnn", "semigroup"]
     batch: PositiveInt
     time_steps: PositiveInt
 
@@ -126,6 +126,7 @@ class TrainerSettings(Section):
     log_every: PositiveInt | Auto
     figures: bool
     tensorboard: bool = False
+    stop_stalled: bool = False
 
 
 class Settings(Section):

@@ -32,6 +32,8 @@ def run(words: list[str]) -> int:
         ended_by = (folder.summary() or {}).get("stopped_by")
         if ended_by in ("max_seconds", "tolerance") and f"trainer.{ended_by}" not in changed:
             settings["trainer"][ended_by] = None
+        if ended_by == "stalled" and "trainer.stop_stalled" not in changed:
+            settings["trainer"]["stop_stalled"] = False
     extend = bool(changed & {"trainer.steps", "trainer.max_seconds", "trainer.tolerance"})
     resume(folder, read_settings(settings), extend)
     return 0

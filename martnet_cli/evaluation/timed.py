@@ -27,16 +27,14 @@ def estimate_timed(
     field = TimedErrorField(problem, model, effort, Random(problem.device, "estimate", seed))
     at_point = problem.horizon.point is not None
     u = model.evaluate(field.points(1 if at_point else sample_count(problem, 1024)))
-    size, value = float(u.square().mean().sqrt()) + 1e-300, {}
+    size = float(u.square().mean().sqrt()) + 1e-300
+    value = {"value": float(u), "value_uncertainty": None} if at_point else {}
+    if model.domain.spec["only_far"]:
+        note = "This method gives u at the far end alone, with no estimate of its error."
+        reason = "it needs u at all times"
+        return {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]} | value
+    found: dict[str, Any]
     try:
-        if model.domain.spec["only_far"]:
-            found = {"error_estimate": None, "error_estimate_reason": "it needs u at all times"}
-            note = "This method gives u at the far end alone, with no estimate of its error."
-            return (
-                found
-                | {"notes": [note]}
-                | ({"value": float(u), "value_uncertainty": None} if at_point else {})
-            )
         if at_point and uncertainty is None:
             measured = field.at_point()
             uncertainty = abs(measured.error) + measured.uncertainty
@@ -56,7 +54,7 @@ def estimate_timed(
     except NoEstimateError as reason:
         found, uncertainty = graded(str(reason), math.inf), None
     if at_point:
-        value = {"value": float(u), "value_uncertainty": uncertainty}
+        value["value_uncertainty"] = uncertainty
     if found["verdict"] == "poor" and (warning := blow_up_warning(problem)):
         found["warnings"].insert(0, warning)
     return found | value

@@ -90,7 +90,8 @@ class Surface:
 
     def _draw(self, index: int, count: int, random: Random) -> BoundaryPoints:
         if not count and self.sources[index].log_areas is None:
-            return BoundaryPoints(*[self.domain.low[None][:0]] * 2, self.domain.low[:0].long())
+            none = self.domain.low[None][:0]
+            return BoundaryPoints(none, none, none[:, 0].long())
         if index in self.layers:
             x = self.interior.sample(count, random)
             near = self.domain.primitives[index].gaps(x).abs() < self.layers[index]

@@ -12,9 +12,14 @@ from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
 from martnet_cli.methods.rivals.deep_bsde import DeepBsde
 from martnet_cli.methods.rivals.fbsnn import Fbsnn
+from martnet_cli.methods.rivals.semigroup import Semigroup
 from martnet_cli.problem.problem import Problem
 
-RIVALS: dict[str, type[DeepBsde | Fbsnn]] = {"deep_bsde": DeepBsde, "fbsnn": Fbsnn}
+RIVALS: dict[str, type[DeepBsde | Fbsnn | Semigroup]] = {
+    "deep_bsde": DeepBsde,
+    "fbsnn": Fbsnn,
+    "semigroup": Semigroup,
+}
 
 
 def build_method(

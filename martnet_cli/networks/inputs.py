@@ -56,6 +56,7 @@ class Inputs:
             image, slope = body_inputs(at.image, dim, False, gain, seen), gain * at.slope
         # Lengths move from the slopes to the diffusion, which keeps both within float32's range.
         unit = slope.abs().max()
+        unit = unit if unit > 0 else at.gradient.abs().max()
         slope = slope if periodic else slope * seen
         cast = (part.to(dtype) for part in (value, image, slope / unit, at.gradient / unit))
         value, image, slope, gradient = cast

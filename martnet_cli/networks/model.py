@@ -23,7 +23,8 @@ class Model(nn.Module):
         self.network = Network(chart, spec, random)
         self.terms = Features(chart, spec["features"], "term")
         factors = build_features(chart, spec["features"], "factor")
-        self.factor = next((found for found in factors if isinstance(found, Factor)), None)
+        self.factors = [found for found in factors if isinstance(found, Factor)]
+        self.factor = self.factors[0] if self.factors else None
 
     @property
     def chunk(self) -> int:

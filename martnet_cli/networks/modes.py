@@ -1,7 +1,9 @@
 """Eigenfunctions: the ground state is B(x) exp(N(x)), and the others are that times f_k(x).
 
-This form cannot collapse to zero, and its logarithm does not underflow. In `space`, N is a fixed
-confining quadratic plus a bounded network, so the state always decays.
+This form cannot collapse to zero, and its logarithm does not underflow. B is the product of the
+factors. In `space`, N is a fixed confinement plus a bounded network, so the state always decays.
+The confinement is -q/2 for a quadratic q, or with a `tail` c it is c - sqrt(c^2 + c q), which is
+the same near the centre and makes the decay exponential.
 """
 
 import math
@@ -24,6 +26,8 @@ class Modes(Model):
     mixing: Tensor
     log_peak: Tensor
     peak: Tensor
+    anchors: Tensor
+    """Points, and the logarithms of weights with which u^2 there adds up to its integral."""
 
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__(domain, spec, random)
@@ -33,6 +37,9 @@ class Modes(Model):
         self.register_buffer("mixing", domain.center.new_ones(spec["outputs"]).diag())
         self.register_buffer("log_peak", domain.center.new_zeros(()))
         self.register_buffer("peak", domain.center.clone())
+        self.tail: float | None = spec.get("tail")
+        count = spec.get("anchors", 0)
+        self.register_buffer("anchors", self.peak.new_zeros(count, domain.dim + 1), count > 0)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.domain.wrap(x) if self.domain.glued else x
@@ -40,8 +47,8 @@ class Modes(Model):
             return self.terms(x)
         output = self.network(x)
         ground = (output[:, 0] + self._confinement(x) - self.log_peak).exp()
-        if self.factor:
-            ground = ground * self.factor(x)[:, 0]
+        for factor in self.factors:
+            ground = ground * factor(x)[:, 0]
         return ground[:, None] * (self.ratios(output) @ self.mixing)
 
     def log_magnitude(self, x: Tensor) -> Tensor:
@@ -57,6 +64,13 @@ class Modes(Model):
         self.log_peak += logarithm
         if (products := self.terms.of_kind(Products)) and products.size:
             products.coefficients *= math.exp(-logarithm / self.domain.dim)
+
+    @torch.no_grad()
+    def keep_norm(self, dtype: torch.dtype = torch.float64) -> None:
+        """Scale the ground state so that u^2 has the integral 1, if there are anchors."""
+        if len(self.anchors):
+            terms = 2 * self.log_ground(self.anchors[:, :-1], dtype) + self.anchors[:, -1]
+            self.log_peak.copy_(terms.logsumexp(0) / 2)
 
     def log_ground(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Up to a constant."""
@@ -74,12 +88,17 @@ class Modes(Model):
 
     def log_envelope(self, x: Tensor) -> Tensor:
         """The part of the logarithm that is not trained."""
-        return self._confinement(x) + self.factor.log(x) if self.factor else self._confinement(x)
+        return sum((factor.log(x) for factor in self.factors), self._confinement(x))
 
     def envelope_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """The gradient of `log_envelope`, and the generator applied to it."""
-        if self.factor:
-            return self.factor.log_derivatives(x, generator)
+        gradient, image = self._confinement_derivatives(x, generator)
+        for factor in self.factors:
+            own_gradient, own_image = factor.log_derivatives(x, generator)
+            gradient, image = gradient + own_gradient, image + own_image
+        return gradient, image
+
+    def _confinement_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         if not self.confined:
             return torch.zeros_like(x), x.new_zeros(len(x))
         gradient = (self.network.chart.center - x) @ self.precision
@@ -87,10 +106,22 @@ class Modes(Model):
             curvature = (generator.diffusion.value * self.precision).sum((1, 2))
         else:
             curvature = generator.diffusion.diagonal() @ self.precision.diagonal()
-        return gradient, generator.transport(gradient) - curvature / 2
+        image = generator.transport(gradient) - curvature / 2
+        if self.tail is None:
+            return gradient, image
+        slope = (1 + self._quadratic(x) / self.tail).rsqrt()
+        bend = slope**3 / self.tail
+        return slope[:, None] * gradient, slope * image + bend * generator.diffusion.along(
+            gradient
+        ) / 2
 
     def _confinement(self, x: Tensor) -> Tensor:
         if not self.confined:
             return torch.zeros_like(x[:, 0])
+        if self.tail is None:
+            return -self._quadratic(x) / 2
+        return self.tail * (1 - (1 + self._quadratic(x) / self.tail).sqrt())
+
+    def _quadratic(self, x: Tensor) -> Tensor:
         offset = x - self.network.chart.center
-        return -((offset @ self.precision) * offset).sum(1) / 2
+        return ((offset @ self.precision) * offset).sum(1)

@@ -67,7 +67,7 @@ def _glued_series(degree: int) -> Any:
         series[number, number - 2] = -1 if number % 2 else -((number / (number - 2)) ** 2)
         series[number] /= 2
     for number, wave in zip(range(1, degree + 1), (np.sin, np.cos), strict=False):
-        series[number] = chebyshev.chebinterpolate(lambda z, wave=wave: wave(np.pi * z), longest)
+        series[number] = chebyshev.chebinterpolate(lambda z, f: f(np.pi * z), longest, (wave,))
     return series
 
 

@@ -185,11 +185,12 @@ class Equation:
     def _check_eigen_form(self, by_degree: list[list[Node]]) -> None:
         with_lam = [term for term in by_degree[1] if "lam" in term.names]
         if (
-            by_degree[NONLINEAR]
-            or "lam" in self._free.tree.names
+            self.nonlinear_in_gradient
+            or "lam" in self._free.tree.names | self._nonlinear.tree.names
             or any(degree(term, {"lam"}) > 1 or "grad(u)" in term.names for term in with_lam)
         ):
             raise InputError(
-                "equation: an eigenproblem must be linear in u, with lam only in a term such as "
-                "lam*u or lam*w*u. If lam is meant as a given number, call it something else."
+                "equation: an eigenproblem must be linear in u, or with `normalize: l2` at least "
+                "in grad(u), with lam only in a term such as lam*u or lam*w*u. If lam is meant as "
+                "a given number, call it something else."
             )

@@ -136,7 +136,11 @@ ELEMENTWISE = [
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh"),
     *("exp", "expm1", "log", "log10", "log1p", "sqrt", "abs", "floor", "erf", "erfc", "sigmoid"),
 ]
-REDUCTIONS = {"sum": torch.sum, "prod": torch.prod, "mean": torch.mean}
+REDUCTIONS: dict[str, Callable[..., Tensor]] = {
+    "sum": torch.sum,
+    "prod": torch.prod,
+    "mean": torch.mean,
+}
 """Their second argument, the axis, is given to them as an int."""
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(torch, name)) for name in ELEMENTWISE},

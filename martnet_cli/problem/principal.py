@@ -119,7 +119,8 @@ def _of_hessian(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     if "div" in term.ops or degree(term, {unknown}) > 1:
         raise NotLinearError
     slope = partial(term, unknown)
-    found = [_Term(_ONE, *((slope, None) if unknown == _DIAGONAL else (_ONE, slope)), False)]
+    diagonal = unknown == _DIAGONAL
+    found = [_Term(_ONE, slope, None, False) if diagonal else _Term(_ONE, _ONE, slope, False)]
     mixed = any(n.op in ("+", "where", "list") and unknown in n.names for n in term.walk())
     return found, [term.with_names({unknown: zero(unknown)})] * mixed
 

@@ -100,6 +100,16 @@ class Problem:
                 "normalize: `l2` needs an equation with `lam`, and a density `integral` and no "
                 "`time`."
             )
+        if self.is_eigen and not self.equation.is_linear:
+            if self.normalize != "l2":
+                raise InputError(
+                    "equation: an eigenproblem must be linear in u, unless `normalize: l2` fixes "
+                    "its scale. If lam is meant as a given number, call it something else."
+                )
+            if self.eigenpairs > 1:
+                raise InputError(
+                    "eigenpairs: a nonlinear equation has only its ground state solved."
+                )
         if not isinstance(manufactured := self.spec.get("manufactured", False), bool):
             raise InputError("manufactured: write true or false.")
         if manufactured and (self.exact is None or self.is_eigen):

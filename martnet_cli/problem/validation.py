@@ -97,7 +97,7 @@ def _check_equation(problem: Problem, at: Coefficients) -> None:
     )  # fmt: skip
     if problem.is_eigen:
         _refuse(
-            at.source != 0, x,
+            (at.source + problem.equation.nonlinear(at, 0 * at.source, None)).nan_to_num(0) != 0, x,
             "equation: an eigenproblem may have no term without u. Multiply that term by u, or "
             "if lam is meant as a given number, call it something else.",
         )  # fmt: skip

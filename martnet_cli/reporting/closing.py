@@ -7,6 +7,7 @@ _REASONS = {
     "tolerance": "the tolerance was met",
     "steps": "all steps were taken",
     "max_seconds": "the time was up",
+    "stalled": "further steps were not improving the answer",
 }
 
 
@@ -16,14 +17,12 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
         f"gradient steps ({_REASONS[summary['stopped_by']]})"
     ]
     rows = _eigenvalue_rows(summary)
-    if summary.get("value") is not None:
-        bound = summary["value_uncertainty"]
-        rows.append(
-            (
-                "value",
-                f"{summary['value']:.10g}" + (f" +- {bound:.1e}" if bound else " (unverified)"),
+    for name in ("energy", "value"):
+        if summary.get(name) is not None:
+            bound = summary[f"{name}_uncertainty"]
+            rows.append(
+                (name, f"{summary[name]:.10g}" + (f" +- {bound:.1e}" if bound else " (unverified)"))
             )
-        )
     for name, value in summary.get("errors", {}).items():
         values = value if isinstance(value, list) else [value]
         rows.append((name, "  ".join("-" if v is None else f"{v:.2e}" for v in values)))

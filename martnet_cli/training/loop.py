@@ -16,6 +16,7 @@ from martnet_cli.base.memory import release_freed_memory
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.evaluation.timed import blow_up_warning
 from martnet_cli.methods.method import Method, Term
+from martnet_cli.training.budget import ENDLESS, Review, has_stalled
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import Metrics
 from martnet_cli.training.optimizers import build_optimizer, learning_rate
@@ -38,7 +39,7 @@ def is_review_step(step: int) -> bool:
 
 
 class Trainer:
-    """`stopped_by` is steps, max_seconds or tolerance once training is over."""
+    """`stopped_by` is steps, max_seconds, tolerance or stalled once training is over."""
 
     def __init__(self, method: Method, folder: RunFolder, clock: Callable[[], float]) -> None:
         self.method, self.folder, self.clock, self.team = method, folder, clock, method.team
@@ -53,6 +54,7 @@ class Trainer:
         self.step, self.started, self.saved_step = 0, False, -1
         self.stopped_by: str | None = None
         self.recoveries, self.least_defect = 0, math.inf
+        self.reviews: list[Review] = []
         self.last_told = time.monotonic()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -63,11 +65,12 @@ class Trainer:
         self.stopped_by, self.started = state["stopped_by"], True
         self.recoveries = state.get("recoveries", 0)
         self.least_defect = state.get("least_defect", math.inf)
+        self.reviews = [Review(*own) for own in state.get("reviews", [])]
 
     def run(self) -> None:
         metrics = self._open_metrics()
         bar = tqdm(
-            total=self.steps,
+            total=self.steps if self.steps < ENDLESS else None,
             initial=self.step,
             disable=None if self.team.leads else True,
             leave=False,
@@ -86,11 +89,8 @@ class Trainer:
                 if signal:
                     self._save(metrics)
                     raise Interrupted(int(signal))
-                progress = self.step / max(self.steps, 1)
-                if limit := self.options.max_seconds:
-                    progress = max(progress, now / limit)
                 try:
-                    self._after_step(self._take_step(progress), now, metrics, bar)
+                    self._after_step(self._take_step(self._progress(now)), now, metrics, bar)
                 except _DivergedError as sign:
                     metrics = self._recover(str(sign))
                 bar.update(self.step - bar.n)
@@ -99,6 +99,9 @@ class Trainer:
                     released = now
         if received and self.team.size == 1:
             raise Interrupted(received[0])
+
+    def _progress(self, now: float) -> float:
+        return max(self.step / max(self.steps, 1), now / (self.options.max_seconds or math.inf))
 
     def _open_metrics(self) -> Metrics | None:
         if not self.team.leads:
@@ -153,17 +156,7 @@ class Trainer:
             self.stopped_by = "steps"
         elif now >= (self.options.max_seconds or math.inf):
             self.stopped_by = "max_seconds"
-        defect = None
-        if self.stopped_by or is_review_step(self.step):
-            defect = self.method.review(self.step, last=bool(self.stopped_by))
-            if defect is not None:
-                if not self.stopped_by and defect > BLOWN_UP * max(1, self.least_defect):
-                    raise _DivergedError(
-                        f"The defect has grown to {defect:.0e} by step {self.step}"
-                    )
-                self.least_defect = min(self.least_defect, defect)
-            if defect is not None and defect < (self.options.tolerance or 0):
-                self.stopped_by = "tolerance"
+        defect = self._review(now) if self.stopped_by or is_review_step(self.step) else None
         if self.stopped_by:
             self.method.settle()
         if metrics and (self.stopped_by or self.step % self.log_every == 0):
@@ -172,6 +165,24 @@ class Trainer:
             self._tell(row, bar)
         if self.stopped_by or self.step % self.options.checkpoint_every == 0:
             self._save(metrics)
+
+    def _review(self, now: float) -> float | None:
+        """The method's defect, by which the run may stop."""
+        defect = self.method.review(self.step, last=bool(self.stopped_by))
+        if defect is None:
+            return None
+        if not self.stopped_by and defect > BLOWN_UP * max(1, self.least_defect):
+            raise _DivergedError(f"The defect has grown to {defect:.0e} by step {self.step}")
+        self.least_defect = min(self.least_defect, defect)
+        if defect < (self.options.tolerance or 0):
+            self.stopped_by = "tolerance"
+        elif not self.stopped_by:
+            progress = self._progress(now)
+            rate = learning_rate(self.method.settings.optimizer, self.step, progress)
+            self.reviews.append(Review(self.step, progress, rate, defect))
+            if self.options.stop_stalled and self.options.tolerance and has_stalled(self.reviews):
+                self.stopped_by, defect = "stalled", self.method.review(self.step, last=True)
+        return defect
 
     def _row(self, terms: dict[str, Term], defect: float | None) -> dict[str, float]:
         row = {"step": self.step, "seconds": round(self.clock(), 3)}
@@ -194,7 +205,8 @@ class Trainer:
         bar.set_postfix_str(text, refresh=False)
         if time.monotonic() - self.last_told > 20:
             self.last_told = time.monotonic()
-            log.info("step %d of %d  %s", self.step, self.steps, text, extra={"progress": True})
+            total = f" of {self.steps}" * (self.steps < ENDLESS)
+            log.info("step %d%s  %s", self.step, total, text, extra={"progress": True})
 
     def _save(self, metrics: Metrics | None) -> None:
         methods, model = self.team.gather(self.method.state()), self.method.model
@@ -206,6 +218,7 @@ class Trainer:
                 "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
                 "optimizer": self.optimizer.state_dict(), "methods": methods,
                 "recoveries": self.recoveries, "least_defect": self.least_defect,
+                "reviews": [list(own) for own in self.reviews],
             })  # fmt: skip
         self.saved_step = self.step
 

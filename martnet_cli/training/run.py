@@ -19,6 +19,7 @@ from martnet_cli.methods.build import build_method
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.board import check_installed
+from martnet_cli.training.budget import step_budget
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
 from martnet_cli.training.summary import assessed, outline
@@ -79,7 +80,7 @@ class Run:
         warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
         warnings += trivial_warnings(problem)
         method = build_method(problem, settings, self.team, state and state["spec"])
-        steps = method.default_steps if settings.trainer.steps == "auto" else settings.trainer.steps
+        steps = step_budget(settings.trainer, method.default_steps)
         every = settings.trainer.log_every
         if every == "auto":
             every = 100 if steps >= 4000 else 10 if steps >= 100 else 1

@@ -6,7 +6,6 @@ the two steps repeat (the self-consistent harmonic approximation). A quadratic p
 exactly by the first round.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +14,8 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.methods.eigen.barrier import HARDLY, Barrier, find_barrier
+from martnet_cli.methods.eigen.mean_field import at_zero, potential
 from martnet_cli.problem.problem import Problem
 
 _NO_STATE = "equation: it has no ground state that decays at infinity: "
@@ -38,7 +39,7 @@ class Gaussian:
     def energy(self, problem: Problem, z: Tensor) -> float:
         """The mean local eigenvalue over u^2, from standard normal points `z`."""
         offset = z @ self.root()
-        at, gradient = problem.equation.at(self.center + offset), -offset @ self.precision
+        at, gradient = at_zero(problem, self.center + offset), -offset @ self.precision
         diffusion = at.generator.diffusion
         curvature = (diffusion.matrix() * self.precision).sum((1, 2))
         image = at.generator.transport(gradient) + (diffusion.along(gradient) - curvature) / 2
@@ -51,31 +52,49 @@ def _power(matrix: Tensor, exponent: float, low: float = 1e-300, high: float = 1
     return result
 
 
-def find_gaussian(problem: Problem, random: Random) -> Gaussian:
-    dim, origin = problem.dim, problem.domain.center
+def normal_points(dim: int, random: Random) -> Tensor:
+    """Their mean is exactly 0, and their covariance exactly the identity."""
     z = random.normal(max(dim + 32, 4096 // dim), dim)
     z = torch.cat([z, -z])
-    z = z @ _power(z.T @ z / len(z), -0.5)
-    eye = torch.eye(dim, dtype=z.dtype, device=z.device)
+    return z @ _power(z.T @ z / len(z), -0.5)
+
+
+def find_gaussian(problem: Problem, random: Random) -> tuple[Gaussian, Barrier | None]:
+    """With the barrier beyond which the potential falls away, if it does."""
+    origin, z = problem.domain.center, normal_points(problem.dim, random)
+    eye = torch.eye(problem.dim, dtype=z.dtype, device=z.device)
     fits = (_settle(problem, Gaussian(origin, eye / width**2), z) for width in (1, 1e-4, 1e4, 1e-9))
     best = next((fit for fit in fits if fit is not None), None)
     if best is None:
         raise InputError(f"{_NO_STATE}trial states spread, drift or shrink without limit.{_REMEDY}")
     if problem.equation.generator(z).drift is not None:
-        return best
+        return best, None
     for _ in range(4):
-        energy = best.energy(problem, z)
-        lower = _lowest_far_point(problem, best, energy, random)
-        other = None if lower is None else _settle(problem, Gaussian(lower, best.precision), z)
-        if lower is not None and other is None and _is_open(problem, best, lower, energy):
+        energy, x = best.energy(problem, z), _far_points(problem, best, random)
+        heights = potential(problem, x)
+        if not heights.min() < energy:
+            break
+        lower = x[heights.argmin()]
+        other = _settle(problem, Gaussian(lower, best.precision), z)
+        if other is not None and other.energy(problem, z) <= energy - 1e-3 * abs(energy):
+            best = other
+            continue
+        further = best.center + x.new_tensor([[0.0], [1.0], [10.0], [100.0]]) * (
+            lower - best.center
+        )
+        bottom, *beyond = potential(problem, further).tolist()
+        if max(beyond) >= energy or (other is not None and beyond[-1] >= bottom):
+            break
+        starts = x[heights < min(bottom, energy)]
+        barrier = find_barrier(problem, best.center, best.precision, starts, random)
+        if barrier is None or barrier.leak(0.0) > HARDLY:
+            low = f" Its barrier, about {barrier.height:.3g} high, is too low." if barrier else ""
             raise InputError(
                 f"{_NO_STATE}the potential stays below the lowest level however far one goes "
-                f"towards x = {show_point(lower)}.{_REMEDY}"
+                f"towards x = {show_point(lower)}.{low}{_REMEDY}"
             )
-        if other is None or other.energy(problem, z) > energy - 1e-3 * abs(energy):
-            break
-        best = other
-    return best
+        return best, barrier
+    return best, None
 
 
 def steepened(problem: Problem, fit: Gaussian, reach: Tensor, random: Random) -> Gaussian:
@@ -91,32 +110,16 @@ def steepened(problem: Problem, fit: Gaussian, reach: Tensor, random: Random) ->
     return Gaussian(fit.center, 1.5 * excess * fit.precision) if excess > 1 else fit
 
 
-def _potential(problem: Problem, x: Tensor) -> Tensor:
-    at = problem.equation.at(x)
-    return (at.rate / at.weight).nan_to_num(math.inf)
-
-
-def _lowest_far_point(
-    problem: Problem, fit: Gaussian, energy: float, random: Random
-) -> Tensor | None:
-    """A place outside the state where the potential is below its energy: perhaps a deeper well."""
+def _far_points(problem: Problem, fit: Gaussian, random: Random) -> Tensor:
+    """Places outside the state, where the potential may have a deeper well or fall away."""
     count, dim = max(256, min(8192, 400_000 // problem.dim)), problem.dim
     directions = random.directions(count, dim)
     directions[: count // 2] *= directions[: count // 2].abs() == directions[
         : count // 2
     ].abs().amax(1, keepdim=True)
     directions /= directions.norm(dim=1, keepdim=True)
-    x = (
-        fit.center
-        + (3 + 2 * dim**0.5) * 1000 ** random.uniform(count, 1) ** 2 * directions @ fit.root()
-    )
-    potential = _potential(problem, x)
-    return x[potential.argmin()] if potential.min() < energy else None
-
-
-def _is_open(problem: Problem, fit: Gaussian, point: Tensor, energy: float) -> bool:
-    further = fit.center + point.new_tensor([[1.0], [10.0], [100.0]]) * (point - fit.center)
-    return bool((_potential(problem, further) < energy).all())
+    radii = (3 + 2 * dim**0.5) * 1000 ** random.uniform(count, 1) ** 2
+    return fit.center + radii * directions @ fit.root()
 
 
 def _settle(problem: Problem, fit: Gaussian, z: Tensor) -> Gaussian | None:
@@ -150,15 +153,15 @@ def regress(values: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
 
 def _update(problem: Problem, fit: Gaussian, z: Tensor, stride: float) -> Gaussian | None:
     """One round, in coordinates y = (x - center)/widths."""
-    widths, equation = fit.widths(), problem.equation
+    widths = fit.widths()
     x = fit.center + z @ fit.root()
-    y, at, energy = (x - fit.center) / widths, equation.at(x), fit.energy(problem, z)
+    y, at, energy = (x - fit.center) / widths, at_zero(problem, x), fit.energy(problem, z)
     diffusion = at.generator.diffusion.matrix().mean(0) / widths / widths[:, None]
     unit = diffusion.diagonal().mean()
     # Differences over a good part of the width are exact for a quadratic, and see a jump too.
     slopes = []
     for move in (0.25 * widths).diag():
-        above, below = equation.at(x + move), equation.at(x - move)
+        above, below = at_zero(problem, x + move), at_zero(problem, x - move)
         slopes.append((above.rate - below.rate - energy * (above.weight - below.weight)) / 0.5)
     drift = torch.zeros_like(x) if at.generator.drift is None else at.generator.drift / widths
     samples = [torch.stack(slopes, 1) / unit, drift / unit]

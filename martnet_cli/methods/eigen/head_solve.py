@@ -10,6 +10,7 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows
 from martnet_cli.methods.eigen.local_energy import Local, Sample
+from martnet_cli.methods.eigen.nonlinear import anchor, stiffness_over
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import (
     Estimate,
@@ -70,7 +71,9 @@ class EigenSolver:
         """
         lowest, stalls = math.inf, 0
         for _ in range(rounds):
-            found, parts = self._survey(self._draw(rows))
+            sample = self._draw(rows)
+            anchor(self.population, self.random, precise=False)
+            found, parts = self._survey(sample)
             now, gap = estimate(found, self.model.mixing[:, :1]), found.spacing(self.problem)
             spread = float(now.spreads[0])
             if not spread > goal * gap:
@@ -86,8 +89,19 @@ class EigenSolver:
     def _newton_rows(
         self, found: Survey, parts: list[Local], which: Span, now: Estimate
     ) -> Iterator[Rows]:
-        """A change c of log u0 changes the energy by -G c. The constant's column serves lam."""
+        """A change c of log u0 changes the energy by -G c. The constant's column serves lam.
+
+        A mean field adds its stiffness times c less the mean of c, which the norm takes away.
+        """
+        sizes, stiff, mean = [len(part.weight) for part in parts], None, None
+        if not self.problem.equation.is_linear:
+            stiff = iter(stiffness_over(self.model, self.problem, found).split(sizes))
+            inside = (torch.arange(len(found.x), device=found.x.device) < found.inside).split(sizes)
+            features = zip(self._features(found, parts, which), inside, strict=True)
+            mean = sum((root * own) @ values for (values, _, _, root), own in features)
         for values, images, part, root in self._features(found, parts, which):
+            if stiff and mean is not None:
+                images = images - next(stiff)[:, None] * (values - root[:, None] * mean)
             matrix = values.mul_(now.spreads[0] * part.weight[:, None]).sub_(images)
             yield matrix, root * (part.energy - now.values[0] * part.weight)
 

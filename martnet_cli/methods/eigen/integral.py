@@ -1,10 +1,12 @@
 """The integral of a power of the ground state, by importance sampling on Sobol's points.
 
 Points are drawn from a product of histograms of the walkers, along the coordinates or along the
-walkers' principal axes, or evenly over the domain's box. A trial picks the best of the three.
+walkers' principal axes, or evenly over the domain's box, or in `space` along rays from the state's
+centre. A trial picks the best of these.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +18,8 @@ SCRAMBLES, TRIAL, FULL = 8, 1 << 11, 1 << 15
 """Independent sets of points, whose spread is the error, and the points in each."""
 BINS, REACH = 64, 30.0
 """Of a histogram, which spans this many standard deviations and is finest in the middle."""
+RADII, SPAN = 128, (-3.2, 3.2)
+"""The nodes on each ray, and the range of t for the radius exp(t - exp(-t))."""
 
 
 @dataclass(frozen=True)
@@ -51,26 +55,77 @@ class _Proposal:
         return y.T @ self.frame, (mass / width).log().sum(0)
 
 
+@dataclass(frozen=True)
+class _Rays:
+    """x = `center` + r * direction @ `root`. A shifted trapezoid rule in t makes it exact to
+    rounding for a state that is radial in that frame."""
+
+    center: Tensor
+    root: Tensor
+
+    @staticmethod
+    def fitted(model: Modes, walkers: Tensor) -> "_Rays":
+        center, whitening = model.network.chart.center, torch.linalg.cholesky(model.precision)
+        radius = ((walkers - center) @ whitening).norm(dim=1).median()
+        return _Rays(center, radius * torch.linalg.inv(whitening))
+
+    def draw(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        dim, span = unit.shape[1], SPAN[1] - SPAN[0]
+        normal = torch.special.ndtri(unit[: len(unit) // RADII].clamp(1e-12, 1 - 1e-12))
+        t = SPAN[0] + span * (torch.arange(RADII, device=unit.device) + unit[0, 0]) / RADII
+        log_radius, rays = t - (-t).exp(), normal / normal.norm(dim=1, keepdim=True) @ self.root
+        log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+        log_volume = dim * log_radius + (span * (1 + (-t).exp())).log() + log_sphere
+        x = self.center + (log_radius.exp()[:, None] * rays[:, None]).flatten(0, 1)
+        return x, -(log_volume + self.root.slogdet()[1]).repeat(len(rays))
+
+
 @torch.no_grad()
-def log_integral(model: Modes, walkers: Tensor, power: int) -> tuple[float, float]:
+def log_integral(
+    model: Modes, walkers: Tensor, power: int, precise: bool = True
+) -> tuple[float, float]:
     """Its logarithm, and the standard error of that. The walkers follow the integrand."""
+    best, trial = _best(model, walkers, power, TRIAL if precise else TRIAL // 4)
+    return _estimate(model, best, power, _full(model)) if precise else trial
+
+
+@torch.no_grad()
+def mean_over_square(
+    model: Modes, walkers: Tensor, function: Callable[[Tensor], Tensor]
+) -> tuple[float, float]:
+    """The mean of the function under u^2, and its standard error."""
+    sets = _terms(model, _best(model, walkers, 2, TRIAL // 4)[0], 2, _full(model) // 4)
+    each = torch.stack([logs.softmax(0) @ function(x).nan_to_num(0, 0, 0) for x, logs in sets])
+    return float(each.mean()), float(each.std()) / SCRAMBLES**0.5
+
+
+def _full(model: Modes) -> int:
+    return max(TRIAL, min(FULL, 32 * FULL // model.domain.dim))
+
+
+def _best(
+    model: Modes, walkers: Tensor, power: int, count: int
+) -> tuple[_Proposal | _Rays, tuple[float, float]]:
     domain, unit = model.domain, torch.ones_like(walkers[0]).diag()
     low, high = (None, None) if domain.kind == "space" else (domain.low, domain.high)
-    options = [_Proposal.fitted(walkers, unit, low, high)]
+    options: list[_Proposal | _Rays] = [_Proposal.fitted(walkers, unit, low, high)]
     if domain.kind != "torus" and not domain.glued and domain.dim > 1:
-        options.append(
-            _Proposal.fitted(walkers, torch.linalg.eigh(walkers.T.cov())[1].T, None, None)
-        )
-    if domain.kind != "space":
-        options.append(
-            _Proposal(unit, torch.stack([domain.low, domain.high], 1), unit.sum(1, keepdim=True))
-        )
-    best = min(options, key=lambda own: _estimate(model, own, power, TRIAL)[1])
-    return _estimate(model, best, power, max(TRIAL, min(FULL, 32 * FULL // domain.dim)))
+        axes = torch.linalg.eigh(walkers.T.cov())[1].T
+        options.append(_Proposal.fitted(walkers, axes, None, None))
+    if domain.kind == "space":
+        options.append(_Rays.fitted(model, walkers))
+    else:
+        ends = torch.stack([domain.low, domain.high], 1)
+        options.append(_Proposal(unit, ends, unit.sum(1, keepdim=True)))
+    trials = [(own, _estimate(model, own, power, count)) for own in options]
+    return min(trials, key=lambda trial: trial[1][1])
 
 
-def _estimate(model: Modes, proposal: _Proposal, power: int, count: int) -> tuple[float, float]:
-    domain, logs = model.domain, []
+def _terms(
+    model: Modes, proposal: _Proposal | _Rays, power: int, count: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each independent set of points, with the logarithms of the terms of its sum."""
+    domain = model.domain
     for seed in range(SCRAMBLES):
         with torch.device("cpu"):
             engine = torch.quasirandom.SobolEngine(domain.dim, scramble=True, seed=count + seed)
@@ -78,7 +133,12 @@ def _estimate(model: Modes, proposal: _Proposal, power: int, count: int) -> tupl
         x, log_density = proposal.draw(unit)
         inside = domain.inside(x)
         log_u = torch.cat([model.log_magnitude(own)[:, 0] for own in x[inside].split(model.chunk)])
-        logs.append((power * log_u - log_density[inside]).logsumexp(0) - math.log(count))
-    each = torch.stack(logs)
+        yield x[inside], power * log_u - log_density[inside] - math.log(len(x))
+
+
+def _estimate(
+    model: Modes, proposal: _Proposal | _Rays, power: int, count: int
+) -> tuple[float, float]:
+    each = torch.stack([logs.logsumexp(0) for _, logs in _terms(model, proposal, power, count)])
     total = each.logsumexp(0) - math.log(SCRAMBLES)
     return float(total), float(((each - total).exp().std() / SCRAMBLES**0.5).nan_to_num(math.inf))

@@ -2,7 +2,7 @@
 
 For psi = u0 * f that is `energy * f - G f`, where `energy` = rate - L u0 / u0, and G is the
 generator with the guided drift A grad log u0. At an eigenpair it equals lam * weight * f at every
-point, so estimates of lam have no variance there.
+point, so estimates of lam have no variance there. A nonlinear term N(u) adds N(u)/u to the energy.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.eigen.mean_field import mean_field
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.operator import Generator, gradient_of
 from martnet_cli.problem.problem import Problem
@@ -72,6 +73,9 @@ def local_energy(
         else:
             _, image = network.image(network.prepare(x, guided, dtype), frame)
         energy = at.rate - fixed_image - image[:, 0] + (pull * (own_gradient - gradient / 2)).sum(1)
+    if not problem.equation.is_linear:
+        log_u = output[:, 0] + model.log_envelope(x) - model.log_peak
+        energy = energy + mean_field(problem, at, log_u if keep_graph else log_u.detach())
     return _local(model, x, output, energy, -image, at.weight, guided, keep_graph)
 
 

@@ -19,6 +19,7 @@ def eigen_loss(
     For a self-adjoint operator its gradient is that of the sum of the Rayleigh quotients. Other
     operators have no such quotient, and their residual is `squared`.
     """
+    model.keep_norm(torch.float32)
     parts = [local_energy(problem, model, sample.x, frame, torch.float32, squared)]
     if sample.edge:
         parts.append(local_flux(problem, model, sample.edge, torch.float32))

@@ -16,18 +16,18 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.eigen.density import density_verdict, normalize
-from martnet_cli.methods.eigen.gaussian import find_gaussian, steepened
+from martnet_cli.methods.eigen.design import design_modes, find_state
+from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
 from martnet_cli.methods.eigen.loss import eigen_loss
+from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_field_bias
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.separation import separate
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
 from martnet_cli.methods.eigen.verdict import judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import model_spec
-from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
@@ -67,31 +67,35 @@ class Eigen(Method):
                 "boundary: in an eigenproblem, u = 0 must hold on whole faces. Make the part that "
                 "`where` selects a face of its own, for example by a union of two boxes."
             )
-        features = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
-        features += [Products.none_yet()] * (settings.network.separation and not problem.is_density)
-        spec = spec or model_spec(
-            problem, settings.network, features, form="modes", outputs=problem.eigenpairs
-        )
+        if not (self.self_adjoint or problem.equation.is_linear):
+            raise InputError(
+                "equation: a nonlinear eigenproblem needs a self-adjoint linear part, of the form "
+                "-div(k*grad(u)) + V*u. Remove the drift."
+            )
+        framing = Random(problem.device, "frame")
+        gaussian, self.barrier = find_state(problem, framing)
+        designed, gaussian = design_modes(problem, settings.network, gaussian, self.barrier)
+        spec = spec or designed
         random = Random(problem.device, settings.seed, "weights")
         self.model = Modes(problem.domain, spec, random)
         with torch.no_grad():
             self.model.network.head[:, 1:] = (
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
             )
-        tilt = self._frame_the_state(Random(problem.device, "frame"))
+        tilt = self._frame_the_state(gaussian, framing)
         self.population = Population(problem, self.model, tilt)
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and not self.self_adjoint
         )
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
+        self.norm_error = 0.0
         self.gap, self.result, self.first = 1.0, dict[str, Any](), dict[str, Any]()
 
-    def _frame_the_state(self, random: Random) -> Tilt | None:
+    def _frame_the_state(self, gaussian: Gaussian | None, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
-        problem, chart, gaussian = self.problem, self.model.network.chart, None
-        if self.model.confined:
-            gaussian = find_gaussian(problem, random)
+        problem, chart = self.problem, self.model.network.chart
+        if gaussian:
             widths = gaussian.widths()
             if widths.max() < 1.2 * widths.min():
                 widths = widths.mean().expand_as(widths)  # keeps a round state radial
@@ -150,11 +154,23 @@ class Eigen(Method):
             return relative
         least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
         count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + least, 4e6 / self.problem.dim))
-        found, result, relative = self._assess(random, count)
+        found, result, relative = self._assess(random, count, precise=True)
         if not self.problem.is_density:
-            self.result = judge(self.problem, self.model, found, result, self.self_adjoint, random)
+            self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
+
+    def _judge(self, found: Survey, result: Estimate, random: Random) -> dict[str, Any]:
+        problem, model, linear = self.problem, self.model, self.problem.equation.is_linear
+        excitations, further = result.values - result.values[0], torch.zeros_like(result.values)
+        if not linear:
+            further += mean_field_bias(model, problem, found, result, self.norm_error)
+        if self.barrier:
+            further += further.new_tensor([self.barrier.width(own) for own in excitations.tolist()])
+        entries = judge(problem, model, found, result, self.self_adjoint, further, random)
+        if self.barrier:
+            entries["notes"].append(self.barrier.note())
+        return entries if linear else entries | energy_entries(self.population, result, entries)
 
     def _separate(self) -> bool:
         """It is tried where the head is weakest: for excited states, and in one dimension."""
@@ -175,12 +191,15 @@ class Eigen(Method):
             return True
         return False
 
-    def _assess(self, random: Random, count: int) -> tuple[Survey, Estimate, float]:
+    def _assess(
+        self, random: Random, count: int, precise: bool = False
+    ) -> tuple[Survey, Estimate, float]:
         """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
         frame = measuring_frame(self.problem.dim, random)
         self.population.move(5, random)
         sample = self.population.draw(count, random, moves=2)
         self.density = sample.log_density[-self.options.walkers :]
+        self.norm_error = anchor(self.population, random, precise)
         found, _ = survey(self.problem, self.model, sample, frame)
         # Successive places of one walker are not independent, so errors are taken over walkers.
         found = replace(found, source=found.source % self.options.walkers)
@@ -195,7 +214,8 @@ class Eigen(Method):
         if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
             return
         frame, rows = measuring_frame(self.problem.dim, random), row_count(features)
-        solver = EigenSolver(self.population, frame, random, self.self_adjoint, self.deadline)
+        variational = self.self_adjoint and self.problem.equation.is_linear
+        solver = EigenSolver(self.population, frame, random, variational, self.deadline)
         with suppress(OutOfTimeError):
             solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
             if self.problem.eigenpairs > 1:

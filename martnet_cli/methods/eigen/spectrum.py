@@ -63,6 +63,7 @@ class Survey:
 def survey(
     problem: Problem, model: Modes, sample: Sample, frame: Tensor
 ) -> tuple[Survey, list[Local]]:
+    model.keep_norm()
     size = chunk_size(model.network.counts["all"], len(frame))
     parts = [local_energy(problem, model, x, frame) for x in sample.x.split(size)]
     if sample.edge:

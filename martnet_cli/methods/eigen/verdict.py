@@ -29,13 +29,14 @@ def judge(
     found: Survey,
     result: Estimate,
     self_adjoint: bool,
+    further: Tensor,
     random: Random,
 ) -> dict[str, Any]:
     """Entries for summary.json. A standard error says nothing of a poor eigenfunction's bias.
 
     For a self-adjoint operator, Temple's inequality bounds that by spread^2/gap, where the gap is
     the distance to the first state that was not solved for. It is at most the spread itself, and
-    for other operators it may be that large.
+    for other operators it may be that large. `further` is any bias from other causes.
     """
     spacing, bias, doubts, notes = found.spacing(problem), result.spreads, [], []
     if self_adjoint and problem.eigenpairs == 1:
@@ -61,7 +62,7 @@ def judge(
             f"coordinates. One within {beyond.margin:.1g} of the highest eigenvalue would not "
             "show, nor would one that lives where those found do not."
         )
-    uncertainty = 2 * result.errors + bias + ROUNDING * (result.values.abs() + spacing)
+    uncertainty = 2 * result.errors + bias + further + ROUNDING * (result.values.abs() + spacing)
     if not (uncertainty < TRUSTED * (spacing + result.values - result.values[0])).all():
         doubts.append(
             f"The eigenvalue has not converged: it may be off by {float(uncertainty.max()):.2g}, "

@@ -5,12 +5,14 @@ the given end is exact, and the network has nothing sharp to learn. Most feature
 and t, which `methods.conditional.timed.design` writes.
 """
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Factor, Feature, FeatureJet
+from martnet_cli.networks.features.feature import Entry, Factor, Feature, FeatureJet, Role
 from martnet_cli.networks.features.layers import log_erf
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.networks.formula_jet import FormulaJets
@@ -23,7 +25,8 @@ from martnet_cli.problem.operator import Diffusion, Generator, differentiate
 class Traits(Feature):
     """The entries of the `formulas`, which lie within [-1, 1]."""
 
-    kind, role = "traits", "input"
+    kind = "traits"
+    role: ClassVar[Role] = "input"
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)

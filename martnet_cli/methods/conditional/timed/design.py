@@ -40,7 +40,10 @@ LIFETIMES = 4.0
 QUICKEST = 1e-3
 """The clock follows the logarithm of the time that is left down to this share of it."""
 MISMATCH = 1e-6
-_SQUASHED = parse("(v - a)/b*(1 + ((v - a)/b)^4)^-0.25", "")
+FURTHER, SLACK = 5.0, 1.1
+"""A feature is bounded if states spread so much further widen its range by at most this factor."""
+_SCALED = parse("(v - a)/b", "")
+_SQUASHED = parse("v*(1 + v^4)^-0.25", "").with_names({"v": _SCALED})
 
 
 def design_timed(problem: Problem, y: Tensor, network: NetworkSettings) -> dict[str, Any]:
@@ -178,8 +181,12 @@ class _Designer:
         return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
 
     def _distinct(self, trees: list[Node], fits: Callable[[int], bool]) -> list[Node]:
-        """Each is squashed into [-1, 1], and left out if it is an affine image of an earlier
-        one."""
+        """Each is mapped into [-1, 1], and left out if it is an affine image of an earlier one.
+
+        Squashing slows the polynomials' convergence, so a bounded one is only scaled.
+        """
+        further = self.y.clone()
+        further[:, :-1] = self.y[:, :-1].mean(0).lerp(self.y[:, :-1], FURTHER)
         found, seen = [], list[Tensor]()
         for tree in trees:
             if not fits((values := self._values(tree)).shape[1]) or not values.isfinite().all():
@@ -189,8 +196,11 @@ class _Designer:
             known = any(o.shape == unit.shape and (o * unit).sum().abs() > 1 - 1e-9 for o in seen)
             if high - low > 1e-9 * max(abs(low), abs(high)) and not known:
                 seen.append(unit)
-                middle, half = number((low + high) / 2), number((high - low) / 2)
-                found.append(_SQUASHED.with_names({"v": tree, "a": middle, "b": half}))
+                least, most = torch.cat([values, self._jets(tree).values(further)]).aminmax()
+                bounded = bool(most - least <= SLACK * (high - low))
+                low, high = (float(least), float(most)) if bounded else (low, high)
+                parts = {"v": tree, "a": number((low + high) / 2), "b": number((high - low) / 2)}
+                found.append((_SCALED if bounded else _SQUASHED).with_names(parts))
         return found
 
     def _gates(self, ramp: Node) -> list[Node]:

@@ -23,10 +23,9 @@ NUMBERS_AT_ONCE = 2_000_000
 
 def timed_effort(steps: int, problem: Problem) -> Effort:
     """In proportion to the training that went before."""
-    paths = min(3072 if problem.horizon.point is None else 8192, 1024 + steps) * min(
-        1.0, (20 / problem.dim) ** 0.5
-    )
-    paths /= 2 if problem.equation.nonlinear_in_gradient else 1
+    paths: float = min(3072 if problem.horizon.point is None else 8192, 1024 + steps)
+    paths *= min(1.0, (20 / problem.dim) ** 0.5)
+    paths /= 3 if problem.horizon.obstacle else 2 if problem.equation.nonlinear_in_gradient else 1
     points = 128 if paths > 2000 else 32
     return Effort(points, max(2, int(paths / points)), 0, 0, 0, 1 << 30, rounds=2)
 

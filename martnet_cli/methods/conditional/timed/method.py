@@ -68,8 +68,9 @@ class Timed(Conditional):
         return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 
     def _is_unstable(self) -> bool:
-        """A rate can make changes grow only for a finite time."""
-        return False
+        """States thin out towards the given end, where paths would not, and under such weights the
+        martingale's gradient slowly amplifies some errors."""
+        return True
 
     def start(self) -> None:
         self.model.scale.fill_(self.scales.scale)

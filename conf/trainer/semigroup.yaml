@@ -1,0 +1,2 @@
+defaults: [conditional, _self_]
+tolerance: null

@@ -1,0 +1,47 @@
+"""How many steps a run may take, and when further ones would be wasted."""
+
+from typing import NamedTuple
+
+from martnet_cli.base.settings import TrainerSettings
+
+ENDLESS = 10**9
+"""The steps of a run that only its time limits."""
+USUAL_TOLERANCE, LONGEST = 1e-4, 10.0
+"""Below this tolerance a run takes more steps, up to this multiple of the method's own number."""
+COOLER, GAIN = 4.0, 0.9
+"""Noise hides progress while the learning rate is high. So training has stalled only if a rate
+this many times lower has not brought the defect down to this share."""
+EARLIEST, LAST_GAIN = 500, 10.0
+"""From this step on a defect is expected to fall as 1/steps, and by this factor at the end."""
+
+
+class Review(NamedTuple):
+    """`progress` is the share of the run that was over, and `rate` the learning rate."""
+
+    step: int
+    progress: float
+    rate: float
+    defect: float
+
+
+def step_budget(settings: TrainerSettings, usual: int) -> int:
+    if settings.steps != "auto":
+        return settings.steps
+    if settings.max_seconds:
+        return ENDLESS
+    longer = (USUAL_TOLERANCE / (settings.tolerance or USUAL_TOLERANCE)) ** 0.5
+    return usual if longer <= 1 else 100 * round(usual * min(longer, LONGEST) / 100)
+
+
+def has_stalled(reviews: list[Review]) -> bool:
+    """Whether training has levelled off, or has no hope of matching the solve before it."""
+    first, now = reviews[0], reviews[-1]
+    if first.step == 0 and now.step >= EARLIEST:
+        least = min(own.defect for own in reviews[1:])
+        if least * now.progress / LAST_GAIN > first.defect:
+            return True
+    hotter = [i for i, own in enumerate(reviews) if own.step and own.rate >= COOLER * now.rate]
+    if not hotter or len(since := reviews[hotter[-1] + 1 :]) < 2:
+        return False
+    before = min(own.defect for own in reviews[: hotter[-1] + 1] if own.step)
+    return min(own.defect for own in since) > GAIN * before

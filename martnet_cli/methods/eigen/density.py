@@ -38,7 +38,7 @@ RELAXATIONS = 3.0
 def _walkers(problem: Problem, model: Modes, power: int, random: Random) -> Sample:
     """Points that follow u^power."""
     population = Population(problem, model, None)
-    population.widening = 2 / power
+    population.widening, population.cusps = 2 / power, []
     population.scatter(WALKERS, random)
     population.move(30, random)
     return population.draw(4 * WALKERS, random)

@@ -15,16 +15,23 @@ from martnet_cli.methods.eigen.mean_field import potential
 from martnet_cli.methods.eigen.nonlinear import ANCHORS, stretched
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.bump import Bump
-from martnet_cli.networks.features.distances import Cusps, Distances, DistanceScales
+from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.products import Products
 from martnet_cli.problem.distances import Distance, find_distances
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 
-KNEE, MORE_KNEES = 0.5, [0.1, 3.0]
+REACH = 4.0
+"""In `space` the network resolves this many widths of the state on either side."""
+KNEE, MORE_KNEES, ANGLE_KNEES = 0.5, [0.1, 3.0], [0.2, 1.0]
 """Of the distances' features, in their usual lengths."""
 POINTS = 1024
+PAIRWISE_DEGREE = 10
+"""Of the polynomials where there are several distances. The body then does most of the work."""
+WIDE_DIM, WIDE_REACH, WIDE_PRODUCTS = 4, 8.0, 2000
+"""From this dimension on, an anharmonic well is left to products of low degree, so there are more
+of them. They serve only while the chart is linear, so it reaches this many widths."""
 
 
 def find_state(problem: Problem, random: Random) -> tuple[Gaussian | None, Barrier | None]:
@@ -58,9 +65,20 @@ def design_modes(
     features = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
     separable = network.separation and linear and not (problem.is_density or barrier)
     features += [Products.none_yet()] * separable + _of_distances(problem, distances, x)
+    if len(distances) > 1 and network.degree == "auto":
+        network = network.model_copy(update={"degree": PAIRWISE_DEGREE})
+    fades = bool(gaussian and network.gates and _levels_off(problem, gaussian, x))
+    smooth = (
+        linear and network.gates and not (distances or fades or problem.equation.has_first_order)
+    )
+    wide = gaussian and smooth and problem.dim >= WIDE_DIM and not gaussian.is_exact(problem, x)
+    if wide and network.cross_features == "auto":
+        network = network.model_copy(update={"cross_features": WIDE_PRODUCTS})
     spec = model_spec(problem, network, features, form="modes", outputs=problem.eigenpairs)
     spec["anchors"] = 0 if linear else ANCHORS
-    if gaussian and network.gates and _levels_off(problem, gaussian, x):
+    if wide:
+        spec |= {"reach": WIDE_REACH, "gain": spec["gain"] * WIDE_REACH / REACH}
+    if fades:
         spec["tail"] = problem.dim**0.5  # which gives hydrogen's Gaussian about the true decay
     if symmetric:
         idle = list(range(problem.dim))
@@ -73,11 +91,16 @@ def _of_distances(problem: Problem, distances: list[Distance], x: Tensor) -> lis
         return []
     lengths = [float(own.square(x).mean().sqrt()) for own in distances]
     slopes = [own.cusp(problem, x[:64]) for own in distances]
-    return [
+    entries = [
         Distances.of(distances, lengths, knees=[KNEE]),
         DistanceScales.of(distances, lengths, knees=MORE_KNEES),
-        *[Cusps.of(distances, lengths, slopes=slopes)] * any(slopes),
     ]
+    if any(slopes):
+        entries += [
+            Angles.of(distances, lengths, knees=ANGLE_KNEES),
+            Cusps.of(distances, lengths, slopes=slopes),
+        ]
+    return entries
 
 
 def _levels_off(problem: Problem, gaussian: Gaussian, x: Tensor) -> bool:

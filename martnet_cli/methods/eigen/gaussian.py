@@ -38,12 +38,19 @@ class Gaussian:
 
     def energy(self, problem: Problem, z: Tensor) -> float:
         """The mean local eigenvalue over u^2, from standard normal points `z`."""
-        offset = z @ self.root()
-        at, gradient = at_zero(problem, self.center + offset), -offset @ self.precision
+        local, weight = self._local(problem, self.center + z @ self.root())
+        return float(local.mean() / weight.mean())
+
+    def is_exact(self, problem: Problem, x: Tensor) -> bool:
+        values = torch.div(*self._local(problem, x))
+        return bool(values.std() <= 1e-7 * potential(problem, x).std())
+
+    def _local(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+        at, gradient = at_zero(problem, x), (self.center - x) @ self.precision
         diffusion = at.generator.diffusion
         curvature = (diffusion.matrix() * self.precision).sum((1, 2))
         image = at.generator.transport(gradient) + (diffusion.along(gradient) - curvature) / 2
-        return float((at.rate - image).mean() / at.weight.mean())
+        return at.rate - image, at.weight
 
 
 def _power(matrix: Tensor, exponent: float, low: float = 1e-300, high: float = 1e300) -> Tensor:

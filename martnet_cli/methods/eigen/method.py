@@ -16,7 +16,7 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.eigen.density import density_verdict, normalize
-from martnet_cli.methods.eigen.design import design_modes, find_state
+from martnet_cli.methods.eigen.design import REACH, design_modes, find_state
 from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
@@ -35,8 +35,10 @@ from martnet_cli.networks.network import Span
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
 
-REACH = 4.0
-"""In `space` the network resolves this many widths of the state on either side."""
+CUSP_STEPS = 3000
+"""Fewer than usual, as each costs twice as much."""
+PRECISION, POINTS_PER_STEP = 2e-6, 128
+"""The last sample aims at this standard error over the gap, at a cost in line with the training."""
 
 
 class Eigen(Method):
@@ -84,8 +86,11 @@ class Eigen(Method):
             )
         tilt = self._frame_the_state(gaussian, framing)
         self.population = Population(problem, self.model, tilt)
+        # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
+        rough = bool(self.population.cusps) and problem.eigenpairs == 1
+        self.default_steps = CUSP_STEPS if rough else self.default_steps
         self.squared = self.options.gradient == "squared" or (
-            self.options.gradient == "auto" and not self.self_adjoint
+            self.options.gradient == "auto" and (rough or not self.self_adjoint)
         )
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
@@ -100,7 +105,8 @@ class Eigen(Method):
             if widths.max() < 1.2 * widths.min():
                 widths = widths.mean().expand_as(widths)  # keeps a round state radial
             chart.center.copy_(gaussian.center)
-            chart.reach.copy_(REACH * (1 + (problem.eigenpairs - 1) / (8 * problem.dim)) * widths)
+            reach = self.model.spec.get("reach", REACH)
+            chart.reach.copy_(reach * (1 + (problem.eigenpairs - 1) / (8 * problem.dim)) * widths)
             if not self.self_adjoint:
                 gaussian = steepened(problem, gaussian, chart.reach, random)
             self.model.precision.copy_(gaussian.precision)
@@ -153,8 +159,10 @@ class Eigen(Method):
         if not (last or relative < tolerance):
             return relative
         least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
-        count = int(min(1 << 18, 3e6 * min(relative, 1) ** 2 + least, 4e6 / self.problem.dim))
-        found, result, relative = self._assess(random, count, precise=True)
+        count = min(1 << 18, 3e6 * min(relative, 1) ** 2 + least)
+        count = max(count, min((min(relative, 1) / PRECISION) ** 2, POINTS_PER_STEP * step))
+        count = min(count, 6e6 / self.problem.dim)
+        found, result, relative = self._assess(random, int(count), precise=True)
         if not self.problem.is_density:
             self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)

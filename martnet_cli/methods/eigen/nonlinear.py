@@ -65,9 +65,9 @@ def anchor(population: Population, random: Random, precise: bool) -> float:
         return 0.0
     model.log_peak.copy_(model.log_ground(population.walkers.x).median())
     logarithm, error = log_integral(model, population.walkers.x, 2, precise)
-    x = population.walkers.x[random.integers(len(population.walkers.x), len(model.anchors))]
+    rows = random.integers(len(population.walkers.x), len(model.anchors))
+    weights, x = -population.move(0, random)[rows], population.walkers.x[rows]
     squares = 2 * model.log_ground(x)
-    weights = -squares / population.widening
     weights += logarithm + 2 * model.log_peak - (squares + weights).logsumexp(0)
     model.anchors.copy_(torch.cat([x, weights[:, None]], 1))
     model.keep_norm()

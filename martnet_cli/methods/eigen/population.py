@@ -9,6 +9,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
 from martnet_cli.methods.eigen.tilt import Tilt
+from martnet_cli.networks.features.distances import Cusps
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
@@ -24,6 +25,7 @@ class Population:
     def __init__(self, problem: Problem, model: Modes, tilt: Tilt | None) -> None:
         self.problem, self.model, self.tilt = problem, model, tilt
         self.widening = 1 + problem.dim**-0.5 + (problem.eigenpairs - 1) / (2 * problem.dim)
+        self.cusps = [own for own in model.factors if isinstance(own, Cusps)]
         self.walkers = Walkers(problem.domain, problem.domain.center[None])
 
     def scatter(self, count: int, random: Random) -> None:
@@ -46,7 +48,8 @@ class Population:
 
         def log_density(x: Tensor) -> Tensor:
             log_square = self.model.log_squares(x, dtype)
-            return (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
+            own = (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
+            return sum((cusp.log_closeness(x) for cusp in self.cusps), own)
 
         density = self.walkers.move(log_density, moves, random, self._leap)
         return density - self.tilt(self.walkers.x) if self.tilt else density

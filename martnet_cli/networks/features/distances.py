@@ -15,6 +15,7 @@ from martnet_cli.problem.operator import Generator, gradient_of
 
 HALFWAY = 1.5
 """A feature is halfway through its range at about this many of its distance's lengths."""
+MOST_ANGLES, CLOSE = 48, 1.0
 
 
 class Distances(Feature):
@@ -89,6 +90,57 @@ class DistanceScales(Distances):
     kind, role = "distance_scales", "input"
 
 
+class Angles(Distances):
+    """v_i . v_j/((r_i + knee)(r_j + knee)), where two distances' vectors v share coordinates.
+
+    Beside a cusp a state has terms r (a . v), without which the local energy jumps there.
+    """
+
+    kind, role = "angles", "input"
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        forms, count = self.matrices.mT @ self.matrices, len(self.matrices)
+        self.pulls = (self.shifts[:, None] @ self.matrices)[:, 0]
+        first, second = torch.triu_indices(count, count, 1, device=forms.device)
+        overlaps = torch.linalg.matrix_norm(self.matrices[first] @ self.matrices[second].mT, 2)
+        kept = (overlaps > 1e-6 * forms.abs().max()).nonzero()[:MOST_ANGLES, 0]
+        self.forms, self.first, self.second = forms, first[kept], second[kept]
+        self.units = 1 / (
+            overlaps[kept] * self.lengths[self.first, 0] * self.lengths[self.second, 0]
+        )
+        self.size = len(kept) * len(self.knees)
+
+    def forward(self, x: Tensor) -> Tensor:
+        vectors, shrink = self._vectors(x), self._profile(self._radii(x)[1][..., None])
+        products = self.units * (vectors[:, self.first] * vectors[:, self.second]).sum(2)
+        return (products[..., None] * shrink[:, self.first] * shrink[:, self.second]).flatten(1)
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        vectors, shrink = self._vectors(x), super().jet(x, generator)
+        (one, other), knees = (vectors[:, self.first], vectors[:, self.second]), len(self.knees)
+        gradient = torch.einsum("npd,pde->npe", one, self.forms[self.second])
+        gradient = gradient + torch.einsum("npd,pde->npe", other, self.forms[self.first])
+        both = (self.forms[self.first] @ self.forms[self.second]).flatten(1)
+        image = generator.diffusion.matrix().flatten(1) @ both.T + 0 * one[..., 0]
+        if generator.drift is not None:
+            image = image + (gradient * generator.drift[:, None]).sum(2)
+        value = (one * other).sum(2)
+        jet = FeatureJet(self.units * value, self.units[:, None] * gradient, self.units * image)
+        columns = torch.arange(self.size, device=x.device)
+        jet = jet[columns // knees]
+        for own in (self.first, self.second):
+            jet = jet.times(shrink[own[columns // knees] * knees + columns % knees], generator)
+        return jet
+
+    def _vectors(self, x: Tensor) -> Tensor:
+        """Half the gradient of each r^2."""
+        return (x @ self.forms.flatten(0, 1).T).unflatten(1, self.pulls.shape) + self.pulls
+
+    def _profile(self, r: Tensor) -> Tensor:
+        return 1 / (r / self.lengths + self.knees)
+
+
 class Cusps(Distances, Factor):
     """The exponential of the sum of slope * (r - sqrt(r^2 + length^2)), which fades far away."""
 
@@ -103,6 +155,13 @@ class Cusps(Distances, Factor):
 
     def log(self, x: Tensor) -> Tensor:
         return super().forward(x).sum(1)
+
+    def log_closeness(self, x: Tensor) -> Tensor:
+        """Of the product of 1 + `CLOSE` * length/r. Where several cusps meet the local energy is
+        rough and the volume small, so walkers are drawn there by this factor."""
+        return (CLOSE * self.lengths[:, 0] / self._radii(x)[1]).log1p() @ (
+            self.slopes[:, 0] != 0
+        ).to(x)
 
     def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         terms = super().jet(x, generator)

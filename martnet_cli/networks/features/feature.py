@@ -53,6 +53,18 @@ class FeatureJet:
         outer = FeatureJet.of(function, self.value, inner)
         return FeatureJet(outer.value, outer.gradient @ self.gradient, outer.image)
 
+    def __getitem__(self, columns: Tensor) -> "FeatureJet":
+        return FeatureJet(self.value[:, columns], self.gradient[:, columns], self.image[:, columns])
+
+    def times(self, other: "FeatureJet", generator: Generator) -> "FeatureJet":
+        """Function by function: L(a b) = a L b + b L a + grad a . A grad b."""
+        covariation = (self.gradient * generator.diffusion.times(other.gradient)).sum(2)
+        return FeatureJet(
+            self.value * other.value,
+            self.value[..., None] * other.gradient + other.value[..., None] * self.gradient,
+            self.value * other.image + other.value * self.image + covariation,
+        )
+
     @staticmethod
     def join(parts: list["FeatureJet"], x: Tensor) -> "FeatureJet":
         """Side by side. The points `x` give the shape where there are no parts."""

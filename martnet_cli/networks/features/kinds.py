@@ -10,7 +10,7 @@ from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.depths import Depths
-from martnet_cli.networks.features.distances import Cusps, Distances, DistanceScales
+from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Role
 from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
 from martnet_cli.networks.features.hollows import Hollow
@@ -53,6 +53,7 @@ KINDS: dict[str, type[Feature]] = {
         Mollifier,
         Distances,
         DistanceScales,
+        Angles,
         Cusps,
     )
 }

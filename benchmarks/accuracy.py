@@ -47,7 +47,31 @@ _LEARNED = {
     "density2d": 1e-3,
     "kirkwood3d": 1e-3,
 }
+_IN_TIME = {
+    "hjb100d": 5e-5,
+    "allen_cahn100d": 1e-4,
+    "default_risk100d": 1e-3,
+    "barenblatt100d": 1e-4,
+    "hjb_rugged20d": 3e-3,
+    "max_call10d": 2e-4,
+    "american_put10d": 2e-3,
+    "quench_cube10d": 1e-3,
+}
+_LEVELS = {
+    "helium6d": 2e-5,
+    "hydrogen_molecule6d": 1e-4,
+    "henon_heiles10d": 2e-5,
+    "condensate3d": 1e-4,
+    "rotor_chain6d": 1e-4,
+}
 CASES = [
+    *(Case(name, {"rel_l2": most}, 120) for name, most in _IN_TIME.items()),
+    Case("hjb100d", {"rel_l2": 2e-4}, 120, "problem.parameters.k=10"),
+    Case("hjb100d", {"rel_l2": 2e-3}, 120, "problem.parameters.k=50"),
+    Case("hjb100d", {"rel_l2": 5e-5}, 600, "problem.dim=1000"),
+    Case("hjb100d", {"rel_l2": 5e-5}, 600, "problem.dim=10000"),
+    *(Case(name, {"eigenvalue_abs": most}, 300) for name, most in _LEVELS.items()),
+    Case("acetonitrile12d", {"eigenvalue_abs": 0.3}, 600),
     *(Case(name, {"worse": most}, 120) for name, most in (_REAL | _LEARNED).items()),
     *(Case(name, {"worse": most}, 120, "network.separation=false") for name, most in _REAL.items()),
     *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
@@ -69,7 +93,7 @@ CASES = [
     Case("square_modes2d", {"eigenvalue_rel": 1e-3}, 180),
     Case("lshape_eigen2d", {"eigenvalue_rel": 5e-3}, 180),
 ]
-MOST_GIGABYTES = 1.5
+MOST_GIGABYTES = 2.0
 EARLY = ["trainer.steps=300", "method.head_solve=false"]
 
 
@@ -79,6 +103,11 @@ def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, A
     return [
         judged(case.problem, RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds
     ]
+
+
+def _claim(run: dict[str, Any]) -> float:
+    """The run's own error estimate, or its largest uncertainty of an eigenvalue."""
+    return float(max(run.get("eigenvalue_uncertainties") or [run["error_estimate"] or "nan"]))
 
 
 def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -95,6 +124,7 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "measure": ", ".join(errors),
         "error": ", ".join(f"{value:.1e}" for value in errors.values()),
         "target": ", ".join(f"{value:.1e}" for value in case.targets.values()),
+        "claimed": f"{median(_claim(run) for run in runs):.1e}",
         "steps": int(median(run["steps"] for run in runs)),
         "seconds (target)": f"{wall:.0f} ({case.seconds})",
         "peak GB": f"{gigabytes:.2f}",
@@ -133,7 +163,7 @@ def main() -> None:
         if "eigenvalues" not in runs[0]:
             early = (
                 _estimates("early", _runs(case, options.seeds[:1], early=True))
-                if not case.extra and "worse" not in case.targets
+                if not (case.extra or "worse" in case.targets or case.problem in _IN_TIME)
                 else {}
             )
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.references import materials
+from benchmarks.references import in_time, materials
 from benchmarks.references.closed_forms import (
     Array,
     cooled_plate,
@@ -42,6 +42,10 @@ ANSWERS: dict[str, Callable[[Array], Array]] = {
     "density2d": materials.double_well_density,
     "kirkwood3d": materials.kirkwood,
     "committor_mueller10d": lambda x: mueller_committor(x[:, :2]),
+    "max_call10d": in_time.max_call,
+    "american_put10d": in_time.american_put,
+    "hjb_rugged20d": in_time.rugged_cost,
+    "quench_cube10d": in_time.quenched_cube,
 }
 POINTS = 1024
 
@@ -73,7 +77,13 @@ def errors_against(name: str, solution: Callable[[Array], Array]) -> dict[str, f
 def main() -> None:
     """Print the errors of the run in a folder, as JSON."""
     name, folder = sys.argv[1:]
-    print(json.dumps(errors_against(name, load(folder))))
+    solution = load(folder)
+    if name in in_time.VALUES:
+        spec = json.loads((solution.folder / "run.json").read_text())["problem"]
+        error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
+        print(json.dumps({"rel_l2": error, "worse": error}))
+    else:
+        print(json.dumps(errors_against(name, solution)))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
-"""The commonest paths, made quickly: Brownian motion in a simple shape that only absorbs.
+"""The commonest paths, made quickly: Brownian motion with any drift, in a simple absorbing shape.
 
-They have the law that `Stepper` gives them. But no step depends on where it starts, so the loop
-stays in float32, takes several steps at once when few paths are left, and only decides whether a
-step touched the boundary. Where and when it did is drawn afterwards, once for all paths.
+They have the law that `Stepper` gives them. But the loop stays in float32, and only decides whether
+a step touched the boundary. Where and when it did is drawn afterwards, once for all paths. Without
+a drift, it takes several steps at once when few paths are left.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,19 +14,17 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.shape import Solid
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
-from martnet_cli.problem.operator import Diffusion
+from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 
 _WORTHWHILE = 100_000
 """Numbers in an array, below which an operation costs less than its dispatch."""
 
 
-def is_brownian(problem: Problem, dt: float, with_drift: bool) -> bool:
+def is_brownian(problem: Problem, dt: float) -> bool:
     """Steps also have to be too short to touch two opposite faces."""
     domain, generator = problem.domain, problem.equation.constant_principal
     if generator is None or problem.equation.pace or problem.time:
-        return False
-    if with_drift and (problem.equation.has_first_order or generator.drift is not None):
         return False
     return (
         domain.bounded
@@ -36,17 +36,20 @@ def is_brownian(problem: Problem, dt: float, with_drift: bool) -> bool:
 
 
 def simulate_brownian(
-    x: Tensor, stepper: Stepper, diffusion: Diffusion, steps: int, start: Tensor
+    x: Tensor, stepper: Stepper, motion: Callable[[Tensor], Generator], steps: int, start: Tensor
 ) -> Paths:
     domain, random, count = stepper.domain, stepper.random, len(x)
     assert domain.simple is not None
+    diffusion, drifts = (first := motion(x[:1])).diffusion, first.drift is not None
     variance, here = stepper.dt * float(diffusion.value), (x - domain.center).float()
     alive, time = torch.arange(count, device=x.device), 0
     length, exited = torch.full_like(alive, steps + 1), torch.zeros_like(alive, dtype=torch.bool)
     trail, stretches = [here], [(alive, alive.new_zeros(1, 1))]
     while len(alive) and time < steps:
-        span = min(steps - time, 16, 1 + _WORTHWHILE // here.numel())
+        span = 1 if drifts else min(steps - time, 16, 1 + _WORTHWHILE // here.numel())
         after = random.normal32(span, *here.shape, deviation=variance**0.5)
+        if drifts and (drift := motion(here + domain.center).drift) is not None:
+            after.add_(drift.float(), alpha=stepper.dt)
         for previous, following in zip([here, *after], after, strict=False):
             following += previous
         before = torch.cat([here[None], after[:-1]]) if span > 1 else here[None]

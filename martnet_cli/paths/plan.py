@@ -65,14 +65,12 @@ class Plan:
         else:
             x = problem.domain.center.new_tensor(self.start)[which]
         stepper = Stepper(problem, self.dt, random)
-        if is_brownian(problem, self.dt, self.drift):
-            diffusion = self.generator(problem, x[:1]).diffusion
-            paths = simulate_brownian(x, stepper, diffusion, self.steps, which)
-        elif problem.time:
+        if problem.time:
             motion = clocked(problem, problem.equation.generator, self.dt)
             paths = simulate(x, stepper, motion, self.steps, which)
         else:
-            paths = simulate(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
+            run = simulate_brownian if is_brownian(problem, self.dt) else simulate
+            paths = run(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
         if not paths.offsets[paths.last].isfinite().all():
             before = (~paths.offsets.isfinite().all(1)).nonzero()[0] - 1
             raise RunError(

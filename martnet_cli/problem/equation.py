@@ -63,6 +63,8 @@ class Equation:
         self.nonlinear_in_gradient = "grad(u)" in self._nonlinear.tree.names
         self.nonlinear_in_value = "u" in self._nonlinear.tree.names
         self.has_first_order = "grad(u)" in self._linear.tree.names
+        moving = total([term for term in by_degree[1] if "grad(u)" in term.names])
+        self._transport = Formula(moving, scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
         self.manufactured: Formula | None = None
         self.pace: Callable[[Generator], Tensor] | None = None
         """A further factor of the whole equation, from its own generator at each point."""
@@ -155,9 +157,14 @@ class Equation:
 
     def _own_generator(self, x: Tensor) -> Generator:
         generator = self.constant_principal or self._principal(x)
-        return self._still(
-            generator.pushed(self._linear_part(x)[0] if self.has_first_order else None)
-        )
+        return self._still(generator.pushed(self._drift(x) if self.has_first_order else None))
+
+    def _drift(self, x: Tensor) -> Tensor:
+        """That of `_linear_part`, from the terms in grad(u) alone."""
+        with torch.enable_grad():
+            gradient = x.new_zeros(()).expand(len(x), self.dim).requires_grad_()
+            value = self._transport.scalar(x, {"u": x.new_zeros(len(x)), "grad(u)": gradient})
+            return gradient_of(self.factor * value, gradient)
 
     def _still(self, generator: Generator) -> Generator:
         if generator.drift is None or not self.idle:

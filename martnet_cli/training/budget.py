@@ -34,12 +34,11 @@ def step_budget(settings: TrainerSettings, usual: int) -> int:
 
 
 def has_stalled(reviews: list[Review]) -> bool:
-    """Whether training has levelled off, or has no hope of matching the solve before it."""
-    first, now = reviews[0], reviews[-1]
-    if first.step == 0 and now.step >= EARLIEST:
-        least = min(own.defect for own in reviews[1:])
-        if least * now.progress / LAST_GAIN > first.defect:
-            return True
+    """Whether training has levelled off, or has no hope of matching an earlier solve."""
+    now, least = reviews[-1], min(own.defect for own in reviews)
+    lately = min(own.defect for own in reviews[-2:])
+    if now.step >= EARLIEST and lately * now.progress / LAST_GAIN > least:
+        return True
     hotter = [i for i, own in enumerate(reviews) if own.step and own.rate >= COOLER * now.rate]
     if not hotter or len(since := reviews[hotter[-1] + 1 :]) < 2:
         return False

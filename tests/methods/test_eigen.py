@@ -100,7 +100,7 @@ def test_an_untrained_run_says_that_it_has_not_converged():
 
 
 @pytest.mark.parametrize(
-    "operator", ["0*u", "-dot(x, x)*u", "x[0]*u", "dot(x, grad(u))", "(dot(x, x) + x[0]^3/20)*u"]
+    "operator", ["0*u", "-dot(x, x)*u", "x[0]*u", "dot(x, grad(u))", "(dot(x, x) + x[0]^3/4)*u"]
 )
 def test_no_decaying_ground_state(operator):
     with pytest.raises(InputError, match="no ground state that decays"):

@@ -17,10 +17,12 @@ def run(made, start, count, dt, steps=100_000):
 
 
 def run_brownian(made, start, count, dt, steps=100_000):
-    assert is_brownian(made, dt, with_drift=True)
+    assert is_brownian(made, dt)
     x = torch.tensor(start, dtype=torch.float64).expand(count, -1)
-    stepper, diffusion = Stepper(made, dt, random(2)), made.equation.generator(x).diffusion
-    return simulate_brownian(x, stepper, diffusion, steps, torch.zeros(count, dtype=torch.long))
+    stepper = Stepper(made, dt, random(2))
+    return simulate_brownian(
+        x, stepper, made.equation.generator, steps, torch.zeros(count, dtype=torch.long)
+    )
 
 
 both_ways = pytest.mark.parametrize("run", [run, run_brownian])
@@ -84,10 +86,18 @@ def test_paths_that_do_not_exit_end_at_the_horizon(run, count):
     assert_mean(moves.flatten().square(), 1e-4)
 
 
+@both_ways
+def test_a_drift_tilts_the_exit(run):
+    """From the middle of (-1, 1), with the drift b, the right end is met first with the chance
+    1/(1 + exp(-2b))."""
+    made = problem(dim=1, domain=BOX, equation="laplace(u) + 1.2*grad(u)[0] = 0")
+    paths = run(made, [0], 20_000, 0.02)
+    assert_mean((paths.x(paths.last)[:, 0] > 0).double(), 1 / (1 + math.exp(-1.2)))
+
+
 @pytest.mark.parametrize(
     ("changes", "dt"),
     [
-        ({"equation": "laplace(u) + grad(u)[0] = 1"}, 0.01),
         ({"equation": "(2 + x[0])*laplace(u) = 1"}, 0.01),
         ({"equation": "div(exp(x[0])*grad(u)) = 1"}, 0.01),
         ({"equation": "laplace(u) = u", "boundary": "dn(u) = 1"}, 0.01),
@@ -95,7 +105,7 @@ def test_paths_that_do_not_exit_end_at_the_horizon(run, count):
     ],
 )
 def test_other_diffusions_take_the_general_steps(changes, dt):
-    assert not is_brownian(problem(**changes), dt, with_drift=True)
+    assert not is_brownian(problem(**changes), dt)
 
 
 def test_a_hole_is_hit_as_often_as_the_committor_says():

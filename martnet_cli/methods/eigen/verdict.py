@@ -62,7 +62,7 @@ def judge(
             f"coordinates. One within {beyond.margin:.1g} of the highest eigenvalue would not "
             "show, nor would one that lives where those found do not."
         )
-    uncertainty = 2 * result.errors + bias + further + ROUNDING * (result.values.abs() + spacing)
+    uncertainty = 3 * result.errors + bias + further + ROUNDING * (result.values.abs() + spacing)
     if not (uncertainty < TRUSTED * (spacing + result.values - result.values[0])).all():
         doubts.append(
             f"The eigenvalue has not converged: it may be off by {float(uncertainty.max()):.2g}, "

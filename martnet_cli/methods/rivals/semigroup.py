@@ -24,6 +24,7 @@ from martnet_cli.problem.problem import Problem
 
 SPREAD = 0.1
 """Paths end about this share of the period from their start: the published T = 0.2 for 2 pi."""
+PACE = 3.0
 
 
 class Semigroup(Method):
@@ -49,9 +50,11 @@ class Semigroup(Method):
         at = problem.equation.at(problem.region.uniform(4096, Random(problem.device, "pilot")))
         times = (2 * SPREAD * problem.domain.half) ** 2 / at.generator.diffusion.diagonal().mean(0)
         self.dt = float(times.min()) / self.options.time_steps
-        # lam starts as that of a constant u, and moves in units of the potential's deviation.
+        # lam starts as that of a constant u, and moves in PACE deviations of the potential.
         self.first = float(at.rate.mean() / at.weight.mean())
-        self.unit = float((at.rate / at.weight).std()) or 1 / float(times.min() * at.weight.mean())
+        self.unit = PACE * float((at.rate / at.weight).std()) or 1 / float(
+            times.min() * at.weight.mean()
+        )
         self.change = nn.Parameter(at.rate.new_zeros(1, 1))
 
     def parameters(self) -> list[Tensor]:

@@ -1,0 +1,49 @@
+import pytest
+
+from martnet_cli import solve
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.training.budget import ENDLESS, Review, has_stalled, step_budget
+from tests.helpers import martnet, summary
+
+
+@pytest.mark.parametrize(
+    ("words", "steps"),
+    [
+        ([], 1000),
+        (["trainer.tolerance=0"], 1000),
+        (["trainer.tolerance=1e-2"], 1000),
+        (["trainer.tolerance=2.5e-5"], 2000),
+        (["trainer.tolerance=1e-12"], 10_000),
+        (["trainer.max_seconds=600"], ENDLESS),
+        (["trainer.max_seconds=600", "trainer.steps=7"], 7),
+    ],
+)
+def test_a_longer_budget_buys_steps(words, steps):
+    assert step_budget(compose_job(["problem=sine2d", *words]).settings.trainer, 1000) == steps
+
+
+@pytest.mark.parametrize(
+    ("rates", "defects", "stalled"),
+    [
+        ([1, 1, 1, 1], [1, 0.1, 0.1, 0.1], False),
+        ([1, 1, 0.5, 0.2], [1, 0.1, 0.1, 0.1], True),
+        ([1, 1, 0.5, 0.2], [1, 0.1, 0.1, 0.07], False),
+        ([1, 1, 1, 1], [1e-4, 0.1, 0.05, 0.02], True),
+        ([1, 1, 1, 1], [1e-2, 0.1, 0.05, 0.02], False),
+    ],
+)
+def test_what_counts_as_stalled(rates, defects, stalled):
+    pairs = enumerate(zip(rates, defects, strict=True))
+    assert has_stalled([Review(1000 * i, i / 10, *own) for i, own in pairs]) == stalled
+
+
+def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
+    words = ["trainer.tolerance=1e-14", "network.widths=[4,4]", "sampler.paths=1000"]
+    solution = solve(
+        "sine2d", [*words, "trainer.steps=2000", "trainer.figures=false"], folder="run"
+    )
+    assert (solution.summary["stopped_by"], solution.summary["steps"]) == ("stalled", 1000)
+    assert solution.summary["errors"]["rel_l2"] < 1e-8
+    assert "not improving" in martnet(capsys, "report", "run")[1]
+    assert martnet(capsys, "resume", "run", "trainer.steps=1002")[0] == 0
+    assert summary("run")["steps"] == 1002

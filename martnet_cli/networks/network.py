@@ -122,15 +122,13 @@ class Network(nn.Module):
         if not self.corrected:
             return self.value(*self._tabulate(x, coordinates))
         table, weights = self.polynomials.table(coordinates), self.weights().to(dtype)
-        parts = [self.polynomials.axis(table)]
-        if self.polynomials.cross_count:
-            parts.append(self.polynomials.cross(table))
-        parts += [column(x).to(dtype) for column in self.columns.present()]
-        inputs = self._body_inputs(x, coordinates)
-        parts.append(self.body(inputs))
-        sizes = [part.shape[1] for part in parts]
-        output, *own, gated = weights.split([1, *sizes, self.gated_count])
-        for part, weight in zip(parts, own, strict=True):
+        basis, inputs = self.polynomials, self._body_inputs(x, coordinates)
+        parts = [*(column(x).to(dtype) for column in self.columns.present()), self.body(inputs)]
+        sizes = [basis.axis_count, basis.cross_count, *(part.shape[1] for part in parts)]
+        output, axis, cross, *own, gated = weights.split([1, *sizes, self.gated_count])
+        if basis.cross_count:
+            output = output + basis.cross_sum(table, cross)
+        for part, weight in zip([basis.axis(table), *parts], [axis, *own], strict=True):
             output = output + part @ weight if part.shape[1] else output
         return self._add_gated(output, inputs, parts[-1], gated)
 

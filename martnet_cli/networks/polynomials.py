@@ -52,6 +52,38 @@ def cross_degree(dim: int, degree: int, budget: int, periodic: bool) -> int:
     return total
 
 
+def _factor_rows(products: list[Product], size: int) -> Any:
+    """(arity, products) rows of the table flattened over (number, coordinate). Row 0 is 1."""
+    arity = max(map(len, products), default=0)
+    rows = [[n * size + axis for axis, n in p] + [0] * (arity - len(p)) for p in products]
+    return np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy()
+
+
+def _halves(products: list[Product], size: int) -> dict[str, Any]:
+    """Each product as a left half times a right half, of which there are far fewer.
+
+    `places` has the number of the product that two halves make, or else the number after the last.
+    """
+    halves = [(p[: len(p) // 2], p[len(p) // 2 :]) for p in products]
+    left, right = (
+        {half: row for row, half in enumerate(dict.fromkeys(pair[side] for pair in halves))}
+        for side in (0, 1)
+    )
+    places = np.full((len(left), len(right)), len(products))
+    for number, (first, second) in enumerate(halves):
+        places[left[first], right[second]] = number
+    rows = {"left": _factor_rows(list(left), size), "right": _factor_rows(list(right), size)}
+    return rows | {"places": places}
+
+
+def _multiplied(table: Tensor, factors: Tensor) -> Tensor:
+    flat = table.flatten(0, 1)
+    product = flat.index_select(0, factors[0])
+    for index in range(1, len(factors)):
+        product = product * flat.index_select(0, factors[index])
+    return product
+
+
 def chebyshev_table(t: Tensor, degree: int) -> Tensor:
     rows, twice = [torch.ones_like(t), t], 2 * t
     while len(rows) <= degree:
@@ -75,6 +107,9 @@ class Polynomials(nn.Module):
     derivative: Tensor
     series: Tensor
     factors: Tensor
+    left: Tensor
+    right: Tensor
+    places: Tensor
     orders: Tensor
     cross_orders: Tensor
 
@@ -97,13 +132,10 @@ class Polynomials(nn.Module):
         elif degree:
             derivative[:, :-1] = chebyshev.chebder(np.eye(degree + 1)).T
         orders = ((numbers + 1) // 2 if periodic else numbers)[1:].astype(np.float64)
-        arity = max(map(len, products), default=0)
-        # A factor is a row of the table flattened over (number, coordinate). Row 0 is the constant.
-        rows = [[n * size + axis for axis, n in p] + [0] * (arity - len(p)) for p in products]
-        arrays = {
+        arrays = _halves(products, size) | {
             "derivative": derivative,
             "orders": orders,
-            "factors": np.array(rows, dtype=np.int64).reshape(len(products), arity).T.copy(),
+            "factors": _factor_rows(products, size),
             "cross_orders": np.array([sum(orders[n - 1] for _, n in p) for p in products], float),
         }
         if self.glued:
@@ -161,11 +193,13 @@ class Polynomials(nn.Module):
         return table[1:].flatten(0, 1).T
 
     def cross(self, table: Tensor) -> Tensor:
-        flat = table.flatten(0, 1)
-        product = flat.index_select(0, self.factors[0])
-        for index in range(1, len(self.factors)):
-            product = product * flat.index_select(0, self.factors[index])
-        return product.T
+        return _multiplied(table, self.factors).T
+
+    def cross_sum(self, table: Tensor, weights: Tensor) -> Tensor:
+        """`cross(table) @ weights`, as a bilinear form in the products' halves."""
+        matrix = torch.cat([weights, torch.zeros_like(weights[:1])]).T[:, self.places]
+        left, right = _multiplied(table, self.left), _multiplied(table, self.right)
+        return ((matrix.flatten(0, 1) @ right).unflatten(0, matrix.shape[:2]) * left).sum(1).T
 
     def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:
         """L T(z) = T'(z) L z + T''(z) * variation of z for each polynomial T, and T'."""

@@ -14,6 +14,7 @@ from martnet_cli.problem.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.problem.callables import UserFunction
 from martnet_cli.problem.chain_rule import RANKS, expand
 from martnet_cli.problem.functions import OPERATIONS, REDUCTIONS, whole
+from martnet_cli.problem.monomials import factor_table, monomials
 from martnet_cli.problem.syntax import Node, parse
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
@@ -121,6 +122,7 @@ class Formula:
         self.ops: frozenset[str] = tree.ops.union(*(field.ops for field in inner))
         self.varies = not tree.names.issubset(scope.constants)
         self._folded: dict[Node, Tensor] = {}
+        self._factors: dict[Node, Tensor | None] = {}
         self._indices: dict[Node, int] = {}
         self._parts: dict[Node, Tensor] | None = None
         self._inner: dict[Node, Formula] = {}
@@ -190,6 +192,8 @@ class Formula:
             result = self._index(node, known)
         elif node.op in PARTIALS:
             result = self._partial(node, known)
+        elif (products := self._monomials(node, known)) is not None:
+            result = products
         elif node.op in REDUCTIONS and len(node.args) == 2:
             result = OPERATIONS[node.op](
                 self._value(node.args[0], known), self._whole(node.args[1])
@@ -203,6 +207,18 @@ class Formula:
         elif self._parts is not None:
             self._parts[node] = result
         return result
+
+    def _monomials(self, node: Node, known: dict[str, Tensor]) -> Tensor | None:
+        if node.op != "prod" or len(node.args) != 2 or node.args[0].op != "^":
+            return None
+        base, powers = node.args[0].args
+        if node not in self._factors:
+            fits = self._is_constant(powers) and self._whole(node.args[1]) in (1, -1)
+            self._factors[node] = factor_table(self._value(powers, {})[0]) if fits else None
+        if (factors := self._factors[node]) is None:
+            return None
+        x = self._value(base, known)
+        return monomials(x, factors) if x.shape[1:] == self._value(powers, {}).shape[2:] else None
 
     def _is_constant(self, node: Node) -> bool:
         return self.scope.constants.keys() >= node.names

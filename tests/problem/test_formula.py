@@ -119,3 +119,12 @@ def test_a_tower_of_powers_is_refused_as_not_finite():
     with pytest.raises(InputError, match="not finite"):
         Scope(1, CPU, {"a": "9^9^9"})
     assert torch.isinf(Scope(1, CPU, {}).formula("9^9^9", "f")())
+
+
+@pytest.mark.parametrize("last", [0, 4, 0.5, -1])
+def test_a_table_of_monomials(last):
+    powers = [[0, 0, 0], [2, 0, 1], [0, 3, last]]
+    x = np.array([[-0.5, 2.0, 3.0], [1.5, -1.0, 0.25]])
+    scope = Scope(3, CPU, {"powers": powers})
+    found = scope.formula("prod(x^powers, 1)", "key")(torch.tensor(x))
+    np.testing.assert_allclose(found, (x[:, None] ** np.array(powers)).prod(2))

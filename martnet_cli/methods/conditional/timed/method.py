@@ -30,11 +30,12 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 
 STEERED_PATHS = 2048
-FULL_STEPS_DIM = 12
+FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
 """Steps cost more above this dimension, and with a control or an obstacle, so a run takes fewer."""
 
 
 class Timed(Conditional):
+    default_steps = 6000
     reviewer_type = TimedReviewer
 
     def __init__(
@@ -43,7 +44,7 @@ class Timed(Conditional):
         super().__init__(problem, settings, team, spec)
         self.steered = problem.equation.nonlinear_in_gradient
         slower = max(1.0, problem.dim / FULL_STEPS_DIM) ** 0.75
-        slower *= 1.4 if self.steered or problem.horizon.obstacle else 1
+        slower *= STEERED_COST if self.steered else OBSTACLE_COST if problem.horizon.obstacle else 1
         self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
         self.policy: dict[str, Any] = {}

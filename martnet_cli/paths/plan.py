@@ -59,7 +59,7 @@ class Plan:
         random = Random(problem.device, "paths", self.seed, self.rank, *key)
         which = torch.arange(count, device=problem.device) % self.start_count
         if isinstance(self.start, str) and problem.time:
-            x = problem.time.draw(count, random, self.start)
+            x = problem.time.starts(count, random, self.start)
         elif isinstance(self.start, str):
             x = getattr(problem.region, self.start)(count, random)
         else:

@@ -18,6 +18,8 @@ from martnet_cli.problem.syntax import parse_equality
 TIME_KEYS = ("initial", "terminal", "obstacle", "region")
 SOME_TIME = 0.37
 """Formulas that are given no time take this share of the interval, where nothing is special."""
+TAILS, CANDIDATES, MOST_NUMBERS = 0.4, 8192, 500_000
+"""This share of the points that `with_tails` picks from so many goes to the data's rare values."""
 
 
 def read_interval(given: Any, scope: Scope) -> tuple[float, float]:
@@ -90,6 +92,28 @@ class Horizon:
             x = self.space.wrap(getattr(self.region, how)(count, random))
             found = torch.cat([found, x[self.space.inside(x)]])
         return found[:count]
+
+    def with_tails(self, count: int, random: Random) -> tuple[Tensor, Tensor]:
+        """Points of the region, and the weights that make them uniform.
+
+        The error may gather where the data are rarest, as at a front that has nearly left the
+        region. So the k-th highest and lowest data get a chance in proportion to 1/k.
+        """
+        if self.point is not None:
+            return (x := self.draw(count, random)), x.new_ones(count)
+        x = self.draw(max(count, min(CANDIDATES, MOST_NUMBERS // self.space.dim)), random)
+        x = x[self.data.scalar(self.at(x, 0.0)).argsort()]
+        rarity = 1 / x.new_ones(len(x)).cumsum(0)
+        chance = 1 - TAILS + TAILS * (rarity + rarity.flip(0)) / (2 * rarity.mean())
+        rows = random.choice(chance / len(x), count)
+        return x[rows], 1 / chance[rows]
+
+    def starts(self, count: int, random: Random, how: str = "mixture") -> Tensor:
+        """Of the paths for training. Every other one of the mixture is drawn `with_tails`."""
+        x = self.draw(count, random, how)
+        if how == "mixture" and count > 1:
+            x[1::2] = self.with_tails(count // 2, random)[0]
+        return x
 
     def at(self, x: Tensor, left: Tensor | float) -> Tensor:
         """The points of space and time from which paths have this long to go."""

@@ -136,14 +136,14 @@ class ErrorField:
         return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
 
     def _measure(self, points: int, repeats: int, most_rounds: int) -> Measurement:
-        x, rounds = self.points(points), []
+        (x, weights), rounds = self._weighted_points(points), []
         while True:
             rounds.append(self.samples(x, repeats))
             samples = torch.cat(rounds, 1)
             if self.floating:
                 samples = samples - samples.mean()
-            variances = samples.var(1) / samples.shape[1]
-            squares = samples.mean(1).square() - variances
+            variances = weights * samples.var(1) / samples.shape[1]
+            squares = weights * samples.mean(1).square() - variances
             # Two figures for the standard error of their mean. One stray path inflates the first,
             # and an error that varies from point to point the second.
             errors = (2 * variances.square().mean()).sqrt(), squares.std()
@@ -153,6 +153,9 @@ class ErrorField:
 
     def points(self, count: int) -> Tensor:
         return self.problem.region.uniform(count, self.random)
+
+    def _weighted_points(self, count: int) -> tuple[Tensor, Tensor]:
+        return (x := self.points(count)), x.new_ones(count)
 
     def _has_gone_far(self) -> bool:
         return 4 * self.steps_taken > self.effort.most_steps

@@ -90,7 +90,10 @@ def find_gaussian(problem: Problem, random: Random) -> tuple[Gaussian, Barrier |
             lower - best.center
         )
         bottom, *beyond = potential(problem, further).tolist()
-        if max(beyond) >= energy or (other is not None and beyond[-1] >= bottom):
+        # A state pays for a valley narrower than itself, as where one electron has left an atom.
+        around = potential(problem, further[-1] + z @ best.root())
+        level = max(*beyond, float(around.mean() + around.std()))
+        if level >= energy or (other is not None and beyond[-1] >= bottom):
             break
         starts = x[heights < min(bottom, energy)]
         barrier = find_barrier(problem, best.center, best.precision, starts, random)

@@ -52,6 +52,11 @@ class TimedErrorField(ErrorField):
         time = self.problem.horizon
         return time.at(time.draw(count, self.random), time.length)
 
+    def _weighted_points(self, count: int) -> tuple[Tensor, Tensor]:
+        time = self.problem.horizon
+        x, weights = time.with_tails(count, self.random)
+        return time.at(x, time.length), weights
+
     def at_point(self) -> PointError:
         """The uncertainty is two standard errors, the steps' bias, and what linearising leaves out.
 

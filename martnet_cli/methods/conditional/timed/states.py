@@ -81,5 +81,5 @@ def fresh_paths(problem: Problem, defect: Defect | None, count: int, random: Ran
         most = LONGEST_PUSH * (own.diffusion.diagonal().sum(1, keepdim=True) / dt).sqrt()
         return own.pushed(push * (most / (push.norm(dim=1, keepdim=True) + 1e-300)).clamp_max(1))
 
-    x = time.draw(count, random, "mixture")
+    x = time.starts(count, random)
     return simulate(x, Stepper(problem, dt, random), clocked(problem, motion, dt), steps)

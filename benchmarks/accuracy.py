@@ -77,6 +77,8 @@ CASES = [
     *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
     *(Case("inclusion10d", {"rel_l2": 1e-3}, 120, own) for own in ("", "problem.dim=3")),
     Case("rotated20d", {"rel_l2": 1.5e-3}, 120),
+    Case("ridge1000d", {"centered_l2": 1e-2}, 600),
+    Case("ridge1000d", {"centered_l2": 1e-2}, 3600, "problem.dim=10000"),
     *(Case(name, {"rel_l2": 1e-4}, 120) for name in ("tilted10d", "harmonic10d")),
     Case("sine_gordon100d", {"rel_l2_radial": 2.5e-3}, 120),
     Case("sine2d", {"rel_l2": 1e-4}, 60),
@@ -151,6 +153,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="*", choices=sorted({case.problem for case in CASES}))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--defaults", action="store_true", help="leave out the variants")
+    parser.add_argument("--no-early", action="store_true", help="leave out the short runs")
     options = parser.parse_args()
     accuracy, estimates = [], []
     for case in CASES:
@@ -161,11 +164,9 @@ def main() -> None:
         runs = _runs(case, options.seeds)
         accuracy.append(_accuracy(case, runs))
         if "eigenvalues" not in runs[0]:
-            early = (
-                _estimates("early", _runs(case, options.seeds[:1], early=True))
-                if not (case.extra or "worse" in case.targets or case.problem in _IN_TIME)
-                else {}
-            )
+            skip = options.no_early or case.extra or "worse" in case.targets
+            skip = skip or case.problem in _IN_TIME
+            early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
     publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})
 

@@ -15,39 +15,52 @@ from benchmarks.harness import RESULTS, judged, measured, publish
 from martnet_cli.reporting.figures import panels, save
 
 REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")
-MEASURES = dict.fromkeys(REAL, "worse") | {
-    "pbe20d": "rel_l2",
-    "rotated20d": "rel_l2",
-    "tilted10d": "rel_l2",
-    "sine_gordon100d": "rel_l2_radial",
-    "sine2d": "rel_l2",
+"""Those that walk on spheres can solve."""
+CONTESTS = {
+    "rotated20d": ("rel_l2", "pinn", "deepxde", "limit"),
+    "robin20d": ("rel_l2", "pinn"),
+    "hemisphere10d": ("worse", "pinn", "deepxde"),
+    "salt_wall2d": ("worse", "pinn", "deepxde"),
+    "committor_mueller2d": ("worse", "pinn"),
+    "hjb100d": ("rel_l2", "deep_bsde", "fbsnn"),
+    "allen_cahn100d": ("rel_l2", "deep_bsde", "fbsnn"),
+    "default_risk100d": ("rel_l2", "deep_bsde", "fbsnn"),
+    "schrodinger_torus10d": ("eigenvalue_abs", "semigroup"),
+    "rotor_chain6d": ("eigenvalue_abs", "semigroup"),
+    **dict.fromkeys(REAL[:2], ("worse", "deepxde")),
+    **dict.fromkeys(["pbe20d", "tilted10d", "sine2d"], ("rel_l2", "deepxde")),
+    "sine_gordon100d": ("rel_l2_radial", "deepxde", "limit"),
 }
-_NO_HEAD = ["method.head_solve=false", "trainer.tolerance=0"]
+"""Each problem's measure and rivals. The PINN has our solves, so it meets us only where the network
+has to learn. DeepXDE takes Dirichlet problems without a drift."""
 OURS = {
     "default": [],
     "mlp": ["network=mlp"],
-    "no-head-solve": _NO_HEAD,
-    "paper": ["method=paper"],
+    "no-head-solve": ["method.head_solve=false", "trainer.tolerance=0"],
     # A horizon of one step leaves independent points, and no paths.
-    "pinn": [*_NO_HEAD, "method.gradient=squared", "sampler.horizon=1e-30"],
+    "pinn": ["method.gradient=squared", "sampler.horizon=1e-30", "trainer.tolerance=0"],
+    **{name: [f"method={name}"] for name in ("paper", "deep_bsde", "fbsnn", "semigroup")},
 }
 SCRIPTS = {"deepxde": "benchmarks.deepxde_peer", "limit": "benchmarks.limit"}
 SPHERES = {"spheres": "benchmarks.walk_on_spheres"}
 MODEST = 1e-3
 SEARCH: dict[str, dict[str, list[float]]] = {
     "deepxde": {
-        "sin": [1, 0],
+        "sin": [0, 1],
         "lr": [3e-3, 1e-2, 1e-3],
-        "points": [128, 512, 32],
+        "points": [512, 128, 32],
         "boundary": [100, 1],
         "lbfgs": [0, 0.6],
     },
-    "pinn": {"method.directions": [8, 1000], "loss.boundary": [100, 3]},
+    "pinn": {"method.directions": [1000, 8], "loss.boundary": [100, 3]},
 }
 """One setting at a time is tried against the best so far, which starts at the first values."""
-COUPLED = ("rotated20d", "sine_gordon100d")
+FOUND = {"rotated20d": {"boundary": 1.0, "loss.boundary": 3.0}}
+"""Where an earlier search left the first values."""
 MINUTE = 58
 """The longest budget with which a whole run ends inside a minute."""
+BUDGETS = {"default": [2, 6, 20, MINUTE], "limit": [MINUTE]}
+"""Every other contender has two minutes."""
 
 
 @dataclass(frozen=True)
@@ -68,13 +81,9 @@ class Point:
 Curve = list[Point]
 
 
-def budgets(problem: str, contender: str) -> list[int]:
-    """Long runs are made where a target needs them."""
-    if contender in SEARCH and problem != "sine2d":
-        return [12, 120]
-    if contender == "limit":
-        return [MINUTE if problem in COUPLED else 5]
-    return [2, 5, 12, 25, MINUTE] if contender == "default" else [5, 12]
+def error_of(problem: str, found: dict[str, Any]) -> float:
+    error = found["errors"][CONTESTS[problem][0]]
+    return float((max(error) if isinstance(error, list) else error) or math.inf)
 
 
 def run(
@@ -89,7 +98,6 @@ def run(
             ["-m", script, problem, str(seconds), str(seed), str(folder), *words],
         )
     budget = [
-        "trainer.steps=1000000000",
         f"trainer.max_seconds={seconds}",
         "trainer.figures=false",
         "trainer.log_every=100000",
@@ -101,16 +109,14 @@ def search(problem: str, contender: str, seconds: int) -> dict[str, float]:
     """On a seed that the results do not use. With no seconds it takes the first values."""
 
     def error(chosen: dict[str, float]) -> float:
-        return (
-            run(problem, contender, seconds, 100, chosen)["errors"][MEASURES[problem]] or math.inf
-        )
+        return error_of(problem, run(problem, contender, seconds, 100, chosen))
 
     space = SEARCH.get(contender, {})
-    best = {key: values[0] for key, values in space.items()}
+    best = {key: FOUND.get(problem, {}).get(key, values[0]) for key, values in space.items()}
     for key, values in space.items() if seconds else []:
-        if "boundary" in key and problem not in ("pbe20d", "rotated20d", *REAL):
+        if "boundary" in key and problem in ("tilted10d", "sine_gordon100d", "sine2d"):
             continue  # the condition is built in
-        if "directions" in key and problem == "sine2d":
+        if "directions" in key and problem.endswith("2d"):
             continue  # either is a full frame
         best = min((best | {key: value} for value in values), key=error)
     return best
@@ -122,7 +128,7 @@ def curve(
     points = []
     for seconds in limits:
         runs = [run(problem, contender, seconds, seed, chosen) for seed in seeds]
-        errors = [found["errors"][MEASURES[problem]] or math.inf for found in runs]
+        errors = [error_of(problem, found) for found in runs]
         points.append(Point(median(found["wall"] for found in runs), errors))
         if all(found.get("stopped_by") == "tolerance" for found in runs):
             break
@@ -138,13 +144,11 @@ def speed_up(ours: Curve, theirs: Curve) -> str:
 
 def ratios(problem: str, curves: dict[str, Curve]) -> dict[str, str]:
     row = {"problem": problem}
-    for peer in SEARCH:
-        if "default" in curves and peer in curves:
-            row[f"time, {peer} / default"] = speed_up(curves["default"], curves[peer])
-    if problem in COUPLED and "default" in curves and "limit" in curves:
-        row["error, default / limit"] = (
-            f"{curves['default'][-1].error / curves['limit'][-1].error:.2f}"
-        )
+    for peer, theirs in curves.items() if "default" in curves else []:
+        if peer == "limit":
+            row["error, default / limit"] = f"{curves['default'][-1].error / theirs[-1].error:.2f}"
+        elif peer != "default":
+            row[f"time, {peer} / default"] = speed_up(curves["default"], theirs)
     return row
 
 
@@ -182,21 +186,20 @@ def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
             axis.loglog(seconds, errors, style, color=colours[name], label=name, markersize=5)
             low, high = ([end(point.errors) for point in points] for end in (min, max))
             axis.vlines(seconds, low, high, color=colours[name], linewidth=1)
-        axis.set(title=problem, xlabel="seconds", ylabel=MEASURES[problem], xlim=(1.7, 160))
+        axis.set(title=problem, xlabel="seconds", ylabel=CONTESTS[problem][0], xlim=(1.7, 160))
         axis.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
         axis.set_xticks([], minor=True)
     for axis in axes.flat[len(curves) :]:
         axis.set_axis_off()
-    axes.flat[len(curves)].legend(*axes[0, 0].get_legend_handles_labels(), loc="center")
+    lines = {line.get_label(): line for axis in axes.flat for line in axis.lines}
+    axes.flat[len(curves)].legend(lines.values(), lines, loc="center")
     save(figure, file)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=MEASURES, default=list(MEASURES))
-    parser.add_argument(
-        "--contenders", nargs="+", choices=[*OURS, *SCRIPTS], default=[*OURS, *SCRIPTS]
-    )
+    parser.add_argument("--problems", nargs="+", choices=CONTESTS, default=list(CONTESTS))
+    parser.add_argument("--contenders", nargs="+", choices=[*OURS, *SCRIPTS])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--seconds", nargs="+", type=int, help="in place of each one's own")
     parser.add_argument("--search-seconds", type=int, default=20)
@@ -205,14 +208,12 @@ def main() -> None:
     errors, settings, spheres = [], [], []
     for problem in options.problems:
         own = curves[problem] = {}
-        for name in options.contenders:
-            if problem in REAL and name not in ("default", *SEARCH):
-                continue
+        for name in options.contenders or ["default", *CONTESTS[problem][1:]]:
             if chosen := search(problem, name, options.search_seconds):
                 text = " ".join(f"{key}={value}" for key, value in chosen.items())
                 settings.append({"problem": problem, "peer": name, "settings": text})
             own[name] = curve(
-                problem, name, options.seconds or budgets(problem, name), options.seeds, chosen
+                problem, name, options.seconds or BUDGETS.get(name, [120]), options.seeds, chosen
             )
             cells = ", ".join(map(str, own[name]))
             errors.append({"problem": problem, "contender": name, "errors": cells})

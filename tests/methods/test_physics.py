@@ -139,3 +139,10 @@ def test_the_semigroup_rival(capsys):
     assert math.isclose(load("run").eigenvalues[0], found.eigenvalues[0], abs_tol=0.01)
     with pytest.raises(InputError, match="on a torus"):
         solve(spec(equation="-laplace(u) = lam*u"), ["method=semigroup"])
+
+
+def test_a_negative_ion_keeps_both_electrons():
+    """No Gaussian binds H-, and the best one has an electron thousands of bohr away."""
+    ion = problem(**well(6, "1/norm(x[:3] - x[3:]) - 1/norm(x[:3]) - 1/norm(x[3:])"))
+    chart = method(ion, *UNSOLVED).model.network.chart
+    assert chart.center.norm() < 0.1 and chart.reach.max() < 10

@@ -190,16 +190,16 @@ def test_the_rivals_solve_a_control_problem(method, capsys):
         "equation": "dt(u) + laplace(u) = 0.1*dot(grad(u), grad(u))",
         "exact": None,
     }
-    words = [
-        f"method={method}",
-        "network.widths=[32,32]",
-        "method.time_steps=10",
-        "optimizer.lr=1e-2",
-    ]
-    found = solve(given, [*words, "trainer.steps=400"], folder="run").summary
+    # FBSNN flattens u to lessen the noise of Euler's steps, unless they are short.
+    words = [f"method={method}", "network.widths=[32,32]", "trainer.figures=false"]
+    words += {
+        "deep_bsde": ["method.time_steps=10", "optimizer.lr=1e-2"],
+        "fbsnn": ["method.time_steps=80", "method.batch=32", "optimizer=soap"],
+    }[method]
+    found = solve(given, [*words, "trainer.steps=200"], folder="run").summary
     assert found["value"] == pytest.approx(0.5 / 1.4 + 10 * math.log(1.4), rel=0.05)
     assert np.isnan(load("run")([0.5, 0.5], 0.5)) == (method == "deep_bsde")
-    assert martnet(capsys, "resume", "run", "trainer.steps=401")[0] == 0
+    assert martnet(capsys, "resume", "run", "trainer.steps=201")[0] == 0
     with pytest.raises(InputError, match="in `space`"):
         solve(HEAT, [f"method={method}"])
 
@@ -236,3 +236,18 @@ def test_a_steady_problem_may_have_parameters_t_and_dt():
 def test_refusals(base, changes, message):
     with pytest.raises(InputError, match=message):
         check_problem(problem(**base | changes))
+
+
+def test_a_front_that_has_nearly_left_the_region():
+    """The error is in a thousandth of the region, where the estimate has to look."""
+    given = spec(
+        dim=10,
+        **SPACE,
+        parameters={"z": "sum(x)/sqrt(d)"},
+        equation="dt(u) = laplace(u) + 6*u*(1 - u)",
+        initial="u = (1 + exp(z))^-2",
+        region={"shape": "box", "low": -2, "high": 2},
+        exact="(1 + exp(z - 5*t))^-2",
+    )
+    found = summary_of(given, *AT_ONCE)
+    assert found["errors"]["rel_l2"] < min(5e-4, 5 * found["error_estimate"])

@@ -32,6 +32,9 @@ PAIRWISE_DEGREE = 10
 WIDE_DIM, WIDE_REACH, WIDE_PRODUCTS = 4, 8.0, 2000
 """From this dimension on, an anharmonic well is left to products of low degree, so there are more
 of them. They serve only while the chart is linear, so it reaches this many widths."""
+ESCAPED, LOOSE = 100.0, 0.25
+"""A particle has left if it is this many times 1/slope from a cusp that draws it. It is then put
+back with the precision `LOOSE` * slope^2, which is half that of hydrogen's best Gaussian."""
 
 
 def find_state(problem: Problem, random: Random) -> tuple[Gaussian | None, Barrier | None]:
@@ -60,6 +63,9 @@ def design_modes(
     if gaussian:
         x = gaussian.center + random.normal(POINTS, problem.dim) @ gaussian.root()
     distances, alone = find_distances(problem, x) if network.gates else ([], False)
+    if gaussian and (bound := _rebound(problem, distances, x)):
+        gaussian, x = bound, bound.center + random.normal(POINTS, problem.dim) @ bound.root()
+        distances, alone = find_distances(problem, x)
     symmetric = _symmetric(problem, distances, gaussian, x) if gaussian and alone else None
     distances = [own for own in distances if own.rooted or symmetric]
     features = [Bump.of(faces.fixed, faces.free)] if faces.fixed else []
@@ -84,6 +90,22 @@ def design_modes(
         idle = list(range(problem.dim))
         return spec | {"features": features, "idle": idle}, symmetric
     return spec, gaussian
+
+
+def _rebound(problem: Problem, distances: list[Distance], x: Tensor) -> Gaussian | None:
+    """A Gaussian around the cusps that attract, if the best one has let a particle go.
+
+    It does where only correlation binds, as in a negative ion.
+    """
+    slopes = [(own, own.cusp(problem, x[:64])) for own in distances if own.rooted]
+    attracting = [(own, slope**2) for own, slope in slopes if slope < 0]
+    if not any(pull * own.square(x).mean() > ESCAPED**2 for own, pull in attracting):
+        return None
+    precision = torch.stack([pull * own.matrix.T @ own.matrix for own, pull in attracting]).sum(0)
+    pulls = torch.stack([pull * own.offset @ own.matrix for own, pull in attracting]).sum(0)
+    if torch.linalg.cholesky_ex(precision)[1]:
+        return None
+    return Gaussian(torch.linalg.solve(precision, pulls), LOOSE * precision)
 
 
 def _of_distances(problem: Problem, distances: list[Distance], x: Tensor) -> list[Entry]:

@@ -7,8 +7,12 @@ import pytest
 from martnet_cli.cli.choices import setting_keys
 from tests.helpers import ROOT, martnet
 
+GALLERY = dict(
+    re.findall(r"```yaml\n# (\w+).yaml\n(.*?)```", (ROOT / "docs/gallery.md").read_text(), re.S)
+)
 
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md"])
+
+@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "time.md"])
 def test_the_examples_run(page, capsys):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     assert blocks
@@ -20,6 +24,14 @@ def test_the_examples_run(page, capsys):
             assert (status, "Warning" in output) == (0, False), output + errors
         else:
             Path(text.split()[1]).write_text(text)
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_the_gallery_is_solved(name, capsys):
+    Path("mine.yaml").write_text(GALLERY[name])
+    words = ["trainer.steps=0", "trainer.figures=false", "hydra.run.dir=run"]
+    status, output, errors = martnet(capsys, "train", "problem=mine.yaml", *words)
+    assert (status, "Warning" in output) == (0, False), output + errors
 
 
 def test_links_lead_somewhere():

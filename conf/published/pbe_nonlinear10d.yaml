@@ -1,4 +1,5 @@
-# Test 4. The paper prints the boundary weight as 1e-4, outside its own stated range.
+# Test 4. The paper gives the boundary weight as 1e-4, and its range as 1e3 to 1e4. This follows the
+# range. experiment=tuned_pbe_nonlinear10d has a small weight, which works.
 widths: [10, 10]
 activations: [tanh, gelu_tanh]
 paths: 1000000

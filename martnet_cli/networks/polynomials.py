@@ -98,8 +98,9 @@ def _glued_series(degree: int) -> Any:
     for number in range(3, degree + 1):
         series[number, number - 2] = -1 if number % 2 else -((number / (number - 2)) ** 2)
         series[number] /= 2
-    for number, wave in zip(range(1, degree + 1), (np.sin, np.cos), strict=False):
-        series[number] = chebyshev.chebinterpolate(lambda z, f: f(np.pi * z), longest, (wave,))
+    waves = (lambda z: np.sin(np.pi * z), lambda z: np.cos(np.pi * z))
+    for number, wave in zip(range(1, degree + 1), waves, strict=False):
+        series[number] = chebyshev.chebinterpolate(wave, longest)
     return series
 
 

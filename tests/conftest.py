@@ -5,10 +5,12 @@ import torch
 from hypothesis import settings
 
 from martnet_cli import solve
+from martnet_cli.base.memory import keep_freed_memory
 
 # Test processes run side by side, and small tensors gain nothing from threads.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+keep_freed_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

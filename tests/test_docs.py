@@ -29,7 +29,8 @@ def test_the_examples_run(page, capsys):
 @pytest.mark.parametrize("name", GALLERY)
 def test_the_gallery_is_solved(name, capsys):
     Path("mine.yaml").write_text(GALLERY[name])
-    words = ["trainer.steps=0", "trainer.figures=false", "hydra.run.dir=run"]
+    steps = 300 if name == "wires" else 0  # the first solve is enough for the others
+    words = [f"trainer.steps={steps}", "trainer.figures=false", "hydra.run.dir=run"]
     status, output, errors = martnet(capsys, "train", "problem=mine.yaml", *words)
     assert (status, "Warning" in output) == (0, False), output + errors
 

@@ -84,7 +84,7 @@ def test_every_option_of_every_group_composes():
         for name in names
     ]
     jobs = [compose_job(["problem=sine2d", word]).settings for word in words]
-    assert {settings.method.name for settings in jobs} == {"conditional", "paper"}
+    assert {settings.method.name for settings in jobs} == set(options["method"])
 
 
 def test_the_papers_settings_come_with_its_method_and_yield_to_a_choice():
@@ -222,4 +222,4 @@ def test_completion():
     assert candidates("martnet pre") == ["predict"]
     assert candidates("martnet train problem=pbe1") == ["pbe100d"]
     assert candidates("martnet train problem=pbe20d trainer.tol") == ["trainer.tolerance="]
-    assert candidates("martnet predict run p.csv --gr") == ["--gradient"]
+    assert candidates("martnet predict run p.csv --gra") == ["--gradient"]

@@ -34,6 +34,7 @@ def test_a_sweep_outlives_a_failure_shares_paths_and_is_tabulated(capsys, monkey
     assert martnet(capsys, "train", "-m", *WORDS)[0] == 2
 
 
+@pytest.mark.slow
 def test_joblib_jobs_divide_the_cores():
     environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
     Path("mine.yaml").write_text(
@@ -48,6 +49,7 @@ def test_joblib_jobs_divide_the_cores():
     assert len(list(Path("sweep").rglob("*.h5"))) == 1
 
 
+@pytest.mark.slow
 def test_a_requeued_submitit_job_resumes():
     psutil = pytest.importorskip("psutil")
     words = ["hydra/launcher=submitit_local", "trainer.steps=1500", "trainer.checkpoint_every=9999"]

@@ -1,6 +1,7 @@
 """A plate with a hole and three kinds of condition, which has no closed form."""
 
 import numpy as np
+import pytest
 import skfem
 from skfem.helpers import dot, grad
 
@@ -83,6 +84,7 @@ def test_a_polygon_with_a_re_entrant_corner():
     assert_agrees(given, mesh, on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9), 3e-3)
 
 
+@pytest.mark.slow
 def test_two_materials_side_by_side():
     mesh = skfem.MeshTri().refined(5)
     expected = on_mesh(

@@ -21,6 +21,7 @@ MASS = integrate.quad(lambda s: math.exp(1.5 * s**2 - 2 * s**4), -1, 1)[0]
 EXACT = {"exact": f"exp(1.5*x[0]^2 - 2*x[0]^4)/{MASS}"}
 
 
+@pytest.mark.slow
 def test_a_density_is_positive_with_integral_one_and_can_be_verified(capsys):
     solution, x = solve(WELL | EXACT, folder="run"), np.linspace(-1, 1, 2001)
     u, summary = solution(x[:, None]), solution.summary
@@ -32,6 +33,7 @@ def test_a_density_is_positive_with_integral_one_and_can_be_verified(capsys):
     assert "rel_l2 5.00e-01" in martnet(capsys, "verify", "run", "--against", "twice.csv")[1]
 
 
+@pytest.mark.slow
 def test_the_estimate_of_a_poor_density():
     """It errs high here, since the residual and the flux cancel only over many paths."""
     found = summary_of(WELL | EXACT, "trainer.steps=20", "method.head_solve=false")
@@ -50,6 +52,7 @@ def test_a_rotating_flow_in_space():
     assert summary_of(given)["errors"]["rel_l2"] < 1e-3
 
 
+@pytest.mark.slow
 def test_a_condition_that_lets_mass_out_is_reported():
     found = summary_of(WELL | {"boundary": "dn(u) = 0"})
     assert found["verdict"] == "poor" and "no stationary density" in found["warnings"][0]

@@ -92,6 +92,7 @@ def test_gradient_steps_alone_find_two_modes():
     assert summary["eigenvalues"] == pytest.approx([math.pi**2 / 2, 5 * math.pi**2 / 4], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_an_untrained_run_says_that_it_has_not_converged():
     given = in_space(1, "-laplace(u) + (x[0]^4 - 5*x[0]^2)*u = lam*u")
     summary = summary_of(given, *QUICK, "method.head_solve=false")

@@ -68,6 +68,7 @@ def test_a_state_that_the_head_cannot_hold_is_not_skipped_in_silence():
     assert_honest(summary)
 
 
+@pytest.mark.slow
 def test_excited_states_that_reach_past_the_ground_state_have_honest_uncertainties():
     assert_honest(summary_of(MORSE, *FEW, "network.separation=false"))
 

@@ -50,6 +50,7 @@ def test_an_eigenproblem_with_an_interface_is_refused():
         check_problem(problem(**ROD | {"equation": f"{ROD['equation'][:-1]}-lam*u"}))
 
 
+@pytest.mark.slow
 def test_the_estimate_sees_a_jump_of_the_flux():
     """An untrained network has no residual here, and the straight line meets both ends."""
     given = spec(**ROD, boundary="u = x[0]", exact="0.8 + x[0]*where(x[0] < 0, 1.8, 0.2)")
@@ -70,12 +71,14 @@ def test_an_inclusion_in_many_dimensions():
     ("name", "answer", "most"),
     [("kirkwood3d", kirkwood, 2e-3), ("hot_conductivity2d", hot_conductivity, 2e-5)],
 )
+@pytest.mark.slow
 def test_against_a_series(name, answer, most):
     solution, x = solve(name, AT_ONCE), built_in(name).region.uniform(4000, random()).numpy()
     error = np.linalg.norm(solution(x) - answer(x)) / np.linalg.norm(answer(x))
     assert error < most and error / 4 < solution.summary["error_estimate"] < 4 * error
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_vanishes_inside_is_reported_with_its_place():
     """u - u^2/2 would have to reach 1, and cannot pass 1/2."""
     given = spec(dim=1, domain=BOX, equation="-div((1 - u)*grad(u)) = 2")

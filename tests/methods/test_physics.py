@@ -131,11 +131,11 @@ def test_the_semigroup_rival(capsys):
     words = ["problem.dim=2", "method=semigroup", "network.widths=[16]", "optimizer.lr=3e-2"]
     found = solve(
         "rotor_chain6d",
-        [*words, "trainer.steps=200", "problem.exact_eigenvalues=null"],
+        [*words, "trainer.steps=400", "problem.exact_eigenvalues=null"],
         folder="run",
     )
     assert found.eigenvalues == pytest.approx([rotor_chain(dim=2, waves=6)], abs=0.05)
-    assert martnet(capsys, "resume", "run", "trainer.steps=201")[0] == 0
+    assert martnet(capsys, "resume", "run", "trainer.steps=401")[0] == 0
     assert math.isclose(load("run").eigenvalues[0], found.eigenvalues[0], abs_tol=0.01)
     with pytest.raises(InputError, match="on a torus"):
         solve(spec(equation="-laplace(u) = lam*u"), ["method=semigroup"])

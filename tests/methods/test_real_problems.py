@@ -32,16 +32,19 @@ def test_layers_in_a_cube():
     assert_solved(given, problem(**given), grounded_cube, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_jump_along_a_slanted_cut():
     given = spec(dim=4, boundary="u = where(0.6*x[0] + 0.8*x[1] > 0.3, 1, 0)")
     turn = np.array([[0.6, 0.8, 0, 0], [-0.8, 0.6, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     assert_solved(given, problem(**given), lambda x: spherical_cap(x @ turn.T, 0.3), 3e-3)
 
 
+@pytest.mark.slow
 def test_a_corner_where_a_fixed_edge_meets_a_cooled_one():
     assert_solved("cooled_plate2d", built_in("cooled_plate2d"), cooled_plate, 5e-4)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_layer_against_finite_elements():
     assert_solved("salt_wall2d", built_in("salt_wall2d"), lambda x: sinh_square(x, 24), 5e-3)
 

@@ -100,6 +100,7 @@ def test_what_does_not_separate_is_left_to_the_network(changes):
     assert separated(made) == (None, None)
 
 
+@pytest.mark.slow
 def test_a_separated_run_is_stored_exported_and_outlasts_more_training(capsys):
     given = spec(domain=BOX, equation="-laplace(u) = 1")
     solution = solve(given, ["trainer.figures=false", "sampler.paths=2000"])

@@ -64,7 +64,7 @@ def on_the_joint_batch(name):
         edge = torch.cat([a.fixed.x, b.fixed.x])
         points = BoundaryPoints(edge, edge, made.domain.gaps(edge).argmin(1))
         states = States.build(Defect(made, model), torch.cat([a.states.at.x, b.states.at.x]))
-        joint = replace(Batch(states, None, None), fixed=Fixed.build(made, model, points))
+        joint = replace(Batch(states, None, None, None), fixed=Fixed.build(made, model, points))
     one.batch = lambda _: joint
     return gradient(one)
 

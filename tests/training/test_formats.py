@@ -8,8 +8,13 @@ import numpy as np
 import pytest
 
 from martnet_cli import InputError, load
+from martnet_cli.methods.conditional.timed.method import Timed
+from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.training import checkpoints
+from martnet_cli.training import run as runs
 from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.loop import Trainer
+from martnet_cli.training.summary import outline
 from tests.helpers import CPU, ROOT, martnet, summary
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -21,8 +26,27 @@ def run():
     return shutil.copytree(FIXTURES / "v1" / "field", Path("run"))
 
 
-@pytest.mark.parametrize("source", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")
-def test_a_stored_run_predicts_and_resumes(source, capsys):
+def named(source):
+    return f"{source.parent.name}-{source.name}"
+
+
+@pytest.mark.parametrize("source", RUNS, ids=named)
+def test_a_stored_run_predicts_and_resumes(source, capsys, monkeypatch):
+    """The last review and the closing estimates read nothing more, and would take minutes."""
+    monkeypatch.setattr(Trainer, "_review", lambda *_: None)
+    monkeypatch.setattr(Timed, "settle", lambda _: None)
+    monkeypatch.setattr(Eigen, "settle", lambda _: None)
+    monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
+    predicts_and_resumes(source, capsys)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", RUNS, ids=named)
+def test_a_stored_run_resumes_to_a_whole_summary(source, capsys):
+    predicts_and_resumes(source, capsys)
+
+
+def predicts_and_resumes(source, capsys):
     shutil.copytree(source, "run")
     expected, solution = json.loads(Path("run/expected.json").read_text()), load("run")
     np.testing.assert_allclose(solution(expected["points"]), expected["values"], rtol=1e-8)

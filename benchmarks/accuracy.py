@@ -55,7 +55,7 @@ _IN_TIME = {
     "hjb_rugged20d": 3e-3,
     "max_call10d": 2e-4,
     "american_put10d": 2e-3,
-    "quench_cube10d": 1e-3,
+    "quench_cube10d": 3e-3,  # at the far end, where little of u is left
 }
 _LEVELS = {
     "helium6d": 2e-5,

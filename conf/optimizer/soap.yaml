@@ -1,5 +1,6 @@
 name: soap
 lr: 1e-2
+full_rate_steps: 12000  # a longer run has a lower lr
 betas: [0.9, 0.9]
 refresh: 20        # steps between updates of SOAP's basis
 warmup: 50

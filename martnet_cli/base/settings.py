@@ -108,6 +108,7 @@ class LossSettings(Section):
 class OptimizerSettings(Section):
     name: Literal["soap", "adam", "adamax"]
     lr: PositiveFloat
+    full_rate_steps: PositiveInt | None = None
     betas: tuple[Fraction, Fraction]
     refresh: PositiveInt = 20
     warmup: NonNegativeInt = 0

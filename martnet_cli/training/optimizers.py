@@ -7,6 +7,9 @@ from martnet_cli.base.settings import OptimizerSettings
 from martnet_cli.training.soap import Soap
 
 Optimizer = Soap | torch.optim.Optimizer
+COOLING = 0.75
+"""A run of n times the full rate's steps has that rate over n to this power. At the full rate, the
+steps' noise would leave it hardly better than a short run."""
 
 
 def build_optimizer(parameters: list[Tensor], settings: OptimizerSettings) -> Optimizer:
@@ -23,4 +26,6 @@ def learning_rate(settings: OptimizerSettings, step: int, progress: float) -> fl
     if settings.linear_decay:
         left = max(0.0, min(1.0, (1 - progress) / settings.linear_decay))
         factor *= left**settings.linear_decay_power
+    if settings.full_rate_steps and step > progress * settings.full_rate_steps:
+        factor *= (progress * settings.full_rate_steps / step) ** COOLING
     return settings.lr * factor * settings.decay**decays

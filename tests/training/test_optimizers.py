@@ -33,3 +33,8 @@ def test_soap_undoes_a_rotated_stiffness_that_stalls_adam():
             optimizer.step()
         errors[name] = (weight - target).norm().item()
     assert errors["soap"] < errors["adam"] / 10
+
+
+@pytest.mark.parametrize(("steps", "rate"), [(50, 0.1), (100, 0.1), (1600, 0.0125)])
+def test_a_long_run_has_a_lower_rate(steps, rate):
+    assert learning_rate(settings(full_rate_steps=100), 10, 10 / steps) == pytest.approx(rate)

@@ -59,7 +59,7 @@ FOUND = {"rotated20d": {"boundary": 1.0, "loss.boundary": 3.0}}
 """Where an earlier search left the first values."""
 MINUTE = 58
 """The longest budget with which a whole run ends inside a minute."""
-BUDGETS = {"default": [2, 6, 20, MINUTE], "limit": [MINUTE]}
+BUDGETS = {"default": [4, 20, MINUTE], "limit": [MINUTE]}
 """Every other contender has two minutes."""
 
 

@@ -14,6 +14,8 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 
 NUMBERS_AT_ONCE = 1_000_000
+MARGIN = 2
+"""The bracket is widened by this many standard errors."""
 
 
 def run(words: list[str]) -> int:
@@ -45,20 +47,26 @@ def run(words: list[str]) -> int:
         print(f"  {'u':<14}{float(model.evaluate(y[None])):.8g}\n  {'mean cost':<14}{_mean(cost)}")
         if time.obstacle:
             dual = torch.cat([own.dual for own in found if own.dual is not None])
-            low, high = (float(own.mean()) for own in (cost, dual)[:: time.side])
+            lower, upper = (cost, dual)[:: time.side]
+            low = float(lower.mean()) - MARGIN * _error(lower)
+            high = float(upper.mean()) + MARGIN * _error(upper)
             print(f"  {'dual bound':<14}{_mean(dual)}")
             print(
                 f"  {'bracket':<14}{low:.6g} to {high:.6g}   "
-                f"({2 * (high - low) / (abs(high + low) + 1e-300):.2%} wide)"
+                f"({2 * (high - low) / (abs(high + low) + 1e-300):.2%} wide, "
+                f"with {MARGIN} standard errors on either side)"
             )
     print(_meaning(problem, starts, random))
     print(f"That is up to the standard error, and the bias of --steps {arguments.steps}.")
     return 0
 
 
+def _error(values: Tensor) -> float:
+    return float(values.std() / len(values) ** 0.5)
+
+
 def _mean(values: Tensor) -> str:
-    error = float(values.std()) / len(values) ** 0.5
-    return f"{float(values.mean()):.8g} +- {error:.1e} (standard error)"
+    return f"{float(values.mean()):.8g} +- {_error(values):.1e} (standard error)"
 
 
 def _meaning(problem: Problem, y: Tensor, random: Random) -> str:

@@ -77,9 +77,11 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
             stops = paying & defect.with_obstacle(stage.y, u, residual)[1]
             cost[rows] += stops * own * reward
             going[rows] = paying = paying & ~stops
-            summed[rows] += own * residual * (stage.span - stage.dt / 2).clamp_min(0)
-            best[rows] = best[rows].maximum(time.side * (own * (reward - u) + summed[rows]))
-            summed[rows] += own * residual * stage.span.minimum(stage.dt / 2)
+            # The best time to stop may lie within the last step, so a loss there is not counted.
+            lately = (time.side * residual * (stage.span - stage.dt / 2).clamp_min(0)).relu()
+            worth = time.side * (own * (reward - u) + summed[rows]) + own * lately
+            best[rows] = best[rows].maximum(worth)
+            summed[rows] += own * residual * stage.span
         steered = stage.generator.transport(gradient) - at.generator.transport(gradient)
         running = -problem.equation.integrand(at, 0 * u, gradient) - steered
         gain = own * running * stage.dt * stage.step.fraction

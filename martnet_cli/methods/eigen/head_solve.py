@@ -22,6 +22,10 @@ from martnet_cli.methods.eigen.spectrum import (
 )
 from martnet_cli.networks.network import Span
 
+PATIENCE = 4
+"""Rounds in a row that lower neither the residual nor the Rayleigh quotient, which end a solve. The
+features' best may be far from the state, as a product is for coordinates that are coupled."""
+
 
 class EigenSolver:
     def __init__(
@@ -69,7 +73,7 @@ class EigenSolver:
 
         Far from the state they lead surely towards it, and near it they become Newton's.
         """
-        lowest, stalls = math.inf, 0
+        lowest, stalls, level, idle = math.inf, 0, math.inf, 0
         for _ in range(rounds):
             sample = self._draw(rows)
             anchor(self.population, self.random, precise=False)
@@ -82,8 +86,10 @@ class EigenSolver:
             scale = spread * float(found.share @ found.weight)
             reached = self._step(equations, (scale * self.model.network.roughness(which)).square())
             stalls = stalls + 1 if reached is None or lowest * 0.7 < reached < 2 * gap else 0
-            lowest = min(lowest, spread, reached or spread)
-            if stalls == 2:
+            fell = float(now.values[0] + 2 * now.errors[0]) < level
+            idle = 0 if fell or (reached or spread) < 0.9 * lowest else idle + 1
+            lowest, level = min(lowest, spread, reached or spread), min(level, float(now.values[0]))
+            if stalls == 2 or (self.variational and idle == PATIENCE):
                 return
 
     def _newton_rows(

@@ -1,5 +1,6 @@
 defaults: [adamax, _self_]
 lr: ${published.lr}
+full_rate_steps: null
 warmup: 0
 linear_decay: 0
 decay: ${published.decay}

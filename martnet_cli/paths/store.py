@@ -55,11 +55,24 @@ def check_room(file: Path, plan: Plan) -> None:
     check_disk(plan.paths * plan.path_bytes, file, remedy)
 
 
+@contextmanager
+def _created(file: Path) -> Iterator[Any]:
+    """Through a Python file object, a full disk is an ordinary OSError. Under Python 3.13, h5py
+    buries it under a SystemError as it closes the file."""
+    try:
+        with file.open("wb+") as raw, h5py.File(raw, "w") as handle:
+            yield handle
+    except SystemError as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, OSError):
+            cause = cause.__cause__ or cause.__context__
+        raise cause or error from None
+
+
 def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
     """One piece is in memory at a time, and the file gets its name only once it is whole."""
     check_room(file, plan)
-    # Through a Python file object, a full disk is an ordinary OSError.
-    with replacing(file) as scratch, scratch.open("wb+") as raw, h5py.File(raw, "w") as handle:
+    with replacing(file) as scratch, _created(scratch) as handle:
         handle.attrs["format_version"] = FORMAT_VERSION
         handle.attrs["plan"] = json.dumps(asdict(plan))
         handle.attrs["domain"] = json.dumps(problem.domain.spec)

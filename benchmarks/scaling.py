@@ -25,8 +25,13 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.training.optimizers import build_optimizer
 
 CPU = torch.device("cpu")
-DRIFTING = "laplace(u) - dot(x, grad(u)) = 1"
-"""An equation whose paths need the general steps."""
+PATHS = {
+    "plain": ["experiment=paper_pbe20d"],
+    "drift": ["experiment=paper_pbe20d", "problem.equation='laplace(u) - dot(x, grad(u)) = 1'"],
+    "reflecting ball": ["problem=robin20d"],
+    "reflecting box": ["problem=neumann10d"],
+    "composite": ["problem=committor10d"],
+}
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -67,10 +72,9 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
     write_json(folder / "summary.json", {"step_ms": 1e3 * timed(lambda: steps(count)) / count})
 
 
-def path_cost(folder: Path, paths: int, drift: bool) -> None:
-    """pbe20d with the paper's settings, against drawing as many float32 normal numbers."""
-    words = ["experiment=paper_pbe20d", *[f"problem.equation='{DRIFTING}'"] * drift]
-    job = compose_job(words)
+def path_cost(folder: Path, paths: int, kind: str) -> None:
+    """Against drawing as many float32 normal numbers."""
+    job = compose_job(PATHS[kind])
     problem, file = Problem(job.problem, CPU), folder / "paths.h5"
     plan = replace(make_plan(problem, job.settings.sampler), paths=paths)
     pieces, steps = range(plan.pieces), list[int]()
@@ -105,10 +109,10 @@ def main() -> None:
                 "peak GB": f"{found['gigabytes']:.2f}",
             }
         )
-    for kind, count in [("paths", 100_000), ("paths", 1_000_000), ("drifting", 100_000)]:
+    for kind, count in [("plain", 1_000_000), *((kind, 100_000) for kind in PATHS)]:
         found = _part(kind, count)
         paths.append({
-            "paths": f"{count:,}" + ", with drift" * (kind == "drifting"),
+            "paths": f"{count:,}, {kind}",
             "file MB": f"{found['megabytes']:.0f}",
             "normals alone, s": f"{found['normals']:.2f}",
             "generate, s": f"{found['generate']:.2f}",
@@ -136,8 +140,8 @@ def main() -> None:
 if __name__ == "__main__":
     keep_freed_memory()  # as the `martnet` command does
     match sys.argv[1:]:
-        case ["paths" | "drifting" as which, place, size]:
-            path_cost(Path(place), int(size), which == "drifting")
+        case [which, place, size] if which in PATHS:
+            path_cost(Path(place), int(size), which)
         case [which, place, size]:
             step_cost(Path(place), int(size), which == "library")
         case _:

@@ -26,6 +26,13 @@ class Ball(Solid):
         near, far = (self.radius - end.norm(dim=-1, keepdim=True) for end in (before, after))
         return near, far, torch.zeros_like(near)
 
+    def mirror(self, offset: Tensor) -> Tensor:
+        """As `Box.mirror`."""
+        length = offset.norm(dim=1, keepdim=True)
+        beyond: Tensor = (self.radius - length).clamp_max_(0)
+        offset *= 1 + 2 * beyond / length.clamp_min_(self.radius)
+        return beyond
+
     def level(self, x: Tensor) -> Tensor:
         return (self.radius**2 - (x - self.center).square().sum(1)) / (2 * self.radius)
 

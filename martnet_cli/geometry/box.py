@@ -26,6 +26,16 @@ class Box(Solid):
         half, side = self.half.to(before.dtype), (before + after).sign_()
         return half.addcmul(side, before, value=-1), half.addcmul(side, after, value=-1), side
 
+    def mirror(self, offset: Tensor) -> Tensor:
+        """Mirror offsets from the centre back in, in place, and tell how far beyond they were.
+
+        The columns and their signs stand for the faces as in `facing_gaps`.
+        """
+        half = self.half.to(offset.dtype)
+        beyond = offset - offset.clamp(-half, half)
+        offset.add_(beyond, alpha=-2)
+        return beyond
+
     def presence(self, x: Tensor, side: int) -> Tensor:
         return within_all((x - self.low) * (self.high - x) / self.half**2, side)
 

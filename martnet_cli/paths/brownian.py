@@ -1,8 +1,9 @@
-"""The commonest paths, made quickly: Brownian motion with any drift, in a simple absorbing shape.
+"""The commonest paths, made quickly: Brownian motion with any drift, in a simple shape that either
+absorbs or reflects all over.
 
-They have the law that `Stepper` gives them. But the loop stays in float32, and only decides whether
-a step touched the boundary. Where and when it did is drawn afterwards, once for all paths. Without
-a drift, it takes several steps at once when few paths are left.
+They have the law that `Stepper` gives them, but the loops stay in float32. One that absorbs only
+decides whether a step touched the boundary. Where and when it did is drawn afterwards, once for all
+paths. Without a drift, it takes several steps at once when few paths are left.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.shape import Solid
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
@@ -26,16 +29,50 @@ def is_brownian(problem: Problem, dt: float) -> bool:
     domain, generator = problem.domain, problem.equation.constant_principal
     if generator is None or problem.equation.pace or problem.time:
         return False
+    mirrors = isinstance(domain.simple, Ball | Box) and not problem.boundary.may_absorb.any()
     return (
         domain.bounded
         and domain.simple is not None
-        and not problem.boundary.reflects
+        and (mirrors or not problem.boundary.reflects)
         and generator.diffusion.is_scalar
         and NEGLIGIBLE * dt * float(generator.diffusion.value) < domain.size**2
     )
 
 
 def simulate_brownian(
+    x: Tensor, stepper: Stepper, motion: Callable[[Tensor], Generator], steps: int, start: Tensor
+) -> Paths:
+    loop = _reflected if stepper.reflects else _absorbed
+    return loop(x, stepper, motion, steps, start)
+
+
+def _reflected(
+    x: Tensor, stepper: Stepper, motion: Callable[[Tensor], Generator], steps: int, start: Tensor
+) -> Paths:
+    domain, random, (count, dim) = stepper.domain, stepper.random, x.shape
+    assert isinstance(domain.simple, Ball | Box)
+    first, here = motion(x[:1]), (x - domain.center).float()
+    deviation = (stepper.dt * float(first.diffusion.value)) ** 0.5
+    offsets, local_time = here.new_empty(count, steps + 1, dim), here.new_zeros(count, steps + 1)
+    offsets[:, 0], face = here, torch.full_like(local_time, -1, dtype=torch.int32)
+    for time in range(1, steps + 1):
+        after = random.normal32(count, dim, deviation=deviation).add_(here)
+        if first.drift is not None and (drift := motion(here + domain.center).drift) is not None:
+            after.add_(drift.float(), alpha=stepper.dt)
+        beyond = domain.simple.mirror(after)
+        # One of the faces crossed is recorded, drawn by its local time.
+        running = beyond.abs().cumsum_(1)
+        total, columns = running[:, -1:], running.shape[1]
+        drawn = torch.searchsorted(running, (1 - random.uniform32(count, 1)) * total)
+        met = drawn + columns * (beyond.gather(1, drawn.clamp_max(columns - 1)) > 0)
+        face[:, time], local_time[:, time] = torch.where(total > 0, met, -1)[:, 0], 2 * total[:, 0]
+        offsets[:, time] = here = after
+    length = start.new_full([count], steps + 1)
+    states = offsets.flatten(0, 1), face.flatten(), local_time.flatten()
+    return Paths(domain, stepper.dt, *states, length, length == 0, x.new_ones(count), start)
+
+
+def _absorbed(
     x: Tensor, stepper: Stepper, motion: Callable[[Tensor], Generator], steps: int, start: Tensor
 ) -> Paths:
     domain, random, count = stepper.domain, stepper.random, len(x)

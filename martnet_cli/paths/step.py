@@ -70,8 +70,9 @@ class Stepper:
         step = Step.free(y)
         if self.domain.bounded:
             before, after = self.domain.gaps(x), self.domain.gaps(y)
-            touches = self._touches(x, before, after, generator.diffusion)
-            self.stop(step, x, touches, generator.diffusion)
+            if not self.reflects or self.boundary.may_absorb.any():
+                touches = self._touches(x, before, after, generator.diffusion)
+                self.stop(step, x, touches, generator.diffusion)
             if self.reflects:
                 self._reflect(step, x, before, after)
             if self.reflects or self.domain.simple is None:
@@ -84,7 +85,10 @@ class Stepper:
     def _touches(self, x: Tensor, before: Tensor, after: Tensor, a: Diffusion) -> Touches:
         product = before * after
         widest = a.value if a.is_scalar else a.matrix().abs().sum(2).amax(1)
-        rows, face = (product < NEGLIGIBLE * self.dt * widest[:, None]).nonzero().unbind(1)
+        near = product < NEGLIGIBLE * self.dt * widest[:, None]
+        if self.reflects:
+            near &= self.boundary.may_absorb
+        rows, face = near.nonzero().unbind(1)
         if a.is_scalar:
             variance = self.dt * a[rows].value.expand(len(rows))
         else:

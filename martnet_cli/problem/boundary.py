@@ -118,6 +118,11 @@ class Boundary:
             keyed = [(given, "boundary")] if domain.bounded else []
         self.entries = [Entry(entry, key, scope, domain) for entry, key in keyed]
         self.reflects = any(entry.has_slope for entry in self.entries)
+        self.may_absorb = torch.zeros(domain.face_count, dtype=torch.bool, device=domain.device)
+        """The faces on which some entry might fix u."""
+        for entry in self.entries:
+            if entry.of_slope.varies or not entry.of_slope().any():
+                self.may_absorb |= entry.faces
         self.manufactured: Formula | None = None
 
     def select(self, points: BoundaryPoints, otherwise: int = 0) -> Tensor:

@@ -100,7 +100,7 @@ def test_a_drift_tilts_the_exit(run):
     [
         ({"equation": "(2 + x[0])*laplace(u) = 1"}, 0.01),
         ({"equation": "div(exp(x[0])*grad(u)) = 1"}, 0.01),
-        ({"equation": "laplace(u) = u", "boundary": "dn(u) = 1"}, 0.01),
+        ({"boundary": [{"where": "x[0] > 0", "condition": "u = 0"}, "dn(u) = 1"]}, 0.01),
         ({"domain": BOX}, 0.5),
     ],
 )
@@ -120,18 +120,25 @@ def test_paths_cross_the_seam_of_a_union():
     assert_mean(per_path(paths, paths.duration), 1 - 0.2**2)
 
 
-def test_local_time_at_a_wall_has_its_closed_form():
+@both_ways
+def test_local_time_at_a_wall_has_its_closed_form(run):
     made = problem(dim=1, domain={"shape": "box", "low": 0, "high": 50}, boundary="dn(u) = 0")
     paths = run(made, [1e-9], 8000, 0.05, steps=20)
     assert_mean(per_path(paths, paths.local_time), math.sqrt(2 / math.pi))
 
 
+@pytest.mark.parametrize("loop", [simulate, simulate_brownian])
 @pytest.mark.parametrize(("domain", "area_over_volume"), [(BALL, 3), (BOX, 3)])
-def test_local_time_grows_as_half_the_area_over_the_volume(domain, area_over_volume):
+def test_local_time_grows_as_half_the_area_over_the_volume(loop, domain, area_over_volume):
     made = problem(domain=domain, boundary="dn(u) = 0")
     x = made.region.uniform(3000, random(1))
-    paths = simulate(x, Stepper(made, 0.002, random()), made.equation.generator, 150)
+    stepper, start = Stepper(made, 0.002, random()), torch.zeros(3000, dtype=torch.long)
+    paths = loop(x, stepper, made.equation.generator, 150, start)
     assert made.domain.contains(paths.x()).all()
+    met = paths.local_time > 0
+    assert torch.equal(met, paths.face >= 0)
+    gaps = made.domain.gaps(paths.x()[met]).gather(1, paths.face[met, None].long())[:, 0]
+    assert (gaps < paths.local_time[met] / 2 + 1e-6).all()
     assert_mean(per_path(paths, paths.local_time) / 0.3, area_over_volume / 2, bias=0.02)
 
 
@@ -145,6 +152,14 @@ def test_feynman_kac_estimate_is_within_its_standard_error(name, dim, dt, steps)
     found = solution_functional(made, run(made, start.tolist(), 3000, dt, steps))
     assert found.remaining.mean() < 0.002
     assert_mean(found.value, float(made.exact.scalar(start[None])))
+
+
+@both_ways
+def test_reflected_paths_with_a_drift_settle_to_their_density(run):
+    """It is exp(2x), whose mean on [-1, 1] is coth(2) - 1/2."""
+    made = problem(domain=BOX, equation="laplace(u) + 2*grad(u)[0] = u", boundary="dn(u) = 0")
+    paths = run(made, [0, 0, 0], 4000, 0.01, 400)
+    assert_mean(paths.x(paths.last)[:, 0], 1 / math.tanh(2) - 0.5, bias=0.005)
 
 
 def test_drift_and_a_full_diffusion_matrix():

@@ -1,6 +1,7 @@
 """Linear least squares over more rows than need be held at once."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ Rows = tuple[Tensor, Tensor]
 
 MOST_FEATURES = 12_000
 """Past this a solve takes longer than training, and is skipped."""
+BAND = 384
+"""Rows of the normal equations that one product fills. Fewer would run less efficiently."""
 
 
 def row_count(features: int) -> int:
@@ -22,11 +25,15 @@ def chunk_size(features: int, directions: int) -> int:
 
 class NormalEquations:
     def __init__(self, blocks: Iterable[Rows]) -> None:
+        """Cholesky's method reads one triangle of `gram`, so only that is worked out, in bands."""
         rest = iter(blocks)
-        matrix, misfit = next(rest)
-        self.gram, self.pull = matrix.T @ matrix, matrix.T @ misfit
-        for matrix, misfit in rest:
-            self.gram.addmm_(matrix.T, matrix)
+        matrix, misfit = first = next(rest)
+        count = matrix.shape[1]
+        self.gram, self.pull = matrix.new_zeros(count, count), 0 * (matrix.T @ misfit)
+        for matrix, misfit in chain([first], rest):
+            for low in range(0, count, BAND):
+                band, before = slice(low, low + BAND), slice(low + BAND)
+                self.gram[band, before].addmm_(matrix[:, band].T, matrix[:, before])
             self.pull += matrix.T @ misfit
 
     def retarget(self, blocks: Iterable[Rows]) -> None:

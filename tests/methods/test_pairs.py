@@ -54,6 +54,14 @@ def test_a_weak_coupling_of_everything_does_not_hide_a_chain():
     assert (torch.cat([clear, doubtful]).diff() == 1).sum() == 99
 
 
+@pytest.mark.parametrize("offsets", [[1], [1, 20], []])
+def test_chains_and_lattices_are_found_where_pairs_are_too_many_to_try(offsets):
+    terms = [f"sum(sin(x[{n}:] + x[:-{n}]))" for n in offsets] or ["sin(sum(x))"]
+    made = problem(dim=320, domain=BOX, equation=f"laplace(u) = {' + '.join(terms)}")
+    expected = sorted([i, i + n] for n in offsets for i in range(320 - n))
+    assert coupled_pairs(made)[0].tolist() == expected
+
+
 @pytest.mark.parametrize("budget", [0, 6, 7, 100, 10_000])
 @pytest.mark.parametrize("domain", [BOX, {"shape": "torus", "low": 0, "high": "2*pi"}])
 def test_the_products_keep_to_their_budget(domain, budget):

@@ -16,8 +16,11 @@ from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.network import Network
 from martnet_cli.problem.problem import Problem
 
-LARGEST_DIM = 300
-"""The search evaluates the data about d^2 times."""
+ALL_PAIRS_DIM = 300
+"""Trying every pair evaluates the data about d^2 times. Beyond this, a few coordinates are tried
+against all the others, and the distances between the numbers of those that couple are tried all
+along. That finds chains and lattices."""
+ROWS, MOST_OFFSETS = 5, 4
 PROBES, STEP = 4, 1e-4
 CLEAR, DOUBTFUL = 100.0, 10.0
 """A pair's mean square, over the median of all pairs."""
@@ -33,16 +36,31 @@ def coupled_pairs(problem: Problem) -> tuple[Tensor, Tensor]:
 
     There are none if the coupling is spread over many pairs.
     """
-    pairs = torch.triu_indices(problem.dim, problem.dim, 1, device=problem.device).T
+    dim = problem.dim
+    pairs = torch.triu_indices(dim, dim, 1, device=problem.device).T
+    if dim > ALL_PAIRS_DIM:
+        rows = Random(problem.device, "rows").permutation(dim)[:ROWS]
+        tried = torch.isin(pairs, rows).any(1)
+        offsets = pairs.diff()[:, 0]
+        found = offsets[tried][_scores(problem, pairs[tried]) > CLEAR].unique()
+        if not 0 < len(found) <= MOST_OFFSETS:
+            return pairs[:0], pairs[:0]
+        # A ring closes at d less the offset. The rows stay, as pairs that mostly do not couple.
+        pairs = pairs[tried | torch.isin(offsets, torch.cat([found, dim - found]))]
+    ranked, order = (score := _scores(problem, pairs)).sort(descending=True, stable=True)
+    return pairs[score > CLEAR], pairs[order[(ranked > DOUBTFUL) & (ranked <= CLEAR)]]
+
+
+def _scores(problem: Problem, pairs: Tensor) -> Tensor:
+    """Each pair's mean square over the median one, or zeros if no few pairs stand out."""
     score = problem.domain.center.new_zeros(len(pairs))
     for data, x in _data(problem):
         strength = _mixed_differences(data, x, pairs, STEP * problem.domain.half).square().sum(1)
         own = strength / (strength.median() + 1e-300)
         if strength[own <= CLEAR].sum() > LEFT_OUT * strength.sum():
-            return pairs[:0], pairs[:0]
+            return 0 * score
         score = score.maximum(own)
-    ranked, order = score.sort(descending=True, stable=True)
-    return pairs[score > CLEAR], pairs[order[(ranked > DOUBTFUL) & (ranked <= CLEAR)]]
+    return score
 
 
 def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
@@ -52,7 +70,7 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
     """
     column = network.columns.of_kind(Pairs)
     budget = min(budget, MOST_FEATURES - network.counts["all"])
-    if column is None or budget < 1 or not 2 < problem.dim <= LARGEST_DIM:
+    if column is None or budget < 1 or problem.dim <= 2:
         return False
     clear, doubtful = coupled_pairs(problem)
     costs = {n: len(column.numbers(n)) for n in range(column.entry["degree"] + 1)}

@@ -55,7 +55,7 @@ _IN_TIME = {
     "hjb_rugged20d": 3e-3,
     "max_call10d": 2e-4,
     "american_put10d": 2e-3,
-    "quench_cube10d": 3e-3,  # at the far end, where little of u is left
+    "quench_cube10d": 1e-3,
 }
 _LEVELS = {
     "helium6d": 2e-5,
@@ -65,7 +65,10 @@ _LEVELS = {
     "rotor_chain6d": 1e-4,
 }
 CASES = [
-    *(Case(name, {"rel_l2": most}, 120) for name, most in _IN_TIME.items()),
+    *(
+        Case(name, {"all_times" if name == "quench_cube10d" else "rel_l2": most}, 120)
+        for name, most in _IN_TIME.items()
+    ),
     Case("hjb100d", {"rel_l2": 2e-4}, 120, "problem.parameters.k=10"),
     Case("hjb100d", {"rel_l2": 2e-3}, 120, "problem.parameters.k=50"),
     Case("hjb100d", {"rel_l2": 5e-5}, 600, "problem.dim=1000"),

@@ -37,9 +37,9 @@ def rugged_cost(x: Array) -> Array:
     return -np.log(means).sum(1) / 4
 
 
-def quenched_cube(x: Array) -> Array:
-    k = np.pi * (np.arange(20) + 0.5)
-    return (np.cos(k * x[..., None]) @ (2 * np.sin(k) / k * np.exp(-0.2 * k * k))).prod(1)
+def quenched_cube(x: Array, t: float = 0.2) -> Array:
+    k = np.pi * (np.arange(40) + 0.5)
+    return (np.cos(k * x[..., None]) @ (2 * np.sin(k) / k * np.exp(-t * k * k))).prod(1)
 
 
 def _control_value(spec: Mapping[str, Any]) -> float:

@@ -82,6 +82,12 @@ def main() -> None:
         spec = json.loads((solution.folder / "run.json").read_text())["problem"]
         error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
         print(json.dumps({"rel_l2": error, "worse": error}))
+    elif name == "quench_cube10d":  # little of u is left at the far end, so it has two measures
+        x = np.loadtxt(tables(name)["rel_l2"], delimiter=",", skiprows=1)[:, :-1]
+        times = np.linspace(0.01, 0.2, 20)
+        u = np.stack([in_time.quenched_cube(x, t) for t in times])
+        error = np.linalg.norm(np.stack([solution(x, t) for t in times]) - u) / np.linalg.norm(u)
+        print(json.dumps(errors_against(name, solution) | {"all_times": float(error)}))
     else:
         print(json.dumps(errors_against(name, solution)))
 

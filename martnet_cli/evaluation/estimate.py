@@ -79,9 +79,10 @@ def poor_warnings(error: float, size: float, spread: float) -> list[str]:
     relative = error / size
     if relative <= POOR and (error <= POOR_AGAINST_SPREAD * spread or relative <= 1e-6):
         return []
+    share = f"{error / spread:.0%} of" if error < 10 * spread else "many times"
     return [
         f"This answer is poor: its error is about {relative:.2%} of the solution's size and "
-        f"{error / (spread + 1e-300):.0%} of its variation. {_ADVICE}"
+        f"{share} its variation. {_ADVICE}"
     ]
 
 

@@ -1,6 +1,5 @@
 """Solving a problem and using its solution from Python."""
 
-import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -17,7 +16,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.geometry.space_time import SpaceTime
-from martnet_cli.networks.coverage import UNCOVERED, uncovered
+from martnet_cli.networks.coverage import uncovered, warn_uncovered
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.figures import draw_run
@@ -76,8 +75,7 @@ class Solution:
         elif t is not None:
             raise InputError("t: this run's problem has no time. Leave it out.")
         flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
-        if far := int(uncovered(self._model, flat.detach()).sum()):
-            logging.getLogger(__name__).warning(UNCOVERED, far, len(flat))
+        warn_uncovered(self._model, int(uncovered(self._model, flat.detach()).sum()), len(flat))
         result = predict(self._model, flat, quantity).squeeze(1)
         result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
         return result if isinstance(points, Tensor) else result.detach().numpy()

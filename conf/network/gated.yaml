@@ -7,3 +7,4 @@ cross_features: auto      # the most products of them that a head solve may use
 pair_features: 2500       # the most further products, for pairs of coordinates that the data couple
 gates: true               # for boundary layers and jumps in the data, where a problem has them
 separation: true          # in a box whose axes diffuse independently, solve one axis at a time
+symmetry: true            # in a ball whose data vary along few directions, work in those

@@ -69,6 +69,7 @@ class NetworkSettings(Section):
     pair_features: NonNegativeInt = 0
     gates: bool = False
     separation: bool = False
+    symmetry: bool = False
 
     @pydantic.model_validator(mode="after")
     def _one_activation_a_layer(self) -> Self:

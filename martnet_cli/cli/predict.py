@@ -13,7 +13,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.space_time import SpaceTime, with_time
-from martnet_cli.networks.coverage import UNCOVERED, uncovered
+from martnet_cli.networks.coverage import uncovered, warn_uncovered
 from martnet_cli.networks.model import Model
 from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.grid import Grid, write_vtu
@@ -57,12 +57,7 @@ def points_in(
             total,
             times,
         )
-    _warn_uncovered(far, total)
-
-
-def _warn_uncovered(count: int, total: int) -> None:
-    if count:
-        log.warning(UNCOVERED, count, total)
+    warn_uncovered(model, far, total)
 
 
 def run(words: list[str]) -> int:
@@ -98,7 +93,7 @@ def run(words: list[str]) -> int:
         return 0
     grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
     x = timed(grid.x, model.domain, arguments.time)
-    _warn_uncovered(int(uncovered(model, x).sum()), len(x))
+    warn_uncovered(model, int(uncovered(model, x).sum()), len(x))
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:

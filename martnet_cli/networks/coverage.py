@@ -1,15 +1,15 @@
-"""How far the states of a run in `space` reached at each time. Beyond, a model is a guess."""
+"""Where a model is a guess: past the states of a run with time, or past its ridges' reach."""
+
+import logging
 
 import torch
 from torch import Tensor
 
+from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.model import Model
 
+log = logging.getLogger(__name__)
 BINS, MARGIN = 8, 1.1
-UNCOVERED = (
-    "%d of %d points lie beyond where the paths went, so u is not covered by training or by the "
-    "error estimate there. Widen the problem's `region`."
-)
 
 
 def _extent(model: Model, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,7 +28,20 @@ def measure_coverage(model: Model, y: Tensor) -> list[list[float]]:
 
 
 def uncovered(model: Model, y: Tensor) -> Tensor:
+    if ridges := model.network.inputs.of_kind(Ridges):
+        return ridges.beyond(y)
     if "coverage" not in model.spec:
         return torch.zeros_like(y[:, 0], dtype=torch.bool)
     bins, sizes = _extent(model, y)
     return (sizes > MARGIN * y.new_tensor(model.spec["coverage"])[bins]).any(1)
+
+
+def warn_uncovered(model: Model, count: int, total: int) -> None:
+    if count:
+        log.warning(
+            "%d of %d points lie beyond where the paths went, so u is not covered by training or "
+            "by the error estimate there.%s",
+            count,
+            total,
+            " Widen the problem's `region`." * ("coverage" in model.spec),
+        )

@@ -17,6 +17,7 @@ from martnet_cli.networks.body import Body
 from martnet_cli.networks.chart import Chart, Coordinates
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.features.kinds import Features
+from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.gated import Gated
 from martnet_cli.networks.gating import gated_columns, gated_image, gated_value
 from martnet_cli.networks.inputs import Inputs, body_inputs
@@ -75,7 +76,8 @@ class Network(nn.Module):
         damping = self.polynomials.orders.repeat_interleave(size) ** -2 / size**0.5
         self.register_buffer("damping", damping[:, None], persistent=False)
         self.register_buffer("gain", head.new_tensor(spec["gain"]), persistent=False)
-        self.register_buffer("seen", (~domain.periodic).to(head), persistent=False)
+        seen = ~domain.periodic & (self.inputs.of_kind(Ridges) is None)
+        self.register_buffer("seen", seen.to(head), persistent=False)
         self.register_buffer("correction", head.new_zeros(self.counts["all"], self.outputs))
         self.corrected = False
         self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
@@ -170,18 +172,7 @@ class Network(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The head's columns and their images, in float64. The output is `columns @ weights()`."""
         at = self._apply_generator(x, generator)
-        basis = self.polynomials
-        table = basis.table(at.value)
-        image, first = basis.images(table, at)
-        parts = [
-            (x.new_ones(len(x), 1), x.new_zeros(len(x), 1)),
-            (basis.axis(table), basis.axis(image)),
-        ]
-        if which != "axis":
-            if basis.cross_count:
-                crossed = basis.cross_image(table, image, first, at, generator.diffusion)
-                parts.append((basis.cross(table), crossed))
-            parts += [column.image(x, generator) for column in self.columns.present()]
+        parts = self._fixed_features(x, at, generator, which)
         if which == "all":
             inputs = self._inputs(x, at, generator, x.dtype)
             jet = self._body_jet(inputs, frame)
@@ -220,9 +211,38 @@ class Network(nn.Module):
         """`image` in float64 with the correction."""
         if not self.corrected:
             return self.image(self.prepare(x, generator, torch.float64), frame)
-        values, images = self.features(x, generator, frame, self.features_in_use())
-        weights = self.weights()[: values.shape[1]]
-        return values @ weights, images @ weights
+        at, which = self._apply_generator(x, generator), self.features_in_use()
+        parts, weights = self._fixed_features(x, at, generator, which), self.weights()
+        value = image = x.new_zeros(len(x), self.outputs)
+        if which == "all":
+            inputs = self._inputs(x, at, generator, x.dtype)
+            jet = self._body_jet(inputs, frame)
+            parts.append((jet.value, jet.image))
+            if self.gates:
+                head = weights[-self.gated_count :].view(-1, self.gates.size)
+                value, image = gated_image(inputs.last(self.gates.size, frame), jet, head)
+        for values, images in parts:
+            own, weights = weights[: values.shape[1]], weights[values.shape[1] :]
+            value, image = value + values @ own, image + images @ own
+        return value, image
+
+    def _fixed_features(
+        self, x: Tensor, at: Coordinates, generator: Generator, which: Span
+    ) -> list[tuple[Tensor, Tensor]]:
+        """The columns that do not come from the body, in groups, each with its images."""
+        basis = self.polynomials
+        table = basis.table(at.value)
+        image, first = basis.images(table, at)
+        parts = [
+            (x.new_ones(len(x), 1), x.new_zeros(len(x), 1)),
+            (basis.axis(table), basis.axis(image)),
+        ]
+        if which != "axis":
+            if basis.cross_count:
+                crossed = basis.cross_image(table, image, first, at, generator.diffusion)
+                parts.append((basis.cross(table), crossed))
+            parts += [column.image(x, generator) for column in self.columns.present()]
+        return parts
 
     def _coordinates(self, x: Tensor) -> Tensor:
         own: Tensor = self.chart(x)

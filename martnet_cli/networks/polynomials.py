@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.problem.monomials import row_products
 from martnet_cli.problem.operator import Diffusion, Generator
 
 Product = tuple[tuple[int, int], ...]
@@ -74,14 +75,6 @@ def _halves(products: list[Product], size: int) -> dict[str, Any]:
         places[left[first], right[second]] = number
     rows = {"left": _factor_rows(list(left), size), "right": _factor_rows(list(right), size)}
     return rows | {"places": places}
-
-
-def _multiplied(table: Tensor, factors: Tensor) -> Tensor:
-    flat = table.flatten(0, 1)
-    product = flat.index_select(0, factors[0])
-    for index in range(1, len(factors)):
-        product = product * flat.index_select(0, factors[index])
-    return product
 
 
 def chebyshev_table(t: Tensor, degree: int) -> Tensor:
@@ -182,24 +175,26 @@ class Polynomials(nn.Module):
 
     def with_images(self, chart: Chart, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """`columns` of the chart's own coordinates, and the generator applied to them."""
-        at = chart.apply_generator(x, generator)
+        return self.columns_and_images(chart.apply_generator(x, generator), generator.diffusion)
+
+    def columns_and_images(self, at: Coordinates, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
         table = self.table(at.value)
         image, first = self.images(table, at)
         parts = [image[0, :1].T, self.axis(image)]
         if self.cross_count:
-            parts.append(self.cross_image(table, image, first, at, generator.diffusion))
+            parts.append(self.cross_image(table, image, first, at, diffusion))
         return self.columns(table), torch.cat(parts, 1)
 
     def axis(self, table: Tensor) -> Tensor:
         return table[1:].flatten(0, 1).T
 
     def cross(self, table: Tensor) -> Tensor:
-        return _multiplied(table, self.factors).T
+        return row_products(table.flatten(0, 1), self.factors).T
 
     def cross_sum(self, table: Tensor, weights: Tensor) -> Tensor:
         """`cross(table) @ weights`, as a bilinear form in the products' halves."""
         matrix = torch.cat([weights, torch.zeros_like(weights[:1])]).T[:, self.places]
-        left, right = _multiplied(table, self.left), _multiplied(table, self.right)
+        left, right = (row_products(table.flatten(0, 1), own) for own in (self.left, self.right))
         return ((matrix.flatten(0, 1) @ right).unflatten(0, matrix.shape[:2]) * left).sum(1).T
 
     def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:

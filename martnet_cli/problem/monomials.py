@@ -21,6 +21,10 @@ def factor_table(powers: Tensor) -> Tensor | None:
     return torch.stack([(ends <= place).sum(1) for place in range(degree)])
 
 
+def row_products(rows: Tensor, factors: Tensor) -> Tensor:
+    """For each column of `factors`, the product of the rows that it numbers."""
+    return reduce(torch.mul, (rows.index_select(0, own) for own in factors.unbind()))
+
+
 def monomials(x: Tensor, factors: Tensor) -> Tensor:
-    padded = torch.cat([x.T, torch.ones_like(x.T[:1])])
-    return reduce(torch.mul, [padded.index_select(0, own) for own in factors]).T
+    return row_products(torch.cat([x.T, torch.ones_like(x.T[:1])]), factors).T

@@ -111,7 +111,7 @@ def test_a_pure_neumann_problem_has_mean_zero_and_says_so():
         spec(equation="laplace(u) = 6", boundary="dn(u) = 2"), ["trainer.figures=false"]
     )
     assert solution([[0, 0, 0], [1, 0, 0]]) == pytest.approx([-0.6, 0.4], abs=2e-3)
-    assert "mean zero" in solution.summary["notes"][0]
+    assert "mean zero" in solution.summary["notes"][-1]
 
 
 def test_a_re_entrant_corner_does_not_spoil_the_solution():

@@ -65,7 +65,7 @@ def started(made):
 
 
 def gate_kinds(model):
-    others = ("radial", "corner", "pairs", "separated", "bump")
+    others = ("radial", "corner", "pairs", "separated", "bump", "ridges", "ridge_polynomials")
     return " ".join(e["kind"] for e in model.spec["features"] if e["kind"] not in others)
 
 

@@ -11,6 +11,7 @@ from martnet_cli.base.settings import ConditionalSettings, NetworkSettings
 from martnet_cli.methods.common.scaling import Scales, built_in_condition, has_constant_data
 from martnet_cli.methods.conditional.cuts import Cut, find_cuts
 from martnet_cli.methods.conditional.edges import Edges
+from martnet_cli.methods.conditional.ridges import ridge_features
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.depths import Depths
@@ -63,7 +64,11 @@ def design_model(
         gated_only = bool(layers) and has_constant_data(problem)
         if not features and (faces := built_in_condition(problem)):
             features = [Bump.of(**faces)]
-    spec = model_spec(problem, network, features, gated_only=gated_only)
+    # Peaks and kinks bring columns that are made to go with the plain polynomials.
+    ridges = ridge_features(problem) if network.symmetry and not (peaks or kinks) else []
+    if ridges and network.degree == "auto":  # those of single coordinates lack the symmetry
+        network = network.model_copy(update={"degree": 0})
+    spec = model_spec(problem, network, [*ridges, *features], gated_only=gated_only)
     spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
     spec["features"] += [Separated.none_yet()] * network.separation
     return spec

@@ -23,6 +23,7 @@ from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.design import design_model
 from martnet_cli.methods.conditional.review import Reviewer
+from martnet_cli.methods.conditional.ridges import symmetry_notes
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
@@ -242,9 +243,8 @@ class Conditional(Method):
     def findings(self) -> dict[str, Any]:
         note = "The problem separates, so it was solved one axis at a time, without the network."
         idle = ", ".join(f"x[{axis}]" for axis in self.problem.equation.idle)
-        return {
-            "notes": [note] * self.model.terms.size + [f"u does not depend on {idle}."] * bool(idle)
-        }
+        notes = [note] * self.model.terms.size + [f"u does not depend on {idle}."] * bool(idle)
+        return {"notes": notes + symmetry_notes(self.model)}
 
     def state(self) -> dict[str, Any]:
         return dict(self.reviewer.kept)

@@ -15,6 +15,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.samples import (
+    cycle,
     draw_boundary,
     draw_states,
     pinning_states,
@@ -27,6 +28,7 @@ from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.near_seams import along_to_seams, toward_seams
 from martnet_cli.methods.conditional.pairs import add_pairs
 from martnet_cli.methods.conditional.separation.solve import separate
+from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
 from martnet_cli.paths.source import Source
@@ -62,6 +64,7 @@ class Reviewer:
             False: bool(faces.free),
         }
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
+        self.ridges = self.model.network.inputs.of_kind(Ridges)
         self.kept: dict[str, Kept] = {}
 
     def __call__(
@@ -73,7 +76,7 @@ class Reviewer:
         network = self.model.network
         solvable = self.solves and 1 < network.counts[which] <= MOST_FEATURES
         due = not step or last
-        if solvable and step == PAIR_STEP:
+        if solvable and step == PAIR_STEP and not self.ridges:
             due |= add_pairs(self.problem, network, self.pair_budget)
         rivals = [self._copy(fresh)] if step else []
         if solvable and (due or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance):
@@ -89,7 +92,12 @@ class Reviewer:
         own = min(rivals, key=lambda kept: kept["defect"])
         name = "best" if step else "first"
         if last and own["defect"] >= self.tolerance:
-            own = self._best_along_paths([*rivals, *self.kept.values()], step)
+            # An earlier stage of the training is a rival only if it was better than the last.
+            earlier = [
+                kept for key, kept in self.kept.items()
+                if key == "first" or kept["defect"] < rivals[0]["defect"]
+            ]  # fmt: skip
+            own = self._best_along_paths([*rivals, *earlier], step)
         elif own["defect"] < self.kept.get(name, {}).get("defect", math.inf):
             self.kept[name] = own
         self.model.load_state_dict(own["model"])
@@ -168,9 +176,17 @@ class Reviewer:
         return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
 
     def _boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
-        return along_to_seams(self.model, draw_boundary(self.problem, count, fixed, random), random)
+        points = draw_boundary(self.problem, count, fixed, random)
+        if self.ridges:
+            x = self.ridges.spread_out(points.x, random, inside=False)
+            turned = self.problem.domain.touch(x, points.face)[0]
+            same = (self.problem.boundary.absorbs(turned) == fixed).nonzero()[:, 0]
+            points = turned[cycle(same, count)] if len(same) else points
+        return along_to_seams(self.model, points, random)
 
     def _sharpened(self, states: Tensor, random: Random) -> Tensor:
+        if self.ridges:
+            states = self.ridges.spread_out(states, random, inside=True)
         if not self.model.network.gates:
             return states
         return toward_seams(self.model, toward_walls(self.problem, states, random), random)

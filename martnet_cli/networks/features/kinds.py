@@ -21,6 +21,7 @@ from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.radial import Radial
+from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
@@ -55,6 +56,8 @@ KINDS: dict[str, type[Feature]] = {
         DistanceScales,
         Angles,
         Cusps,
+        Ridges,
+        RidgePolynomials,
     )
 }
 F = TypeVar("F", bound=Feature)

@@ -1,0 +1,106 @@
+"""Functions of a few directions and of the radius, for a problem in a ball with that symmetry."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from martnet_cli.base.random import Random
+from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.networks.polynomials import Polynomials, cross_products
+from martnet_cli.problem.operator import Diffusion, Generator
+
+SPREAD_SHARE = 0.5
+"""Of the points of a solve."""
+
+
+class Ridges(Feature):
+    """v . y/reach for each of the `axes` v, and last 2|y|^2 - 1, where y = (x - center)/radius.
+
+    A body that has these does not see the coordinates themselves.
+    """
+
+    kind, role = "ridges", "input"
+
+    @classmethod
+    def of(cls, axes: Tensor, reach: float) -> Entry:
+        return {"kind": cls.kind, "axes": axes.tolist(), "reach": reach}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.radius, self.reach = self.domain.size, entry["reach"]
+        self.axes = chart.center.new_tensor(entry["axes"]).view(-1, chart.dim)
+        self.size = len(self.axes) + 1
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = (x - self.domain.center) / self.radius
+        return torch.cat([y @ self.axes.T / self.reach, 2 * (y * y).sum(1, keepdim=True) - 1], 1)
+
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        slopes = (self.axes / (self.reach * self.radius)).expand(len(x), -1, -1)
+        outward = (x - self.domain.center) * (4 / self.radius**2)
+        gradient, image = torch.cat([slopes, outward[:, None]], 1), x.new_zeros(len(x), self.size)
+        image[:, -1] = 2 * generator.diffusion.diagonal().sum(1) / self.radius**2
+        if generator.drift is not None:
+            image += (gradient @ generator.drift[:, :, None])[:, :, 0]
+        return FeatureJet(self(x), gradient, image)
+
+    def beyond(self, x: Tensor) -> Tensor:
+        """Whether each point lies past the reach."""
+        return (self(x)[:, :-1].abs() > 1 + 1e-5).any(1)
+
+    def spread_out(self, x: Tensor, random: Random, inside: bool) -> Tensor:
+        """The points, with some replaced so that they cover the reach as Chebyshev's nodes do.
+
+        Few get to the ends by chance, and polynomials that are not held there go astray. None is
+        left beyond the reach. Unless they are `inside`, they stay on the sphere.
+        """
+        count, y = len(x), x - self.domain.center
+        radius = (math.pi / 2 * (random.uniform(count, 1) if inside else y.new_ones(1))).sin()
+        nodes = self.reach * (math.pi * random.uniform(count, len(self.axes))).cos()
+        round_ = radius * random.directions(count, self.size)[:, :-1]
+        along = torch.where(nodes.norm(dim=1, keepdim=True) < radius, nodes, round_)
+        along = along.clamp(-self.reach, self.reach)
+        rest = functional.normalize(y.addmm_(y @ self.axes.T, self.axes, alpha=-1))
+        rest *= (radius**2 - along.square().sum(1, keepdim=True)).clamp_min(0).sqrt()
+        moved = rest.addmm_(along, self.axes).mul_(self.radius).add_(self.domain.center)
+        chosen = (random.uniform(count) < SPREAD_SHARE) | self.beyond(x)
+        return torch.where(chosen[:, None], moved, x)
+
+
+class RidgePolynomials(Feature):
+    """Chebyshev's polynomials of the ridges, and their products up to a total `degree`.
+
+    They are constant beyond the reach.
+    """
+
+    kind, role = "ridge_polynomials", "column"
+
+    @classmethod
+    def of(cls, ridges: Entry, degree: int) -> Entry:
+        return ridges | {"kind": cls.kind, "degree": degree}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.ridges, degree = Ridges(chart, entry), entry["degree"]
+        products = list(cross_products(self.ridges.size, degree, degree, periodic=False))
+        self.basis = Polynomials(self.domain, self.ridges.size, degree, products)
+        self.size = self.basis.axis_count + self.basis.cross_count
+        self.limit = chart.center.new_full([self.ridges.size], 1 + 1e-5)
+        self.limit[-1] = math.inf
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.ridges(x).clamp(-self.limit, self.limit)
+        return self.basis.columns(self.basis.table(z))[:, 1:]
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The ridges z are a diffusion of their own, with the matrix grad z . A grad z."""
+        jet = self.ridges.jet(x, generator)
+        own = Diffusion(jet.gradient @ generator.diffusion.times(jet.gradient).mT, self.ridges.size)
+        z, slope = jet.value.clamp(-self.limit, self.limit), jet.value.abs() <= self.limit
+        image, variation = slope * jet.image, slope * own.diagonal() / 2
+        at = Coordinates(z, image, variation, slope.to(z), jet.gradient[:, :0])
+        values, images = self.basis.columns_and_images(at, own)
+        return values[:, 1:], images[:, 1:]

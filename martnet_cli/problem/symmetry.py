@@ -1,0 +1,117 @@
+"""The few directions along which a problem in a ball varies.
+
+If every rotation about the centre that keeps the directions v_1 ... v_k leaves the problem as it
+is, then it leaves the solution too. So u depends on x through the v_i . x and |x| alone, however
+many coordinates the v_i couple.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.problem.formula import Formula
+from martnet_cli.problem.operator import gradient_of
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.syntax import Node
+
+MOST_DIRECTIONS = 4
+"""With more, polynomials in them would have too low a degree to help."""
+PROBES, CHECKS, AGREEMENT = 24, 64, 1e-7
+SWEEPS = 200
+"""Each removes all but about k/d of what is left of the radial parts."""
+
+
+def symmetry_axes(problem: Problem) -> Tensor | None:
+    """The v_i as orthonormal rows, if there are few of them and two dimensions are left to turn."""
+    if not isinstance(problem.domain.simple, Ball) or not problem.domain.bounded:
+        return None
+    most, random = min(MOST_DIRECTIONS, problem.dim - 3), Random(problem.device, "symmetry")
+    edge = problem.region.surface.sample(PROBES, random, balance=0.5)
+    found = torch.stack(list(_gradients(problem, edge, random))).nan_to_num(0, 0, 0)
+    sizes = found.flatten(1).norm(dim=1)
+    found = (found / sizes[:, None, None])[sizes > 0]
+    # One random sum spans all that its terms do.
+    mixed = (found * (1 + random.uniform(len(found), PROBES, 1))).sum(0)
+    for count in range(most + 1):
+        axes = _span_beside(mixed, edge.normal, count)
+        if axes is not None:
+            return axes if _is_symmetric(problem, axes, random) else None
+    return None
+
+
+def _gradients(problem: Problem, edge: BoundaryPoints, random: Random) -> Iterator[Tensor]:
+    """Vectors at these points that a symmetry has to keep: the drift, and the gradients of the
+    boundary data and of the few numbers that each formula reduces x to."""
+    with torch.enable_grad():
+        x = edge.x.clone().requires_grad_()
+        normal = problem.domain.surface_normal(x, edge.face)
+        data = [problem.boundary.at(BoundaryPoints(x, normal, edge.face)).value]
+        conditions = [own for entry in problem.boundary.entries for own in entry.formulas]
+        for formula in (*problem.equation.formulas, *conditions):
+            data += _reductions(formula, x, normal)
+        found = [gradient_of(own * random.normal(*own.shape), x) for own in data]
+    yield from found
+    if (drift := problem.equation.generator(edge.x).drift) is not None:
+        yield drift.expand_as(edge.x)
+
+
+def _reductions(formula: Formula, x: Tensor, normal: Tensor) -> list[Tensor]:
+    """The values of the innermost parts that have few entries. They tell a jump's direction too."""
+    scope, found, reduced = formula.scope, [], set[Node]()
+    varying = {"x", "n", *scope.fields}
+    known = varying | scope.constants.keys()
+    for node in formula.inlined().walk():
+        if not reduced.isdisjoint(node.args):
+            reduced.add(node)
+        elif node.names & varying and node.names <= known:
+            value = Formula(node, scope, formula.key, ["x", "n"])(x, {"n": normal})
+            if value[0].numel() <= min(MOST_DIRECTIONS, scope.dim - 1):
+                reduced.add(node)
+                found.append(value)
+    return found
+
+
+def _span_beside(vectors: Tensor, radial: Tensor, count: int) -> Tensor | None:
+    """`count` rows that span each vector once a multiple of its `radial` one is taken off, if there
+    are such. The span and the multiples are fitted in turn."""
+    rest, least = vectors - (vectors * radial).sum(1, keepdim=True) * radial, torch.inf
+    for _ in range(SWEEPS):
+        axes = torch.linalg.svd(rest, full_matrices=False)[2][:count]
+        outside, across = (own - own @ axes.T @ axes for own in (vectors, radial))
+        share = (outside * across).sum(1, keepdim=True) / across.square().sum(1, keepdim=True)
+        rest, left = vectors - share * radial, float((outside - share * across).norm())
+        if left >= 0.99 * least:
+            break
+        least = left
+    return axes if least <= AGREEMENT * float(vectors.norm()) else None
+
+
+def _is_symmetric(problem: Problem, axes: Tensor, random: Random) -> bool:
+    """Each point is compared with its image in a random mirror that holds the axes."""
+    center, equation = problem.domain.center, problem.equation
+    normal = random.normal(CHECKS, problem.dim)
+    normal = torch.nn.functional.normalize(normal - normal @ axes.T @ axes)
+
+    def mirrored(vectors: Tensor) -> Tensor:
+        return vectors - 2 * (vectors * normal).sum(1, keepdim=True) * normal
+
+    def data(x: Tensor, edge: BoundaryPoints, slope: Tensor) -> list[Tensor]:
+        at, met = equation.at(x), problem.boundary.at(edge)
+        found = [equation.integrand(at, torch.full_like(at.rate, u), slope) for u in (0.3, 1.7)]
+        drift = at.generator.transport(slope) + 0 * at.rate
+        spread = at.generator.diffusion.along(slope)
+        return [*found, drift, spread, met.fixed.double(), met.rate, met.value]
+
+    x, slope = problem.region.mixture(CHECKS, random), random.directions(CHECKS, problem.dim)
+    edge = problem.region.surface.sample(CHECKS, random, balance=0.5)
+    image = BoundaryPoints(center + mirrored(edge.x - center), mirrored(edge.normal), edge.face)
+    first = data(x, edge, slope)
+    second = data(center + mirrored(x - center), image, mirrored(slope))
+    return all(
+        torch.allclose(a, b, 0, AGREEMENT * float(a.nan_to_num(0, 0, 0).abs().max()), True)
+        for a, b in zip(first, second, strict=True)
+    )

@@ -47,6 +47,7 @@ CASES = {
     "kinked test": ({"boundary": "u = where(sqrt(x[0]^2) > 0.5, 1, 0)"}, ""),
     "smooth": ({"domain": BOX, "boundary": "u = x[0]^2 - x[1]^2"}, ""),
     "insulated": ({"domain": BOX, "boundary": [HOT[0], "dn(u) = 0"]}, ""),
+    "heated": ({"domain": BOX, "boundary": "dn(u) + u = x[0]*x[1]^2"}, "depths"),
     "cylinder": ({"domain": CAN, "equation": MATRIX}, "layers"),
     "simplex": ({"domain": SIMPLEX, "equation": MATRIX}, "layers"),
     "glued": (

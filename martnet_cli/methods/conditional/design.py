@@ -8,6 +8,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, NetworkSettings
+from martnet_cli.geometry.box import Box
 from martnet_cli.methods.common.scaling import Scales, built_in_condition, has_constant_data
 from martnet_cli.methods.conditional.cuts import Cut, find_cuts
 from martnet_cli.methods.conditional.edges import Edges
@@ -28,7 +29,7 @@ from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import NARROW, inner_spots
-from martnet_cli.problem.traits import faces_by_condition, sample_count
+from martnet_cli.problem.traits import boundary_survey, faces_by_condition, sample_count
 
 WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
 """The gates' times start at this many of the problem's, and fall by this ratio."""
@@ -88,7 +89,7 @@ class _Designer:
         quickest = min(scales.time, layer_time(problem))
         thin = THIN * quickest < exit_time(problem)
         if not fixed or not (thin or self.edges.disagree(problem, scales)):
-            return []
+            return self._depths(scales.time, wanted=self._has_flux_data())
         walls, usual = Walls(problem.original.domain, fixed, faces.free), scales.time
         if problem.equation.nonlinear_in_value:  # it may damp far less inside than at the wall
             usual = math.sqrt(usual * exit_time(problem))
@@ -97,11 +98,20 @@ class _Designer:
         span = WIDEST * usual / min(quickest / WITHIN_LAYER, to_wall / WITHIN_DEPTH)
         count = min(MOST_LAYERS, 1 + math.ceil(math.log(span, RATIO)))
         times = WIDEST * usual / span ** torch.linspace(0, 1, count, device="cpu").to(self.x)
-        found = [Layers.of(walls, times, speeds, self.x)]
-        if walls.planes and problem.dim <= DEPTHS_DIM:
-            reach = (self.generator.diffusion.diagonal().median(0)[0] * usual).sqrt()
-            found.append(Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach))
-        return found
+        return [Layers.of(walls, times, speeds, self.x), *self._depths(usual, bool(walls.planes))]
+
+    def _has_flux_data(self) -> bool:
+        """In a box. They seldom agree on its edges, and u then bends sharply beside the walls."""
+        if not isinstance(self.problem.domain.simple, Box) or self.problem.dim == 1:
+            return False
+        met = self.problem.boundary.at(boundary_survey(self.problem))
+        return bool(met.value[~met.fixed].any())
+
+    def _depths(self, time: float, wanted: bool) -> list[Entry]:
+        if not wanted or self.problem.dim > DEPTHS_DIM:
+            return []
+        reach = (self.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
+        return [Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach)]
 
     def seams(self) -> list[Entry]:
         found = [

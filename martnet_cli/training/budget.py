@@ -13,6 +13,8 @@ COOLER, GAIN = 4.0, 0.9
 this many times lower has not brought the defect down to this share."""
 EARLIEST, LAST_GAIN = 500, 10.0
 """From this step on a defect is expected to fall as 1/steps, and by this factor at the end."""
+LATEST = 0.9
+"""Past this share of a run the rate falls too fast to judge by, and stopping would save little."""
 
 
 class Review(NamedTuple):
@@ -36,6 +38,8 @@ def step_budget(settings: TrainerSettings, usual: int) -> int:
 def has_stalled(reviews: list[Review]) -> bool:
     """Whether training has levelled off, or has no hope of matching an earlier solve."""
     now, least = reviews[-1], min(own.defect for own in reviews)
+    if now.progress > LATEST:
+        return False
     lately = min(own.defect for own in reviews[-2:])
     if now.step >= EARLIEST and lately * now.progress / LAST_GAIN > least:
         return True

@@ -47,3 +47,10 @@ def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
     assert "not improving" in martnet(capsys, "report", "run")[1]
     assert martnet(capsys, "resume", "run", "trainer.steps=1002")[0] == 0
     assert summary("run")["steps"] == 1002
+
+
+@pytest.mark.parametrize(("progress", "stalled"), [(0.8, True), (0.97, False)])
+def test_a_run_that_is_nearly_over_is_left_to_end(progress, stalled):
+    rates = {1000: 1e-2, 2000: 2e-3, 4000: 1e-3}
+    reviews = [Review(step, progress * step / 4000, rate, 1.0) for step, rate in rates.items()]
+    assert has_stalled(reviews) == stalled

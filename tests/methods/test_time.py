@@ -95,7 +95,8 @@ def numbers(output, label):
 @pytest.mark.slow
 def test_an_american_put_is_bracketed(capsys):
     """Stopping only at 64 times makes the dual bound a little low."""
-    solution = solve(PUT | {"obstacle": "u >= max(1 - x[0], 0)"}, AT_ONCE, folder="run")
+    words = ["trainer.steps=400", "trainer.figures=false"]
+    solution = solve(PUT | {"obstacle": "u >= max(1 - x[0], 0)"}, words, folder="run")
     price, output = (
         binomial_american_put(),
         martnet(capsys, "simulate", "run", "--paths", 1000, "--steps", 64)[1],
@@ -104,7 +105,7 @@ def test_an_american_put_is_bracketed(capsys):
         numbers(output, "mean cost"),
         numbers(output, "dual bound"),
     )
-    assert solution([1.0]) == pytest.approx(price, rel=2e-2)
+    assert solution([1.0]) == pytest.approx(price, rel=1e-2)
     assert 0.95 * price < low < price + 3 * low_error and 0.997 * price < high < 1.05 * price
 
 
@@ -152,11 +153,12 @@ def test_a_torus():
 @pytest.mark.slow
 def test_the_estimate_where_the_ends_disagree_with_the_start(boundary):
     solution = solve(
-        HEAT | {"boundary": boundary}, [*SMALL, "trainer.steps=100", "method.head_solve=false"]
+        HEAT | {"boundary": boundary}, [*SMALL, "trainer.steps=250", "method.head_solve=false"]
     )
     x, k = np.linspace(-1, 1, 99)[:, None], np.pi * (np.arange(9) + 0.5)
     expected = (2 * np.sin(k) / k * np.cos(k * x) * np.exp(-k * k / 2)).sum(1)
     error = np.linalg.norm(solution(x) - expected) / np.linalg.norm(expected)
+    assert error < 0.7
     assert error / 3 < solution.summary["error_estimate"] < 3 * error
 
 

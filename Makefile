@@ -18,7 +18,9 @@ setup: .venv/.dev
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$(@:.venv/.%=%)]'
 	touch $@
 
+# Many tests start the command, which need not compile itself each time.
 test: setup
+	$(BIN)/python -m compileall -q martnet_cli
 	$(BIN)/pytest -n 2 -q $(ARGS)
 
 test-slow: setup

@@ -7,12 +7,13 @@ import pytest
 from martnet_cli.cli.choices import setting_keys
 from tests.helpers import ROOT, martnet
 
+SLOW = pytest.mark.slow
 GALLERY = dict(
     re.findall(r"```yaml\n# (\w+).yaml\n(.*?)```", (ROOT / "docs/gallery.md").read_text(), re.S)
 )
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "time.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "python.md", pytest.param("time.md", marks=SLOW)])
 def test_the_examples_run(page, capsys):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     assert blocks
@@ -26,6 +27,14 @@ def test_the_examples_run(page, capsys):
             Path(text.split()[1]).write_text(text)
 
 
+@pytest.mark.parametrize("name", GALLERY)
+def test_the_gallery_is_read(name, capsys):
+    Path("mine.yaml").write_text(GALLERY[name])
+    status, output, errors = martnet(capsys, "check", "problem=mine.yaml")
+    assert status == 0, output + errors
+
+
+@SLOW
 @pytest.mark.parametrize("name", GALLERY)
 def test_the_gallery_is_solved(name, capsys):
     Path("mine.yaml").write_text(GALLERY[name])

@@ -45,6 +45,7 @@ def finite_elements(rings=40, spokes=256):
     return nodes.T, skfem.solve(*skfem.condense(matrix, load, x=basis.ones(), D=fixed))
 
 
+@pytest.mark.slow
 def test_the_solver_and_its_error_estimate_agree_with_scikit_fem():
     nodes, expected = finite_elements()
     solution = solve(PLATE, ["trainer.steps=600", "trainer.figures=false"])

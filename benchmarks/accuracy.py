@@ -80,7 +80,7 @@ CASES = [
     *(Case(name, {"centered_l2": 1e-4}, 30) for name in ("pbe20d", "pbe100d", "pbe_nonlinear10d")),
     *(Case("inclusion10d", {"rel_l2": 1e-3}, 120, own) for own in ("", "problem.dim=3")),
     Case("rotated20d", {"rel_l2": 1.5e-3}, 120),
-    Case("ridge1000d", {"centered_l2": 1e-2}, 600),
+    *(Case(name, {"centered_l2": 1e-2}, 600) for name in ("chain1000d", "ridge1000d")),
     Case("ridge1000d", {"centered_l2": 1e-2}, 3600, "problem.dim=10000"),
     *(Case(name, {"rel_l2": 1e-4}, 120) for name in ("tilted10d", "harmonic10d")),
     Case("sine_gordon100d", {"rel_l2_radial": 2.5e-3}, 120),

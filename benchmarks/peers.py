@@ -59,15 +59,16 @@ FOUND = {"rotated20d": {"boundary": 1.0, "loss.boundary": 3.0}}
 """Where an earlier search left the first values."""
 MINUTE = 58
 """The longest budget with which a whole run ends inside a minute."""
-BUDGETS = {"default": [4, 20, MINUTE], "limit": [MINUTE]}
+BUDGETS = {"default": [6, 20, MINUTE], "limit": [MINUTE]}
 """Every other contender has two minutes."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """The median seconds over the seeds, and each seed's error."""
+    """The median seconds and steps over the seeds, and each seed's error."""
 
     seconds: float
+    steps: float
     errors: list[float]
 
     @property
@@ -129,17 +130,27 @@ def curve(
     for seconds in limits:
         runs = [run(problem, contender, seconds, seed, chosen) for seed in seeds]
         errors = [error_of(problem, found) for found in runs]
-        points.append(Point(median(found["wall"] for found in runs), errors))
+        wall, steps = (median(found[key] for found in runs) for key in ("wall", "steps"))
+        points.append(Point(wall, steps, errors))
         if all(found.get("stopped_by") == "tolerance" for found in runs):
             break
     return points
 
 
 def speed_up(ours: Curve, theirs: Curve) -> str:
-    """The time of the peer's best run, over that of our shortest that is at least as accurate."""
+    """The time of the peer's best run, over ours to its error.
+
+    Between two of our runs, that is read off a straight line in the logarithms.
+    """
     best = min(theirs, key=lambda point: point.error)
-    reached = [point.seconds for point in ours if point.error <= best.error]
-    return f"{best.seconds / min(reached):.1f}" if reached else "not reached"
+    for before, point in zip([None, *ours], ours, strict=False):
+        if point.error <= best.error:
+            seconds = point.seconds
+            if before:
+                share = math.log(best.error / point.error) / math.log(before.error / point.error)
+                seconds *= (before.seconds / point.seconds) ** share
+            return f"{best.seconds / seconds:.1f}"
+    return "not reached"
 
 
 def ratios(problem: str, curves: dict[str, Curve]) -> dict[str, str]:
@@ -216,7 +227,8 @@ def main() -> None:
                 problem, name, options.seconds or BUDGETS.get(name, [120]), options.seeds, chosen
             )
             cells = ", ".join(map(str, own[name]))
-            errors.append({"problem": problem, "contender": name, "errors": cells})
+            steps = ", ".join(f"{point.steps:.0f}" for point in own[name])
+            errors.append({"problem": problem, "contender": name, "errors": cells, "steps": steps})
         if problem in REAL and "default" in own:
             spheres += beside_spheres(problem, own["default"], options.seeds)
     draw(curves, RESULTS / "peers.png")

@@ -53,7 +53,7 @@ class Trainer:
         self.errors = Errors(method.problem, method.model, 1024)
         self.step, self.started, self.saved_step = 0, False, -1
         self.stopped_by: str | None = None
-        self.recoveries, self.least_defect = 0, math.inf
+        self.recoveries, self.least_defect, self.start_up = 0, math.inf, 0.0
         self.reviews: list[Review] = []
         self.last_told = time.monotonic()
 
@@ -65,6 +65,7 @@ class Trainer:
         self.stopped_by, self.started = state["stopped_by"], True
         self.recoveries = state.get("recoveries", 0)
         self.least_defect = state.get("least_defect", math.inf)
+        self.start_up = state.get("start_up", 0.0)
         self.reviews = [Review(*own) for own in state.get("reviews", [])]
 
     def run(self) -> None:
@@ -101,7 +102,9 @@ class Trainer:
             raise Interrupted(received[0])
 
     def _progress(self, now: float) -> float:
-        return max(self.step / max(self.steps, 1), now / (self.options.max_seconds or math.inf))
+        """The share of the steps that is over, or of the time that start-up has left for them."""
+        left = (self.options.max_seconds or math.inf) - self.start_up
+        return max(self.step / max(self.steps, 1), (now - self.start_up) / left if left > 0 else 1)
 
     def _open_metrics(self) -> Metrics | None:
         if not self.team.leads:
@@ -157,6 +160,8 @@ class Trainer:
         elif now >= (self.options.max_seconds or math.inf):
             self.stopped_by = "max_seconds"
         defect = self._review(now) if self.stopped_by or is_review_step(self.step) else None
+        if not self.step:
+            self.start_up = self.team.largest([self.clock()], self.method.problem.device)[0]
         if self.stopped_by:
             self.method.settle()
         if metrics and (self.stopped_by or self.step % self.log_every == 0):
@@ -218,7 +223,7 @@ class Trainer:
                 "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
                 "optimizer": self.optimizer.state_dict(), "methods": methods,
                 "recoveries": self.recoveries, "least_defect": self.least_defect,
-                "reviews": [list(own) for own in self.reviews],
+                "reviews": [list(own) for own in self.reviews], "start_up": self.start_up,
             })  # fmt: skip
         self.saved_step = self.step
 

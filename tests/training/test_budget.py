@@ -1,9 +1,14 @@
+import csv
+from itertools import chain, count
+
 import pytest
 
 from martnet_cli import solve
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.training.budget import ENDLESS, Review, has_stalled, step_budget
-from tests.helpers import martnet, summary
+from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.loop import Trainer
+from tests.helpers import TINY, martnet, method, problem, summary
 
 
 @pytest.mark.parametrize(
@@ -54,3 +59,14 @@ def test_a_run_that_is_nearly_over_is_left_to_end(progress, stalled):
     rates = {1000: 1e-2, 2000: 2e-3, 4000: 1e-3}
     reviews = [Review(step, progress * step / 4000, rate, 1.0) for step, rate in rates.items()]
     assert has_stalled(reviews) == stalled
+
+
+def test_the_rate_decays_over_the_time_that_start_up_leaves(tmp_path):
+    seconds = chain([90, 90, 90, 90], count(90, 0.25))
+    built = method(problem(boundary="u = x[0]"), *TINY, "method.head_solve=false")
+    built.settings = built.settings.with_trainer(steps=ENDLESS, max_seconds=100, log_every=1)
+    Trainer(built, folder := RunFolder(tmp_path), lambda: next(seconds)).run()
+    with folder.metrics_file.open() as file:
+        first = list(csv.DictReader(file))[1]
+    optimizer = built.settings.optimizer
+    assert float(first["lr"]) == pytest.approx(optimizer.lr / optimizer.warmup)

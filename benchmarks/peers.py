@@ -133,7 +133,9 @@ def curve(
         wall, steps = (median(found[key] for found in runs) for key in ("wall", "steps"))
         points.append(Point(wall, steps, errors))
         if all(found.get("stopped_by") == "tolerance" for found in runs):
-            break
+            if "pinn" not in CONTESTS[problem]:
+                break
+            chosen = {"trainer.tolerance": 0}  # as the PINN has it
     return points
 
 

@@ -70,7 +70,7 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
     """
     column = network.columns.of_kind(Pairs)
     budget = min(budget, MOST_FEATURES - network.counts["all"])
-    if column is None or budget < 1 or problem.dim <= 2:
+    if column is None or budget < 1 or problem.dim <= 2 or column.entry["degree"] < 2:
         return False
     clear, doubtful = coupled_pairs(problem)
     costs = {n: len(column.numbers(n)) for n in range(column.entry["degree"] + 1)}

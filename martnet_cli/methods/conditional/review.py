@@ -37,7 +37,8 @@ from martnet_cli.problem.spots import inner_spots
 from martnet_cli.problem.traits import faces_by_condition
 
 PAIR_STEP = 200
-"""The review that tries products of coupled pairs. Runs that end sooner are spared their cost."""
+"""The review that tries products of coupled pairs. Runs that end sooner are spared their cost. With
+ridges it solves again too, since a body that has only begun to learn is often enough for them."""
 WITHIN_REACH = 5
 """A head solve is tried during a run if the defect is within this factor of the tolerance."""
 DEFECT_OVER_ERROR = 10
@@ -76,8 +77,8 @@ class Reviewer:
         network = self.model.network
         solvable = self.solves and 1 < network.counts[which] <= MOST_FEATURES
         due = not step or last
-        if solvable and step == PAIR_STEP and not self.ridges:
-            due |= add_pairs(self.problem, network, self.pair_budget)
+        if solvable and step == PAIR_STEP:
+            due |= bool(self.ridges) or add_pairs(self.problem, network, self.pair_budget)
         rivals = [self._copy(fresh)] if step else []
         if solvable and (due or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance):
             with suppress(OutOfTimeError):

@@ -83,6 +83,7 @@ def _solution(name: str, model: Model, problem: Problem | None, floating: bool) 
     )
     for index, line in enumerate(chosen):
         position, values, top = array(line.position), values_inside(model, line.x), axes[0, index]
+        values = torch.where(uncovered(model, line.x)[:, None], torch.nan, values)
         for mode, column in enumerate(values.T):
             top.plot(position, array(column), label=column_name(mode))
         top.set_title(line.label)

@@ -29,7 +29,8 @@ class NormalEquations:
         rest = iter(blocks)
         matrix, misfit = first = next(rest)
         count = matrix.shape[1]
-        self.gram, self.pull = matrix.new_zeros(count, count), 0 * (matrix.T @ misfit)
+        self.gram = matrix.new_zeros(count, count)
+        self.pull = matrix.new_zeros(count, *misfit.shape[1:])
         for matrix, misfit in chain([first], rest):
             for low in range(0, count, BAND):
                 band, before = slice(low, low + BAND), slice(low + BAND)

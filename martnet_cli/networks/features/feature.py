@@ -43,13 +43,17 @@ class FeatureJet:
         parts = zip(*map(column, range(function(x[:1]).shape[1])), strict=True)
         return FeatureJet(*(torch.stack(part, 1) for part in parts))
 
+    def diffusion(self, generator: Generator) -> Diffusion:
+        """That of the m values themselves: grad f . A grad f."""
+        pushed = generator.diffusion.times(self.gradient).mT
+        return Diffusion(self.gradient @ pushed, self.value.shape[1])
+
     def through(self, function: Callable[[Tensor], Tensor], generator: Generator) -> "FeatureJet":
         """The jet of a function of these m values, by Ito's formula.
 
         The values are a diffusion of their own, with the drift L f and the matrix grad f.A grad f.
         """
-        pushed = generator.diffusion.times(self.gradient).mT
-        inner = Generator(Diffusion(self.gradient @ pushed, self.value.shape[1]), self.image)
+        inner = Generator(self.diffusion(generator), self.image)
         outer = FeatureJet.of(function, self.value, inner)
         return FeatureJet(outer.value, outer.gradient @ self.gradient, outer.image)
 

@@ -10,10 +10,12 @@ from martnet_cli.base.random import Random
 from martnet_cli.networks.chart import Chart, Coordinates
 from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
 from martnet_cli.networks.polynomials import Polynomials, cross_products
-from martnet_cli.problem.operator import Diffusion, Generator
+from martnet_cli.problem.operator import Generator
 
 SPREAD_SHARE = 0.5
 """Of the points of a solve."""
+EDGE = 1 + 1e-5
+"""A ridge is beyond the reach past this, which leaves room for rounding on the boundary."""
 
 
 class Ridges(Feature):
@@ -49,7 +51,7 @@ class Ridges(Feature):
 
     def beyond(self, x: Tensor) -> Tensor:
         """Whether each point lies past the reach."""
-        return (self(x)[:, :-1].abs() > 1 + 1e-5).any(1)
+        return (self(x)[:, :-1].abs() > EDGE).any(1)
 
     def spread_out(self, x: Tensor, random: Random, inside: bool) -> Tensor:
         """The points, with some replaced so that they cover the reach as Chebyshev's nodes do.
@@ -88,7 +90,7 @@ class RidgePolynomials(Feature):
         products = list(cross_products(self.ridges.size, degree, degree, periodic=False))
         self.basis = Polynomials(self.domain, self.ridges.size, degree, products)
         self.size = self.basis.axis_count + self.basis.cross_count
-        self.limit = chart.center.new_full([self.ridges.size], 1 + 1e-5)
+        self.limit = chart.center.new_full([self.ridges.size], EDGE)
         self.limit[-1] = math.inf
 
     def forward(self, x: Tensor) -> Tensor:
@@ -96,9 +98,8 @@ class RidgePolynomials(Feature):
         return self.basis.columns(self.basis.table(z))[:, 1:]
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The ridges z are a diffusion of their own, with the matrix grad z . A grad z."""
         jet = self.ridges.jet(x, generator)
-        own = Diffusion(jet.gradient @ generator.diffusion.times(jet.gradient).mT, self.ridges.size)
+        own = jet.diffusion(generator)
         z, slope = jet.value.clamp(-self.limit, self.limit), jet.value.abs() <= self.limit
         image, variation = slope * jet.image, slope * own.diagonal() / 2
         at = Coordinates(z, image, variation, slope.to(z), jet.gradient[:, :0])

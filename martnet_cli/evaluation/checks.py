@@ -8,13 +8,13 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import diffusivity, exit_time
 from martnet_cli.paths.step import Stepper
-from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, is_floating, is_self_adjoint, sample_count
 from martnet_cli.problem.validation import check_ellipticity, validate

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.timed import Stage, stages
-from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.problem.operator import Diffusion, Generator
 
 
 @dataclass(frozen=True)

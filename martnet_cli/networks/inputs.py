@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Diffusion, rows_of
 from martnet_cli.networks.chart import Coordinates
 from martnet_cli.networks.jet import Jet, affine
-from martnet_cli.problem.operator import Diffusion, rows_of
 
 
 def body_inputs(

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.operator import Generator
 
 
 class Modes(Model):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.body import Body
 from martnet_cli.networks.chart import Chart, Coordinates
 from martnet_cli.networks.features.feature import take_stored_shapes
@@ -24,7 +25,6 @@ from martnet_cli.networks.inputs import Inputs, body_inputs
 from martnet_cli.networks.jet import Jet, affine
 from martnet_cli.networks.mlp import Mlp, uniform_layer
 from martnet_cli.networks.polynomials import Polynomials, cross_products
-from martnet_cli.problem.operator import Generator
 
 BODIES: dict[str, type[Body]] = {"gated": Gated, "mlp": Mlp}
 Span = Literal["axis", "polynomial", "all"]

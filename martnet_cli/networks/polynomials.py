@@ -15,10 +15,10 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
+from martnet_cli.formulas.monomials import row_products
+from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart, Coordinates
-from martnet_cli.problem.monomials import row_products
-from martnet_cli.problem.operator import Diffusion, Generator
 
 Product = tuple[tuple[int, int], ...]
 """Each factor is a coordinate and the number of one of its polynomials."""

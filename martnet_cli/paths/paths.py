@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.paths.step import Stepper
-from martnet_cli.problem.operator import Generator
 
 FIELDS = ("offsets", "face", "local_time", "length", "exited", "last_fraction", "start")
 

@@ -10,12 +10,12 @@ from martnet_cli.base.errors import InputError, RunError, show_point
 from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import SamplerSettings
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.paths.brownian import is_brownian, simulate_brownian
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import clocked, step_count
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced, unpaced
 from martnet_cli.problem.problem import Problem
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Diffusion
 from martnet_cli.problem.interfaces import Crossings, Interface
-from martnet_cli.problem.operator import Diffusion
 from martnet_cli.problem.problem import Problem
 
 

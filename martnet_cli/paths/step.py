@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.paths.skew import skewed
 from martnet_cli.problem.interfaces import find_interfaces
-from martnet_cli.problem.operator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 
 NEGLIGIBLE = 6.0

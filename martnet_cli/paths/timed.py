@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.paths.scales import drift_time, exit_time
 from martnet_cli.paths.step import Step, Stepper
-from martnet_cli.problem.operator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 
 Motion = Callable[[Tensor], Generator]

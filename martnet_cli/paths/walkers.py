@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.problem.operator import differentiate
 
 
 class Walkers:

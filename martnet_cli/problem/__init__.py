@@ -1,1 +1,1 @@
-"""Problem files: formulas, the equation and the boundary conditions."""
+"""What the user stated: the equation, its conditions and its time, and whether they make sense."""

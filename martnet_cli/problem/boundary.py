@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
+from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
+from martnet_cli.formulas.chain_rule import expand
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.operator import differentiate
+from martnet_cli.formulas.syntax import parse_equality, total
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.shape import Primitive, Shape
-from martnet_cli.problem.algebra import NotLinearError, factor_of, split
-from martnet_cli.problem.chain_rule import expand
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.operator import differentiate
-from martnet_cli.problem.syntax import parse_equality, total
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.operator import differentiate
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.operator import differentiate
+from martnet_cli.formulas.syntax import Node, number
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.syntax import Node, number
 
 MOST_DISTANCES, LARGEST_DIM = 64, 128
 ROUNDING = 1e-9

@@ -9,6 +9,7 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, check_keys, show_point, suggest
 from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box, Slab, bridges
 from martnet_cli.geometry.composite import Difference, Intersection, Union
@@ -18,7 +19,6 @@ from martnet_cli.geometry.polygon import Polygon
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
 from martnet_cli.geometry.space_time import SpaceTime
-from martnet_cli.problem.formula import Scope
 from martnet_cli.problem.level_spec import Built, build_level, check_levels
 
 OPTIONAL = ("center", "periodic")

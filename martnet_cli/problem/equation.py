@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.problem.algebra import NONLINEAR, degree, terms
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.operator import Generator, differentiate, gradient_of
+from martnet_cli.formulas.algebra import NONLINEAR, degree, terms
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.operator import Generator, differentiate, gradient_of
+from martnet_cli.formulas.syntax import Node, total
 from martnet_cli.problem.principal import take_second_order
-from martnet_cli.problem.syntax import Node, total
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.syntax import parse_equality
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.region import Region
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.problem.domain_spec import build_domain
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.syntax import parse_equality
 
 TIME_KEYS = ("initial", "terminal", "obstacle", "region")
 SOME_TIME = 0.37

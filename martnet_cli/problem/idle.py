@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.extremes import extremes
+from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.domain_spec import build_domain
-from martnet_cli.problem.extremes import extremes
-from martnet_cli.problem.formula import Scope
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 

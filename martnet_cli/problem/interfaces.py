@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.levels import levels
 from martnet_cli.geometry.level import climb, with_slope
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.levels import levels
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
 

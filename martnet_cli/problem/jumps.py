@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
-from martnet_cli.problem.autodiff import PARTIALS
-from martnet_cli.problem.callables import UserFunction
-from martnet_cli.problem.chain_rule import RANKS
-from martnet_cli.problem.extremes import extremes
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.functions import COMPARISONS
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.callables import UserFunction
+from martnet_cli.formulas.chain_rule import RANKS
+from martnet_cli.formulas.extremes import extremes
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 

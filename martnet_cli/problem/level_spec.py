@@ -7,16 +7,16 @@ import torch
 
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.formula import Formula, Scope, restored, stored
+from martnet_cli.formulas.functions import COMPARISONS
+from martnet_cli.formulas.levels import ORDERS, branches, entries, without_root
+from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.composite import Intersection, Union
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.level import Level, Profile, climb
 from martnet_cli.geometry.shape import Shape
-from martnet_cli.problem.autodiff import PARTIALS
-from martnet_cli.problem.formula import Formula, Scope, restored, stored
-from martnet_cli.problem.functions import COMPARISONS
-from martnet_cli.problem.levels import ORDERS, branches, entries, without_root
-from martnet_cli.problem.syntax import Node
 
 Built = tuple[Shape, dict[str, Any]]
 SINGULAR = ("sqrt", "norm", "log", "log10", "atan2", "asin", "acos", "clip")

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.problem.algebra import NotLinearError, degree, split
-from martnet_cli.problem.chain_rule import GRADIENT, HESSIAN, divergence, gradient, partial, zero
-from martnet_cli.problem.formula import Formula, Scope
+from martnet_cli.formulas.algebra import NotLinearError, degree, split
+from martnet_cli.formulas.chain_rule import GRADIENT, HESSIAN, divergence, gradient, partial, zero
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.syntax import Node, name, number, product, total
 from martnet_cli.problem.second_order import SecondOrderTerm
-from martnet_cli.problem.syntax import Node, name, number, product, total
 
 _FORMS = (
     "equation: second derivatives must enter linearly, as in a*laplace(u), div(k*grad(u)) and "

@@ -8,16 +8,16 @@ import torch
 from martnet_cli.base.errors import InputError, check_keys
 from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.callables import UserFunction
+from martnet_cli.formulas.chain_rule import expand
+from martnet_cli.formulas.formula import Scope
+from martnet_cli.formulas.syntax import parse_equality
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
-from martnet_cli.problem.callables import UserFunction
-from martnet_cli.problem.chain_rule import expand
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
-from martnet_cli.problem.formula import Scope
 from martnet_cli.problem.horizon import TIME_KEYS, Horizon
-from martnet_cli.problem.syntax import parse_equality
 from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.reading.tables import read_array
 

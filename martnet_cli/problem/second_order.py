@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.problem.autodiff import divergence
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.functions import aligned
-from martnet_cli.problem.operator import Diffusion, Generator, gradient_of
+from martnet_cli.formulas.autodiff import divergence
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.functions import aligned
+from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
 
 
 @dataclass(frozen=True)

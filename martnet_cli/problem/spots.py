@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.problem.extremes import extremes
+from martnet_cli.formulas.extremes import extremes
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count

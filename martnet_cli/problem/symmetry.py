@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.syntax import Node
 
 MOST_DIRECTIONS = 4
 """With more, polynomials in them would have too low a degree to help."""

@@ -4,11 +4,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.problem.algebra import NotLinearError, factor_of, split
+from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.operator import Diffusion, Generator
+from martnet_cli.formulas.syntax import Node, total
 from martnet_cli.problem.equation import Equation
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.operator import Diffusion, Generator
-from martnet_cli.problem.syntax import Node, total
 
 JITTER = 1e-14
 """It lets a diffusion matrix that is only semidefinite have a Cholesky factor."""

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError
+from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.operator import gradient_of
 
 Quantity = Literal["value", "log", "gradient", "log_gradient"]
 SUFFIXES = (".csv", ".npy", ".h5", ".hdf5")

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from martnet_cli import InputError
+from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.corners import vertices
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import part_faces
 from martnet_cli.problem.domain_spec import build_domain
-from martnet_cli.problem.formula import Scope
 from tests.helpers import BOX, CPU, problem, random
 
 ELL = [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]]

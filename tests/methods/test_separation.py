@@ -7,11 +7,11 @@ import torch
 from benchmarks.references.closed_forms import cooled_plate, grounded_cube, hot_side
 from martnet_cli import load, solve
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.scaling import find_scales
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.separated import Separated
-from martnet_cli.problem.operator import differentiate
 from tests.helpers import BALL, BOX, built_in, martnet, problem, random, spec, summary
 
 

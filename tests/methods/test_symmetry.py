@@ -7,9 +7,9 @@ import torch
 from scipy.special import hyp0f1
 
 from martnet_cli import load, solve
-from martnet_cli.networks.features.feature import FeatureJet
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.networks.features.ridges import RidgePolynomials
-from martnet_cli.problem.operator import Diffusion, Generator
 from martnet_cli.problem.symmetry import symmetry_axes
 from martnet_cli.reporting.export import export_model
 from tests.helpers import BOX, TINY, method, problem, random, spec

@@ -7,9 +7,9 @@ import onnxruntime
 import pytest
 import torch
 
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.jet import draw_frame
-from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.reporting.export import export_model
 from tests.helpers import BOX, TINY, built_in, method, problem, random, shaken
 

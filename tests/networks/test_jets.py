@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.networks.build import build_model, model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.jet import ACTIVATIONS, draw_frame
-from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.traits import faces_by_condition
 from tests.helpers import BALL, BOX, problem, random, shaken
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.extremes import extremes
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.problem.equation import Equation
-from martnet_cli.problem.extremes import extremes
 from martnet_cli.problem.interfaces import find_interfaces
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 

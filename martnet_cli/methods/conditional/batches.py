@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
@@ -23,7 +24,6 @@ from martnet_cli.networks.network import Prepared
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 
 

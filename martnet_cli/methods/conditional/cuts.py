@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.levels import levels
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.edges import BESIDE, JUMP
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.levels import levels
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 

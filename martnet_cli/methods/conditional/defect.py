@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
@@ -12,7 +13,6 @@ from martnet_cli.networks.network import Span
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
-from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
 STIFFNESS = 30.0

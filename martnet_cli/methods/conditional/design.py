@@ -8,6 +8,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, NetworkSettings
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.box import Box
 from martnet_cli.methods.common.scaling import Scales, built_in_condition, has_constant_data
 from martnet_cli.methods.conditional.cuts import Cut, find_cuts
@@ -26,7 +27,6 @@ from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.interfaces import find_interfaces
-from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import NARROW, inner_spots
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition, sample_count

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.corners import meeting
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.scaling import Scales
-from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
 NUMBERS = 2_000_000

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
 from martnet_cli.methods.common.scaling import find_scales
@@ -28,7 +29,6 @@ from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.idle import without_idle
 from martnet_cli.problem.interfaces import Interface, find_interfaces
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.spots import Spot

@@ -9,6 +9,7 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
+from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import direction_count
 from martnet_cli.methods.common.samples import (
@@ -31,7 +32,6 @@ from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.idle import idle_axes, without_idle
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
-from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition

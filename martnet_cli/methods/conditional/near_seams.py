@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.operator import differentiate
 
 SHARE, NEAREST = 0.3, 1e-3
 """This share of the points is brought to between this much of its clearance and all of it."""

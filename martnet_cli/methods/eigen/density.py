@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import gap_below
@@ -25,7 +26,6 @@ from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import drift_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.operator import Generator, differentiate
 from martnet_cli.problem.problem import Problem
 
 POWERS = {"integral": 1, "l2": 2}

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.eigen.mean_field import mean_field
 from martnet_cli.networks.modes import Modes
-from martnet_cli.problem.operator import Generator, gradient_of
 from martnet_cli.problem.problem import Problem
 
 

@@ -6,8 +6,8 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
+from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.problem.equation import Coefficients
-from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
 
 LEAST_LOG = -200.0

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import MARGIN, gap_below
 from martnet_cli.methods.eigen.local_energy import Sample
@@ -13,7 +14,6 @@ from martnet_cli.methods.eigen.missed import search_next
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
-from martnet_cli.problem.operator import differentiate
 from martnet_cli.problem.problem import Problem
 
 TRUSTED = 0.03

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.paths.paths import Paths
-from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
 
 

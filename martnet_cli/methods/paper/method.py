@@ -10,6 +10,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import PaperSettings, Settings
 from martnet_cli.base.team import Team
+from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
 from martnet_cli.methods.paper.increments import Increments, Stretches, draw_stretches
@@ -21,7 +22,6 @@ from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
-from martnet_cli.problem.operator import gradient_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 

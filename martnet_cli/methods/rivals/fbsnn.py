@@ -6,9 +6,9 @@ t(n)), and u and its gradient to agree with the data at the end.
 
 import torch
 
+from martnet_cli.formulas.operator import differentiate, gradient_of
 from martnet_cli.methods.method import Term
 from martnet_cli.methods.rivals.forward import Rival
-from martnet_cli.problem.operator import differentiate, gradient_of
 
 END_WEIGHT = 0.02
 

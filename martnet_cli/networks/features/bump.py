@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor
 from martnet_cli.networks.features.walls import Walls
-from martnet_cli.problem.operator import Generator
 
 
 class Bump(Factor):

@@ -7,9 +7,10 @@ in a layer the solution depends on the data at a shifted point, and these inputs
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
-from martnet_cli.problem.operator import Generator
+from martnet_cli.networks.features.feature import Entry, Feature
 
 HEIGHT = 0.3
 """Their value on a wall, which is about the shift over the half-width of the box."""

@@ -8,10 +8,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Factor, Feature, FeatureJet, Role
+from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
 from martnet_cli.problem.distances import Distance
-from martnet_cli.problem.operator import Generator, gradient_of
 
 HALFWAY = 1.5
 """A feature is halfway through its range at about this many of its distance's lengths."""

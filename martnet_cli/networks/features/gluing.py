@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
-from martnet_cli.problem.operator import Generator
+from martnet_cli.networks.features.feature import Entry, Feature
 
 CUBIC_PEAK = 2 / 27**0.5
 

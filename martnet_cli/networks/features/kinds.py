@@ -6,12 +6,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet, Role
+from martnet_cli.networks.features.feature import Entry, Feature, Role
 from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
@@ -25,7 +27,6 @@ from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
-from martnet_cli.problem.operator import Generator
 
 KINDS: dict[str, type[Feature]] = {
     made.kind: made

@@ -10,12 +10,13 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.formula import restored, stored
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
-from martnet_cli.problem.formula import restored, stored
 from martnet_cli.problem.interfaces import Interface
-from martnet_cli.problem.operator import Generator
 
 ORDERS, FEWER = 16, 8
 """The polynomials of the depth that multiply 1 and the coordinates, and any higher products."""

@@ -10,10 +10,11 @@ from functools import partial
 
 from torch import Tensor
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.walls import Walls
-from martnet_cli.problem.operator import Generator
 
 
 class Layers(Feature):

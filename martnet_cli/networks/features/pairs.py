@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, Product, cross_products
-from martnet_cli.problem.operator import Generator
 
 
 class Pairs(Feature):

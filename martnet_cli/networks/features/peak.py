@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-from martnet_cli.problem.operator import Generator
 
 RATIO = 1.3
 """Between neighbouring widths. Their sums then follow a smooth radial function to about 1e-6."""

@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.cylinder import SIDE, Cylinder
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
-from martnet_cli.problem.operator import Generator
+from martnet_cli.networks.features.feature import Entry, Feature
 
 MOST_SPHERES = 8
 

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart, Coordinates
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
-from martnet_cli.problem.operator import Generator
 
 SPREAD_SHARE = 0.5
 """Of the points of a solve."""

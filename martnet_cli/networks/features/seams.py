@@ -10,11 +10,12 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.formula import Formula, restored, stored
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature, FeatureJet
+from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.walls import FLOOR, Walls
-from martnet_cli.problem.formula import Formula, restored, stored
-from martnet_cli.problem.operator import Generator
 
 
 class Nearness:

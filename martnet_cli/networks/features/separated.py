@@ -7,10 +7,10 @@ That is the form of the solution in a box whose paths move along each axis indep
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.splines import local_basis, spread_out
-from martnet_cli.problem.operator import Generator
 
 NUMBERS_AT_ONCE = 500_000
 

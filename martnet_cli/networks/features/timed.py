@@ -10,16 +10,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.formula import Scope, restored_tree
+from martnet_cli.formulas.formula_jet import FormulaJets
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Factor, Feature, FeatureJet, Role
+from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
 from martnet_cli.networks.features.layers import log_erf
 from martnet_cli.networks.features.walls import Walls
-from martnet_cli.networks.formula_jet import FormulaJets
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table
 from martnet_cli.paths.timed import in_space
-from martnet_cli.problem.formula import Scope, restored_tree
-from martnet_cli.problem.operator import Diffusion, Generator, differentiate
 
 
 class Traits(Feature):

@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Gaps, Primitive, Shape
-from martnet_cli.networks.features.feature import FeatureJet
 from martnet_cli.networks.features.gluing import is_periodic, window
-from martnet_cli.problem.operator import Diffusion, Generator, differentiate
 
 FLOOR = 1e-13
 """A jet takes a point on a wall to be this far inside it, where a logarithm is finite."""

@@ -10,6 +10,12 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.formula import Formula, stored
+from martnet_cli.formulas.formula_jet import FormulaJets
+from martnet_cli.formulas.functions import COMPARISONS
+from martnet_cli.formulas.softening import softened
+from martnet_cli.formulas.syntax import Node, difference, number, parse, product
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.timed_model import timed_spec
@@ -17,14 +23,8 @@ from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import is_periodic
 from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
 from martnet_cli.networks.features.walls import Walls
-from martnet_cli.networks.formula_jet import FormulaJets
 from martnet_cli.paths.scales import exit_time
-from martnet_cli.problem.autodiff import PARTIALS
-from martnet_cli.problem.formula import Formula, stored
-from martnet_cli.problem.functions import COMPARISONS
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.softening import softened
-from martnet_cli.problem.syntax import Node, difference, number, parse, product
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 
 REDUCTIONS = ("sum", "mean", "prod", "norm", "dot", "@")

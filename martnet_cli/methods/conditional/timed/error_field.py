@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_field import Effort, ErrorField, NoEstimateError
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.timed import Stage, stages, step_count
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 
 STEPS, STEERED_STEPS, LOOKS = 32, 64, 12

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.conditional.defect import Defect
@@ -14,7 +15,6 @@ from martnet_cli.paths.plan import TIME_STEPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import clocked, step_count
-from martnet_cli.problem.operator import Generator
 from martnet_cli.problem.problem import Problem
 
 LATE, AHEAD = 0.25, 0.15

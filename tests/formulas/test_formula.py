@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from martnet_cli import InputError
-from martnet_cli.problem.formula import Scope
+from martnet_cli.formulas.formula import Scope
 from tests.helpers import CPU, random
 
 A = np.array([[1.0, 2, 0], [0.5, -1, 3], [2, 0, 1]])

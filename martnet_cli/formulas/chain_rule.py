@@ -9,8 +9,8 @@ The partial derivatives stay in the tree as the operations `partial` and `diverg
 from contextlib import suppress
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.problem.algebra import NotLinearError, degree, factor_of, split
-from martnet_cli.problem.syntax import Node, name, number, product, total
+from martnet_cli.formulas.algebra import NotLinearError, degree, factor_of, split
+from martnet_cli.formulas.syntax import Node, name, number, product, total
 
 X, U, GRADIENT, HESSIAN = map(name, ("x", "u", "grad(u)", "hessian(u)"))
 RANKS = {"u": 0, "grad(u)": 1, "diag(hessian(u))": 1, "hessian(u)": 2}

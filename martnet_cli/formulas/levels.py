@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import torch
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.syntax import Node, difference, number, product
 from martnet_cli.geometry.region import Region
-from martnet_cli.problem.autodiff import PARTIALS
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.syntax import Node, difference, number, product
 
 ORDERS = ("<", "<=", ">", ">=")
 MOST_BRANCHES = 16

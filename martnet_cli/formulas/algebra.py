@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Set
 
-from martnet_cli.problem.syntax import Node, number, total
+from martnet_cli.formulas.syntax import Node, number, total
 
 NONLINEAR = 2
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from martnet_cli.problem.operator import gradient_of
+from martnet_cli.formulas.operator import gradient_of
 
 PARTIALS = ("partial", "divergence")
 """The operations of a tree that need these."""

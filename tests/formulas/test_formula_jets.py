@@ -1,12 +1,12 @@
 import pytest
 import torch
 
-from martnet_cli.networks.features.feature import FeatureJet
-from martnet_cli.networks.formula_jet import FormulaJets
-from martnet_cli.problem.formula import Scope
-from martnet_cli.problem.operator import Diffusion, Generator
-from martnet_cli.problem.softening import softened
-from martnet_cli.problem.syntax import parse
+from martnet_cli.formulas.formula import Scope
+from martnet_cli.formulas.formula_jet import FormulaJets
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator
+from martnet_cli.formulas.softening import softened
+from martnet_cli.formulas.syntax import parse
 from tests.helpers import CPU, random
 
 SCOPE = Scope(3, CPU, {"Q": [[1, 2, 0], [0, -1, 3]], "a": [1, -2, 0.5]}, timed=True)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, suggest
-from martnet_cli.problem.autodiff import PARTIALS, divergence, jacobian
-from martnet_cli.problem.callables import UserFunction
-from martnet_cli.problem.chain_rule import RANKS, expand
-from martnet_cli.problem.functions import OPERATIONS, REDUCTIONS, whole
-from martnet_cli.problem.monomials import factor_table, monomials
-from martnet_cli.problem.syntax import Node, parse
+from martnet_cli.formulas.autodiff import PARTIALS, divergence, jacobian
+from martnet_cli.formulas.callables import UserFunction
+from martnet_cli.formulas.chain_rule import RANKS, expand
+from martnet_cli.formulas.functions import OPERATIONS, REDUCTIONS, whole
+from martnet_cli.formulas.monomials import factor_table, monomials
+from martnet_cli.formulas.syntax import Node, parse
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
 _COORDINATES = {"y": 1, "z": 2}

@@ -12,12 +12,12 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from martnet_cli.networks.features.feature import FeatureJet
-from martnet_cli.problem.autodiff import jacobian
-from martnet_cli.problem.formula import Formula, Scope
-from martnet_cli.problem.functions import ELEMENTWISE, OPERATIONS, aligned
-from martnet_cli.problem.operator import Diffusion, Generator, gradient_of
-from martnet_cli.problem.syntax import Node, name
+from martnet_cli.formulas.autodiff import jacobian
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, aligned
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
+from martnet_cli.formulas.syntax import Node, name
 
 _ENTRYWISE = {*ELEMENTWISE, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
 _OF_TIME = ("<", ">", "<=", ">=", "min", "max")

@@ -10,7 +10,7 @@ from typing import Any
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.limits import check_limit
-from martnet_cli.problem.functions import FUNCTIONS
+from martnet_cli.formulas.functions import FUNCTIONS
 from martnet_cli.reading.text import plain_symbols
 
 DERIVATIVES = ("grad", "laplace", "hessian", "dn", "dt", "div")

@@ -4,8 +4,8 @@ import torch
 from scipy import special
 
 from martnet_cli import InputError
-from martnet_cli.problem.formula import Scope
-from martnet_cli.problem.operator import differentiate
+from martnet_cli.formulas.formula import Scope
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.problem.validation import validate
 from tests.helpers import CPU, problem, random
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.functions import COMPARISONS
+from martnet_cli.formulas.operator import differentiate
+from martnet_cli.formulas.syntax import Node, difference
 from martnet_cli.geometry.region import Region
-from martnet_cli.problem.formula import Formula
-from martnet_cli.problem.functions import COMPARISONS
-from martnet_cli.problem.operator import differentiate
-from martnet_cli.problem.syntax import Node, difference
 
 SHARP = [
     *("exp", "expm1", "cosh", "tanh", "atan", "asinh", "erf", "erfc", "sigmoid", "softplus"),

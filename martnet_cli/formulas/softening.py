@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-from martnet_cli.problem.levels import ORDERS
-from martnet_cli.problem.syntax import Node, difference, number, parse, product, total
+from martnet_cli.formulas.levels import ORDERS
+from martnet_cli.formulas.syntax import Node, difference, number, parse, product, total
 
 _ABS = parse(f"a*erf(a/(w*{2**0.5})) + w*{(2 / math.pi) ** 0.5}*exp(-(a/w)^2/2)", "")
 _STEP = parse(f"(1 + erf(a/(w*{2**0.5})))/2", "")

@@ -1,0 +1,1 @@
+"""Formulas: their syntax, their values, their derivatives and where they are sharp."""

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from benchmarks.contender import Contest
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.scaling import built_in_condition, find_scales
+from martnet_cli.structure.constant import built_in_condition
+from martnet_cli.structure.scaling import find_scales
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde

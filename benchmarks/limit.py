@@ -7,7 +7,7 @@ from martnet_cli.base.team import Team
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows
 from martnet_cli.methods.conditional.method import Conditional
-from martnet_cli.methods.conditional.pairs import add_pairs
+from martnet_cli.structure.pairs import add_pairs
 from martnet_cli.training.optimizers import build_optimizer, learning_rate
 
 BATCH, PARTS, USES = 512, 32, 4

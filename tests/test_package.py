@@ -11,8 +11,8 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    "base", "reading", "geometry", "formulas", "problem", "paths", "networks", "methods",
-    "evaluation", "training", "reporting", "cli",
+    "base", "reading", "geometry", "formulas", "problem", "paths", "networks", "structure",
+    "methods", "evaluation", "training", "reporting", "cli",
 ]  # fmt: skip
 
 

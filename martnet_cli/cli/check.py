@@ -27,7 +27,8 @@ def run(words: list[str]) -> int:
         )
     findings = check_problem(problem)
     print("\n".join([*describe(problem), *map(str, findings)]), flush=True)
-    build_method(problem, settings, Team())
+    if (plan := build_method(problem, settings, Team()).plan) is not None:
+        print("\n".join(["", "The plan:", *(f"  {line}" for line in plan.lines()), ""]), flush=True)
     if wrong := [finding.what for finding in findings if not finding.holds]:
         raise InputError(
             f"exact: it does not satisfy {' or '.join(wrong)}. Correct one of them, or let "

@@ -9,9 +9,9 @@ from martnet_cli.cli.composing import compose_job
 from martnet_cli.methods.build import RIVALS
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import differences, obtain, shared_name
-from martnet_cli.problem.idle import idle_axes, without_idle
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.validation import validate
+from martnet_cli.structure.idle import idle_axes, without_idle
 
 
 def run(words: list[str]) -> int:

@@ -15,14 +15,11 @@ from martnet_cli.base.random import Random
 from martnet_cli.cli.predict import points_in, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.describe import FLOATING_NOTE
-from martnet_cli.evaluation.estimate import estimate_error
+from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.table import compare
-from martnet_cli.evaluation.timed import estimate_timed
-from martnet_cli.methods.conditional.error_field import THOROUGH, ErrorField, NoEstimateError
-from martnet_cli.methods.conditional.timed.error_field import TimedErrorField
-from martnet_cli.methods.eigen.density import density_verdict
+from martnet_cli.methods.common.error_field import THOROUGH, NoEstimateError
+from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.reading.tables import read_points
@@ -30,6 +27,7 @@ from martnet_cli.reporting.predictions import check_output, predict, write_colum
 from martnet_cli.training.folder import RunFolder
 
 log = logging.getLogger(__name__)
+TIMED_POINTS = 128
 
 
 def run(words: list[str]) -> int:
@@ -47,28 +45,28 @@ def run(words: list[str]) -> int:
         return 0
     problem, (model, _) = folder.problem(device), folder.model(device)
     try:
-        if problem.is_density and isinstance(model, Modes) and not arguments.points:
-            found, paths = density_verdict(problem, model, Random(device, arguments.seed)), ""
-        elif problem.is_eigen or not isinstance(model, Field):
+        if not has_estimate(problem) or (arguments.points and problem.is_density):
             raise NoEstimateError(
                 "it is defined for boundary value problems only. An eigenvalue's standard error "
                 "and uncertainty are in summary.json"
             )
-        elif arguments.points:
+        if arguments.points:
+            assert isinstance(model, Field)
             names = ["u", "feynman_kac", "standard_error"]
             write_columns(names, _at_points(problem, model, arguments), arguments.output)
             return 0
-        elif problem.time:
-            effort = replace(THOROUGH, points=128, repeats=arguments.paths or THOROUGH.repeats)
-            found, paths = estimate_timed(problem, model, effort, arguments.seed), " at the far end"
-        else:
-            effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
-            found = estimate_error(problem, model, effort, arguments.seed)
-            paths = f", from {effort.points * effort.repeats:,} fresh paths" * (not found["notes"])
     except NoEstimateError as reason:
         print(f"There is no error estimate, because {reason}.")
         return 0
-    lines = found["notes"]
+    effort = replace(THOROUGH, repeats=arguments.paths or THOROUGH.repeats)
+    if problem.time:
+        effort = replace(effort, points=TIMED_POINTS)
+    found = estimate_error(problem, model, effort, arguments.seed)
+    lines, paths = found["notes"], ""
+    if problem.time:
+        paths = " at the far end"
+    elif not (lines or problem.is_density):
+        paths = f", from {effort.points * effort.repeats:,} fresh paths"
     if found["error_estimate"] is not None:
         lines = [
             f"error_estimate {found['error_estimate']:.2e}",
@@ -109,18 +107,15 @@ def _at_points(
 ) -> Iterator[NDArray[np.float64]]:
     """The model serves as a control variate: the paths estimate only what it gets wrong."""
     effort = replace(THOROUGH, repeats=arguments.paths or 2048)
-    kind = TimedErrorField if problem.time else ErrorField
-    field = kind(problem, model, effort, Random(problem.device, "points", arguments.seed))
-    if field.floating:
+    field = error_field(problem, model, effort, Random(problem.device, "points", arguments.seed))
+    if is_floating(problem):
         raise NoEstimateError("u is fixed only up to a constant, so it has no Feynman-Kac value")
     if not problem.equation.is_linear:
         log.warning(
             "The equation is nonlinear, so these values linearise it about the run's solution."
         )
-        estimate = estimate_timed if problem.time else estimate_error
-        if (found := estimate(problem, model, replace(effort, points=64, repeats=32), 0))[
-            "error_estimate"
-        ] is None:
+        found = estimate_error(problem, model, replace(effort, points=64, repeats=32), 0)
+        if found["error_estimate"] is None:
             raise NoEstimateError(found["error_estimate_reason"])
     for piece in points_in(arguments.points, model, arguments.output):
         for x in piece.split(max(1, min(32_768, 1_000_000 // problem.dim) // effort.repeats)):

@@ -7,7 +7,6 @@ from martnet_cli.base.random import Random
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.spots import find_spots
 from martnet_cli.problem.traits import (
     boundary_survey,
     is_floating,
@@ -15,6 +14,7 @@ from martnet_cli.problem.traits import (
     is_self_adjoint,
     sample_count,
 )
+from martnet_cli.structure.peaks import find_spots
 
 FLOATING_NOTE = "The problem fixes u only up to a constant, so it is solved with mean zero."
 

@@ -1,39 +1,54 @@
-"""A run's error estimate, the verdict on it, and the warnings that go with them."""
+"""A run's error estimate: what each kind of problem measures for the one verdict."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
+from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.spots import spot_error
+from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
+from martnet_cli.methods.common.error_field import Effort, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.error_field import Effort, ErrorField, NoEstimateError
 from martnet_cli.methods.conditional.error_solve import solve_for_error
+from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.methods.conditional.timed.course import at_point
+from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.spots import find_spots, inner_spots
 from martnet_cli.problem.traits import sample_count
 from martnet_cli.problem.validation import lost_ellipticity
+from martnet_cli.structure.peaks import find_spots, inner_spots
 
-POOR, POOR_AGAINST_SPREAD = 0.01, 0.1
-LARGEST_LINEARISED = 0.3
 DEGENERATE = 1e-3
 """A diffusion that depends on u counts as lost where it is under this share of its largest."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
-GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
-"""Where there is no number, by the defect over the solution's size."""
-_ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was read."
 
 
-def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) -> dict[str, Any]:
-    """Entries for summary.json: a number, or else a graded verdict."""
-    if fault := _weakest(problem, model, DEGENERATE):
-        return graded(f"the equation stops being elliptic {fault}", math.inf)
-    found = _estimate(problem, model, effort, Random(problem.device, "estimate", seed))
-    if found["verdict"] == "poor" and (fault := _weakest(problem, model, 1.0)):
+def has_estimate(problem: Problem) -> bool:
+    """An eigenvalue has an uncertainty in its place."""
+    return problem.is_density or not problem.is_eigen
+
+
+def estimate_error(
+    problem: Problem, model: Model, effort: Effort, seed: int, known: Mapping[str, Any] = {}
+) -> dict[str, Any]:
+    """Entries for summary.json. `known` are those that the run has made itself."""
+    random = Random(problem.device, "estimate", seed)
+    if isinstance(model, Modes):
+        return verdict(problem, lambda: _of_density(problem, model, random, known))
+    assert isinstance(model, Field)
+    if problem.time:
+        return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
+    found = verdict(problem, lambda: _steady(problem, model, effort, random))
+    lost = _weakest(problem, model, DEGENERATE)
+    if found["verdict"] == "poor" and not lost and (fault := _weakest(problem, model, 1.0)):
         found["warnings"].append(
             "There may be no solution, if the equation stops being elliptic on the way to it. Its "
             f"diffusion is weakest {fault}."
@@ -41,11 +56,13 @@ def estimate_error(problem: Problem, model: Field, effort: Effort, seed: int) ->
     return found
 
 
-def _estimate(problem: Problem, model: Field, effort: Effort, random: Random) -> dict[str, Any]:
-    field = ErrorField(problem, model, effort, random, inner_spots(problem))
+def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
+    if fault := _weakest(problem, model, DEGENERATE):
+        raise NoEstimateError(f"the equation stops being elliptic {fault}")
+    field = error_field(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
-    size, spread, notes = _rms(u), float(u.std()), []
+    size, notes = _rms(u), []
     try:
         found = field.measure()
         # The solution's mean square is the model's, with what the error takes from it or adds.
@@ -54,48 +71,61 @@ def _estimate(problem: Problem, model: Field, effort: Effort, random: Random) ->
     except NoEstimateError as reason:
         correction, before, after = solve_for_error(field.problem, model, random)
         added = correction.evaluate(x)
-        error = float(added.square().mean().sqrt())
+        error = _rms(added)
         if not after <= EXPLAINED * before:
-            return graded(str(reason), (error + before) / size)
+            raise NoEstimateError(str(reason), (error + before) / size) from None
         size = _rms(u + added)
         notes = [f"The estimate is from a solve of the error's own equation, because {reason}."]
-    if not problem.equation.is_linear and error > LARGEST_LINEARISED * size:
-        return graded(
-            "the answer is too poor for the nonlinear equation to be linearised about it", math.inf
+    at_spots, warnings = _at_spots(Defect(field.problem, model), size, random)
+    return Estimate(math.hypot(error, at_spots), size, float(u.std()), warnings, notes)
+
+
+def _with_time(
+    problem: Problem, model: Field, effort: Effort, random: Random, uncertainty: float | None
+) -> dict[str, Any]:
+    """For the region at the far end. A point's `uncertainty` may be known."""
+    time, field = problem.horizon, error_field(problem, model, effort, random)
+    is_point = time.point is not None
+    x = time.draw(1 if is_point else sample_count(problem, 1024), random)
+    u = model.evaluate(time.at(x, time.length))
+    size = _rms(u)
+
+    def measure() -> Estimate:
+        if not is_point:
+            return Estimate(field.measure().rms, size, float(u.std()))
+        if uncertainty is not None:
+            return Estimate(uncertainty, size, size)
+        found = at_point(field)
+        return Estimate(abs(found.error) + found.uncertainty, size, size)
+
+    entries: dict[str, Any]
+    if model.domain.spec["only_far"]:
+        note = "This method gives u at the far end alone, with no estimate of its error."
+        reason = "it needs u at all times"
+        entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
+    else:
+        entries = verdict(problem, measure)
+        if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
+            entries["warnings"].insert(0, warning)
+    if is_point:
+        relative = entries["error_estimate"]
+        bound = None if relative is None else relative * size
+        entries |= {"value": float(u), "value_uncertainty": bound}
+    return entries
+
+
+def _of_density(
+    problem: Problem, model: Modes, random: Random, known: Mapping[str, Any]
+) -> Estimate:
+    found, warnings = density_error(problem, model, random, known.get("scale_error")), []
+    if found.loss is not None:
+        warnings.append(
+            f"There is no stationary density: mass {'is lost' if found.loss > 0 else 'grows'} at "
+            f"the rate {abs(found.loss):.2g}, and u is the shape that it keeps. Write the equation "
+            "as the divergence of a flux, and the condition as no flux, as in "
+            "D*dn(u) - dot(b, n)*u = 0."
         )
-    at_spots, warnings = _at_spots(field.defect, size, random)
-    error = math.hypot(error, at_spots)
-    warnings += poor_warnings(error, size, spread)
-    verdict = "poor" if warnings else "estimated"
-    return {
-        "error_estimate": error / size,
-        "verdict": verdict,
-        "warnings": warnings,
-        "notes": notes,
-    }
-
-
-def poor_warnings(error: float, size: float, spread: float) -> list[str]:
-    relative = error / size
-    if relative <= POOR and (error <= POOR_AGAINST_SPREAD * spread or relative <= 1e-6):
-        return []
-    share = f"{error / spread:.0%} of" if error < 10 * spread else "many times"
-    return [
-        f"This answer is poor: its error is about {relative:.2%} of the solution's size and "
-        f"{share} its variation. {_ADVICE}"
-    ]
-
-
-def _weakest(problem: Problem, model: Field, share: float) -> str | None:
-    if problem.equation.divisor is None:
-        return None
-    x = problem.region.mixture(sample_count(problem, 8192), Random(problem.device, "elliptic"))
-    return lost_ellipticity(problem, x, model.evaluate(x)[:, 0], share)
-
-
-def _rms(values: Tensor) -> float:
-    """Never quite zero, so that it can divide."""
-    return float(values.square().mean().sqrt()) + 1e-300
+    return Estimate(found.error, 1.0, 1.0, warnings)
 
 
 def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[str]]:
@@ -114,14 +144,13 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     return most, warnings[:3]
 
 
-def graded(reason: str, defect: float) -> dict[str, Any]:
-    grade = next((name for most, name in GRADES if defect < most), "poor")
-    text = f"The error was not estimated, because {reason}. The answer is {grade}"
-    if math.isfinite(defect):
-        text += f": it misses its equations by {defect:.0e} of its size"
-        text += ", and the error is usually smaller, except near a resonance"
-    good = grade == GRADES[0][1]
-    return {
-        "error_estimate": None, "error_estimate_reason": reason, "verdict": grade,
-        "warnings": [] if good else [f"{text}. {_ADVICE}"], "notes": [f"{text}."] * good,
-    }  # fmt: skip
+def _weakest(problem: Problem, model: Field, share: float) -> str | None:
+    if problem.equation.divisor is None:
+        return None
+    x = problem.region.mixture(sample_count(problem, 8192), Random(problem.device, "elliptic"))
+    return lost_ellipticity(problem, x, model.evaluate(x)[:, 0], share)
+
+
+def _rms(values: Tensor) -> float:
+    """Never quite zero, so that it can divide."""
+    return float(values.square().mean().sqrt()) + 1e-300

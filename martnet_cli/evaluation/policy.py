@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator, differentiate
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
@@ -65,10 +65,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
     cost, summed, discount = (torch.full_like(y[:, 0], own) for own in (0, 0, 1))
     going, best = torch.ones_like(cost, dtype=torch.bool), torch.full_like(cost, -torch.inf)
 
-    def motion(x: Tensor) -> Generator:
-        return defect.linearised(x).generator
-
-    for stage in stages(problem, y, steps, motion, random):
+    for stage in stages(problem, y, steps, defect.motion, random):
         rows, at = stage.alive, problem.equation.at(stage.y)
         u, gradient, _ = differentiate(lambda z: model(z)[:, 0], stage.y)
         own, paying = discount[rows], going[rows]

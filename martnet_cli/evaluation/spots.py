@@ -9,7 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.problem.spots import Spot
+from martnet_cli.structure.peaks import Spot
 
 RINGS, DIRECTIONS = 256, 8
 INNERMOST = 0.03

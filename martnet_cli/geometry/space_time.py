@@ -44,3 +44,8 @@ class SpaceTime(Domain):
 
     def contains(self, x: Tensor) -> Tensor:
         return self.space.contains(x[:, :-1]) & self._in_time(x)
+
+    def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
+        """The faces are those of space, and each point keeps its time."""
+        points, valid = self.space.touch(x[:, :-1], face)
+        return boundary_with_time(points, x[:, -1]), valid

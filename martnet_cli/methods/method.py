@@ -16,6 +16,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.paths.source import Source
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
+from martnet_cli.structure.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Method(ABC):
 
     model: Model
     source: Source
+    plan: Plan | None = None
+    """The methods that are there for comparison have none."""
     default_steps: int
     terms: tuple[str, ...]
     """The names that `backward` returns, which are columns of metrics.csv."""

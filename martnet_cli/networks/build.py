@@ -8,11 +8,8 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import Waves
-from martnet_cli.networks.features.hollows import Hollow
-from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
@@ -24,7 +21,7 @@ from martnet_cli.problem.problem import Problem
 def model_spec(
     problem: Problem, settings: NetworkSettings, features: list[Entry], **choices: Any
 ) -> dict[str, Any]:
-    """`features` join those that the domain calls for. `choices` replace keys such as `form`."""
+    """`choices` replace keys such as `form`. That of the `degree` only takes the place of auto."""
     idle, problem = problem.equation.idle, problem.original
     domain, dim = problem.domain, problem.dim - len(idle)
     if settings.body not in BODIES:
@@ -37,21 +34,13 @@ def model_spec(
         50 * weights, "The network with its optimiser", "Lower network.widths.", problem.device
     )
     degree, budget = settings.degree, settings.cross_features
+    usual_degree = choices.pop("degree", _usual_degree(domain, dim))
     if degree == "auto":
-        degree = next(p for most, p in _DEGREES if dim <= most)
-        if domain.glued and dim == 2:  # data that are not periodic make the seam's ends singular
-            degree = GLUED_DEGREE
+        degree = usual_degree
     periodic = domain.kind == "torus"
     degree += degree % 2 if periodic else 0
     if budget == "auto":
         budget = 450 if problem.is_eigen else 1000
-    if degree:
-        features = [
-            *Radial.find(domain, problem.region.surface.exposed),
-            *Corner.find(problem),
-            *Hollow.find(problem.region),
-            *features,
-        ]
     return {
         "form": "field",
         "body": settings.body,
@@ -72,6 +61,12 @@ def model_spec(
 _DEGREES = ((1, 48), (6, 24), (12, 16), (50, 12), (1400, 8), (float("inf"), 6))
 """The polynomials' degree up to each dimension, which keeps a head solve to seconds."""
 GLUED_DEGREE = 38
+
+
+def _usual_degree(domain: Domain, dim: int) -> int:
+    if domain.glued and dim == 2:  # data that are not periodic make the seam's ends singular
+        return GLUED_DEGREE
+    return next(degree for most, degree in _DEGREES if dim <= most)
 
 
 def _gain(problem: Problem, settings: NetworkSettings, dim: int) -> float:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Factor
+from martnet_cli.networks.features.feature import Factor, Feature
 from martnet_cli.networks.features.kinds import Features, build_features
 from martnet_cli.networks.network import Network
 
@@ -36,6 +36,10 @@ class Model(nn.Module):
     def holds_walls(self) -> bool:
         """Whether a factor builds the Dirichlet condition in."""
         return self.factor is not None and self.factor.holds_walls
+
+    def has(self, *kinds: type[Feature]) -> bool:
+        names = {made.kind for made in kinds}
+        return any(entry["kind"] in names for entry in self.spec["features"])
 
     def drop_solves(self) -> None:
         """Leave only what gradient descent has made, before it goes on."""

@@ -92,12 +92,9 @@ class Network(nn.Module):
         everything = polynomial + self.body.width + self.gated_count
         return {"axis": axis, "polynomial": polynomial, "all": everything}
 
-    def clearance(self, x: Tensor) -> Tensor | None:
-        """The distance from the nearest singularity of any feature, if there is one."""
-        found = [
-            part for own in (self.gates, self.columns) if (part := own.clearance(x)) is not None
-        ]
-        return torch.stack(found).amin(0) if found else None
+    def clearance(self, x: Tensor) -> Tensor:
+        """The distance from the nearest singularity of any feature."""
+        return self.gates.clearance(x).minimum(self.columns.clearance(x))
 
     def recount(self) -> None:
         """Call this when a column has gained or lost functions. It drops the correction."""

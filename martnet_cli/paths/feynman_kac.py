@@ -36,7 +36,7 @@ def accumulate(
     duration = paths.duration
     lost = _trapezoid(rate, duration).roll(1)
     gained, contact_loss = torch.zeros_like(lost), torch.zeros_like(lost)
-    if paths.domain.bounded:
+    if paths.domain.space.bounded:
         points, states = paths.contacts((paths.face >= 0).nonzero()[:, 0])
         met, local_time = conditions(points), paths.local_time[states].double()
         exits = local_time == 0

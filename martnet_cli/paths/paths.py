@@ -9,7 +9,7 @@ from torch import Tensor
 
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
-from martnet_cli.paths.step import Stepper
+from martnet_cli.paths.step import Stepping
 
 FIELDS = ("offsets", "face", "local_time", "length", "exited", "last_fraction", "start")
 
@@ -52,6 +52,11 @@ class Paths:
         duration[self.last] = 0
         return duration
 
+    def ages(self) -> Tensor:
+        """The steps that its path had taken, at each state."""
+        states = torch.arange(len(self.offsets), device=self.offsets.device)
+        return states - self.first.repeat_interleave(self.length)
+
     def x(self, states: Tensor | None = None) -> Tensor:
         """The positions of the given states, or of all."""
         offsets = self.offsets if states is None else self.offsets.index_select(0, states)
@@ -72,7 +77,7 @@ class Paths:
 
 def simulate(
     x: Tensor,
-    stepper: Stepper,
+    stepper: Stepping,
     generator: Callable[[Tensor], Generator],
     steps: int,
     start: Tensor | None = None,

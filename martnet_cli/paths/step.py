@@ -8,6 +8,7 @@ this moves it is the local time gained. Both leave a bias of order dt.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
 from martnet_cli.paths.skew import skewed
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
@@ -49,6 +51,15 @@ class Touches:
     start: Tensor
     end: Tensor
     variance: Tensor
+
+
+class Stepping(Protocol):
+    """What moves the points of a `domain` on by the time `dt`."""
+
+    domain: Domain
+    dt: float
+
+    def __call__(self, x: Tensor, generator: Generator, /) -> Step: ...
 
 
 class Stepper:

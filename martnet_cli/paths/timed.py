@@ -10,8 +10,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Diffusion, Generator
-from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.paths.scales import drift_time, exit_time
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.problem.problem import Problem
@@ -40,6 +39,49 @@ def step_count(problem: Problem, least: int) -> int:
     return min(MOST_STEPS, math.ceil(least * max(1, problem.horizon.length / quickest)))
 
 
+class TimedStepper:
+    """It takes points of space and time to the given end in a number of `steps`.
+
+    The time that is left falls as cos^2(angle/2), for an angle that goes evenly from 0 to pi. So
+    steps are short at both ends: a model may be rough at a point that all paths start from, and a
+    smoothed kink is smooth in the root of that time. Its own unit of time is one step.
+    """
+
+    dt = 1.0
+
+    def __init__(self, problem: Problem, steps: int, random: Random) -> None:
+        self.time, self.steps, self.taken = problem.horizon, steps, 0
+        self.domain: Domain = self.time.domain
+        self.in_space = Stepper(problem, 1.0, random)
+
+    def started(self, y: Tensor) -> Tensor:
+        """The points, with at least a moment left."""
+        return self.time.at(y[:, :-1], self.time.left(y).clamp_min(1e-12 * self.time.length))
+
+    def next_dt(self, y: Tensor) -> Tensor:
+        now, after = (math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1))
+        return self.time.left(y) * (1 - (after / now) ** 2)
+
+    def __call__(self, y: Tensor, generator: Generator) -> Step:
+        dt = self.next_dt(y)
+        step = self.in_space(y[:, :-1], in_space(generator).scaled(dt))
+        step.x = self.time.at(step.x, (self.time.left(y) - step.fraction * dt).clamp_min(0))
+        self.taken += 1
+        return step
+
+    def spans(self, y: Tensor, taken: Tensor) -> Tensor:
+        """The time per step at states that were reached in `taken` steps: left*turn*tan(angle/2).
+
+        With it, integrals are by the trapezoid rule in the angle. The first state has Euler and
+        Maclaurin's correction, and the last leaves its half to the one before.
+        """
+        turn = math.pi / self.steps
+        slopes = (turn / 2 * taken.to(y)).tan()
+        slopes = torch.where(taken == 0, turn / 12, slopes)
+        slopes = torch.where(taken == self.steps - 1, 1.5 * slopes, slopes)
+        return torch.where(taken < self.steps, turn * self.time.left(y).clamp_min(0) * slopes, 0)
+
+
 @dataclass(frozen=True)
 class Stage:
     """One step of the paths that are `alive`, from the points `y`, which takes the time `dt`.
@@ -63,32 +105,18 @@ class Stage:
 def stages(
     problem: Problem, y: Tensor, steps: int, motion: Motion, random: Random
 ) -> Iterator[Stage]:
-    """The time that is left falls as cos^2, so steps are short at both ends: a model may be rough
-    at a point that all paths start from, and a smoothed kink is smooth in the root of that time.
-
-    Integrals are by the trapezoid rule in the angle, with the last value taken from the one before.
-    """
-    time, stepper = problem.horizon, Stepper(problem, 1.0, random)
-    alive, whole = (
-        torch.arange(len(y), device=y.device),
-        time.left(y).clamp_min(1e-12 * time.length),
-    )
-    y = time.at(y[:, :-1], whole)
+    stepper = TimedStepper(problem, steps, random)
+    alive, y = torch.arange(len(y), device=y.device), stepper.started(y)
     for index in range(steps):
-        angle, turn, last = math.pi * index / steps, math.pi / steps, index == steps - 1
-        dt, generator = whole[alive] * (math.cos(angle) - math.cos(angle + turn)) / 2, motion(y)
-        span = whole[alive] * turn / 2 * (math.sin(angle) * (1 + last / 2) if index else turn / 12)
-        step = stepper(y[:, :-1], in_space(generator).scaled(dt))
-        end, touched = (
-            time.at(step.x, (time.left(y) - step.fraction * dt).clamp_min(0)),
-            (step.face >= 0).nonzero()[:, 0],
-        )
-        contacts = None
+        generator, dt = motion(y), stepper.next_dt(y)
+        span = stepper.spans(y, torch.full_like(alive, index)) / (1 if index else 2)
+        step = stepper(y, generator)
+        touched, contacts = (step.face >= 0).nonzero()[:, 0], None
         if len(touched):
-            points, valid = problem.domain.touch(step.x[touched], step.face[touched])
-            touched = touched[valid]
-            contacts = boundary_with_time(points[valid], end[touched, -1])
-        yield Stage(alive, y, generator, dt, span, step, end, contacts, touched, last)
-        alive, y = alive[~step.exited], end[~step.exited]
+            points, valid = stepper.domain.touch(step.x[touched], step.face[touched])
+            touched, contacts = touched[valid], points[valid]
+        last = index == steps - 1
+        yield Stage(alive, y, generator, dt, span, step, step.x, contacts, touched, last)
+        alive, y = alive[~step.exited], step.x[~step.exited]
         if not len(alive):
             return

@@ -135,24 +135,6 @@ def draw_crossings(problem: Problem, count: int, random: Random) -> Crossings | 
     return joined[random.permutation(len(joined))[:count]]
 
 
-def beside_interfaces(problem: Problem, x: Tensor, share: float, random: Random) -> Tensor:
-    """The points, with a share of them moved to either side of an interface.
-
-    They go as deep as the level's range on that side reaches, and most of them less deep.
-    """
-    interfaces = find_interfaces(problem)
-    for interface in interfaces:
-        rows = (random.uniform(len(x)) < share / len(interfaces)).nonzero()[:, 0]
-        crossings, valid = interface.nearest(problem, x[rows])
-        steepness = with_slope(interface.level.scalar, crossings.x[0])[1].norm(dim=1, keepdim=True)
-        reach = 2 * min(map(abs, interface.spans)) / steepness
-        depth = reach.clamp_max(problem.domain.size) * random.uniform(len(rows), 1) ** 1.5
-        moved = crossings.x[0] + random.signs(len(rows), 1) * depth * crossings.normal
-        valid &= problem.domain.inside(moved)
-        x = x.index_copy(0, rows[valid], moved[valid])
-    return x
-
-
 def trapping(problem: Problem, x: Tensor) -> Tensor:
     """How many times better the material at x conducts than that in which paths end, at least 1.
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
 from martnet_cli.problem.equation import Coefficients
-from martnet_cli.problem.jumps import check_jumps
+from martnet_cli.problem.jump_checks import check_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.problem.traits import boundary_survey, sample_count

@@ -13,8 +13,9 @@ from martnet_cli.base import signals
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.errors import Interrupted, RunError, show_point
 from martnet_cli.base.memory import release_freed_memory
+from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.exact import Errors
-from martnet_cli.evaluation.timed import blow_up_warning
+from martnet_cli.methods.common.review import is_review_step
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.training.budget import ENDLESS, Review, has_stalled
 from martnet_cli.training.folder import RunFolder
@@ -32,10 +33,6 @@ BLOWN_UP = 1e4
 
 class _DivergedError(Exception):
     """The message says what was seen."""
-
-
-def is_review_step(step: int) -> bool:
-    return step in (0, 200, 500, 1000) or step % 2000 == 0
 
 
 class Trainer:

@@ -7,12 +7,9 @@ from typing import Any
 
 from martnet_cli.base.errors import RunError
 from martnet_cli.evaluation.describe import FLOATING_NOTE
-from martnet_cli.evaluation.estimate import estimate_error
+from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.exact import Errors
-from martnet_cli.evaluation.timed import estimate_timed
-from martnet_cli.methods.conditional.error_field import effort_after
-from martnet_cli.methods.conditional.timed.error_field import timed_effort
-from martnet_cli.networks.field import Field
+from martnet_cli.methods.conditional.errors import effort_after
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.loop import Trainer
 
@@ -42,22 +39,14 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
     if not all(parameter.isfinite().all() for parameter in method.parameters()):
         raise RunError("The weights are not finite. Lower optimizer.lr.")
     summary = outline(name, trainer, "finished", []) | method.findings()
-    if problem.time and isinstance(model, Field):
-        del summary["error_estimate_reason"]
-        began, effort = time.monotonic(), timed_effort(trainer.step, problem)
-        summary |= estimate_timed(
-            problem, model, effort, method.settings.seed, summary.get("value_uncertainty")
-        )
-        summary["error_estimate_seconds"] = time.monotonic() - began
-    elif isinstance(model, Field) and not problem.is_eigen:
+    if has_estimate(problem):
         del summary["error_estimate_reason"]
         began, effort = time.monotonic(), effort_after(trainer.step, problem)
-        found = estimate_error(problem, model, effort, method.settings.seed)
+        found = estimate_error(problem, model, effort, method.settings.seed, summary)
         summary |= found | {"notes": summary["notes"] + found["notes"]}
         summary["error_estimate_seconds"] = time.monotonic() - began
-        summary["notes"] += [FLOATING_NOTE] * is_floating(problem)
-    elif problem.is_density:
-        del summary["error_estimate_reason"]
+        if is_floating(problem):
+            summary["notes"].append(FLOATING_NOTE)
     else:
         summary["error_estimate_reason"] = "it is defined for boundary value problems only"
     if trainer.recoveries:

@@ -3,7 +3,7 @@ import pytest
 from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
-from martnet_cli.methods.conditional.error_field import Effort
+from martnet_cli.methods.common.error_field import Effort
 from tests.helpers import BOX, built_in, method, problem, shaken
 
 EFFORT = Effort(points=64, repeats=48, steps=16, looks=6, cutoff=0.05, most_steps=3000)

@@ -11,9 +11,9 @@ from martnet_cli import InputError, solve
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.step import Stepper
-from martnet_cli.problem.idle import idle_axes
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.pace import paced
+from martnet_cli.structure.idle import idle_axes
 from tests.helpers import BOX, built_in, problem, random, spec, summary_of
 
 AT_ONCE = ["trainer.steps=0", "trainer.figures=false"]

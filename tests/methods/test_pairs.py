@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from martnet_cli import load, solve
-from martnet_cli.methods.conditional.pairs import add_pairs, coupled_pairs
 from martnet_cli.reporting.export import export_model
+from martnet_cli.structure.pairs import add_pairs, coupled_pairs
 from martnet_cli.training.folder import RunFolder
 from tests.helpers import BOX, CPU, TINY, built_in, martnet, method, problem, same_weights, spec
 

@@ -12,8 +12,8 @@ from martnet_cli import InputError, load, solve
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.eigen.local_energy import local_energy
 from martnet_cli.networks.build import build_model
-from martnet_cli.problem.distances import find_distances
 from martnet_cli.reporting.export import export_model
+from martnet_cli.structure.cusps import find_distances
 from tests.helpers import built_in, martnet, method, problem, random, shaken, spec, summary_of
 
 QUICK = ["method.walkers=1024", "trainer.steps=0", "network.widths=[8,4]"]

@@ -8,10 +8,10 @@ from benchmarks.references.closed_forms import cooled_plate, grounded_cube, hot_
 from martnet_cli import load, solve
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.formulas.operator import differentiate
-from martnet_cli.methods.common.scaling import find_scales
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.separated import Separated
+from martnet_cli.structure.scaling import find_scales
 from tests.helpers import BALL, BOX, built_in, martnet, problem, random, spec, summary
 
 

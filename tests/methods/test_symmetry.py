@@ -10,8 +10,8 @@ from martnet_cli import load, solve
 from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.networks.features.ridges import RidgePolynomials
-from martnet_cli.problem.symmetry import symmetry_axes
 from martnet_cli.reporting.export import export_model
+from martnet_cli.structure.ridges import symmetry_axes
 from tests.helpers import BOX, TINY, method, problem, random, spec
 
 DIM = 9

@@ -4,6 +4,7 @@ import pytest
 
 from martnet_cli import RunError, solve
 from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.trial import FieldTrial
 from martnet_cli.training.metrics import read_metrics
 from tests.helpers import TINY, spec, summary_of
 
@@ -45,11 +46,12 @@ def test_a_run_that_keeps_diverging_says_so(monkeypatch):
 def test_a_run_ends_with_the_best_model_that_it_had(monkeypatch):
     first = summary_of(GIVEN, *WORDS, "network.degree=8", "trainer.steps=0")["errors"]["rel_l2"]
     spoil(monkeypatch, 1, 3.0)
-    monkeypatch.setattr("martnet_cli.methods.conditional.review.HOPELESS", math.inf)
+    monkeypatch.setattr("martnet_cli.methods.common.review.HOPELESS", math.inf)
     real = Conditional.review
 
     def review(self, step, last):
-        self.reviewer.solves = step == 0
+        if step:  # the last solve would mend what was spoiled
+            monkeypatch.setattr(FieldTrial, "_is_due", lambda *_: False)
         return real(self, step, last)
 
     monkeypatch.setattr(Conditional, "review", review)

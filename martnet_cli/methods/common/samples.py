@@ -11,13 +11,11 @@ from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.paths.paths import Paths
-from martnet_cli.problem.interfaces import beside_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 
 UNIFORM_SHARE, BESIDE_SHARE, BESIDE_DEPTH = 0.3, 0.15, 0.3
 """Of the states of a model with gates, and of the inradius."""
-INTERFACE_SHARE = 0.4
 
 
 def cycle(rows: Tensor, count: int) -> Tensor:
@@ -37,13 +35,13 @@ def toward_walls(problem: Problem, x: Tensor, random: Random) -> Tensor:
     following the martingale would no longer be stable.
     """
     if not problem.domain.bounded:
-        return beside_interfaces(problem, x, INTERFACE_SHARE, random)
+        return x
     edge = problem.region.surface.sample(len(x), random, balance=0.5)
     depth = BESIDE_DEPTH * problem.region.inradius * random.uniform(len(x), 1) ** 2
     beside, choice = edge.x - depth * edge.normal, random.uniform(len(x), 1)
     x = torch.where(choice < UNIFORM_SHARE, problem.region.uniform(len(x), random), x)
-    x = torch.where((choice > 1 - BESIDE_SHARE) & problem.domain.inside(beside)[:, None], beside, x)
-    return beside_interfaces(problem, x, INTERFACE_SHARE, random)
+    chosen = (choice > 1 - BESIDE_SHARE) & problem.domain.inside(beside)[:, None]
+    return torch.where(chosen, beside, x)
 
 
 def pinning_states(problem: Problem, degree: int, random: Random) -> Tensor:

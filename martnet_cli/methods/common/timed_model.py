@@ -29,7 +29,7 @@ def timed_spec(
     if degree == "auto":
         degree = next(own for most, own in _DEGREES if problem.dim <= most) * polynomials
     budget = (1000 if problem.dim <= 3 else 300) if budget == "auto" else budget
-    spec = model_spec(problem, network.model_copy(update={"degree": 0}), [])
+    spec = model_spec(problem, network, [])
     total = cross_degree(domain.dim, degree, budget, False)
     time = problem.horizon
     shown = time.region.domain if problem.domain.kind == "space" else problem.domain

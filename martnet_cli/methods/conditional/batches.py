@@ -11,7 +11,6 @@ from torch import Tensor
 
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import (
     crossing_length,
@@ -25,6 +24,7 @@ from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.scaling import Scales
 
 
 @dataclass(frozen=True)

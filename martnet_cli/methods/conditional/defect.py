@@ -1,12 +1,14 @@
 """How far a model is from solving a boundary value problem, point by point, in float64."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.error_field import ErrorEquation
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
@@ -14,15 +16,29 @@ from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.plan import held_by
+from martnet_cli.structure.structure import Structure
 
 STIFFNESS = 30.0
 """Over the length of time: how strongly a distance from the obstacle counts as a residual."""
 
 
-class Defect:
+class Defect(ErrorEquation):
+    model: Field
+
     def __init__(self, problem: Problem, model: Field) -> None:
         self.problem, self.equation, self.model = problem, problem.equation, model
         self.stiffness = STIFFNESS / problem.time.length if problem.time else 0.0
+
+    @cached_property
+    def structures(self) -> list[Structure]:
+        return held_by(self.model, self.problem)
+
+    def motion(self, x: Tensor) -> Generator:
+        """With any control that the model implies."""
+        if self.equation.nonlinear_in_gradient:
+            return self.linearised(x).generator
+        return self.equation.generator(x)
 
     def with_obstacle(self, x: Tensor, u: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """Under u >= g the residual is max(L u - F, stiffness*(g - u)). The mask tells where the
@@ -109,7 +125,6 @@ class Defect:
 
     @torch.no_grad()
     def flux_jump(self, crossings: Crossings) -> Tensor:
-        """The jump of the flux across an interface, over the sum of the conductances."""
         parts = crossings.x.flatten(0, 1).split(self.model.chunk)
         gradient = torch.cat([differentiate(lambda y: self.model(y)[:, 0], x)[1] for x in parts])
         return (gradient.view_as(crossings.x) * crossings.directions).sum((0, 2))

@@ -8,20 +8,19 @@ from torch import Tensor
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, Rows, row_count
-from martnet_cli.methods.common.samples import INTERFACE_SHARE, draw_boundary, pinning_states
-from martnet_cli.methods.common.scaling import find_scales
+from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.places import Places
 from martnet_cli.networks.features.kinks import Sides
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.interfaces import Crossings, beside_interfaces, draw_crossings
+from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.traits import faces_by_condition
+from martnet_cli.structure.scaling import find_scales
 
 PRODUCTS = 2200
 """Over twice those of a run's own solve: in two dimensions, a degree of 66 where it has 24."""
@@ -46,9 +45,8 @@ class _OfError(Defect):
 
     def boundary_rows(self, points: BoundaryPoints, which: Span) -> Rows:
         matrix, own = super().boundary_rows(points, which)
-        return matrix, own + self.problem.boundary.at(points).value + self.known.misfit(
-            points
-        ).value
+        data = self.problem.boundary.at(points).value
+        return matrix, own + data + self.known.misfit(points).value
 
     def interface_rows(self, crossings: Crossings, which: Span) -> Rows:
         matrix, own = super().interface_rows(crossings, which)
@@ -73,19 +71,10 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
     """
     correction, scales = Field(model.domain, _richer(model), random), find_scales(problem)
     correction.scale.fill_(scales.scale)
-    defect, faces = _OfError(Defect(problem, model), correction), faces_by_condition(problem)
+    places = Places(_OfError(Defect(problem, model), correction), scales)
 
-    def collocation(count: int, *more: Tensor) -> Collocation:
-        fixed, free = (
-            draw_boundary(problem, count // 2, kind, random) if own else None
-            for kind, own in ((True, faces.fixed), (False, faces.free))
-        )
-        x, frame = problem.region.mixture(count, random), measuring_frame(problem.dim, random)
-        x, crossings = (
-            beside_interfaces(problem, x, INTERFACE_SHARE, random),
-            draw_crossings(problem, count // 4, random),
-        )
-        return Collocation(defect, scales, frame, torch.cat([x, *more]), (fixed, free), crossings)
+    def collocation(count: int, *pinning: Tensor) -> Collocation:
+        return places.collocation(problem.region.mixture(count, random), random, *pinning)
 
     fresh, count = collocation(1024), correction.network.counts["polynomial"]
     before = fresh.measure()[1]

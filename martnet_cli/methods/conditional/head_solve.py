@@ -14,11 +14,11 @@ from torch import Tensor
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
-from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import crossing_length, flux_length, residual_time
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.interfaces import Crossings
+from martnet_cli.structure.scaling import Scales
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
 FIXED_WEIGHT, FLUX_WEIGHT = 10.0, 3.0

@@ -12,29 +12,30 @@ from martnet_cli.base.team import Team
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.frames import direction_count
+from martnet_cli.methods.common.review import Reviewer
 from martnet_cli.methods.common.samples import (
     draw_boundary,
     draw_contacts,
-    draw_states,
-    toward_walls,
 )
-from martnet_cli.methods.common.scaling import Scales, find_scales
 from martnet_cli.methods.conditional.batches import Across, Batch, Fixed, Free, States
 from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.design import design_model
-from martnet_cli.methods.conditional.review import Reviewer
-from martnet_cli.methods.conditional.ridges import symmetry_notes
+from martnet_cli.methods.conditional.form import steady_form
+from martnet_cli.methods.conditional.places import Places
+from martnet_cli.methods.conditional.trial import FieldTrial
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
-from martnet_cli.problem.idle import idle_axes, without_idle
-from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
+from martnet_cli.structure.idle import Idle, idle_axes, without_idle
+from martnet_cli.structure.plan import Plan, is_wanted
+from martnet_cli.structure.scaling import Scales
+from martnet_cli.structure.site import Site
 
 USES = 4
 """Steps that each prepared point serves."""
@@ -42,26 +43,31 @@ USES = 4
 
 class Conditional(Method):
     model: Field
+    plan: Plan
     default_steps = 12_000
-    reviewer_type = Reviewer
 
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
         assert isinstance(settings.method, ConditionalSettings)
-        if settings.method.drop_idle:
+        if is_wanted(Idle, problem, settings):
             problem = without_idle(problem, tuple(idle_axes(problem)))
         problem = paced(problem) if settings.sampler.paced else problem
         super().__init__(problem, settings, team)
         self.options = settings.method
         self.model, self.scales = self._build(spec)
         self.defect, spec = Defect(problem, self.model), self.model.spec
-        faces = faces_by_condition(problem)
-        self.penalised = bool(faces.fixed) and not (self.model.holds_walls or spec["gated_only"])
-        self.has_free = bool(faces.free)
-        self.reviewer = self.reviewer_type(self.defect, self.scales, settings)
-        self.terms = ("residual", *["boundary"] * self.penalised, *["flux"] * self.has_free)
-        self.terms += ("interface",) * bool(find_interfaces(problem))
+        self.places = Places(self.defect, self.scales)
+        self.penalised = self.places.has_fixed and not spec["gated_only"]
+        self.has_free = self.places.has_free
+        self.reviewer = Reviewer(self.model, settings.trainer.tolerance or 0.0)
+        present = {
+            "residual": True,
+            "boundary": self.penalised,
+            "flux": self.has_free,
+            "interface": bool(find_interfaces(problem)),
+        }
+        self.terms = tuple(name for name, has in present.items() if has)
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and self._is_unstable()
         )
@@ -76,10 +82,10 @@ class Conditional(Method):
         self._block: tuple[int, list[Batch]] | None = None
 
     def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
-        problem, scales = self.problem, find_scales(self.problem)
-        spec = spec or design_model(problem, scales, self.settings.network, self.options)
-        random = Random(problem.device, self.settings.seed, "weights")
-        return Field(problem.original.domain, spec, random), scales
+        self.plan = Plan(Site(self.problem), self.settings)
+        random = Random(self.problem.device, self.settings.seed, "weights")
+        model = Field(self.problem.original.domain, spec or steady_form(self.plan), random)
+        return model, self.plan.site.scales
 
     def _is_unstable(self) -> bool:
         """Where the rate makes changes grow, following the martingale's drift would diverge. Where
@@ -192,59 +198,44 @@ class Conditional(Method):
     def _pool(self, step: int) -> Paths:
         return self.source.pool(step)
 
-    def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
-        x = draw_states(paths, count, random)
-        return toward_walls(self.problem, x, random) if self.model.network.gates else x
-
-    def _placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
-        """As points of the model's domain."""
-        return points
-
     def _draw_block(self, index: int) -> Batch:
-        problem, random = self.problem, self.random("block", index)
-        paths = self._pool(index * USES * self.parts)
-        x = self._states(paths, self.parts * self.options.states, random)
-        fixed = free = None
+        places, random = self.places, self.random("block", index)
+        paths, on_boundary = self._pool(index * USES * self.parts), self.options.boundary_points
+        x = places.on_paths(paths, self.parts * self.options.states, random)
+        x = places.sharpened(x, random)
+        fixed = free = across = None
         if self.penalised:
-            count = self.parts * max(1, self.options.boundary_points // (1 + self.has_free))
-            fixed = Fixed.build(
-                problem,
-                self.model,
-                self._placed(draw_boundary(problem, count, True, random), random),
-            )
+            count = self.parts * max(1, on_boundary // 2 if self.has_free else on_boundary)
+            fixed = Fixed.build(self.problem, self.model, places.boundary(count, True, random))
         if self.has_free:
-            count = self.parts * max(1, self.options.boundary_points // 4)
-            contacts, rate = draw_contacts(paths, count, random) or (
-                draw_boundary(problem, count, False, random), 0.0)  # fmt: skip
-            points = BoundaryPoints.join([contacts, draw_boundary(problem, count, False, random)])
-            order = torch.arange(2 * count, device=x.device).view(2, -1).T.flatten()
-            free = Free.build(
-                self.defect,
-                self.scales,
-                self._placed(points[order], random),
-                (order < count).double() * 2 * rate,
-            )
-        crossings = draw_crossings(
-            problem, self.parts * max(1, self.options.boundary_points // 2), random
-        )
-        across = Across.build(self.defect, self.scales, crossings) if crossings else None
+            free = self._draw_free(paths, self.parts * max(1, on_boundary // 4), random)
+        if crossings := places.crossings(self.parts * max(1, on_boundary // 2), random):
+            across = Across.build(self.defect, self.scales, crossings)
         return Batch(States.build(self.defect, x), fixed, free, across)
 
+    def _draw_free(self, paths: Paths, count: int, random: Random) -> Free:
+        """Points where paths reflect, in turn with as many from anywhere, which have no local
+        time."""
+        found = draw_contacts(paths, count, random)
+        contacts, rate = found or (draw_boundary(self.problem, count, False, random), 0.0)
+        points = BoundaryPoints.join([contacts, draw_boundary(self.problem, count, False, random)])
+        order = torch.arange(2 * count, device=self.problem.device).view(2, -1).T.flatten()
+        points, local_time = self.places.placed(points[order], random), (order < count) * 2.0
+        return Free.build(self.defect, self.scales, points, local_time.double() * rate)
+
     def review(self, step: int, last: bool) -> float:
+        return float(self.on_leader(lambda: self._review(step, last)))
+
+    def _review(self, step: int, last: bool) -> float:
+        source, first = getattr(self, "source", None), self.reviewer.kept.get("first")
         random = self.random("review", step)
-        return float(
-            self.on_leader(
-                lambda: self.reviewer(
-                    step, last, getattr(self, "source", None), random, self.deadline
-                )
-            )
+        trial = FieldTrial(
+            step, last, self.places, self.settings, source, first, random, self.deadline
         )
+        return trial.assessed(self.reviewer(trial)["defect"])
 
     def findings(self) -> dict[str, Any]:
-        note = "The problem separates, so it was solved one axis at a time, without the network."
-        idle = ", ".join(f"x[{axis}]" for axis in self.problem.equation.idle)
-        notes = [note] * self.model.terms.size + [f"u does not depend on {idle}."] * bool(idle)
-        return {"notes": notes + symmetry_notes(self.model)}
+        return {"notes": self.plan.notes(self.model)}
 
     def state(self) -> dict[str, Any]:
         return dict(self.reviewer.kept)

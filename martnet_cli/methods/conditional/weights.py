@@ -4,34 +4,30 @@ import torch
 from torch import Tensor
 
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
 from martnet_cli.networks.model import Model
-from martnet_cli.paths.scales import drift_dominates, exit_time
+from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import Crossings, trapping
+from martnet_cli.structure.scaling import Scales
 
-SEAM_REACH, WALL_REACH = 0.2, 0.1
-"""Weights fall within this clearance of a seam, and within this share of the inradius of a wall."""
+SEAM_REACH = 0.2
+"""Weights fall within this clearance of a seam or a peak."""
 
 
 def seam_weight(model: Model, x: Tensor) -> Tensor:
     """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
     r^2."""
-    clearance = model.network.clearance(x)
-    return x.new_ones(len(x)) if clearance is None else (clearance / (clearance + SEAM_REACH)) ** 2
+    return (1 + SEAM_REACH / model.network.clearance(x)) ** -2
 
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:
-    """Under 1 where paths soon leave: beside a seam, and in the layers of a drift that
-    dominates. Above 1 in a material that traps them."""
-    problem = defect.problem
+    """Under 1 where paths soon leave, and above 1 where they stay for long."""
+    weight = seam_weight(defect.model, x)
+    for structure in defect.structures:
+        weight = weight * structure.weight(x)
     if isinstance(defect.model.factor, Ramp):
-        return defect.model.factor.weight(x)
-    weight = seam_weight(defect.model, x) * trapping(problem, x)
-    if defect.model.network.gates and drift_dominates(problem):
-        depth = problem.domain.shape.depth(x)
-        weight = weight * depth / (depth + WALL_REACH * problem.region.inradius)
+        weight = weight * defect.model.factor.weight(x)
     return weight
 
 

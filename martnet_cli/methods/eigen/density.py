@@ -6,7 +6,9 @@ is the mean of the energy summed along those paths, until they have forgotten th
 """
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +16,16 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.error_field import (
+    Course,
+    Effort,
+    ErrorEquation,
+    ErrorField,
+    Leg,
+    NoEstimateError,
+    Starts,
+    Tally,
+)
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
@@ -21,15 +33,15 @@ from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_f
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import estimate, survey
 from martnet_cli.networks.modes import Modes
-from martnet_cli.paths.feynman_kac import accumulate
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import drift_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 
 POWERS = {"integral": 1, "l2": 2}
-WALKERS, POOR = 2048, 0.01
+WALKERS = 2048
 POINTS, REPEATS, MOST_STEPS, LOOKS = 48, 24, 600, 30_000
 RELAXATIONS = 3.0
 """Paths last this many times the slowest relaxation, if `MOST_STEPS` allow."""
@@ -53,67 +65,96 @@ def normalize(problem: Problem, model: Modes, random: Random) -> float:
     return error / power
 
 
+@dataclass(frozen=True)
+class DensityError:
+    """`error` is relative. `loss` is the rate at which mass is lost, if it clearly is not zero."""
+
+    error: float
+    loss: float | None
+
+
 @torch.no_grad()
-def density_verdict(
+def density_error(
     problem: Problem, model: Modes, random: Random, of_scale: float | None = None
-) -> dict[str, Any]:
-    """Entries for summary.json. `of_scale` is the error of the integral, if that is known."""
+) -> DensityError:
+    """`of_scale` is the error of the integral, if that is known."""
     sample = _walkers(problem, model, 1, random)
     if of_scale is None:
         of_scale = math.hypot(*log_integral(model, sample.x, 1))
-    even = Sample(sample.x, 2 * sample.log_density, sample.edge, sample.source, sample.local_time)
+    even = replace(sample, log_density=2 * sample.log_density)
     found, _ = survey(problem, model, even, measuring_frame(problem.dim, random))
     result, gap = estimate(found, model.mixing), gap_below(problem, found)
     rate, of_shape = float(result.values), float(result.spreads) / gap
     if of_shape > of_scale:  # that is a bound, and far too high for a residual that cancels
-        rows = random.choice(sample.log_density.softmax(0), POINTS)
-        starts = torch.cat([sample.x[rows], sample.x[:POINTS]])
-        along, left = _along_paths(problem, model, starts, gap * float(found.weight[0]), random)
-        of_shape = min(of_shape, along + left * of_shape)
-    error, warnings = math.hypot(of_shape, of_scale), []
-    if abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap:
-        warnings.append(
-            f"There is no stationary density: mass {'is lost' if rate > 0 else 'grows'} at the "
-            f"rate {abs(rate):.2g}, and u is the shape that it keeps. Write the equation as the "
-            "divergence of a flux, and the condition as no flux, as in D*dn(u) - dot(b, n)*u = 0."
-        )
-    if not error <= POOR:
-        warnings.append(
-            f"This answer is poor: its error is about {error:.1%}. Raise trainer.steps."
-        )
-    verdict = "poor" if warnings else "estimated"
-    return {"error_estimate": error, "verdict": verdict, "warnings": warnings, "notes": []}
+        relaxation = gap * float(found.weight[0])
+        course = _GuidedCourse(_OfLogarithm(problem, model), sample, relaxation, random)
+        with suppress(NoEstimateError):
+            along = ErrorField(course).measure().rms
+            of_shape = min(of_shape, along + course.unseen * of_shape)
+    is_lost = abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap
+    return DensityError(math.hypot(of_shape, of_scale), rate if is_lost else None)
 
 
-def _along_paths(
-    problem: Problem, model: Modes, starts: Tensor, rate: float, random: Random
-) -> tuple[float, float]:
-    """The RMS of e, and the share of the slowest mode that the paths did not see.
+class _OfLogarithm(ErrorEquation):
+    """G e = -energy. The model's own slope meets the Robin term, so e has none."""
 
-    The first half of the starts follows u^2. The second follows u, over which e has the mean 0.
-    """
+    model: Modes
 
-    def guided(x: Tensor) -> Generator:
-        own = problem.equation.generator(x)
-        return own.pushed(own.diffusion.times(differentiate(model.log_ground, x)[1]))
+    def __init__(self, problem: Problem, model: Modes) -> None:
+        self.problem, self.model = problem, model
 
-    def conditions(points: BoundaryPoints) -> Conditions:
-        misfit, looked = torch.zeros_like(points.x[:, 0]), random.uniform(len(points.x)) < share
-        if looked.any():
-            misfit[looked] = local_flux(problem, model, points[looked], torch.float64).energy
-        return Conditions(torch.zeros_like(looked), 0 * misfit, misfit / share)
+    def motion(self, x: Tensor) -> Generator:
+        own = self.problem.equation.generator(x)
+        return own.pushed(own.diffusion.times(differentiate(self.model.log_ground, x)[1]))
 
-    dt = min(drift_time(problem) / 4, RELAXATIONS / rate / 100)
-    steps = min(MOST_STEPS, math.ceil(RELAXATIONS / rate / dt))
-    x = starts.repeat_interleave(REPEATS, 0)
-    paths = simulate(x, Stepper(problem, dt, random), guided, steps, dtype=x.dtype)
-    x, frame = paths.x(), measuring_frame(problem.dim, random)
-    source, share = torch.zeros_like(x[:, 0]), min(1.0, LOOKS / len(x))
-    for rows in (random.uniform(len(x)) < share).nonzero()[:, 0].split(model.chunk):
-        source[rows] = -local_energy(problem, model, x[rows], frame).energy / share
-    sums = accumulate(paths, 0 * source, source, conditions).value.view(len(starts), REPEATS)
-    sums = sums[:POINTS] - sums[POINTS:].mean()
-    variances = sums.var(1) / REPEATS
-    square = (sums.mean(1).square() - variances).mean()
-    noise = (2 * variances.square().mean() / POINTS).sqrt()
-    return float(square.maximum(noise).sqrt()), math.exp(-2 * rate * dt * steps)
+    def rate(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        energy = local_energy(self.problem, self.model, x, frame).energy
+        return -energy, torch.zeros_like(energy, dtype=torch.bool)
+
+    def misfit(self, points: BoundaryPoints) -> Conditions:
+        flux = local_flux(self.problem, self.model, points, torch.float64).energy
+        return Conditions(torch.zeros_like(flux, dtype=torch.bool), torch.zeros_like(flux), flux)
+
+    def boundary_rate(self, met: Conditions) -> Tensor:
+        return torch.zeros_like(met.rate)
+
+    def flux_jump(self, crossings: Crossings) -> Tensor:
+        slopes = differentiate(self.model.log_ground, crossings.x.flatten(0, 1))[1]
+        return (slopes.view_as(crossings.x) * crossings.directions).sum((0, 2))
+
+
+class _GuidedCourse(Course):
+    """One leg, in which paths forget their start. `unseen` is the share of the slowest mode, whose
+    rate is `relaxation`, that is left after it."""
+
+    largest_discount, grows = math.inf, "the paths are not finite"
+
+    def __init__(
+        self, equation: _OfLogarithm, sample: Sample, relaxation: float, random: Random
+    ) -> None:
+        """The `sample` follows the density."""
+        super().__init__(equation, Effort(2 * POINTS, REPEATS), random)
+        self.sample = sample
+        self.dt = min(drift_time(self.problem) / 4, RELAXATIONS / relaxation / 100)
+        self.steps = min(MOST_STEPS, math.ceil(RELAXATIONS / relaxation / self.dt))
+        self.unseen = math.exp(-2 * relaxation * self.dt * self.steps)
+
+    def starts(self, count: int) -> Starts:
+        """The first half follows u^2. The second follows u, over which e has the mean 0."""
+        half, sample = count // 2, self.sample
+        rows = self.random.choice(sample.log_density.softmax(0), half)
+        x = torch.cat([sample.x[rows], sample.x[:half]])
+        weights = x.new_tensor([2.0, 0.0]).repeat_interleave(half)
+        return Starts(x, weights, slice(half, None))
+
+    def legs(self, tally: Tally) -> Iterator[Leg]:
+        stepper = Stepper(self.problem, self.dt, self.random)
+        paths = simulate(tally.x, stepper, self.equation.motion, self.steps, dtype=tally.x.dtype)
+        pace = torch.ones_like(paths.local_time)
+        yield Leg(paths, pace, min(1.0, LOOKS / len(pace)))
+
+    def frame(self) -> Tensor:
+        return measuring_frame(self.problem.dim, self.random)

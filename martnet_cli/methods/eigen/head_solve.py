@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,6 +26,28 @@ from martnet_cli.networks.network import Span
 PATIENCE = 4
 """Rounds in a row that lower neither the residual nor the Rayleigh quotient, which end a solve. The
 features' best may be far from the state, as a product is for coordinates that are coupled."""
+STALLS = 2
+"""Rounds in a row that fail, or gain little although the state is near, which end one too."""
+
+
+@dataclass
+class _Progress:
+    """The least residual and Rayleigh quotient so far, and the rounds since they last fell."""
+
+    spread: float = math.inf
+    level: float = math.inf
+    stalls: int = 0
+    idle: int = 0
+
+    def record(self, before: Estimate, reached: float | None, gap: float) -> None:
+        """`reached` is the residual after the round's step, if one was taken."""
+        spread, level = float(before.spreads[0]), float(before.values[0])
+        stalled = reached is None or 0.7 * self.spread < reached < 2 * gap
+        self.stalls = self.stalls + 1 if stalled else 0
+        after = spread if reached is None else reached
+        level_fell = level + 2 * float(before.errors[0]) < self.level
+        self.idle = 0 if level_fell or after < 0.9 * self.spread else self.idle + 1
+        self.spread, self.level = min(self.spread, spread, after), min(self.level, level)
 
 
 class EigenSolver:
@@ -38,11 +61,8 @@ class EigenSolver:
     ) -> None:
         self.deadline = deadline
         self.population, self.frame, self.random = population, frame, random
-        self.problem, self.model, self.variational = (
-            population.problem,
-            population.model,
-            variational,
-        )
+        self.problem, self.model = population.problem, population.model
+        self.variational = variational
 
     def _survey(self, sample: Sample) -> tuple[Survey, list[Local]]:
         return survey(self.problem, self.model, sample, self.frame)
@@ -73,7 +93,7 @@ class EigenSolver:
 
         Far from the state they lead surely towards it, and near it they become Newton's.
         """
-        lowest, stalls, level, idle = math.inf, 0, math.inf, 0
+        progress = _Progress()
         for _ in range(rounds):
             sample = self._draw(rows)
             anchor(self.population, self.random, precise=False)
@@ -85,11 +105,8 @@ class EigenSolver:
             equations = NormalEquations(self._newton_rows(found, parts, which, now))
             scale = spread * float(found.share @ found.weight)
             reached = self._step(equations, (scale * self.model.network.roughness(which)).square())
-            stalls = stalls + 1 if reached is None or lowest * 0.7 < reached < 2 * gap else 0
-            fell = float(now.values[0] + 2 * now.errors[0]) < level
-            idle = 0 if fell or (reached or spread) < 0.9 * lowest else idle + 1
-            lowest, level = min(lowest, spread, reached or spread), min(level, float(now.values[0]))
-            if stalls == 2 or (self.variational and idle == PATIENCE):
+            progress.record(now, reached, gap)
+            if progress.stalls == STALLS or (self.variational and progress.idle == PATIENCE):
                 return
 
     def _newton_rows(

@@ -15,8 +15,9 @@ from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.eigen.density import density_verdict, normalize
-from martnet_cli.methods.eigen.design import REACH, design_modes, find_state
+from martnet_cli.methods.common.review import Candidate, Kept, Reviewer, Trial
+from martnet_cli.methods.eigen.density import normalize
+from martnet_cli.methods.eigen.form import REACH, find_state, framing, modes_form, plan_modes
 from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
@@ -34,15 +35,20 @@ from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
+from martnet_cli.structure.plan import Plan
 
 CUSP_STEPS = 3000
 """Fewer than usual, as each costs twice as much."""
 PRECISION, POINTS_PER_STEP = 2e-6, 128
 """The last sample aims at this standard error over the gap, at a cost in line with the training."""
+CLEARLY = 5
+"""A run goes back to an earlier model only if its residual was this many times less. Near a
+singular place the residual says little about the eigenvalue."""
 
 
 class Eigen(Method):
     model: Modes
+    plan: Plan
     default_steps = 4000
     least_paths = None
     terms = ("residual",)
@@ -74,17 +80,17 @@ class Eigen(Method):
                 "equation: a nonlinear eigenproblem needs a self-adjoint linear part, of the form "
                 "-div(k*grad(u)) + V*u. Remove the drift."
             )
-        framing = Random(problem.device, "frame")
-        gaussian, self.barrier = find_state(problem, framing)
-        designed, gaussian = design_modes(problem, settings.network, gaussian, self.barrier)
-        spec = spec or designed
+        placing = Random(problem.device, "frame")
+        gaussian, self.barrier = find_state(problem, placing)
+        self.plan = plan_modes(problem, settings, gaussian)
+        spec = spec or modes_form(self.plan)
         random = Random(problem.device, settings.seed, "weights")
         self.model = Modes(problem.domain, spec, random)
         with torch.no_grad():
             self.model.network.head[:, 1:] = (
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
             )
-        tilt = self._frame_the_state(gaussian, framing)
+        tilt = self._frame_the_state(framing(self.plan), placing)
         self.population = Population(problem, self.model, tilt)
         # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
         rough = bool(self.population.cusps) and problem.eigenpairs == 1
@@ -95,7 +101,8 @@ class Eigen(Method):
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
         self.norm_error = 0.0
-        self.gap, self.result, self.first = 1.0, dict[str, Any](), dict[str, Any]()
+        self.gap, self.result = 1.0, dict[str, Any]()
+        self.reviewer = Reviewer(self.model, settings.trainer.tolerance or 0.0)
 
     def _frame_the_state(self, gaussian: Gaussian | None, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
@@ -118,9 +125,9 @@ class Eigen(Method):
     def _start(self) -> None:
         random = self.random("start")
         self.population.scatter(self.options.walkers, random)
-        if not self.model.confined and self._separate():
+        if not self.model.confined and self.separate():
             return
-        self._solve("axis", random, rounds=100)
+        self.solve("axis", random, rounds=100)
         self.model.network.commit()
 
     def backward(self, step: int) -> dict[str, Term]:
@@ -145,24 +152,20 @@ class Eigen(Method):
         return float(self.on_leader(lambda: self._review(step, last)))
 
     def _review(self, step: int, last: bool) -> float:
-        tolerance, random = self.settings.trainer.tolerance or 0.0, self.random("review", step)
-        if self.model.terms.size or (step and last and self._separate()):
+        if self.model.terms.size:
             return 0.0
-        if step == 0 or last:
-            self._solve("all" if step else "polynomial", random, rounds=15)
-        found, result, relative = self._assess(random, 4096)
-        if self._prefer_first(step, last, relative):
-            found, result, relative = self._assess(random, 4096)
-        # In `space` the network goes first, since its tails hold far below where splines' do.
-        if not step and self.model.confined and relative >= tolerance and self._separate():
+        random = self.random("review", step)
+        trial = _ModesTrial(step, last, self, random)
+        relative = self.reviewer(trial)["defect"]
+        if self.model.terms.size:
             return 0.0
-        if not (last or relative < tolerance):
+        if not (last or relative < self.reviewer.tolerance):
             return relative
         least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
         count = min(1 << 18, 3e6 * min(relative, 1) ** 2 + least)
         count = max(count, min((min(relative, 1) / PRECISION) ** 2, POINTS_PER_STEP * step))
         count = min(count, 6e6 / self.problem.dim)
-        found, result, relative = self._assess(random, int(count), precise=True)
+        found, result, relative = self.assess(random, int(count), precise=True)
         if not self.problem.is_density:
             self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)
@@ -180,26 +183,17 @@ class Eigen(Method):
             entries["notes"].append(self.barrier.note())
         return entries if linear else entries | energy_entries(self.population, result, entries)
 
-    def _separate(self) -> bool:
+    def separate(self) -> bool:
         """It is tried where the head is weakest: for excited states, and in one dimension."""
         problem, term = self.problem, self.model.terms.of_kind(Products)
         wanted = self.options.head_solve and (problem.eigenpairs > 1 or problem.dim == 1)
+        wanted = wanted and not (problem.is_density or self.barrier)
         if term is None or not wanted or (found := separate(problem, self.model, term)) is None:
             return False
         self.levels, self.result = found[0], separated_verdict(*found)
         return True
 
-    def _prefer_first(self, step: int, last: bool, defect: float) -> bool:
-        """Go back to the model of step 0 at the end, if training has left a clearly worse one."""
-        if step == 0:
-            weights = {name: value.clone() for name, value in self.model.state_dict().items()}
-            self.first = {"model": weights, "defect": defect}
-        elif last and self.first["defect"] < defect / 5:
-            self.model.load_state_dict(self.first["model"])
-            return True
-        return False
-
-    def _assess(
+    def assess(
         self, random: Random, count: int, precise: bool = False
     ) -> tuple[Survey, Estimate, float]:
         """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
@@ -217,7 +211,7 @@ class Eigen(Method):
         relative = float(result.spreads.max()) / self.gap
         return found, result, math.inf if math.isnan(relative) else relative
 
-    def _solve(self, which: Span, random: Random, rounds: int) -> None:
+    def solve(self, which: Span, random: Random, rounds: int) -> None:
         features = self.model.network.counts[which]
         if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
             return
@@ -234,10 +228,7 @@ class Eigen(Method):
             self.on_leader(self._normalize)
 
     def _normalize(self) -> None:
-        error = normalize(self.problem, self.model, self.random("normalize"))
-        if self.problem.is_density:
-            self.result = density_verdict(self.problem, self.model, self.random("density"), error)
-        self.result["scale_error"] = error
+        self.result["scale_error"] = normalize(self.problem, self.model, self.random("normalize"))
 
     def eigenvalues(self) -> list[float]:
         return [] if self.problem.is_density else sorted(self.levels.tolist())
@@ -252,18 +243,52 @@ class Eigen(Method):
         note += ", and the others have its mean square." if self.problem.eigenpairs > 1 else "."
         return self.result | {
             "peak": self.model.peak.tolist(),
-            "notes": [note, *self.result.get("notes", [])],
+            "notes": [note, *self.result.get("notes", []), *self.plan.notes(self.model)],
         }
 
     def state(self) -> dict[str, Any]:
         walkers = self.population.walkers
-        own = {
-            name: getattr(self, name) for name in ("density", "levels", "gap", "result", "first")
-        }
-        return own | {"x": walkers.x, "stride": walkers.stride, "height": walkers.height}
+        own = {name: getattr(self, name) for name in ("density", "levels", "gap", "result")}
+        return (
+            own
+            | self.reviewer.kept
+            | {"x": walkers.x, "stride": walkers.stride, "height": walkers.height}
+        )
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.population.walkers.x, self.population.walkers.stride = state["x"], state["stride"]
         self.population.walkers.height = state["height"]
         self.density, self.levels, self.gap = state["density"], state["levels"], state["gap"]
-        self.result, self.first = state["result"], state["first"]
+        self.result = state["result"]
+        self.reviewer.kept = {name: state[name] for name in ("first", "best") if state.get(name)}
+
+
+class _ModesTrial(Trial):
+    """A head solve tests each of its own steps, so what it started from is no rival."""
+
+    def __init__(self, step: int, last: bool, method: Eigen, random: Random) -> None:
+        super().__init__(step, last)
+        self.method, self.random = method, random
+
+    def candidates(self) -> list[Candidate]:
+        return [self._separated_at_last, self._solved, self._separated_in_space]
+
+    def rank(self, kept: Kept, latest: bool) -> float:
+        return kept["defect"] if latest else CLEARLY * kept["defect"]
+
+    def _separated_at_last(self, rivals: list[Kept]) -> float | None:
+        """Gradient steps drop a separated solution, and a run may have been made to take them."""
+        return 0.0 if self.step and self.last and self.method.separate() else None
+
+    def _solved(self, rivals: list[Kept]) -> float | None:
+        if rivals:
+            return None
+        if self.step == 0 or self.last:
+            self.method.solve("all" if self.step else "polynomial", self.random, rounds=15)
+        return self.method.assess(self.random, 4096)[2]
+
+    def _separated_in_space(self, rivals: list[Kept]) -> float | None:
+        """There the network goes first, since its tails hold far below where splines' do."""
+        needed = rivals[0]["defect"] >= self.method.reviewer.tolerance
+        due = not self.step and self.method.model.confined
+        return 0.0 if due and needed and self.method.separate() else None

@@ -12,12 +12,12 @@ import torch
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from torch import Tensor
 
-from martnet_cli.methods.common.axes import LARGEST_DIM, Axes
 from martnet_cli.methods.common.line import Array, Line, collocation_points
 from martnet_cli.methods.common.mesh import break_points
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.separation import LARGEST_DIM, Axes
 
 WIDEST, END, HALVINGS = 0.1, 1e-5, 5
 """The longest and the last interval of the first mesh, and how often the longest may be halved."""

@@ -24,6 +24,7 @@ from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
+from martnet_cli.structure.plan import plain_coordinates
 
 log = logging.getLogger(__name__)
 ACTIVATIONS_HELD = 40_000_000
@@ -40,9 +41,9 @@ class Paper(Method):
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, PaperSettings)
         self.options, self.least_paths = settings.method, settings.method.batch_range[1]
-        spec = spec or model_spec(
-            problem, settings.network, self._factor(), head_scale=1.0, levels_off=False
-        )
+        if spec is None:
+            features = [*plain_coordinates(problem, settings.network), *self._factor()]
+            spec = model_spec(problem, settings.network, features, head_scale=1.0, levels_off=False)
         random = Random(problem.device, settings.seed, "weights")
         self.model = Field(problem.domain, spec, random)
         self.states_held = max(1024, ACTIVATIONS_HELD // (sum(spec["widths"]) + 4 * problem.dim))

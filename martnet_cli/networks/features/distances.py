@@ -12,7 +12,6 @@ from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
-from martnet_cli.problem.distances import Distance
 
 HALFWAY = 1.5
 """A feature is halfway through its range at about this many of its distance's lengths."""
@@ -28,17 +27,6 @@ class Distances(Feature):
 
     kind = "distances"
     role: ClassVar[Role] = "coordinate"
-
-    @classmethod
-    def of(cls, distances: list[Distance], lengths: list[float], **more: list[float]) -> Entry:
-        rank = max(len(own.matrix) for own in distances)
-        maps = [torch.cat([own.matrix, -own.offset[:, None]], 1) for own in distances]
-        padded = [torch.nn.functional.pad(own, (0, 0, 0, rank - len(own))).tolist() for own in maps]
-        traits = {
-            "softenings": [own.softening for own in distances],
-            "rooted": [own.rooted for own in distances],
-        }
-        return {"kind": cls.kind, "maps": padded, "lengths": lengths} | traits | more
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)

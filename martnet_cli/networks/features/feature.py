@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Literal
 
+import torch
 from torch import Tensor, nn
 
 from martnet_cli.formulas.jet import FeatureJet
@@ -58,9 +59,9 @@ class Feature(nn.Module, ABC):
         """Forget what was found during the run."""
         self.load_state_dict({name: own.new_zeros(0) for name, own in self.state_dict().items()})
 
-    def clearance(self, x: Tensor) -> Tensor | None:
-        """The distance from where the feature is singular, if it is, over the domain's size."""
-        return None
+    def clearance(self, x: Tensor) -> Tensor:
+        """The distance from where the feature is singular, over the domain's size."""
+        return torch.full_like(x[:, 0], torch.inf)
 
 
 class Factor(Feature):

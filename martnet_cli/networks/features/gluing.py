@@ -88,7 +88,7 @@ class Windowed(Feature):
             x, along
         )[1]
 
-    def clearance(self, x: Tensor) -> Tensor | None:
+    def clearance(self, x: Tensor) -> Tensor:
         return self.inner.clearance(x)
 
     def _window(self, x: Tensor, generator: Generator) -> FeatureJet:

@@ -96,10 +96,12 @@ class Features(nn.ModuleList):
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([x[:, :0], *(feature(x) for feature in self.present())], 1)
 
-    def clearance(self, x: Tensor) -> Tensor | None:
-        """The distance from the nearest singularity, if there is any."""
-        found = [own for feature in self.present() if (own := feature.clearance(x)) is not None]
-        return torch.stack(found).amin(0) if found else None
+    def clearance(self, x: Tensor) -> Tensor:
+        """The distance from the nearest singularity, which is infinite if there is none."""
+        nearest = torch.full_like(x[:, 0], torch.inf)
+        for feature in self.present():
+            nearest = nearest.minimum(feature.clearance(x))
+        return nearest
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
         return FeatureJet.join([feature.jet(x, generator) for feature in self.present()], x)

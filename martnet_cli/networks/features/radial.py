@@ -7,17 +7,8 @@ from torch import Tensor
 
 from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
-from martnet_cli.geometry.ball import Ball
-from martnet_cli.geometry.cylinder import SIDE, Cylinder
-from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-
-MOST_SPHERES = 8
-
-
-def _axes(shape: Ball | Cylinder) -> list[int]:
-    return [shape.axis] if isinstance(shape, Cylinder) else []
 
 
 class Radial(Feature):
@@ -28,31 +19,6 @@ class Radial(Feature):
     """
 
     kind, role = "radial", "coordinate"
-
-    @classmethod
-    def find(cls, domain: Domain, exposed: Tensor) -> list[Entry]:
-        if domain.dim == 1:
-            return []
-        if domain.kind == "space":
-            return [{"kind": cls.kind, "form": "saturating", "center": [0.0] * domain.dim}]
-        found = []
-        for ball in (shape for shape in domain.primitives if isinstance(shape, Ball | Cylinder)):
-            axes = _axes(ball)
-            if not exposed[domain.faces_of(ball)[SIDE if axes else 0]]:
-                continue
-            across = ball.across if isinstance(ball, Cylinder) else 1
-            reaches = [
-                float((across * ((domain.center - ball.center).abs() + domain.half)).norm())
-            ] + [
-                float((across * (outer.center - ball.center)).norm()) + outer.radius
-                for outer in domain.enclosing
-                if isinstance(outer, Ball | Cylinder) and _axes(outer) in ([], axes)
-            ]
-            hole = any(shape is ball and sign < 0 for shape, sign in domain.shape.clauses())
-            form = {"form": "log", "inner": ball.radius} if hole else {"form": "square"}
-            place = {"center": ball.center.tolist(), "outer": min(reaches), "along": axes}
-            found.append({"kind": cls.kind} | form | place)
-        return found[:MOST_SPHERES]
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)

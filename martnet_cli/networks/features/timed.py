@@ -2,7 +2,7 @@
 
 `Start` is the given data, smoothed for the time that is left, and `Ramp` vanishes when none is. So
 the given end is exact, and the network has nothing sharp to learn. Most features are formulas in x
-and t, which `methods.conditional.timed.design` writes.
+and t, which `structure.timing` writes.
 """
 
 from typing import ClassVar
@@ -55,6 +55,11 @@ class Survival(Feature):
     """
 
     kind, role = "survival", "gate"
+
+    @classmethod
+    def of(cls, walls: Walls, time: Entry, multiples: list[float], speeds: Tensor) -> Entry:
+        faces = {"fixed": walls.faces, "free": walls.other_faces, "speeds": speeds.tolist()}
+        return {"kind": cls.kind, "time": time, "multiples": multiples} | faces
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)

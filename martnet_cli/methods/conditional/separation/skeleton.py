@@ -10,15 +10,16 @@ elimination on a sample of that matrix picks the parts I and J that span it, and
 This is the cross approximation of Oseledets and Tyrtyshnikov, with pivots from random samples.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.axes import Axes
-from martnet_cli.methods.common.scaling import Scales
-from martnet_cli.problem.spots import find_spots
+from martnet_cli.structure.peaks import find_spots
+from martnet_cli.structure.scaling import Scales
+from martnet_cli.structure.separation import Axes
 
 NO_TAG = -1
 NEGLIGIBLE = 1e-11
@@ -102,13 +103,16 @@ class Skeleton:
 
     def _sample(self, tags: Tensor, count: int, random: Random) -> Parts:
         """`count` parts without a tag, and as many or more that have the given ones."""
-        tags = tags.repeat(-(-count // len(tags)))
+        tags = tags.repeat(math.ceil(count / len(tags)))
         tags = torch.cat([tags.new_full([count], NO_TAG), tags])
         region, domain = self.axes.problem.region, self.axes.problem.domain
-        x, spots = region.mixture(len(tags), random), find_spots(self.axes.problem)
-        for index, spot in enumerate(spots):  # once without a tag, and once with its own
-            own = tags == (self.source if spot.face is None else spot.face)
-            x[index] = x[own.nonzero()[index % max(1, int(own.sum())) :][:1, 0]] = spot.x
+        x = region.mixture(len(tags), random)
+        # Each narrow peak takes the place of one part without a tag, and of one with its own.
+        for index, spot in enumerate(find_spots(self.axes.problem)):
+            x[index] = spot.x
+            own_tag = self.source if spot.face is None else spot.face
+            if len(rows := (tags == own_tag).nonzero()[:, 0]):
+                x[rows[index % len(rows)]] = spot.x
         return Parts((x - domain.center) / domain.half, tags)
 
     def _matrix(self, left: Parts, right: Parts, cut: int) -> Tensor:

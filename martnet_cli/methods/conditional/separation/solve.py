@@ -16,15 +16,15 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.methods.common.axes import LARGEST_DIM, Axes
 from martnet_cli.methods.common.line import Array, Line, collocation_points
 from martnet_cli.methods.common.mesh import FINEST, break_points
-from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.methods.conditional.separation.skeleton import Skeleton
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.problem.problem import Problem
-from martnet_cli.problem.spots import find_spots
 from martnet_cli.problem.traits import is_floating
+from martnet_cli.structure.peaks import find_spots
+from martnet_cli.structure.scaling import Scales
+from martnet_cli.structure.separation import LARGEST_DIM, Axes
 
 MOST_ENTRIES = 600
 """Of all the matrices together. Each takes about 20,000 numbers to store, and to evaluate."""

@@ -11,16 +11,14 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.scaling import Scales
+from martnet_cli.methods.common.error_field import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.error_field import NoEstimateError
+from martnet_cli.methods.conditional.errors import effort_after, error_field
 from martnet_cli.methods.conditional.method import Conditional
-from martnet_cli.methods.conditional.timed.design import design_timed
-from martnet_cli.methods.conditional.timed.error_field import TimedErrorField, timed_effort
-from martnet_cli.methods.conditional.timed.review import TimedReviewer
-from martnet_cli.methods.conditional.timed.states import at_times, fresh_paths, timed_states
+from martnet_cli.methods.conditional.timed.course import at_point
+from martnet_cli.methods.conditional.timed.form import timed_form
+from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.networks.features.timed import Start
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
@@ -28,6 +26,9 @@ from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import diffusivity, exit_time
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
+from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.scaling import Scales
+from martnet_cli.structure.site import Site
 
 STEERED_PATHS = 2048
 FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
@@ -36,7 +37,6 @@ FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
 
 class Timed(Conditional):
     default_steps = 6000
-    reviewer_type = TimedReviewer
 
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
@@ -54,17 +54,15 @@ class Timed(Conditional):
     def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
         """The network's scale is what the start's defect adds up to along a path."""
         problem, random = self.problem, Random(self.problem.device, "pilot")
-        y = timed_states(
-            problem, fresh_paths(problem, None, 1024, random), sample_count(problem, 4096), random
-        )
-        spec = spec or design_timed(problem, y, self.settings.network)
-        model = framed_model(
-            problem.horizon.domain, spec, y, Random(problem.device, self.settings.seed, "weights")
-        )
+        paths = fresh_paths(problem, None, 1024, random)
+        y = timed_states(problem, paths, sample_count(problem, 4096), random)
+        self.plan = Plan(Site(problem, y), self.settings)
+        weights = Random(problem.device, self.settings.seed, "weights")
+        model = framed_model(problem.horizon.domain, spec or timed_form(self.plan), y, weights)
         time, starts = exit_time(problem), y[: max(16, sample_count(problem, 1024) // 8)]
         size = 1e-3 * float(model.evaluate(y[:512]).std())
         with suppress(NoEstimateError):
-            field = TimedErrorField(problem, model, timed_effort(0, problem), random)
+            field = error_field(problem, model, effort_after(0, problem), random)
             size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
         return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 
@@ -106,25 +104,17 @@ class Timed(Conditional):
             )
         return self._paths
 
-    def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
-        return timed_states(self.problem, paths, count, random)
-
-    def _placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
-        return at_times(self.problem, points, random)
-
     def settle(self) -> None:
         """At a point, the mean of the defect along paths is the error, and is taken off."""
         if self.problem.horizon.point is not None:
             self.on_leader(self._correct)
 
     def _correct(self) -> None:
-        start, effort = self.model.terms.of_kind(Start), timed_effort(self.reviewed, self.problem)
+        start, effort = self.model.terms.of_kind(Start), effort_after(self.reviewed, self.problem)
         assert start is not None
         start.clear()
         with suppress(NoEstimateError):
-            found = TimedErrorField(
-                self.problem, self.model, effort, self.random("point")
-            ).at_point()
+            found = at_point(error_field(self.problem, self.model, effort, self.random("point")))
             start.offset = self.model.shift.new_tensor([-found.error])
             self.value_uncertainty = found.uncertainty
 
@@ -133,7 +123,8 @@ class Timed(Conditional):
         return super().review(step, last)
 
     def findings(self) -> dict[str, Any]:
-        return {"value_uncertainty": self.value_uncertainty} if self.value_uncertainty else {}
+        known = {"value_uncertainty": self.value_uncertainty} if self.value_uncertainty else {}
+        return super().findings() | known
 
     def state(self) -> dict[str, Any]:
         return super().state() | {

@@ -5,7 +5,10 @@ is, then it leaves the solution too. So u depends on x through the v_i . x and |
 many coordinates the v_i couple.
 """
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,13 +19,83 @@ from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.polynomials import chebyshev_table, cross_degree
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.structure import Structure, counted
 
 MOST_DIRECTIONS = 4
 """With more, polynomials in them would have too low a degree to help."""
 PROBES, CHECKS, AGREEMENT = 24, 64, 1e-7
 SWEEPS = 200
 """Each removes all but about k/d of what is left of the radial parts."""
+HIGHEST_DEGREE, PRODUCTS = 24, 1200
+"""These allow a total degree of 24 with one direction, 17 with two, 10 with three, 8 with four."""
+DEVIATIONS = 6.0
+"""The shortest reach, in deviations of v . x. All but 2e-9 of the ball lies within it."""
+NODES, RESOLVED = 64, 1e-5
+"""Data are resolved on a line if their higher Chebyshev coefficients are this share of all."""
+
+
+class Symmetry(Structure):
+    name = "symmetry"
+    marks = (Ridges,)
+
+    @cached_property
+    def axes(self) -> Tensor | None:
+        return symmetry_axes(self.problem)
+
+    def finding(self) -> str | None:
+        if self.axes is None:
+            return None
+        along = f" and {counted(len(self.axes), 'direction')}" if len(self.axes) else ""
+        return f"u depends only on the radius{along}"
+
+    def features(self) -> list[Entry]:
+        """The reach is the whole radius, unless the data change too often along it."""
+        assert self.axes is not None
+        degree = cross_degree(len(self.axes) + 1, HIGHEST_DEGREE, PRODUCTS, periodic=False)
+        reach, shortest = 1.0, DEVIATIONS / self.problem.dim**0.5
+        while reach > shortest and not _is_resolved(self.problem, reach * self.axes, degree):
+            reach = max(shortest, reach / 2)
+        ridges = Ridges.of(self.axes, reach)
+        return [ridges, RidgePolynomials.of(ridges, degree)]
+
+    def choices(self) -> dict[str, Any]:
+        """The polynomials of single coordinates lack the symmetry."""
+        return {"degree": 0}
+
+    def solve_states(self, model: Model, x: Tensor, random: Random) -> Tensor:
+        return _ridges_of(model).spread_out(x, random, inside=True)
+
+    def solve_boundary(
+        self, model: Model, points: BoundaryPoints, random: Random
+    ) -> BoundaryPoints:
+        """Points that are turned onto another kind of condition are replaced by the others."""
+        absorbs = self.problem.boundary.absorbs
+        x = _ridges_of(model).spread_out(points.x, random, inside=False)
+        turned = self.problem.domain.touch(x, points.face)[0]
+        same = (absorbs(turned) == absorbs(points)).nonzero()[:, 0]
+        if not len(same):
+            return points
+        return turned[same[torch.arange(len(x), device=x.device) % len(same)]]
+
+    def note(self, model: Model) -> str:
+        ridges, note = _ridges_of(model), f"By symmetry, {self.finding()}."
+        if ridges.reach < 1:
+            note += (
+                f" The answer holds up to {ridges.reach * ridges.radius:.2g} from the centre along "
+                "each, which is all but a few billionths of the ball."
+            )
+        return note
+
+
+def _ridges_of(model: Model) -> Ridges:
+    ridges = model.network.inputs.of_kind(Ridges)
+    assert ridges is not None
+    return ridges
 
 
 def symmetry_axes(problem: Problem) -> Tensor | None:
@@ -115,3 +188,21 @@ def _is_symmetric(problem: Problem, axes: Tensor, random: Random) -> bool:
         torch.allclose(a, b, 0, AGREEMENT * float(a.nan_to_num(0, 0, 0).abs().max()), True)
         for a, b in zip(first, second, strict=True)
     )
+
+
+def _is_resolved(problem: Problem, spans: Tensor, degree: int) -> bool:
+    """Whether polynomials hold the data over each of the `spans`, to either side of the centre."""
+    domain, random = problem.domain, Random(problem.device, "resolved")
+    nodes = (math.pi * (torch.arange(NODES).to(spans) + 0.5) / NODES).cos()
+    table, side = chebyshev_table(nodes, NODES - 1), random.directions(1, problem.dim)
+    side -= side @ torch.linalg.pinv(spans) @ spans
+    for span in spans:
+        along = nodes[:, None] * span
+        way = along + (1 - along.square().sum(1, keepdim=True)).sqrt() * side / side.norm()
+        edge = domain.touch(domain.center + way, nodes.new_zeros(NODES).long())[0]
+        at = problem.equation.at(domain.center + domain.size * along)
+        for data in (at.source, at.rate, problem.boundary.at(edge).value):
+            terms = table @ data
+            if terms[degree + 1 :].norm() > RESOLVED * terms.norm():
+                return False
+    return True

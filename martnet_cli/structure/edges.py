@@ -9,8 +9,8 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.corners import meeting
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.scaling import Scales
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.scaling import Scales
 
 NUMBERS = 2_000_000
 """Coordinates of all probes together. Above d = 100 only some edges of a box get one."""

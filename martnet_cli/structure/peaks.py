@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
 
+from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.peak import Peak
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
+from martnet_cli.structure.structure import Structure, Weighted
 
 NARROW = 0.03
 """A peak counts if it is narrower than this share of the domain's size,"""
@@ -19,7 +23,12 @@ UNSEEN = 10.0
 """or if it stands this many times higher than the data vary among random points."""
 FAINT = 1e-4
 """Below this share of that variation it never does."""
+BROAD, BROAD_DIM = 0.15, 3
+"""Up to this dimension a peak of this share of the domain's size gets columns too: polynomials
+barely hold it."""
 MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
+RIM = 6
+"""A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,9 @@ class Spot:
     width: float
     round: bool
     face: Tensor | None
+
+    def __str__(self) -> str:
+        return f"a peak about {self.width:.1g} wide at x = {show_point(self.x)}"
 
     def around(self, count: int, reach: float, random: Random) -> tuple[Tensor, Tensor]:
         """Points whose distances are uniform in the logarithm, from well within it to `reach`, and
@@ -49,6 +61,31 @@ class Spot:
     def falloff(self) -> float:
         """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d."""
         return max(0, min(len(self.x) - 2, len(self.x) / 2))
+
+
+class Peaks(Structure):
+    name = "peaks"
+    marks = (Peak,)
+
+    @cached_property
+    def spots(self) -> list[Spot]:
+        """Those that get columns."""
+        return inner_spots(self.problem, BROAD if self.problem.dim <= BROAD_DIM else NARROW)
+
+    def finding(self) -> str | None:
+        return "; ".join(map(str, self.spots)) or None
+
+    def features(self) -> list[Entry]:
+        return [Peak.of(spot.x, spot.width) for spot in self.spots]
+
+    def more_states(self, x: Tensor, random: Random) -> list[Weighted]:
+        domain, found, count = self.problem.domain, [], len(x)
+        for spot in inner_spots(self.problem):
+            near, shares = spot.around(count // 4, domain.size, random)
+            inside = domain.inside(near)
+            found.append(Weighted(near[inside], shares[inside]))
+            count += int(inside.sum())
+        return found
 
 
 def find_spots(problem: Problem, narrow: float = NARROW) -> list[Spot]:
@@ -117,31 +154,43 @@ def _spot_at(
     known: list[Spot],
     narrow: float,
 ) -> list[Spot]:
-    """One or none. A drop counts only as far as it is found on both sides, so a step is no peak."""
-    size, random = problem.domain.size, Random(problem.device, "spot")
+    """One or none. `data` has a column for each quantity, which varies by `usual` elsewhere."""
     if len(known) == MOST_SPOTS or any((x - spot.x).norm() < 2 * spot.width for spot in known):
         return []
-    axes = torch.eye(problem.dim, device="cpu").to(x)[:DIRECTIONS]
-    ways = torch.cat([axes, random.directions(DIRECTIONS, problem.dim)])
-    if face is not None:
-        normal = problem.domain.surface_normal(x[None], face[None])
-        ways = ways - (ways @ normal.T) * normal
-        ways = ways[ways.norm(dim=1) > 0.1]
+    size, ways = problem.domain.size, _ways(problem, x, face)
     radii = size * 2 ** -torch.arange(1, 24, 0.5, device=x.device).to(x)
-    moves = radii[:, None, None] * ways
-    values = data(torch.cat([x + moves, x - moves]).flatten(0, 1)).view(2, *moves.shape[:2], -1)
-    # The innermost ring stands for the peak, which may be singular.
-    drops = values[:, -1:].nanmedian(2, keepdim=True)[0].nanmean(0) - values
-    drops = torch.where(drops.isnan(), drops.flip(0), drops)  # one side may be outside
-    both = drops.abs().amin(0) * (drops[0] * drops[1] > 0)
-    typical = both[:, -len(ways) // 2 :].nanmedian(1)[0].nan_to_num(0, 0, 0)
-    heights = typical.amax(0)
-    which = int((heights / (usual + 1e-300)).argmax())
-    height, profile = heights[which], typical[:, which]
-    ring = int((profile >= height / 2).nonzero().max()) if height > FAINT * usual[which] else None
-    if ring is None or height < 1e-9 * values[..., which].nan_to_num(0, 0, 0).abs().max():
+    moves = radii[:, None, None] * ways  # (rings, ways, d), from the outermost ring in
+    values = data(torch.cat([x + moves, x - moves]).flatten(0, 1))
+    values = values.view(2, *moves.shape[:2], -1)  # (sides, rings, ways, quantities)
+    drops = _drops(values)
+    random_ways = drops[:, -len(ways) // 2 :]
+    profiles = random_ways.nanmedian(1)[0].nan_to_num(0, 0, 0)  # (rings, quantities)
+    which = int((profiles.amax(0) / (usual + 1e-300)).argmax())
+    height, largest = profiles[:, which].max(), values[..., which].nan_to_num(0, 0, 0).abs().max()
+    if height <= FAINT * usual[which] or height < 1e-9 * largest:
         return []
+    ring = int((profiles[:, which] >= height / 2).nonzero().max())
     if radii[ring] > narrow * size and height < UNSEEN * usual[which]:
         return []
-    further = both[max(0, ring - 6), :, which].nan_to_num(torch.inf)
-    return [Spot(x, float(radii[ring]), bool((further > height / 4).all()), face)]
+    at_rim = drops[max(0, ring - RIM), :, which].nan_to_num(torch.inf)
+    return [Spot(x, float(radii[ring]), bool((at_rim > height / 4).all()), face)]
+
+
+def _ways(problem: Problem, x: Tensor, face: Tensor | None) -> Tensor:
+    """Directions to look in: along some axes and then at random, within any face."""
+    axes = torch.eye(problem.dim, device="cpu").to(x)[:DIRECTIONS]
+    ways = torch.cat([axes, Random(problem.device, "spot").directions(DIRECTIONS, problem.dim)])
+    if face is None:
+        return ways
+    normal = problem.domain.surface_normal(x[None], face[None])
+    ways = ways - (ways @ normal.T) * normal
+    return ways[ways.norm(dim=1) > 0.1]
+
+
+def _drops(values: Tensor) -> Tensor:
+    """(rings, ways, quantities): the fall from the peak, as far as it is found on both sides. So a
+    step is no peak. The innermost ring stands for the peak, which may be singular."""
+    peak = values[:, -1:].nanmedian(2, keepdim=True)[0].nanmean(0)
+    drops = peak - values
+    drops = torch.where(drops.isnan(), drops.flip(0), drops)  # one side may be outside
+    return drops.abs().amin(0) * (drops[0] * drops[1] > 0)

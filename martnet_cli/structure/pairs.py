@@ -11,10 +11,10 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.least_squares import MOST_FEATURES
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.network import Network
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.structure import Structure, counted
 
 ALL_PAIRS_DIM = 300
 """Trying every pair evaluates the data about d^2 times. Beyond this, a few coordinates are tried
@@ -29,6 +29,18 @@ LEFT_OUT = 0.01
 
 Data = Callable[[Tensor, Tensor], Tensor]
 """Values at points, given the probe that each point was moved from."""
+
+
+class CoupledPairs(Structure):
+    """Its column is added with the model's own degrees, and is filled by `add_pairs`."""
+
+    name = "coupled pairs"
+    marks = (Pairs,)
+    found_late = True
+
+    def finding(self) -> str | None:
+        count = len(coupled_pairs(self.problem)[0]) if self.problem.dim > 2 else 0
+        return f"the data couple {counted(count, 'pair')} of coordinates" if count else None
 
 
 def coupled_pairs(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -69,7 +81,6 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
     The clear pairs set the degree, and the doubtful ones take what room that leaves.
     """
     column = network.columns.of_kind(Pairs)
-    budget = min(budget, MOST_FEATURES - network.counts["all"])
     if column is None or budget < 1 or problem.dim <= 2 or column.entry["degree"] < 2:
         return False
     clear, doubtful = coupled_pairs(problem)

@@ -9,10 +9,14 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.products import Products
+from martnet_cli.networks.features.separated import Separated
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.equation import Equation
-from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
+from martnet_cli.structure.structure import Structure
 
 LARGEST_DIM = 300
 PROBES, AGREEMENT = 32, 1e-9
@@ -44,7 +48,7 @@ class Axes:
             faces = half.new_ones(2 * problem.dim).bool(), half.new_zeros(2 * problem.dim)
         elif domain.bounded and isinstance(domain.simple, Box):
             faces = _face_conditions(problem)
-        if faces is None or not problem.equation.is_linear or find_interfaces(problem):
+        if faces is None or not problem.equation.is_linear:
             return None
         middle = problem.equation.generator(center[None]).diffusion.diagonal()[0, 0]
 
@@ -95,6 +99,30 @@ class Axes:
         misfit = (a - true_a).abs().sum(1) + (b - true_b).abs().sum(1) + (c.sum(1) - at.rate).abs()
         even = torch.isclose(at.weight, at.weight[0], AGREEMENT, 0).all()
         return bool(even and (misfit <= AGREEMENT * (a + b.abs() + c.abs()).sum(1)).all())
+
+
+class Separation(Structure):
+    """The methods fill its term, with `Axes` of their own."""
+
+    name = "separation"
+    marks = (Separated, Products)
+    found_late = True
+
+    def finding(self) -> str | None:
+        domain, x = self.problem.domain, self.site.states[:, : self.problem.dim]
+        center, half = (domain.center, domain.half) if domain.bounded else (x.mean(0), 4 * x.std(0))
+        if self.problem.dim > LARGEST_DIM or self.problem.is_density:
+            return None
+        axes = Axes.of(self.problem, center, half)
+        return "paths move along each axis independently" if axes else None
+
+    def features(self) -> list[Entry]:
+        return [Products.none_yet() if self.site.kind == "modes" else Separated.none_yet()]
+
+    def note(self, model: Model) -> str | None:
+        if not (term := model.terms.of_kind(Separated)) or not term.size:
+            return None
+        return "The problem separates, so it was solved one axis at a time, without the network."
 
 
 def _face_conditions(problem: Problem) -> tuple[Tensor, Tensor] | None:

@@ -4,7 +4,7 @@ Paths need neither their drift nor their walls, which would otherwise set all th
 """
 
 import copy
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -16,11 +16,30 @@ from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
+from martnet_cli.structure.structure import Structure
 
 LARGEST_DIM, PROBES, AGREEMENT = 200, 512, 1e-11
+
+
+class Idle(Structure):
+    """It changes the problem itself, by `without_idle`, before anything else is sought."""
+
+    name = "idle coordinates"
+
+    @cached_property
+    def axes(self) -> tuple[int, ...]:
+        return self.problem.equation.idle or tuple(idle_axes(self.problem))
+
+    def finding(self) -> str | None:
+        names = ", ".join(f"x[{axis}]" for axis in self.axes)
+        return f"u does not depend on {names}" if names else None
+
+    def note(self, model: Model) -> str:
+        return f"{self.finding()}."
 
 
 def idle_axes(problem: Problem) -> list[int]:
@@ -29,12 +48,7 @@ def idle_axes(problem: Problem) -> list[int]:
     domain, equation = problem.domain, problem.equation
     box = domain.primitives[0]
     cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
-    if (
-        not cut_box
-        or problem.time
-        or not 2 < domain.dim <= LARGEST_DIM
-        or equation.nonlinear_in_gradient
-    ):
+    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.nonlinear_in_gradient:
         return []
     random, edge = Random(problem.device, "idle"), boundary_survey(problem)
     sharp = extremes(equation.formulas, problem.region)
@@ -52,10 +66,8 @@ def idle_axes(problem: Problem) -> list[int]:
         )
         (data, motion), (new_data, new_motion) = _inner(problem, x), _inner(problem, y)
         acts_on[axis] = _differ(motion, new_motion).any(1)
-        if not (
-            _differ(data, new_data).any()
-            or _differ(_outer(problem, others), _outer(problem, moved)).any()
-        ):
+        conditions_differ = _differ(_outer(problem, others), _outer(problem, moved)).any()
+        if not (conditions_differ or _differ(data, new_data).any()):
             idle.append(axis)
     while True:
         active = [axis for axis in range(domain.dim) if axis not in idle]
@@ -77,9 +89,8 @@ def _inner(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     cuts = problem.domain.gaps(x)[:, 2 * problem.dim :]
     drift = torch.zeros_like(x) if at.generator.drift is None else at.generator.drift
     mixed = at.generator.diffusion.times(1 + Random(x.device, "mixed").uniform(1, problem.dim))
-    return torch.cat([torch.stack(values, 1), cuts], 1), torch.stack(
-        [drift.expand_as(x), mixed.expand_as(x)], 2
-    )
+    motion = torch.stack([drift.expand_as(x), mixed.expand_as(x)], 2)
+    return torch.cat([torch.stack(values, 1), cuts], 1), motion
 
 
 def _outer(problem: Problem, points: BoundaryPoints) -> Tensor:

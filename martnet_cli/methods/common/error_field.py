@@ -1,0 +1,272 @@
+"""The error of a model, without an exact solution.
+
+The error solves the linearised equation, with the residual as its source and the boundary misfit as
+its data. So the martingale's defect, summed along whole paths from x, has the error at x as its
+mean, and the product of two independent sums has its square.
+
+A kind of problem supplies that `ErrorEquation`, and the `Course` that its paths take.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.networks.model import Model
+from martnet_cli.paths.feynman_kac import Functional, accumulate
+from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.skew import deviations
+from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.interfaces import Crossings, Interface, find_interfaces
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.peaks import Spot
+
+NOISE = 0.4
+"""Rounds of paths are added until the noise is under this share of the mean square error."""
+LEAST_REPEATS = 3
+
+
+class NoEstimateError(Exception):
+    """The theory does not hold. The message completes 'There is no estimate, because ...'.
+
+    `defect` is how far the answer misses its equations, over its size, if that is known.
+    """
+
+    def __init__(self, reason: str, defect: float = math.inf) -> None:
+        super().__init__(reason)
+        self.defect = defect
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`repeats` paths start from each of the `points`, and up to `rounds` times as many while the
+    error is lost in the noise.
+
+    The rest is for paths that no time ends. `steps` resolve the time over which a residual acts.
+    Paths run until `cutoff` of their weight is left, and the defect is evaluated at about `looks`
+    places of each in that time.
+    """
+
+    points: int
+    repeats: int
+    rounds: int = 1
+    steps: int = 48
+    looks: float = 12
+    cutoff: float = 0.002
+    most_steps: int = 50_000
+
+
+THOROUGH = Effort(256, repeats=128)
+
+
+class ErrorEquation(ABC):
+    """`motion`(e) = `rate`*e + residual, with the `misfit` on the boundary."""
+
+    problem: Problem
+    model: Model
+    stiffness = 0.0
+    """The rate where an obstacle holds the solution."""
+
+    @abstractmethod
+    def motion(self, x: Tensor) -> Generator: ...
+
+    @abstractmethod
+    def rate(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual, and where an obstacle holds the solution."""
+
+    @abstractmethod
+    def misfit(self, points: BoundaryPoints) -> Conditions: ...
+
+    def boundary_rate(self, met: Conditions) -> Tensor:
+        """The Robin rate of the error's condition, given the problem's own."""
+        return met.rate
+
+    @abstractmethod
+    def flux_jump(self, crossings: Crossings) -> Tensor:
+        """The jump of the flux across an interface, over the sum of the conductances."""
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Points, with their `weights` in the mean square. Where the error is known only up to a
+    constant, its mean over the rows `level` is zero."""
+
+    x: Tensor
+    weights: Tensor
+    level: slice | None = None
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Some steps of the paths that are still going. The defect is evaluated at a `share` of their
+    states. `pace` is the equation's time per unit of the paths' own, at each state."""
+
+    paths: Paths
+    pace: Tensor
+    share: float
+
+
+class Tally:
+    """Each path's `total` and discount `weight` so far, and where those that are `alive` stand."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.x, self.alive = x, torch.arange(len(x), device=x.device)
+        self.total, self.weight = x.new_zeros(len(x)), x.new_ones(len(x))
+
+    def add(self, paths: Paths, found: Functional) -> None:
+        self.total[self.alive] += self.weight[self.alive] * found.value
+        self.weight[self.alive] *= found.remaining
+        going = ~paths.exited
+        self.alive, self.x = self.alive[going], paths.x(paths.last[going])
+
+
+class Course(ABC):
+    """Where paths start, how they are stepped, and when they have gone far enough."""
+
+    largest_discount: float
+    grows: str
+    """Why there is no estimate, if the discount passes that."""
+
+    def __init__(self, equation: ErrorEquation, effort: Effort, random: Random) -> None:
+        self.equation, self.problem = equation, equation.problem
+        self.effort, self.random = effort, random
+
+    @abstractmethod
+    def starts(self, count: int) -> Starts: ...
+
+    @abstractmethod
+    def legs(self, tally: Tally) -> Iterator[Leg]:
+        """Each begins where the tally stands. After the last it adds what is left to the total."""
+
+    @abstractmethod
+    def frame(self) -> Tensor:
+        """The directions for one batch of residuals."""
+
+    def batches(self, x: Tensor) -> Sequence[Tensor]:
+        """The starts, in groups whose paths are run together."""
+        return [x]
+
+    def has_gone_far(self) -> bool:
+        """Whether further rounds would take too long."""
+        return False
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The mean `error` at the points `x`, the RMS of the error, and the `noise` in that."""
+
+    x: Tensor
+    error: Tensor
+    rms: float
+    noise: float
+
+
+class ErrorField:
+    """Samples of the model's error at given points."""
+
+    def __init__(self, course: Course, apart: Sequence[Spot] = ()) -> None:
+        """The residual around the spots that are set `apart` is left out."""
+        self.course, self.equation, self.apart = course, course.equation, apart
+        self.problem, self.effort, self.random = course.problem, course.effort, course.random
+
+    def measure(self) -> Measurement:
+        """An error that is lost in the noise counts as the size of the noise.
+
+        One that stands well above it may still be gathered in a few places. So it is measured again
+        with as many paths, spread over as many points as the noise allows.
+        """
+        effort = self.effort
+        found = self._measure(effort.points, effort.repeats, effort.rounds)
+        share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
+        repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
+        if effort.rounds == 1 or 2 * repeats > effort.repeats or self.course.has_gone_far():
+            return found
+        return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
+
+    def samples(self, points: Tensor, repeats: int) -> Tensor:
+        """(points, repeats)."""
+        starts = points.repeat_interleave(repeats, 0)
+        total = torch.cat([self._sums(x) for x in self.course.batches(starts)])
+        if not total.isfinite().all():
+            raise NoEstimateError("the residual is not finite everywhere")
+        return total.view(len(points), -1)
+
+    def _measure(self, points: int, repeats: int, most_rounds: int) -> Measurement:
+        starts, rounds = self.course.starts(points), []
+        while True:
+            rounds.append(self.samples(starts.x, repeats))
+            samples = torch.cat(rounds, 1)
+            if starts.level is not None:
+                samples = samples - samples[starts.level].mean()
+            variances = starts.weights * samples.var(1) / samples.shape[1]
+            squares = starts.weights * samples.mean(1).square() - variances
+            # Two figures for the standard error of their mean. One stray path inflates the first,
+            # and an error that varies from point to point the second.
+            errors = (2 * variances.square().mean()).sqrt(), squares.std()
+            square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
+            spent = len(rounds) == most_rounds or self.course.has_gone_far()
+            if noise <= NOISE * square or spent:
+                return Measurement(starts.x, samples.mean(1), max(square, noise) ** 0.5, noise**0.5)
+
+    @torch.no_grad()
+    def _sums(self, x: Tensor) -> Tensor:
+        tally = Tally(x)
+        for leg in self.course.legs(tally):
+            found = self._functional(leg)
+            discount = found.largest_discount * tally.weight[tally.alive].max()
+            if not discount < self.course.largest_discount:
+                raise NoEstimateError(self.course.grows)
+            tally.add(leg.paths, found)
+        return tally.total
+
+    def _functional(self, leg: Leg) -> Functional:
+        """The defect is evaluated at a random share of the states, weighted to make up for it."""
+        problem, equation, paths, x = self.problem, self.equation, leg.paths, leg.paths.x()
+        source, rate = x.new_zeros(len(x)), equation.rate(x)
+        inside = ((paths.face < 0) | (paths.local_time > 0)) & (leg.pace > 0)
+        for spot in self.apart:
+            distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
+            inside &= distance > spot.reach(problem.domain.size)
+        looked = (inside & (self.random.uniform(len(x)) < leg.share)).nonzero()[:, 0]
+        for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
+            source[rows], held = equation.held_residual(x[rows], self.course.frame())
+            rate[rows] = torch.where(held, equation.stiffness, rate[rows])
+        for interface in find_interfaces(problem):
+            source[looked] += self._at_interface(interface, x[looked], paths.dt * leg.pace[looked])
+
+        def conditions(points: BoundaryPoints) -> Conditions:
+            met = problem.boundary.at(points)
+            chance = torch.where(met.fixed, 1.0, leg.share)
+            looked = self.random.uniform(len(chance)) < chance
+            rate, value = equation.boundary_rate(met), torch.zeros_like(met.value)
+            if looked.any():
+                value[looked] = equation.misfit(points[looked]).value
+            return replace(met, rate=rate, value=value / chance)
+
+        return accumulate(paths, leg.pace * rate, leg.pace * source / leg.share, conditions)
+
+    def _at_interface(self, interface: Interface, x: Tensor, dt: Tensor) -> Tensor:
+        """The flux's jump, as a source in a band of half a step's width w on either side.
+
+        With the conductances c and the deviations s, the martingale drifts by jump/(sum of c/s) for
+        each unit of local time, which is the time in the band over 2w.
+        """
+        (gap, normal), width, source = interface.gap(x), dt.sqrt() / 2, x.new_zeros(len(x))
+        deviation = self.problem.equation.generator(x).diffusion.along(normal).sqrt()
+        rows = (gap.abs() < width * deviation).nonzero()[:, 0]
+        if len(rows):
+            crossings, valid = interface.nearest(self.problem, x[rows])
+            conductance = crossings.conductance
+            speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
+            drift = torch.where(valid, speed * self.equation.flux_jump(crossings), 0)
+            source[rows] = drift / (2 * width[rows])
+        return source

@@ -1,0 +1,67 @@
+"""Setting up the error along paths for a boundary value problem, and the effort that it gets."""
+
+from collections.abc import Sequence
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.error_field import Effort, ErrorField
+from martnet_cli.methods.conditional.course import SteadyCourse
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.pace import paced
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.idle import without_idle
+from martnet_cli.structure.peaks import Spot
+
+LOW_DIM = 4
+"""Up to this dimension the residual is rough and cancels, which takes many paths and looks."""
+LONG_RUN = 4000
+"""From this many steps on, a run can afford more points, and so needs fewer rounds."""
+
+
+def error_field(
+    problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
+) -> ErrorField:
+    if problem.time:
+        return ErrorField(TimedCourse(Defect(problem, model), effort, random), apart)
+    problem = paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
+    return ErrorField(SteadyCourse(Defect(problem, model), effort, random), apart)
+
+
+def effort_after(steps: int, problem: Problem) -> Effort:
+    """In proportion to the training that went before, which keeps it a small part of the run."""
+    return _timed_effort(steps, problem) if problem.time else _steady_effort(steps, problem)
+
+
+def _steady_effort(steps: int, problem: Problem) -> Effort:
+    paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
+    if problem.has_endless_paths or not problem.equation.is_linear:
+        paths /= 3  # these paths are longer, or need the network at every step
+    if problem.dim <= LOW_DIM:
+        points = 64 if steps < LONG_RUN else 192
+        repeats, looks = max(32, int(2 * paths / points)), 12
+        fine = steps >= 1000
+    else:
+        fine = paths >= 4000
+        points = 96 if fine else 48
+        repeats, looks = max(4, int(paths / points)), 4
+    return Effort(
+        points,
+        repeats,
+        rounds=4 if steps < LONG_RUN else 2,
+        steps=16 if fine else 10,
+        looks=looks,
+        cutoff=0.05,
+        most_steps=4000,
+    )
+
+
+def _timed_effort(steps: int, problem: Problem) -> Effort:
+    most = 3072 if problem.horizon.point is None else 8192
+    paths = min(most, 1024 + steps) * min(1.0, (20 / problem.dim) ** 0.5)
+    if problem.horizon.obstacle:
+        paths /= 3  # every state is looked at
+    elif problem.equation.nonlinear_in_gradient:
+        paths /= 2  # every step needs the model's gradient
+    points = 128 if paths > 2000 else 32
+    return Effort(points, max(2, int(paths / points)), rounds=2)

@@ -1,0 +1,16 @@
+"""How features make the solution of a steady problem: u = shift + scale * B * network + terms."""
+
+from typing import Any
+
+from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.pairs import Pairs
+from martnet_cli.structure.pairs import CoupledPairs
+from martnet_cli.structure.plan import Plan
+
+
+def steady_form(plan: Plan) -> dict[str, Any]:
+    """The model's description."""
+    spec = model_spec(plan.site.problem, plan.settings.network, plan.features(), **plan.choices())
+    if plan.followed(CoupledPairs):
+        spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
+    return spec

@@ -1,0 +1,91 @@
+"""The paths that measure the error of a problem with time. They go on until the time is up."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.error_field import Course, Effort, ErrorField, Leg, Starts, Tally
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.networks.jet import draw_frame
+from martnet_cli.paths.paths import simulate
+from martnet_cli.paths.timed import TimedStepper, step_count
+
+STEPS, STEERED_STEPS, LOOKS = 32, 64, 12
+"""Of a path, of one that follows a control, and the places on it where the residual is taken."""
+LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
+"""A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
+FULL_FRAME_DIM = 24
+
+
+class TimedCourse(Course):
+    largest_discount = 1e6
+    grows = "the term in u makes errors grow a millionfold along paths"
+
+    def __init__(self, defect: Defect, effort: Effort, random: Random) -> None:
+        super().__init__(defect, effort, random)
+        self.defect, self.time = defect, self.problem.horizon
+        steered, stopped = self.problem.equation.nonlinear_in_gradient, self.time.obstacle
+        self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
+        self.share = 1.0 if stopped else min(1.0, LOOKS * (1 + steered) / STEPS)
+
+    def starts(self, count: int) -> Starts:
+        x, weights = self.time.with_tails(count, self.random)
+        return Starts(self.time.at(x, self.time.length), weights)
+
+    def legs(self, tally: Tally) -> Iterator[Leg]:
+        stepper = TimedStepper(self.problem, self.steps, self.random)
+        tally.x = stepper.started(tally.x)
+        while stepper.taken < self.steps and len(tally.x):
+            first, count = stepper.taken, min(LEG_STEPS, self.steps - stepper.taken)
+            paths = simulate(tally.x, stepper, self.equation.motion, count, dtype=tally.x.dtype)
+            yield Leg(paths, stepper.spans(paths.x(), first + paths.ages()), self.share)
+        if len(tally.x):
+            misfit = self.defect.model.evaluate(tally.x)[:, 0] - self.time.data.scalar(tally.x)
+            tally.total[tally.alive] += tally.weight[tally.alive] * misfit
+
+    def frame(self) -> Tensor:
+        dim = self.problem.dim
+        return draw_frame(dim + 1, dim + 1 if dim <= FULL_FRAME_DIM else 12, self.random)
+
+    def batches(self, x: Tensor) -> Sequence[Tensor]:
+        return x.split(1 + NUMBERS_AT_ONCE // x.shape[1])
+
+
+@dataclass(frozen=True)
+class PointError:
+    """The model's mean `error` at the point, and the `uncertainty` that is left in that."""
+
+    error: float
+    uncertainty: float
+
+
+def at_point(field: ErrorField) -> PointError:
+    """The uncertainty is two standard errors, the steps' bias, and what linearising leaves out.
+
+    That is F's curvature in the gradient times the variance of the sums, which is the integral
+    of the error's squared gradient, and for other nonlinear terms the error squared over u.
+    """
+    course = field.course
+    assert isinstance(course, TimedCourse)
+    y = course.starts(1).x
+    sums = field.samples(y, field.effort.points * field.effort.repeats)[0]
+    mean, deviation = float(sums.mean()), float(sums.std())
+    left = 2 * deviation / math.sqrt(len(sums)) + (2 * abs(mean) + deviation / 4) / course.steps
+    if not field.problem.equation.is_linear or course.time.obstacle:
+        size = abs(float(course.defect.model.evaluate(y))) + abs(mean) + deviation + 1e-300
+        left += (_curvature(course.defect, y, field.random) + 1 / size) * (deviation**2 + mean**2)
+    return PointError(mean, left)
+
+
+def _curvature(defect: Defect, y: Tensor, random: Random) -> float:
+    equation, gradient = defect.equation, defect.gradient(y)
+    if gradient is None:
+        return 0.0
+    at, u = equation.at(y), defect.model.evaluate(y)[:, 0]
+    move = (gradient.norm() + 1e-3) * random.directions(*y.shape)
+    values = [equation.integrand(at, u, gradient + own * move) for own in (-1, 0, 1)]
+    bend = (values[0] + values[2] - 2 * values[1]).abs() / 2
+    return float(bend / at.generator.diffusion.along(move))

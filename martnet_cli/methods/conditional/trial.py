@@ -1,0 +1,188 @@
+"""A review of the solution to a boundary value problem, steady or with time."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from martnet_cli.base.deadline import Deadline, OutOfTimeError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.methods.common.error_field import NoEstimateError
+from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
+from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
+from martnet_cli.methods.common.samples import pinning_states
+from martnet_cli.methods.conditional.errors import effort_after, error_field
+from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.places import Places
+from martnet_cli.methods.conditional.separation.solve import separate
+from martnet_cli.methods.conditional.timed.course import at_point
+from martnet_cli.methods.conditional.timed.states import fresh_paths
+from martnet_cli.networks.features.ridges import Ridges
+from martnet_cli.networks.features.separated import Separated
+from martnet_cli.networks.network import Span
+from martnet_cli.paths.source import Source
+from martnet_cli.structure.pairs import add_pairs
+
+WITHIN_REACH = 5
+"""A head solve is tried during a run if the defect is within this factor of the tolerance."""
+DEFECT_OVER_ERROR = 10
+"""What a steady model's defect usually is, over its error."""
+LEAST_TIMED_ROWS = 8000
+"""With fewer, the corners of space and time that few states reach are left loose."""
+RIVAL_POINTS, RIVAL_REPEATS = 32, 12
+"""The paths that rank models with time."""
+WORTH_PATHS, MARGIN = 3000, 2.0
+"""Paths judge a defect within this factor of the tolerance, and their error counts so much more."""
+POLICIES, GAIN = 6, 0.5
+"""Rounds of policy iteration, which end when one leaves this share of the defect."""
+
+
+class FieldTrial(Trial):
+    def __init__(
+        self,
+        step: int,
+        last: bool,
+        places: Places,
+        settings: Settings,
+        source: Source | None,
+        first: Kept | None,
+        random: Random,
+        deadline: Deadline,
+    ) -> None:
+        """`first` is the model of step 0, once there has been one."""
+        super().__init__(step, last)
+        assert isinstance(settings.method, ConditionalSettings)
+        self.places, self.problem, self.model = places, places.problem, places.model
+        self.settings, self.solves = settings, settings.method.head_solve
+        self.source, self.first, self.random, self.deadline = source, first, random, deadline
+        self.tolerance = settings.trainer.tolerance or 0.0
+        self.count = max(128, min(1024, 300_000 // self.problem.dim))
+        self.fresh = self._fresh()
+
+    def candidates(self) -> list[Candidate]:
+        return [self._trained, self._solved, self._separated]
+
+    def rank(self, kept: Kept, latest: bool) -> float:
+        return self._error(self.step)
+
+    def assessed(self, defect: float) -> float:
+        """The defect that decides whether a solve ends the run.
+
+        With time it is mostly at a few states that the solve did not reach. So if it is small, the
+        error along paths stands in for it: over the region's variation, or over a point's value.
+        """
+        time, solved = self.problem.time, self.model.network.corrected and not self.last
+        if not (time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance):
+            return defect
+        u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
+        size = float(u.std() if time.point is None else u.abs().mean()) + 1e-300
+        with suppress(NoEstimateError):
+            return min(defect, MARGIN * self._error(0) / size)
+        return defect
+
+    def _trained(self, rivals: list[Kept]) -> float | None:
+        return self._defect() if self.step else None
+
+    def _solved(self, rivals: list[Kept]) -> float | None:
+        """At step 0 it is a rival even if there is no solve, as the model that nothing changed."""
+        network = self.model.network
+        which: Span = "all" if self.step else "polynomial"
+        if self.solves and 1 < network.counts[which] <= MOST_FEATURES and self._is_due(rivals):
+            with suppress(OutOfTimeError):
+                self._solve(which)
+        return self._defect() if network.corrected or not rivals else None
+
+    def _is_due(self, rivals: list[Kept]) -> bool:
+        """Early on, the head may gain the products of coupled pairs. And a body that has only
+        begun to learn is often enough for ridges."""
+        network = self.model.network
+        if self.step == EARLY_STEP:
+            budget = min(self.settings.network.pair_features, MOST_FEATURES - network.counts["all"])
+            if self.model.has(Ridges) or add_pairs(self.problem, network, budget):
+                return True
+        return not self.step or self.last or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance
+
+    def _solve(self, which: Span) -> None:
+        """With a control, each of the first solves moves the paths for the next."""
+        rows, least = row_count(self.model.network.counts[which]), math.inf
+        steered = self.problem.time and self.problem.equation.nonlinear_in_gradient
+        for _ in range(POLICIES):
+            solve_head(self._fitted(rows), self.fresh, which, self.deadline)
+            if self.step or not steered:
+                return
+            self.fresh = self._fresh()
+            defect = self._defect()
+            if not self.tolerance / 10 < defect < GAIN * least:
+                return
+            least = defect
+
+    def _separated(self, rivals: list[Kept]) -> float | None:
+        """It stands alone, beside a network whose output is still zero.
+
+        Polynomials cannot solve a problem that has gates, so there it is tried at once. For any
+        other, pairs go first.
+        """
+        term, due = (
+            self.model.terms.of_kind(Separated),
+            0 if self.model.network.gates else EARLY_STEP,
+        )
+        needed = all(kept["defect"] >= self.tolerance for kept in rivals)
+        if term is None or not (self.solves and self.step == due and needed):
+            return None
+        self.model.load_state_dict((self.first or rivals[0])["model"])
+        try:
+            if not separate(self.problem, self.places.scales, term, self.deadline):
+                return None
+        except OutOfTimeError:
+            return None
+        self.model.network.correct(None)
+        if (defect := self._defect()) >= self.tolerance:
+            # Its defect lies within a millionth of the seams, where some fresh points always fall.
+            with suppress(NoEstimateError):
+                defect = min(defect, DEFECT_OVER_ERROR * self._error(0) / self._spread())
+        return defect
+
+    def _fresh(self) -> Collocation:
+        """The states on which models are judged."""
+        if self.problem.time:
+            return self._on_own_paths(self.count)
+        assert self.source is not None
+        key = ("fresh", self.settings.seed, self.step)
+        paths = self.source.plan.generate(self.problem, self.count // 2, *key)
+        states = self.places.on_paths(paths, self.count, self.random)
+        return self.places.collocation(states, self.random)
+
+    def _fitted(self, rows: int) -> Collocation:
+        """The states to which a solve is fitted."""
+        problem, places, random = self.problem, self.places, self.random
+        if problem.time:
+            return self._on_own_paths(min(max(LEAST_TIMED_ROWS, rows), 20_000_000 // problem.dim))
+        assert self.source is not None
+        states = places.on_paths(self.source.pool(self.step), rows, random)
+        pinning = pinning_states(problem, self.model.network.polynomials.degree, random)
+        return places.collocation(states, random, pinning)
+
+    def _on_own_paths(self, count: int) -> Collocation:
+        """With time, paths follow any control that the model now implies."""
+        paths = fresh_paths(self.problem, self.places.defect, min(512, count // 4), self.random)
+        return self.places.collocation(self.places.on_paths(paths, count, self.random), self.random)
+
+    def _defect(self) -> float:
+        """The defects on fresh states, in units of u and over its spread, bound the error."""
+        return self.fresh.measure()[1] * self.places.scales.scale / self._spread()
+
+    def _spread(self) -> float:
+        u = self.model.evaluate(self.fresh.states[: self.count])  # those at a peak come after
+        return max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
+
+    def _error(self, step: int) -> float:
+        """The RMS error along paths, from a fraction of the effort of the run's own estimate."""
+        problem, time = self.problem, self.problem.time
+        effort = replace(effort_after(step // 4, problem), rounds=1)
+        if time:
+            effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
+        random = Random(problem.device, "rivals", self.settings.seed)
+        field = error_field(problem, self.model, effort, random)
+        return (
+            at_point(field).uncertainty if time and time.point is not None else field.measure().rms
+        )

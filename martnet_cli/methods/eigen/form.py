@@ -1,0 +1,113 @@
+"""How features make eigenfunctions, u = B * exp(network), and where in `space` they are framed."""
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import Settings
+from martnet_cli.methods.eigen.barrier import Barrier
+from martnet_cli.methods.eigen.gaussian import Gaussian, find_gaussian
+from martnet_cli.methods.eigen.mean_field import potential
+from martnet_cli.methods.eigen.nonlinear import ANCHORS, stretched
+from martnet_cli.networks.build import model_spec
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
+from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.site import Site
+
+REACH = 4.0
+"""In `space` the network resolves this many widths of the state on either side."""
+POINTS = 1024
+WIDE_DIM, WIDE_REACH, WIDE_PRODUCTS = 4, 8.0, 2000
+"""From this dimension on, an anharmonic well is left to products of low degree, so there are more
+of them. They serve only while the chart is linear, so it reaches this many widths."""
+ESCAPED, LOOSE = 100.0, 0.25
+"""A particle has left if it is this many times 1/slope from a cusp that draws it. It is then put
+back with the precision `LOOSE` * slope^2, which is half that of hydrogen's best Gaussian."""
+
+
+def find_state(problem: Problem, random: Random) -> tuple[Gaussian | None, Barrier | None]:
+    """In `space`. A nonlinear term may bind a state that the rest of the equation does not."""
+    if problem.domain.kind != "space":
+        return None, None
+    if problem.equation.is_linear:
+        return find_gaussian(problem, random)
+    origin, barrier = problem.domain.center, None
+    fit = Gaussian(origin, torch.ones_like(origin).diag())
+    with suppress(InputError):
+        fit, barrier = find_gaussian(problem, random)
+    return stretched(problem, fit, random), barrier
+
+
+def plan_modes(problem: Problem, settings: Settings, gaussian: Gaussian | None) -> Plan:
+    """Structures are sought where the state lies."""
+    random = Random(problem.device, "distances")
+    x = problem.region.uniform(POINTS, random)
+    if gaussian is None:
+        return Plan(Site(problem, x), settings)
+
+    def around(bell: Gaussian) -> Plan:
+        states = bell.center + random.normal(POINTS, problem.dim) @ bell.root()
+        return Plan(Site(problem, states, bell), settings)
+
+    plan = around(gaussian)
+    distances = plan.followed(DistancesAlone) or plan.followed(RootedDistances)
+    bound = _rebound(distances) if distances else None
+    return around(bound) if bound else plan
+
+
+def framing(plan: Plan) -> Gaussian | None:
+    """The Gaussian that the model is framed on, with any symmetry that the model has."""
+    if (alone := plan.followed(DistancesAlone)) and alone.bell:
+        return Gaussian(*alone.bell)
+    bell = plan.site.bell
+    return Gaussian(bell.center, bell.precision) if bell else None
+
+
+def modes_form(plan: Plan) -> dict[str, Any]:
+    """The model's description."""
+    problem, network, x = plan.site.problem, plan.settings.network, plan.site.states
+    bell, linear = plan.site.bell, problem.equation.is_linear
+    gaussian = Gaussian(bell.center, bell.precision) if bell and network.gates else None
+    fades = gaussian is not None and _levels_off(problem, gaussian, x)
+    rough = fades or plan.followed(RootedDistances) or plan.followed(DistancesAlone)
+    smooth = linear and not rough and not problem.equation.has_first_order
+    wide = gaussian and smooth and problem.dim >= WIDE_DIM and not gaussian.is_exact(problem, x)
+    if wide and network.cross_features == "auto":
+        network = network.model_copy(update={"cross_features": WIDE_PRODUCTS})
+    choices = plan.choices() | {"form": "modes", "outputs": problem.eigenpairs}
+    spec = model_spec(problem, network, plan.features(), **choices)
+    spec["anchors"] = 0 if linear else ANCHORS
+    if wide:
+        spec |= {"reach": WIDE_REACH, "gain": spec["gain"] * WIDE_REACH / REACH}
+    if fades:
+        spec["tail"] = problem.dim**0.5  # which gives hydrogen's Gaussian about the true decay
+    return spec
+
+
+def _rebound(found: RootedDistances) -> Gaussian | None:
+    """A Gaussian around the cusps that attract, if the best one has let a particle go.
+
+    It does where only correlation binds, as in a negative ion.
+    """
+    x, slopes = found.site.states, zip(found.distances, found.slopes, strict=True)
+    attracting = [(own, slope**2) for own, slope in slopes if slope < 0]
+    if not any(pull * own.square(x).mean() > ESCAPED**2 for own, pull in attracting):
+        return None
+    precision = torch.stack([pull * own.matrix.T @ own.matrix for own, pull in attracting]).sum(0)
+    pulls = torch.stack([pull * own.offset @ own.matrix for own, pull in attracting]).sum(0)
+    if torch.linalg.cholesky_ex(precision)[1]:
+        return None
+    return Gaussian(torch.linalg.solve(precision, pulls), LOOSE * precision)
+
+
+def _levels_off(problem: Problem, gaussian: Gaussian, x: Tensor) -> bool:
+    """Whether the potential tends to a constant far away, so that states decay exponentially."""
+    offsets = x[:128] - gaussian.center
+    near, far, further = (potential(problem, gaussian.center + k * offsets) for k in (1, 1e3, 1e4))
+    settled = (further - far).abs() < 0.01 * (near.quantile(0.9) - near.quantile(0.1))
+    return problem.equation.generator(x).drift is None and bool(settled.double().mean() > 0.9)

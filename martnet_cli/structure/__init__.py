@@ -1,0 +1,1 @@
+"""What martnet finds in a problem, one file each, and the plan of what it does about them."""

@@ -1,0 +1,46 @@
+"""Points beside a singular place, where random ones seldom fall and a solve could go astray."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
+from martnet_cli.geometry.domain import BoundaryPoints, Domain
+
+SHARE, NEAREST = 0.3, 1e-3
+"""This share of the points is brought to between this much of its clearance and all of it."""
+MOVES = 12
+
+Clearance = Callable[[Tensor], Tensor]
+"""The distance from that place, over the domain's size."""
+
+
+def toward(clearance: Clearance, domain: Domain, x: Tensor, random: Random) -> Tensor:
+    """The states, with some of them moved nearer."""
+    moved = _approach(clearance, x, random)
+    return torch.where(domain.inside(moved)[:, None], moved, x)
+
+
+def along_to(
+    clearance: Clearance, domain: Domain, points: BoundaryPoints, random: Random
+) -> BoundaryPoints:
+    """The same along the boundary."""
+    moved, valid = domain.touch(_approach(clearance, points.x, random), points.face)
+    valid &= clearance(moved.x) > NEAREST**2
+    x = torch.where(valid[:, None], moved.x, points.x)
+    return BoundaryPoints(x, torch.where(valid[:, None], moved.normal, points.normal), points.face)
+
+
+def _approach(clearance: Clearance, x: Tensor, random: Random) -> Tensor:
+    """Newton's steps, of at most half the way, towards a clearance that is uniform in its
+    logarithm."""
+    rows = (random.uniform(len(x)) < SHARE).nonzero()[:, 0]
+    y = x[rows]
+    wanted = clearance(y) * NEAREST ** random.uniform(len(y))
+    for _ in range(MOVES):
+        value, slope, _ = differentiate(clearance, y)
+        step = (value - wanted).minimum(value / 2) / slope.square().sum(1)
+        y = y - (step[:, None] * slope).nan_to_num(0, 0, 0)
+    return x.index_copy(0, rows, y)

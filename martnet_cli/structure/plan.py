@@ -1,0 +1,246 @@
+"""The plan: which structures serve which kinds of problem, and which exclude each other."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from martnet_cli.base.settings import NetworkSettings, Settings
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
+from martnet_cli.structure.corners import Corners
+from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
+from martnet_cli.structure.given_end import GivenEnd
+from martnet_cli.structure.idle import Idle
+from martnet_cli.structure.interfaces import Interfaces
+from martnet_cli.structure.jumps import Jumps
+from martnet_cli.structure.pairs import CoupledPairs
+from martnet_cli.structure.peaks import Peaks
+from martnet_cli.structure.ridges import Symmetry
+from martnet_cli.structure.rounds import Rounds
+from martnet_cli.structure.separation import Separation
+from martnet_cli.structure.site import Kind, Site, kind_of
+from martnet_cli.structure.structure import Structure
+from martnet_cli.structure.sums import Sums
+from martnet_cli.structure.walls import WallLayers
+
+S = TypeVar("S", bound=Structure)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """What is done about a structure, unless one of the `settings` is at a value in `_OFF`.
+
+    A cell that `does` nothing is empty: the structure is still sought, and the run says that it
+    was not followed.
+    """
+
+    does: str | None
+    settings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Row:
+    """A kind has no cell if the structure has no meaning there. A structure is followed only with
+    all those that it `needs`, and with none of those that it `gives_way_to`."""
+
+    structure: type[Structure]
+    steady: Cell | None = None
+    time: Cell | None = None
+    modes: Cell | None = None
+    gives_way_to: tuple[type[Structure], ...] = ()
+    needs: tuple[type[Structure], ...] = ()
+
+    def cell(self, kind: Kind) -> Cell | None:
+        return {"steady": self.steady, "time": self.time, "modes": self.modes}[kind]
+
+
+EMPTY = Cell(None)
+_GATES, _DEGREE, _SOLVES = "network.gates", "network.degree", "method.head_solve"
+_CONSTRAINT = "method.constraint"
+_OFF = (False, 0, "penalty")
+
+PLAN = (
+    Row(
+        Idle,
+        steady=Cell("left out of the paths and the model", ("method.drop_idle",)),
+    ),
+    Row(
+        Symmetry,
+        steady=Cell("the model sees those numbers alone", ("network.symmetry",)),
+        # Their columns are made to go with the polynomials of single coordinates.
+        gives_way_to=(Peaks, Interfaces),
+    ),
+    Row(
+        Rounds,
+        steady=Cell("each gets a radial coordinate", (_DEGREE,)),
+        modes=Cell("each gets a radial coordinate", (_DEGREE,)),
+        gives_way_to=(Symmetry, DistancesAlone),
+    ),
+    Row(
+        Corners,
+        steady=Cell("the model gets their singular functions", (_DEGREE,)),
+        modes=Cell("the model gets their singular functions", (_DEGREE,)),
+    ),
+    Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
+    Row(GivenEnd, time=Cell("the model starts from it, smoothed as the diffusion smooths it")),
+    Row(
+        WallLayers,
+        steady=Cell("gates and inputs hold what is sharp there", (_GATES,)),
+        time=Cell("gates hold the layers that grow from them"),
+        modes=Cell("a factor of the model vanishes on them"),
+    ),
+    Row(
+        Jumps,
+        steady=Cell("gates hold the angle across each", (_GATES,)),
+    ),
+    Row(
+        Peaks,
+        steady=Cell("Gaussians of all widths, with points of their own", (_GATES, _SOLVES)),
+    ),
+    Row(
+        Interfaces,
+        steady=Cell("functions with a kink there, and a condition on the flux"),
+    ),
+    Row(
+        ConstantByLayers,
+        steady=Cell("built in by the layers' gates", (_CONSTRAINT,)),
+        needs=(WallLayers,),
+        gives_way_to=(Jumps, Interfaces),  # their gates do not vanish on the walls
+    ),
+    Row(
+        ConstantByBump,
+        steady=Cell("built in by a factor that vanishes there", (_CONSTRAINT,)),
+        # The factor would multiply their features too, and spoil their shapes.
+        gives_way_to=(WallLayers, Jumps, Peaks, Interfaces),
+    ),
+    Row(
+        RootedDistances,
+        modes=Cell("they become coordinates, and a factor holds each cusp", (_GATES,)),
+        gives_way_to=(DistancesAlone,),
+    ),
+    Row(DistancesAlone, modes=Cell("the model sees them alone, with their cusps", (_GATES,))),
+    Row(
+        CoupledPairs,
+        steady=Cell(
+            "they get products of their own, if the first solve is not enough",
+            ("network.pair_features", _DEGREE, _SOLVES),
+        ),
+        gives_way_to=(Symmetry,),
+    ),
+    Row(
+        Separation,
+        steady=Cell(
+            "solved one axis at a time, if the data allow it", ("network.separation", _SOLVES)
+        ),
+        modes=Cell(
+            "solved one axis at a time, for excited states and in one dimension",
+            ("network.separation", _SOLVES),
+        ),
+        gives_way_to=(Interfaces,),
+    ),
+)
+"""A model's features are in this order."""
+_ROWS = {row.structure: row for row in PLAN}
+_KINDS = {
+    "steady": "in steady problems",
+    "time": "in problems with time",
+    "modes": "in eigenproblems and densities",
+}
+
+
+def is_wanted(structure: type[Structure], problem: Problem, settings: Settings) -> bool:
+    """Whether the structure serves this kind of problem, and no setting turns it off."""
+    cell = _ROWS[structure].cell(kind_of(problem))
+    return cell is not None and cell.does is not None and _turned_off(cell, settings) is None
+
+
+def _turned_off(cell: Cell, settings: Settings) -> str | None:
+    """The setting that does, as it would be typed."""
+    for key in cell.settings:
+        if (value := attrgetter(key)(settings)) in _OFF:
+            return f"{key}={str(value).lower()}"
+    return None
+
+
+def held_by(model: Model, problem: Problem) -> list[Structure]:
+    """The structures that a model has features for, which give it its points and weights."""
+    site = Site(problem)
+    return [row.structure(site) for row in PLAN if model.has(*row.structure.marks)]
+
+
+def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]:
+    """For the methods that are there for comparison, which follow no plan."""
+    site = Site(problem)
+    return [*Rounds(site).features(), *Corners(site).features()] if network.degree else []
+
+
+class Plan:
+    """The table, applied to one problem."""
+
+    def __init__(self, site: Site, settings: Settings) -> None:
+        self.site, self.settings = site, settings
+        self._cells = {row.structure: cell for row in PLAN if (cell := row.cell(site.kind))}
+        self._structures = {made: made(site) for made in self._cells}
+
+    def followed(self, structure: type[S]) -> S | None:
+        if not is_wanted(structure, self.site.problem, self.settings) or self._rival(structure):
+            return None
+        own = self._structures[structure]
+        assert isinstance(own, structure)
+        has_company = all(self.followed(other) for other in _ROWS[structure].needs)
+        return own if has_company and (own.found_late or own.finding()) else None
+
+    def features(self) -> list[Entry]:
+        return [entry for own in self._all_followed() for entry in own.features()]
+
+    def choices(self) -> dict[str, Any]:
+        return {key: value for own in self._all_followed() for key, value in own.choices().items()}
+
+    def lines(self) -> list[str]:
+        """For `martnet check`: what was found, what will be done about it, and what will not."""
+        lines = []
+        for made, own in self._structures.items():
+            if (self._rival(made) and own.found_late) or not (finding := own.finding()):
+                continue
+            if self.followed(made):
+                lines.append(f"{own.name}: {finding}. Followed: {self._cells[made].does}.")
+                lines += [f"{own.name}: not followed: {part}." for part in own.left_out()]
+            elif reason := self._reason(made):
+                lines.append(f"{own.name}: {finding}. Not followed {reason}.")
+        return lines
+
+    def notes(self, model: Model) -> list[str]:
+        """For a run's summary: each structure's own note, and what was found and not followed."""
+        notes, missed = [], []
+        for made, own in self._structures.items():
+            if not self.followed(made):
+                if self._cells[made] is EMPTY and (finding := own.finding()):
+                    missed.append(f"{finding} (not followed {_KINDS[self.site.kind]})")
+            elif own.marks and not own.found_late and not model.has(*own.marks):
+                missed.append(f"{own.finding()} (this run began without the features for that)")
+            else:
+                missed += own.left_out()
+                if note := own.note(model):
+                    notes.append(note)
+        return (
+            [*notes, f"Found, and left to the network: {'; '.join(missed)}."] if missed else notes
+        )
+
+    def _all_followed(self) -> list[Structure]:
+        return [own for made in self._cells if (own := self.followed(made))]
+
+    def _rival(self, structure: type[Structure]) -> Structure | None:
+        others = (self.followed(other) for other in _ROWS[structure].gives_way_to)
+        return next(filter(None, others), None)
+
+    def _reason(self, structure: type[Structure]) -> str | None:
+        """Why something that was found is not followed. None if it only lacks what it needs."""
+        cell = self._cells[structure]
+        if cell is EMPTY:
+            return _KINDS[self.site.kind]
+        if setting := _turned_off(cell, self.settings):
+            return f"with {setting}"
+        rival = self._rival(structure)
+        return f"together with the {rival.name}" if rival else None

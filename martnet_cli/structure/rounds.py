@@ -1,0 +1,83 @@
+"""Round faces and holes. A sum of ridges is a poor way to build the distance from a centre."""
+
+import math
+from functools import cached_property
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.cylinder import SIDE, Cylinder
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.level import Level
+from martnet_cli.geometry.region import Region
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.hollows import Hollow
+from martnet_cli.networks.features.radial import Radial
+from martnet_cli.structure.structure import Structure, counted
+
+MOST = 8
+"""Of the spheres and cylinders that get a coordinate, and of the holes that are level sets."""
+
+
+class Rounds(Structure):
+    name = "round shapes"
+    marks = (Radial, Hollow)
+
+    @cached_property
+    def radials(self) -> list[Entry]:
+        problem, domain = self.problem.original, self.problem.original.domain
+        if domain.dim == 1:
+            return []
+        if domain.kind == "space":
+            return [{"kind": Radial.kind, "form": "saturating", "center": [0.0] * domain.dim}]
+        exposed = problem.region.surface.exposed
+        return [
+            _radial(domain, shape)
+            for shape in domain.primitives
+            if isinstance(shape, Ball | Cylinder)
+            and exposed[domain.faces_of(shape)[SIDE if _axes(shape) else 0]]
+        ]
+
+    @cached_property
+    def hollows(self) -> list[Entry]:
+        region = self.problem.original.region
+        return [
+            _hollow(region, shape)
+            for shape, sign in region.domain.shape.clauses()
+            if sign < 0 and isinstance(shape, Level) and not shape.profile.rough
+        ]
+
+    def finding(self) -> str | None:
+        count = len(self.radials) + len(self.hollows)
+        if not count:
+            return None
+        return counted(count, "round face") if self.problem.domain.bounded else "the state's bell"
+
+    def left_out(self) -> list[str]:
+        rest = len(self.radials[MOST:]) + len(self.hollows[MOST:])
+        return [f"{counted(rest, 'round face')} beyond the first {MOST}"] if rest else []
+
+    def features(self) -> list[Entry]:
+        return [*self.radials[:MOST], *self.hollows[:MOST]]
+
+
+def _axes(shape: Ball | Cylinder) -> list[int]:
+    return [shape.axis] if isinstance(shape, Cylinder) else []
+
+
+def _radial(domain: Domain, ball: Ball | Cylinder) -> Entry:
+    """`outer` is a bound on how far the domain reaches from the centre."""
+    axes, across = _axes(ball), ball.across if isinstance(ball, Cylinder) else 1
+    reaches = [float((across * ((domain.center - ball.center).abs() + domain.half)).norm())]
+    for outer in domain.enclosing:
+        if isinstance(outer, Ball | Cylinder) and _axes(outer) in ([], axes):
+            reaches.append(float((across * (outer.center - ball.center)).norm()) + outer.radius)
+    hole = any(shape is ball and sign < 0 for shape, sign in domain.shape.clauses())
+    form = {"form": "log", "inner": ball.radius} if hole else {"form": "square"}
+    place = {"center": ball.center.tolist(), "outer": min(reaches), "along": axes}
+    return {"kind": Radial.kind} | form | place
+
+
+def _hollow(region: Region, shape: Level) -> Entry:
+    x = region.mixture(4096, Random(region.domain.device, "hollow"))
+    span = math.log1p(-float(shape.function(x).min()) / shape.profile.height)
+    return {"kind": Hollow.kind, "shape": region.domain.primitives.index(shape), "span": span}

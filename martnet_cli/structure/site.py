@@ -1,0 +1,65 @@
+"""A problem, with the points and scales that several structures ask for."""
+
+from functools import cached_property
+from typing import Literal, Protocol
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import sample_count
+from martnet_cli.structure.scaling import Scales, find_scales
+from martnet_cli.structure.timing import Timing
+
+Kind = Literal["steady", "time", "modes"]
+"""Eigenproblems and densities are both `modes`."""
+
+
+def kind_of(problem: Problem) -> Kind:
+    if problem.time:
+        return "time"
+    return "modes" if problem.is_eigen else "steady"
+
+
+class Bell(Protocol):
+    """exp(-(x - center) . precision (x - center)/2)."""
+
+    @property
+    def center(self) -> Tensor: ...
+
+    @property
+    def precision(self) -> Tensor: ...
+
+
+class Site:
+    def __init__(
+        self, problem: Problem, states: Tensor | None = None, bell: Bell | None = None
+    ) -> None:
+        """`states` are points where the solution lives, if the domain does not tell: those of
+        paths with time, or those of an eigenfunction, which in `space` is near the `bell`."""
+        self.problem, self.kind, self.bell = problem, kind_of(problem), bell
+        self._states = states
+
+    @property
+    def states(self) -> Tensor:
+        return self.x if self._states is None else self._states
+
+    @cached_property
+    def x(self) -> Tensor:
+        """Points all over the region, without a time."""
+        random = Random(self.problem.device, "gates")
+        return self.problem.region.mixture(sample_count(self.problem, 1024), random)
+
+    @cached_property
+    def generator(self) -> Generator:
+        """At `x`."""
+        return self.problem.equation.generator(self.x)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return find_scales(self.problem)
+
+    @cached_property
+    def timing(self) -> Timing:
+        return Timing(self.problem, self.states)

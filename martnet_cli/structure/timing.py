@@ -1,0 +1,143 @@
+"""Writing formulas in x and t as features, and the clock that those of a model with time share."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.formula import Formula, stored
+from martnet_cli.formulas.formula_jet import FormulaJets
+from martnet_cli.formulas.functions import COMPARISONS
+from martnet_cli.formulas.softening import softened as soften
+from martnet_cli.formulas.syntax import Node, number, parse, product
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.networks.features.gluing import is_periodic
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+
+SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
+LIFETIMES = 4.0
+"""Past this many of a path's lifetimes a solution changes slowly, and so does the model's clock."""
+QUICKEST = 1e-3
+"""The clock follows the logarithm of the time that is left down to this share of it."""
+MISMATCH = 1e-6
+
+
+def is_smooth_in_x(tree: Node) -> bool:
+    return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
+
+
+class Timing:
+    """`left` is the time that is left, and `data` the given end. `start` is that, smoothed for the
+    time that is left, and each of the `kinks` goes from 0 to 1 where it was sharp."""
+
+    def __init__(self, problem: Problem, y: Tensor) -> None:
+        """`y` are states of paths without any control."""
+        self.problem, self.time, self.y = problem, problem.horizon, y
+        self.scope = self.time.data.scope
+        self.left = self.tree(f"abs(t - {self.time.given!r}) + {1e-24 * self.time.length!r}")
+        self.slow = LIFETIMES * exit_time(problem) if problem.domain.bounded else math.inf
+        self.data = self._given_data()
+        self.kinks: list[Node] = []
+        self.start = self.softened(self.data, 1.0, self.kinks)
+        self._check_start()
+
+    @cached_property
+    def share(self) -> Node:
+        """Of the time, that is left."""
+        return Node("/", (self.left, number(self.time.length)))
+
+    @cached_property
+    def clock(self) -> Node:
+        """s, which is 0 at the given end and 1 at the far one, and in which u changes evenly.
+
+        What is sharp at the given end spreads as the root of the time.
+        """
+        rooted, length = bool(self.kinks) or self.disagrees, self.time.length
+        knee = self.slow if rooted else min(self.slow, self._quickest())
+        clock = self.share
+        if knee < length:
+            clock = self.tree(f"log1p(v/{knee!r})/{math.log1p(length / knee)!r}", v=self.left)
+        return Node("sqrt", (clock,)) if rooted else clock
+
+    @cached_property
+    def disagrees(self) -> bool:
+        """Whether the given end disagrees with a Dirichlet condition."""
+        faces = faces_by_condition(self.problem)
+        if set(faces.fixed) <= set(faces.free):
+            return False
+        points = boundary_with_time(boundary_survey(self.problem), self.time.given)
+        met, data = self.problem.boundary.at(points), self.time.data.scalar(points.x)
+        size = max(float(self.values(self.data).abs().max()), float(met.value.abs().max()))
+        return bool(((met.value - data)[met.fixed].abs() > MISMATCH * size).any())
+
+    def tree(self, text: str, **parts: Node) -> Node:
+        return parse(text, "a feature").with_names(parts)
+
+    def jets(self, tree: Node) -> FormulaJets:
+        return FormulaJets([tree], self.scope)
+
+    def values(self, tree: Node) -> Tensor:
+        return self.jets(tree).values(self.y)
+
+    def entry(self, made: type[Feature], trees: list[Node], **more: Any) -> Entry:
+        kept = [stored(Formula(tree, self.scope, self.time.key)) for tree in trees]
+        constants = {name: value for own in kept for name, value in own["constants"].items()}
+        return {
+            "kind": made.kind,
+            "formulas": [own["nodes"] for own in kept],
+            "constants": constants,
+        } | more
+
+    def can_store(self, tree: Node) -> bool:
+        return tree.names <= {"x", "t", *self.scope.constants} and tree.ops.isdisjoint(PARTIALS)
+
+    def softened(self, tree: Node, multiple: float, parts: list[Node]) -> Node:
+        def width(argument: Node) -> Node | None:
+            """The deviation that the argument gains in the time left, where it is nearest to 0."""
+            y = self.y[:256]
+            generator = self.problem.equation.generator(y)
+            jet = self.jets(argument)(y, generator)
+            count = 32 if jet.value.shape[1] == 1 else len(y)
+            nearest = jet.value.abs().amin(1).argsort()[:count]
+            speed = float(generator.diffusion.along(jet.gradient)[nearest].median().sqrt())
+            if not speed > 0:
+                return None
+            return product(number(multiple * speed), Node("sqrt", (self.left,)))
+
+        return soften(tree, width, parts)
+
+    def _given_data(self) -> Node:
+        tree = self.time.data.inlined()
+        if not self.can_store(tree):
+            raise InputError(
+                f"{self.time.data.key}: the model holds it, so write it without derivatives and "
+                "callables."
+            )
+        return tree.with_names({"t": number(self.time.given)})
+
+    def _check_start(self) -> None:
+        key = self.time.key
+        if any(n.op in ("floor", "==", "!=") and "x" in n.names for n in self.start.walk()):
+            raise InputError(
+                f"{key}: it has a jump that cannot be smoothed. Write it with where() and <."
+            )
+        if not is_periodic(self.time.domain, self.jets(self.start).values):
+            raise InputError(f"{key}: it must be periodic with its slope, as the domain is.")
+
+    def _quickest(self) -> float:
+        """The least time in which the generator changes smooth data by as much as they vary."""
+        given = self.time.at(self.time.draw(64, Random(self.y.device), "mixture"), 0.0)
+        y = torch.cat([self.y[:512], given])
+        jet = self.jets(self.start)(y, self.problem.equation.generator(y))
+        speed = float(jet.image.abs().max())
+        if not speed:
+            return math.inf
+        return max(float(jet.value.std()) / speed, QUICKEST * self.time.length)

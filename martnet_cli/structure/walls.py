@@ -1,0 +1,116 @@
+"""What a solution does beside the walls: it vanishes, or has layers there."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import Box
+from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.features.depths import Depths
+from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.layers import Layers
+from martnet_cli.networks.features.timed import Survival, Traits
+from martnet_cli.networks.features.walls import Walls
+from martnet_cli.paths.scales import THIN, drift_dominates, exit_time, layer_time
+from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.structure.edges import Edges
+from martnet_cli.structure.structure import Structure, counted
+
+WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
+"""The gates' times start at this many of the problem's, and fall by this ratio."""
+WITHIN_LAYER, WITHIN_DEPTH = 100.0, 15.0
+"""They end this far below the time in which a layer forms, and in which a usual point meets a
+wall. In high dimension the second is the shorter."""
+DEPTHS = (0.5, 0.16)
+DEPTHS_DIM = 24
+"""The widths of `Depths`, over how far paths get. Its cost grows as d^2, so it has a largest d."""
+MULTIPLES = [0.2, 0.5, 1.0, 2.5]
+"""With time the gates' times are these multiples of the time that is left."""
+WALL_REACH = 0.1
+"""In the layers of a drift, weights fall within this share of the inradius of a wall."""
+
+
+class WallLayers(Structure):
+    name = "walls"
+    marks = (Layers, Depths, Survival, Bump)
+
+    @cached_property
+    def fixed(self) -> list[int]:
+        """The faces that are Dirichlet all over."""
+        faces = faces_by_condition(self.problem)
+        return [face for face in faces.fixed if face not in faces.free]
+
+    @cached_property
+    def walls(self) -> Walls:
+        free = faces_by_condition(self.problem).free
+        return Walls(self.problem.original.domain, self.fixed, free)
+
+    @cached_property
+    def cause(self) -> str | None:
+        """Of a steady solution's layers."""
+        if self.fixed and THIN * self._quickest() < exit_time(self.problem):
+            return "damping or a drift makes thin layers"
+        if self.fixed and Edges.probe(self.problem).disagree(self.problem, self.site.scales):
+            return "the data disagree with the equation where faces meet"
+        return None
+
+    def finding(self) -> str | None:
+        if self.site.kind != "steady":
+            return f"u is fixed on {counted(len(self.fixed), 'face')}" if self.fixed else None
+        if self.cause is None and self._has_flux_data():
+            return "flux data meet on the edges of a box"
+        return self.cause
+
+    def features(self) -> list[Entry]:
+        if self.site.kind == "modes":
+            return [Bump.of(self.fixed, self.walls.other_faces)]
+        if self.site.kind == "time":
+            return [self.survival(MULTIPLES)]
+        return self._layers() if self.cause else self._depths(self.site.scales.time)
+
+    def survival(self, multiples: list[float]) -> Entry:
+        """The gates of a problem with time. Their time levels off once paths have mostly left."""
+        timing = self.site.timing
+        x = self.problem.region.mixture(512, Random(self.problem.device, "walls"))
+        speeds = self.walls.speeds(x, self.problem.equation.generator(x))
+        time = timing.tree(f"v/sqrt(1 + (v/{timing.slow!r})^2)", v=timing.left)
+        return Survival.of(self.walls, timing.entry(Traits, [time]), multiples, speeds)
+
+    def weight(self, x: Tensor) -> Tensor | float:
+        """Paths soon leave the layers of a drift that dominates."""
+        if not drift_dominates(self.problem):
+            return 1.0
+        depth = self.problem.domain.shape.depth(x)
+        return depth / (depth + WALL_REACH * self.problem.region.inradius)
+
+    def _quickest(self) -> float:
+        return min(self.site.scales.time, layer_time(self.problem))
+
+    def _layers(self) -> list[Entry]:
+        walls, x, usual = self.walls, self.site.x, self.site.scales.time
+        if self.problem.equation.nonlinear_in_value:  # it may damp far less inside than at the wall
+            usual = math.sqrt(usual * exit_time(self.problem))
+        speeds = walls.speeds(x, self.site.generator)
+        to_wall = float((walls.gaps(x) / speeds).amin(1).median()) ** 2
+        span = WIDEST * usual / min(self._quickest() / WITHIN_LAYER, to_wall / WITHIN_DEPTH)
+        count = min(MOST_LAYERS, 1 + math.ceil(math.log(span, RATIO)))
+        times = WIDEST * usual / span ** torch.linspace(0, 1, count, device="cpu").to(x)
+        layers = Layers.of(walls, times, speeds, x)
+        return [layers, *self._depths(usual)] if walls.planes else [layers]
+
+    def _has_flux_data(self) -> bool:
+        """In a box. They seldom agree on its edges, and u then bends sharply beside the walls."""
+        domain = self.problem.domain
+        if not (domain.bounded and isinstance(domain.simple, Box) and 1 < domain.dim <= DEPTHS_DIM):
+            return False
+        met = self.problem.boundary.at(boundary_survey(self.problem))
+        return bool(met.value[~met.fixed].any())
+
+    def _depths(self, time: float) -> list[Entry]:
+        if self.problem.dim > DEPTHS_DIM:
+            return []
+        reach = (self.site.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
+        return [Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach)]

@@ -14,7 +14,7 @@ from martnet_cli.problem.traits import (
     is_self_adjoint,
     sample_count,
 )
-from martnet_cli.structure.peaks import find_spots
+from martnet_cli.structure.spots import find_spots
 
 FLOATING_NOTE = "The problem fixes u only up to a constant, so it is solved with mean zero."
 
@@ -82,11 +82,9 @@ def describe(problem: Problem) -> list[str]:
     if equation.manufactured:
         rows["manufactured"] = "the source and the boundary data are made from exact"
     lines = [f"{name:<14}{text}" for name, text in rows.items()]
-    lines += [
-        f"{'narrow peak':<14}about {spot.width:.1g} wide at x = {show_point(spot.x)}"
-        for spot in find_spots(problem)
-    ]
-    return [*lines, *[FLOATING_NOTE] * is_floating(problem), *trivial_warnings(problem)]
+    if is_floating(problem):
+        lines.append(FLOATING_NOTE)
+    return [*lines, *trivial_warnings(problem)]
 
 
 def trivial_warnings(problem: Problem) -> list[str]:

@@ -23,7 +23,7 @@ from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 from martnet_cli.problem.validation import lost_ellipticity
-from martnet_cli.structure.peaks import find_spots, inner_spots
+from martnet_cli.structure.spots import find_spots, inner_spots
 
 DEGENERATE = 1e-3
 """A diffusion that depends on u counts as lost where it is under this share of its largest."""

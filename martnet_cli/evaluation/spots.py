@@ -9,7 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.structure.peaks import Spot
+from martnet_cli.structure.spots import Spot
 
 RINGS, DIRECTIONS = 256, 8
 INNERMOST = 0.03
@@ -39,8 +39,8 @@ def _around(defect: Defect, spot: Spot, random: Random) -> tuple[float, float]:
     The error's slope at r is 2/a times the integral of m(s) (s/r)^(d - 1) ds up to r.
     """
     problem, dim = defect.problem, defect.problem.dim
-    reach = spot.reach(problem.domain.size)
-    size = max(problem.domain.size, reach)
+    reach = spot.reach
+    size = max(spot.size, reach)
     logs = torch.linspace(math.log(INNERMOST * spot.width), math.log(size), RINGS, device="cpu")
     step, radii = float(logs[-1] - logs[0]) / (RINGS - 1), logs.to(spot.x).exp()
     ways = random.directions(DIRECTIONS // 2, dim)

@@ -33,7 +33,7 @@ def extremes(formulas: list[Formula], region: Region) -> Tensor:
         for node in formula.inlined().walk()
         if (part := _sharp_part(node)) is not None
         and "x" in part.names
-        and part.names <= {"x", *formula.scope.constants, *formula.scope.fields}
+        and part.names <= {"x", "t", *formula.scope.constants, *formula.scope.fields}
     ]
     found = [_descend(part, region).view(3, -1, region.domain.dim) for part in parts[:MOST_PARTS]]
     places = torch.cat([region.domain.center.expand(3, 0, -1), *found], 1).flatten(0, 1)

@@ -44,6 +44,18 @@ class Prepared:
         return Prepared(self.inputs[rows], self.axis[rows], self.axis_image[rows])
 
 
+@dataclass(frozen=True)
+class _Head:
+    """The weights of each group of the head's columns."""
+
+    constant: Tensor
+    axis: Tensor
+    cross: Tensor
+    columns: list[Tensor]
+    body: Tensor
+    gated: Tensor
+
+
 class Network(nn.Module):
     gain: Tensor
     seen: Tensor
@@ -120,16 +132,16 @@ class Network(nn.Module):
         coordinates = self._coordinates(x).to(dtype)
         if not self.corrected:
             return self.value(*self._tabulate(x, coordinates))
-        table, weights = self.polynomials.table(coordinates), self.weights().to(dtype)
-        basis, inputs = self.polynomials, self._body_inputs(x, coordinates)
-        parts = [*(column(x).to(dtype) for column in self.columns.present()), self.body(inputs)]
-        sizes = [basis.axis_count, basis.cross_count, *(part.shape[1] for part in parts)]
-        output, axis, cross, *own, gated = weights.split([1, *sizes, self.gated_count])
+        basis, head = self.polynomials, self._split(self.weights().to(dtype))
+        table, inputs = basis.table(coordinates), self._body_inputs(x, coordinates)
+        hidden, output = self.body(inputs), head.constant
         if basis.cross_count:
-            output = output + basis.cross_sum(table, cross)
-        for part, weight in zip([basis.axis(table), *parts], [axis, *own], strict=True):
-            output = output + part @ weight if part.shape[1] else output
-        return self._add_gated(output, inputs, parts[-1], gated)
+            output = output + basis.cross_sum(table, head.cross)
+        if basis.axis_count:
+            output = output + basis.axis(table) @ head.axis
+        for column, weights in zip(self.columns.present(), head.columns, strict=True):
+            output = output + column.mixed(x, weights)
+        return self._add_gated(output + hidden @ head.body, inputs, hidden, head.gated)
 
     def tabulate(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The arguments of `value` at these points."""
@@ -169,7 +181,9 @@ class Network(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The head's columns and their images, in float64. The output is `columns @ weights()`."""
         at = self._apply_generator(x, generator)
-        parts = self._fixed_features(x, at, generator, which)
+        parts = self._polynomial_features(x, at, generator, which)
+        if which != "axis":
+            parts += [column.image(x, generator) for column in self.columns.present()]
         if which == "all":
             inputs = self._inputs(x, at, generator, x.dtype)
             jet = self._body_jet(inputs, frame)
@@ -209,24 +223,36 @@ class Network(nn.Module):
         if not self.corrected:
             return self.image(self.prepare(x, generator, torch.float64), frame)
         at, which = self._apply_generator(x, generator), self.features_in_use()
-        parts, weights = self._fixed_features(x, at, generator, which), self.weights()
-        value = image = x.new_zeros(len(x), self.outputs)
+        head, parts = self._split(self.weights()), list[tuple[Tensor, Tensor]]()
+        polynomials = self._polynomial_features(x, at, generator, which)
+        for (values, images), weights in zip(
+            polynomials, (head.constant, head.axis, head.cross), strict=False
+        ):
+            parts.append((values @ weights, images @ weights))
+        if which != "axis":
+            for column, weights in zip(self.columns.present(), head.columns, strict=True):
+                parts.append(column.mixed_image(x, generator, weights))
         if which == "all":
             inputs = self._inputs(x, at, generator, x.dtype)
             jet = self._body_jet(inputs, frame)
-            parts.append((jet.value, jet.image))
+            parts.append((jet.value @ head.body, jet.image @ head.body))
             if self.gates:
-                head = weights[-self.gated_count :].view(-1, self.gates.size)
-                value, image = gated_image(inputs.last(self.gates.size, frame), jet, head)
-        for values, images in parts:
-            own, weights = weights[: values.shape[1]], weights[values.shape[1] :]
-            value, image = value + values @ own, image + images @ own
+                gates = inputs.last(self.gates.size, frame)
+                parts.append(gated_image(gates, jet, head.gated.view(-1, self.gates.size)))
+        value, image = (torch.stack(own).sum(0) for own in zip(*parts, strict=True))
         return value, image
 
-    def _fixed_features(
+    def _split(self, weights: Tensor) -> "_Head":
+        basis, sizes = self.polynomials, [column.size for column in self.columns.present()]
+        constant, axis, cross, *columns, body, gated = weights.split(
+            [1, basis.axis_count, basis.cross_count, *sizes, self.body.width, self.gated_count]
+        )
+        return _Head(constant, axis, cross, columns, body, gated)
+
+    def _polynomial_features(
         self, x: Tensor, at: Coordinates, generator: Generator, which: Span
     ) -> list[tuple[Tensor, Tensor]]:
-        """The columns that do not come from the body, in groups, each with its images."""
+        """The constant, the axis features and any cross features, each with its images."""
         basis = self.polynomials
         table = basis.table(at.value)
         image, first = basis.images(table, at)
@@ -234,11 +260,9 @@ class Network(nn.Module):
             (x.new_ones(len(x), 1), x.new_zeros(len(x), 1)),
             (basis.axis(table), basis.axis(image)),
         ]
-        if which != "axis":
-            if basis.cross_count:
-                crossed = basis.cross_image(table, image, first, at, generator.diffusion)
-                parts.append((basis.cross(table), crossed))
-            parts += [column.image(x, generator) for column in self.columns.present()]
+        if which != "axis" and basis.cross_count:
+            crossed = basis.cross_image(table, image, first, at, generator.diffusion)
+            parts.append((basis.cross(table), crossed))
         return parts
 
     def _coordinates(self, x: Tensor) -> Tensor:

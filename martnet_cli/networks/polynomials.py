@@ -15,6 +15,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
+from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.monomials import row_products
 from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import Domain
@@ -175,9 +176,15 @@ class Polynomials(nn.Module):
 
     def with_images(self, chart: Chart, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """`columns` of the chart's own coordinates, and the generator applied to them."""
-        return self.columns_and_images(chart.apply_generator(x, generator), generator.diffusion)
+        return self._with_images(chart.apply_generator(x, generator), generator.diffusion)
 
-    def columns_and_images(self, at: Coordinates, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+    def of_features(self, jet: FeatureJet, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The same of features, which are a diffusion of their own."""
+        own, slope = jet.diffusion(generator), torch.ones_like(jet.value)
+        at = Coordinates(jet.value, jet.image, own.diagonal() / 2, slope, jet.gradient[:, :0])
+        return self._with_images(at, own)
+
+    def _with_images(self, at: Coordinates, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
         table = self.table(at.value)
         image, first = self.images(table, at)
         parts = [image[0, :1].T, self.axis(image)]

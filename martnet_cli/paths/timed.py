@@ -23,7 +23,8 @@ def in_space(generator: Generator) -> Generator:
     """Without the time coordinate."""
     value, drift = generator.diffusion.value, generator.drift
     assert drift is not None
-    value = value[:, :-1] if value.ndim == 2 else value[:, :-1, :-1]
+    if value.ndim > 1:
+        value = value[:, :-1] if value.ndim == 2 else value[:, :-1, :-1]
     return Generator(Diffusion(value, generator.diffusion.dim - 1), drift[:, :-1])
 
 

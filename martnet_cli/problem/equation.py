@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NONLINEAR, degree, terms
@@ -114,12 +115,11 @@ class Equation:
     def conormal(self, x: Tensor, normal: Tensor, middle: Tensor) -> Tensor:
         """The vector whose product with grad u is the flux along the normal, up to a factor.
 
-        Whatever stands outside a div plays no part in a jump, and is taken at `middle`.
+        Whatever stands outside a div plays no part in a jump, and is taken at `middle`. Points
+        may have a time, along which there is no flux.
         """
-        return (
-            torch.stack([term.conormal(x, normal, middle) for term in self.second_order]).sum(0)
-            * self.factor
-        )
+        parts = [term.conormal(x, normal[:, : self.dim], middle) for term in self.second_order]
+        return pad(self.factor * torch.stack(parts).sum(0), (0, x.shape[1] - self.dim))
 
     def at(self, x: Tensor) -> Coefficients:
         drift, rate, offset, weight = self._linear_part(x)

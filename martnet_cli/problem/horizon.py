@@ -1,6 +1,7 @@
 """The keys of a problem with time: its interval, its given end, an obstacle, and the region."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -118,6 +119,16 @@ class Horizon:
     def at(self, x: Tensor, left: Tensor | float) -> Tensor:
         """The points of space and time from which paths have this long to go."""
         return with_time(x, self.given - self.direction * left)
+
+    @contextmanager
+    def frozen(self, left: float) -> Iterator[None]:
+        """Within it, points without a time are taken to have so long to go."""
+        scope, before = self.data.scope, self.data.scope.time
+        scope.time = self.given - self.direction * left
+        try:
+            yield
+        finally:
+            scope.time = before
 
     def left(self, y: Tensor) -> Tensor:
         return self.direction * (self.given - y[:, -1])

@@ -8,11 +8,13 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.levels import levels
 from martnet_cli.geometry.level import climb, with_slope
+from martnet_cli.geometry.space_time import with_time
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
 
@@ -41,8 +43,17 @@ class Crossings:
         flux = torch.stack([problem.equation.conormal(own, normal, x) for own in sides])
         return Crossings(sides, normal, flux)
 
+    @staticmethod
+    def join(parts: list["Crossings"]) -> "Crossings":
+        x, flux = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "flux"))
+        return Crossings(x, torch.cat([part.normal for part in parts]), flux)
+
     def __getitem__(self, rows: Tensor | slice) -> "Crossings":
         return Crossings(self.x[:, rows], self.normal[rows], self.flux[:, rows])
+
+    def at_times(self, t: Tensor) -> "Crossings":
+        x = torch.stack([with_time(side, t) for side in self.x])
+        return Crossings(x, pad(self.normal, (0, 1)), pad(self.flux, (0, 1)))
 
     def __len__(self) -> int:
         return len(self.normal)
@@ -79,7 +90,8 @@ class Interface:
             if not (gap.abs() > (close * size) ** 0.5 / 10).any():
                 break
         gap, normal = self.gap(x)
-        valid = (gap.abs() < close + problem.domain.probe / 1000) & problem.domain.inside(x)
+        valid = gap.abs() < close + problem.domain.probe / 1000
+        valid &= problem.domain.inside(x[:, : problem.dim])
         return Crossings.at(problem, x, normal), valid
 
 
@@ -130,17 +142,17 @@ def draw_crossings(problem: Problem, count: int, random: Random) -> Crossings | 
         parts.append(crossings[rows[torch.arange(share, device=rows.device) % len(rows)]])
     if not parts:
         return None
-    x, flux = (torch.cat([getattr(part, name) for part in parts], 1) for name in ("x", "flux"))
-    joined = Crossings(x, torch.cat([part.normal for part in parts]), flux)
+    joined = Crossings.join(parts)
     return joined[random.permutation(len(joined))[:count]]
 
 
 def trapping(problem: Problem, x: Tensor) -> Tensor:
     """How many times better the material at x conducts than that in which paths end, at least 1.
 
-    Paths stay that much longer in it, so a defect there counts that much more.
+    Paths stay that much longer in it, so a defect there counts that much more. With time their
+    clock is the problem's own, and they do not.
     """
-    if not find_interfaces(problem):
+    if problem.time or not find_interfaces(problem):
         return x.new_ones(len(x))
     return (_conductance(problem, x) / _at_exits(problem.original)).clamp_min(1)
 

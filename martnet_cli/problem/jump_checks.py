@@ -12,6 +12,7 @@ from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.timed_equation import TimedEquation
 
 ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", *COMPARISONS)
 HALVINGS = 40
@@ -29,11 +30,8 @@ def check_jumps(problem: Problem, x: Tensor) -> None:
                 "that "
                 "cannot be read from it. Write the jump with where() and a smooth inequality in x."
             )
-    if (problem.is_eigen or problem.time) and find_interfaces(problem):
-        raise InputError(
-            "equation: k in div(k*grad(u)) jumps, and eigenproblems, densities and problems with "
-            "time do not support an interface. Smooth the step with tanh."
-        )
+    if find_interfaces(problem):
+        _check_interfaces(problem)
     for formula in [*problem.equation.formulas, *filter(None, [problem.equation.divisor])]:
         for node in formula.inlined().walk():
             if node.op in PARTIALS and node.args[-1].value == "x":
@@ -46,6 +44,22 @@ def check_jumps(problem: Problem, x: Tensor) -> None:
                         "Only k in div(k*grad(u)) may, if it is free of u. Smooth the step with "
                         "tanh."
                     )
+
+
+def _check_interfaces(problem: Problem) -> None:
+    """They are sought within the domain's bounds, and paths cross them by fixed odds."""
+    if problem.domain.kind == "space":
+        raise InputError(
+            "equation: k in div(k*grad(u)) jumps, and an interface needs a bounded domain or a "
+            "torus. Use a large ball or box in place of `space`, or smooth the step with tanh."
+        )
+    if isinstance(equation := problem.equation, TimedEquation):
+        factors = [own for term in equation.second_order for own in (term.outer, term.inner)]
+        if any("t" in own.inlined().names for own in (equation.capacity, *factors)):
+            raise InputError(
+                "equation: k in div(k*grad(u)) jumps, so neither k nor the factor of dt(u) may "
+                "depend on t. Smooth the step with tanh."
+            )
 
 
 def _jumps(problem: Problem, formula: Formula, x: Tensor) -> tuple[Tensor, Tensor]:

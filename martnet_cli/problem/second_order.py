@@ -44,7 +44,7 @@ class SecondOrderTerm:
 
     def conormal(self, x: Tensor, normal: Tensor, middle: Tensor) -> Tensor:
         inner = self._inner(x if self.divergence else middle)
-        turned = Diffusion(inner.mT if self.is_matrix else inner, x.shape[1]).times(normal)
+        turned = Diffusion(inner.mT if self.is_matrix else inner, normal.shape[1]).times(normal)
         return self.outer.scalar(middle)[:, None] * turned
 
     def _inner(self, x: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Points beside a singular place, where random ones seldom fall and a solve could go astray."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,6 +17,33 @@ MOVES = 12
 
 Clearance = Callable[[Tensor], Tensor]
 """The distance from that place, over the domain's size."""
+
+
+@dataclass(frozen=True)
+class Focus:
+    """Points whose distances from the `center` are uniform in the logarithm, from `inner` to
+    `outer`. So each scale in between gets as many."""
+
+    center: Tensor
+    inner: float
+    outer: float
+
+    def draw(self, count: int, random: Random) -> Tensor:
+        radii = self.outer * (self.inner / self.outer) ** random.uniform(count, 1)
+        return self.center + radii * random.directions(count, len(self.center))
+
+    def radii(self, x: Tensor) -> Tensor:
+        return (x - self.center).norm(dim=1)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """It is 1/(r^d * the unit sphere's area * log(outer/inner)), and is continued as a constant
+        within `inner`, and as it is beyond `outer`."""
+        dim, radii = len(self.center), self.radii(x).clamp_min(self.inner)
+        log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+        return -dim * radii.log() - log_sphere - math.log(math.log(self.outer / self.inner))
+
+    def reaches(self, x: Tensor) -> Tensor:
+        return (self.radii(x) >= self.inner) & (self.radii(x) <= self.outer)
 
 
 def toward(clearance: Clearance, domain: Domain, x: Tensor, random: Random) -> Tensor:

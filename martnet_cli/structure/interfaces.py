@@ -14,8 +14,8 @@ from martnet_cli.networks.model import Model
 from martnet_cli.problem.interfaces import find_interfaces, trapping
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_KINKS, SIDE_COLUMNS = 12, 2000
-"""The interfaces that get features, and the columns that they share: a solve then takes seconds."""
+MOST_KINKS = 12
+"""The interfaces that get features."""
 SHARE = 0.4
 """Of the states, which are moved to either side of an interface."""
 
@@ -34,7 +34,8 @@ class Interfaces(Structure):
 
     def features(self) -> list[Entry]:
         kinks = [Kink.of(own) for own in find_interfaces(self.problem)[:MOST_KINKS]]
-        sides = [Sides.of(kink, self.problem.dim, SIDE_COLUMNS // len(kinks)) for kink in kinks]
+        budget = self.site.columns // len(kinks)
+        sides = [Sides.of(kink, self.problem.dim, budget) for kink in kinks]
         return [*kinks, *sides]
 
     def states(self, model: Model, x: Tensor, random: Random) -> Tensor:
@@ -47,7 +48,7 @@ class Interfaces(Structure):
             reach = 2 * min(map(abs, interface.spans)) / slope.norm(dim=1, keepdim=True)
             depth = reach.clamp_max(problem.domain.size) * random.uniform(len(rows), 1) ** 1.5
             moved = crossings.x[0] + random.signs(len(rows), 1) * depth * crossings.normal
-            valid &= problem.domain.inside(moved)
+            valid &= model.domain.inside(moved)
             x = x.index_copy(0, rows[valid], moved[valid])
         return x
 

@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 
 from martnet_cli.base.settings import NetworkSettings, Settings
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
 from martnet_cli.structure.corners import Corners
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
@@ -23,7 +25,7 @@ from martnet_cli.structure.separation import Separation
 from martnet_cli.structure.site import Kind, Site, kind_of
 from martnet_cli.structure.structure import Structure
 from martnet_cli.structure.sums import Sums
-from martnet_cli.structure.walls import WallLayers
+from martnet_cli.structure.walls import WallFormula, WallLayers
 
 S = TypeVar("S", bound=Structure)
 
@@ -60,29 +62,35 @@ EMPTY = Cell(None)
 _GATES, _DEGREE, _SOLVES = "network.gates", "network.degree", "method.head_solve"
 _CONSTRAINT = "method.constraint"
 _OFF = (False, 0, "penalty")
+_ROUNDS = Cell("each gets a radial coordinate", (_DEGREE,))
+_CORNERS = Cell("polar coordinates and their polynomials, with points of their own", (_DEGREE,))
+_JUMPS = Cell("gates hold the angle across each, with points of their own", (_GATES,))
+_PEAKS = Cell("Gaussians of all widths, with points of their own", (_GATES, _SOLVES))
+_INTERFACES = Cell("functions with a kink there, and a condition on the flux")
 
 PLAN = (
     Row(
         Idle,
         steady=Cell("left out of the paths and the model", ("method.drop_idle",)),
+        time=EMPTY,
+        modes=EMPTY,
     ),
     Row(
         Symmetry,
         steady=Cell("the model sees those numbers alone", ("network.symmetry",)),
+        time=EMPTY,
+        modes=EMPTY,
         # Their columns are made to go with the polynomials of single coordinates.
         gives_way_to=(Peaks, Interfaces),
     ),
     Row(
         Rounds,
-        steady=Cell("each gets a radial coordinate", (_DEGREE,)),
-        modes=Cell("each gets a radial coordinate", (_DEGREE,)),
+        steady=_ROUNDS,
+        time=_ROUNDS,
+        modes=_ROUNDS,
         gives_way_to=(Symmetry, DistancesAlone),
     ),
-    Row(
-        Corners,
-        steady=Cell("the model gets their singular functions", (_DEGREE,)),
-        modes=Cell("the model gets their singular functions", (_DEGREE,)),
-    ),
+    Row(Corners, steady=_CORNERS, time=_CORNERS, modes=_CORNERS),
     Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
     Row(GivenEnd, time=Cell("the model starts from it, smoothed as the diffusion smooths it")),
     Row(
@@ -91,17 +99,15 @@ PLAN = (
         time=Cell("gates hold the layers that grow from them"),
         modes=Cell("a factor of the model vanishes on them"),
     ),
+    Row(Jumps, steady=_JUMPS, time=_JUMPS),
+    Row(Peaks, steady=_PEAKS, time=_PEAKS, modes=_PEAKS),
+    Row(Interfaces, steady=_INTERFACES, time=_INTERFACES, modes=_INTERFACES),
     Row(
-        Jumps,
-        steady=Cell("gates hold the angle across each", (_GATES,)),
-    ),
-    Row(
-        Peaks,
-        steady=Cell("Gaussians of all widths, with points of their own", (_GATES, _SOLVES)),
-    ),
-    Row(
-        Interfaces,
-        steady=Cell("functions with a kink there, and a condition on the flux"),
+        WallFormula,
+        time=Cell("built in by a factor that vanishes there"),
+        needs=(WallLayers,),
+        # The factor would multiply their features too, and spoil their shapes.
+        gives_way_to=(Corners, Peaks, Interfaces),
     ),
     Row(
         ConstantByLayers,
@@ -127,6 +133,8 @@ PLAN = (
             "they get products of their own, if the first solve is not enough",
             ("network.pair_features", _DEGREE, _SOLVES),
         ),
+        time=EMPTY,
+        modes=EMPTY,
         gives_way_to=(Symmetry,),
     ),
     Row(
@@ -134,6 +142,7 @@ PLAN = (
         steady=Cell(
             "solved one axis at a time, if the data allow it", ("network.separation", _SOLVES)
         ),
+        time=EMPTY,
         modes=Cell(
             "solved one axis at a time, for excited states and in one dimension",
             ("network.separation", _SOLVES),
@@ -172,8 +181,11 @@ def held_by(model: Model, problem: Problem) -> list[Structure]:
 
 def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]:
     """For the methods that are there for comparison, which follow no plan."""
+    if not network.degree:
+        return []
     site = Site(problem)
-    return [*Rounds(site).features(), *Corners(site).features()] if network.degree else []
+    found = [*Rounds(site).features(), *Corners(site).features()]
+    return [entry for entry in found if role_of(entry) == "coordinate"]
 
 
 class Plan:
@@ -198,35 +210,40 @@ class Plan:
     def choices(self) -> dict[str, Any]:
         return {key: value for own in self._all_followed() for key, value in own.choices().items()}
 
+    def foci(self) -> list[Focus]:
+        return [focus for own in self._all_followed() for focus in own.foci()]
+
     def lines(self) -> list[str]:
         """For `martnet check`: what was found, what will be done about it, and what will not."""
         lines = []
         for made, own in self._structures.items():
-            if (self._rival(made) and own.found_late) or not (finding := own.finding()):
+            if own.found_late and self._rival(made):
                 continue
-            if self.followed(made):
-                lines.append(f"{own.name}: {finding}. Followed: {self._cells[made].does}.")
-                lines += [f"{own.name}: not followed: {part}." for part in own.left_out()]
-            elif reason := self._reason(made):
-                lines.append(f"{own.name}: {finding}. Not followed {reason}.")
+            if finding := own.finding():
+                if self.followed(made):
+                    lines.append(f"{own.name}: {finding}. Followed: {self._cells[made].does}.")
+                elif reason := self._reason(made):
+                    lines.append(f"{own.name}: {finding}. Not followed {reason}.")
+            lines += [f"{own.name}: {part}. Not followed." for part in own.left_out()]
         return lines
 
     def notes(self, model: Model) -> list[str]:
         """For a run's summary: each structure's own note, and what was found and not followed."""
         notes, missed = [], []
         for made, own in self._structures.items():
-            if not self.followed(made):
-                if self._cells[made] is EMPTY and (finding := own.finding()):
-                    missed.append(f"{finding} (not followed {_KINDS[self.site.kind]})")
-            elif own.marks and not own.found_late and not model.has(*own.marks):
-                missed.append(f"{own.finding()} (this run began without the features for that)")
-            else:
+            if self._cells[made] is EMPTY and (finding := own.finding()):
+                missed.append(f"{finding} (not followed {_KINDS[self.site.kind]})")
+            if is_wanted(made, self.site.problem, self.settings):
                 missed += own.left_out()
-                if note := own.note(model):
-                    notes.append(note)
-        return (
-            [*notes, f"Found, and left to the network: {'; '.join(missed)}."] if missed else notes
-        )
+            if not self.followed(made):
+                continue
+            if not own.found_late and not _has_all(model, own.features()):
+                missed.append(f"{own.finding()} (this run began without the features for that)")
+            elif note := own.note(model):
+                notes.append(note)
+        if missed:
+            notes.append(f"Found, and left to the network: {'; '.join(missed)}.")
+        return notes
 
     def _all_followed(self) -> list[Structure]:
         return [own for made in self._cells if (own := self.followed(made))]
@@ -244,3 +261,8 @@ class Plan:
             return f"with {setting}"
         rival = self._rival(structure)
         return f"together with the {rival.name}" if rival else None
+
+
+def _has_all(model: Model, entries: list[Entry]) -> bool:
+    """A run that an earlier release began keeps the features that it had."""
+    return {entry["kind"] for entry in entries} <= {own["kind"] for own in model.spec["features"]}

@@ -25,7 +25,7 @@ class Rounds(Structure):
     @cached_property
     def radials(self) -> list[Entry]:
         problem, domain = self.problem.original, self.problem.original.domain
-        if domain.dim == 1:
+        if domain.dim == 1 or (problem.time and not domain.bounded):
             return []
         if domain.kind == "space":
             return [{"kind": Radial.kind, "form": "saturating", "center": [0.0] * domain.dim}]
@@ -40,6 +40,8 @@ class Rounds(Structure):
     @cached_property
     def hollows(self) -> list[Entry]:
         region = self.problem.original.region
+        if not self.problem.domain.bounded:
+            return []
         return [
             _hollow(region, shape)
             for shape, sign in region.domain.shape.clauses()

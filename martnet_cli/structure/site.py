@@ -14,6 +14,9 @@ from martnet_cli.structure.timing import Timing
 
 Kind = Literal["steady", "time", "modes"]
 """Eigenproblems and densities are both `modes`."""
+COLUMNS: dict[Kind, int] = {"steady": 2000, "time": 230, "modes": 600}
+"""The most that one structure adds to the head, so that a solve takes seconds. With time each is
+multiplied by the clock's polynomials, and an eigenproblem takes many solves."""
 
 
 def kind_of(problem: Problem) -> Kind:
@@ -39,7 +42,7 @@ class Site:
         """`states` are points where the solution lives, if the domain does not tell: those of
         paths with time, or those of an eigenfunction, which in `space` is near the `bell`."""
         self.problem, self.kind, self.bell = problem, kind_of(problem), bell
-        self._states = states
+        self._states, self.columns = states, COLUMNS[self.kind]
 
     @property
     def states(self) -> Tensor:

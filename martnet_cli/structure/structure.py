@@ -10,6 +10,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.model import Model
+from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.site import Site
 
 
@@ -69,6 +70,10 @@ class Structure(ABC):
 
     def more_states(self, x: Tensor, random: Random) -> list[Weighted]:
         """Further ones for a solve that has the states `x`."""
+        return []
+
+    def foci(self) -> list[Focus]:
+        """The places that an eigenproblem's walkers are drawn to, since few pass there."""
         return []
 
     def weight(self, x: Tensor) -> Tensor | float:

@@ -15,10 +15,12 @@ from martnet_cli.formulas.formula_jet import FormulaJets
 from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.softening import softened as soften
 from martnet_cli.formulas.syntax import Node, number, parse, product
+from martnet_cli.geometry.corners import vertices
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.gluing import is_periodic
 from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 
@@ -60,12 +62,21 @@ class Timing:
 
         What is sharp at the given end spreads as the root of the time.
         """
-        rooted, length = bool(self.kinks) or self.disagrees, self.time.length
+        rooted, length = self.is_rough, self.time.length
         knee = self.slow if rooted else min(self.slow, self._quickest())
         clock = self.share
         if knee < length:
             clock = self.tree(f"log1p(v/{knee!r})/{math.log1p(length / knee)!r}", v=self.left)
         return Node("sqrt", (clock,)) if rooted else clock
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether the given end is sharp, or is likely to miss a condition that u meets later."""
+        problem = self.problem
+        has_corner = problem.domain.bounded and any(
+            v.angle > math.pi for v in vertices(problem.region)
+        )
+        return bool(self.kinks or self.disagrees or has_corner or find_interfaces(problem))
 
     @cached_property
     def disagrees(self) -> bool:

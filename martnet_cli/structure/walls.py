@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.box import Box
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.gluing import is_periodic
 from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.timed import Survival, Traits
 from martnet_cli.networks.features.walls import Walls
@@ -18,6 +20,7 @@ from martnet_cli.paths.scales import THIN, drift_dominates, exit_time, layer_tim
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.edges import Edges
 from martnet_cli.structure.structure import Structure, counted
+from martnet_cli.structure.timing import Timing, is_smooth_in_x
 
 WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
 """The gates' times start at this many of the problem's, and fall by this ratio."""
@@ -114,3 +117,33 @@ class WallLayers(Structure):
             return []
         reach = (self.site.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
         return [Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach)]
+
+
+class WallFormula(Structure):
+    """With time, Dirichlet data that the given end disagrees with, and that a model can hold."""
+
+    name = "boundary value"
+
+    @cached_property
+    def formula(self) -> Node | None:
+        return _boundary_formula(self.site.timing) if self.site.timing.disagrees else None
+
+    def finding(self) -> str | None:
+        return "one formula, which the given end does not meet" if self.formula else None
+
+
+def _boundary_formula(timing: Timing) -> Node | None:
+    """The Dirichlet data, if they are one smooth formula on whole faces."""
+    boundary, points = timing.problem.boundary, boundary_survey(timing.problem)
+    faces = faces_by_condition(timing.problem)
+    chosen = boundary.select(points)[boundary.absorbs(points)].unique().tolist()
+    if len(chosen) > 1 or set(faces.fixed) & set(faces.free) or boundary.manufactured:
+        return None
+    entry = boundary.entries[chosen[0]]
+    tree = Node("neg", (Node("/", (entry.rest.inlined(), entry.of_u.inlined())),))
+    singular = not tree.ops.isdisjoint(["atan2", "log", "norm", "sqrt"])
+    if singular or not timing.can_store(tree) or not is_smooth_in_x(tree):
+        return None
+    values = timing.jets(tree).values
+    fits = values(timing.y).isfinite().all() and is_periodic(timing.time.domain, values)
+    return tree if fits else None

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from martnet_cli import solve
-from martnet_cli.structure.peaks import find_spots
+from martnet_cli.structure.spots import find_spots
 from tests.helpers import BOX, TINY, built_in, problem, spec, summary_of
 
 PLACE = {"c": [0.3, -0.2, 0.1], "s": "sum((x - c)^2)"}

@@ -25,7 +25,7 @@ from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.interfaces import Crossings, Interface, find_interfaces
 from martnet_cli.problem.problem import Problem
-from martnet_cli.structure.peaks import Spot
+from martnet_cli.structure.spots import Spot
 
 NOISE = 0.4
 """Rounds of paths are added until the noise is under this share of the mean square error."""
@@ -235,7 +235,7 @@ class ErrorField:
         inside = ((paths.face < 0) | (paths.local_time > 0)) & (leg.pace > 0)
         for spot in self.apart:
             distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
-            inside &= distance > spot.reach(problem.domain.size)
+            inside &= distance > spot.reach
         looked = (inside & (self.random.uniform(len(x)) < leg.share)).nonzero()[:, 0]
         for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
             source[rows], held = equation.held_residual(x[rows], self.course.frame())

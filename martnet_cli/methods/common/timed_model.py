@@ -22,12 +22,17 @@ _DEGREES = ((2, 24), (3, 16), (12, 6), (32, 4), (128, 1), (float("inf"), 0))
 """Of the polynomials in the coordinates and time, up to each dimension."""
 
 
+def timed_degree(problem: Problem, network: NetworkSettings) -> int:
+    if network.degree != "auto":
+        return network.degree
+    return next(own for most, own in _DEGREES if problem.dim <= most)
+
+
 def timed_spec(
     problem: Problem, network: NetworkSettings, features: list[Entry], polynomials: bool
 ) -> dict[str, Any]:
-    domain, degree, budget = problem.horizon.domain, network.degree, network.cross_features
-    if degree == "auto":
-        degree = next(own for most, own in _DEGREES if problem.dim <= most) * polynomials
+    domain, budget = problem.horizon.domain, network.cross_features
+    degree = timed_degree(problem, network) if polynomials or network.degree != "auto" else 0
     budget = (1000 if problem.dim <= 3 else 300) if budget == "auto" else budget
     spec = model_spec(problem, network, [])
     total = cross_degree(domain.dim, degree, budget, False)

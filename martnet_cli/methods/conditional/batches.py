@@ -72,28 +72,45 @@ class Fixed:
 
 
 @dataclass(frozen=True)
+class Side:
+    """The derivative of u along one direction at each point."""
+
+    lift: Lift
+    prepared: Prepared
+
+    @staticmethod
+    def build(model: Field, x: Tensor, direction: Tensor) -> "Side":
+        along = Generator.derivative_along(direction)
+        return Side(model.lift(x, along), model.network.prepare(x, along, torch.float32))
+
+    def __getitem__(self, rows: slice) -> "Side":
+        return Side(self.lift[rows], self.prepared[rows])
+
+    def with_slope(self, model: Field) -> tuple[Tensor, Tensor]:
+        return model.lifted(self.lift, *model.network.image(self.prepared, None))
+
+
+@dataclass(frozen=True)
 class Free:
     """Neumann and Robin points, each with the `local_time` that it stands for per unit time, and
     the `length` that turns its misfit into units of u."""
 
     x: Tensor
-    lift: Lift
-    prepared: Prepared
+    side: Side
     conditions: Conditions
     local_time: Tensor
     length: Tensor
 
     @staticmethod
     def build(defect: Defect, scales: Scales, points: BoundaryPoints, local_time: Tensor) -> "Free":
-        along, model = Generator.derivative_along(points.normal), defect.model
-        prepared = model.network.prepare(points.x, along, torch.float32)
+        side = Side.build(defect.model, points.x, points.normal)
         conditions, length = defect.problem.boundary.at(points), flux_length(defect, scales, points)
-        local_time = local_time * seam_weight(model, points.x)
-        return Free(points.x, model.lift(points.x, along), prepared, conditions, local_time, length)
+        local_time = local_time * seam_weight(defect.model, points.x)
+        return Free(points.x, side, conditions, local_time, length)
 
     def __getitem__(self, rows: slice) -> "Free":
         own = (self.local_time[rows], self.length[rows])
-        return Free(self.x[rows], self.lift[rows], self.prepared[rows], self.conditions[rows], *own)
+        return Free(self.x[rows], self.side[rows], self.conditions[rows], *own)
 
 
 @dataclass(frozen=True)
@@ -101,19 +118,18 @@ class Across:
     """Points of interfaces, as the two sides' derivatives that add up to the flux's jump."""
 
     x: Tensor
-    sides: tuple[Prepared, Prepared]
+    behind: Side
+    ahead: Side
     length: Tensor
 
     @staticmethod
     def build(defect: Defect, scales: Scales, crossings: Crossings) -> "Across":
-        behind, ahead = (
-            defect.model.network.prepare(x, Generator.derivative_along(way), torch.float32)
-            for x, way in zip(crossings.x, crossings.directions, strict=True)
-        )
-        return Across(crossings.x[0], (behind, ahead), crossing_length(defect, scales, crossings))
+        pairs = zip(crossings.x, crossings.directions, strict=True)
+        behind, ahead = (Side.build(defect.model, x, direction) for x, direction in pairs)
+        return Across(crossings.x[0], behind, ahead, crossing_length(defect, scales, crossings))
 
     def __getitem__(self, rows: slice) -> "Across":
-        return Across(self.x[rows], (self.sides[0][rows], self.sides[1][rows]), self.length[rows])
+        return Across(self.x[rows], self.behind[rows], self.ahead[rows], self.length[rows])
 
 
 @dataclass(frozen=True)

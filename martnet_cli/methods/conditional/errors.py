@@ -11,7 +11,7 @@ from martnet_cli.networks.field import Field
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.idle import without_idle
-from martnet_cli.structure.peaks import Spot
+from martnet_cli.structure.spots import Spot
 
 LOW_DIM = 4
 """Up to this dimension the residual is rough and cancels, which takes many paths and looks."""

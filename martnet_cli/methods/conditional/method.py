@@ -155,8 +155,8 @@ class Conditional(Method):
             flux_loss, terms["flux"] = self._flux(batch.free)
             loss = loss + flux_loss
         if across := batch.across:
-            behind, ahead = (network.image(side, None)[1][:, 0] for side in across.sides)
-            jump = (behind + ahead) * across.length
+            behind, ahead = (own.with_slope(self.model)[1] for own in (across.behind, across.ahead))
+            jump = (behind + ahead) * across.length / self.scales.scale
             loss = loss + weights.flux * jump.square().mean()
             terms["interface"] = Term.rms(jump, across.x)
         return loss, terms
@@ -182,7 +182,7 @@ class Conditional(Method):
     def _flux(self, free: Free) -> tuple[Tensor, Term]:
         """The martingale's local-time term, and a penalty that also covers unvisited places."""
         model, scales, conditions = self.model, self.scales, free.conditions
-        u, slope = model.lifted(free.lift, *model.network.image(free.prepared, None))
+        u, slope = free.side.with_slope(model)
         misfit, value = conditions.misfit(u, slope) / scales.scale, u / scales.scale
         # The larger its rate, the more a Robin condition is a Dirichlet one, and is weighed as
         # such.

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.samples import draw_boundary, draw_states, toward_walls
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation
-from martnet_cli.methods.conditional.timed.states import at_times, timed_states
+from martnet_cli.methods.conditional.timed.states import draw_times, timed_states
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.interfaces import Crossings, draw_crossings
 from martnet_cli.problem.traits import faces_by_condition
@@ -42,13 +43,18 @@ class Places:
 
     def placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
         """Points of the boundary in space, as the model's own."""
-        return at_times(self.problem, points, random) if self.problem.time else points
+        if not self.problem.time:
+            return points
+        return boundary_with_time(points, draw_times(self.problem, len(points.x), random))
 
     def boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
         return self.placed(draw_boundary(self.problem, count, fixed, random), random)
 
     def crossings(self, count: int, random: Random) -> Crossings | None:
-        return draw_crossings(self.problem, count, random)
+        crossings = draw_crossings(self.problem, count, random)
+        if crossings is None or not self.problem.time:
+            return crossings
+        return crossings.at_times(draw_times(self.problem, count, random))
 
     def collocation(self, states: Tensor, random: Random, *pinning: Tensor) -> Collocation:
         """For a solve, with as many boundary points of each kind as `states`."""

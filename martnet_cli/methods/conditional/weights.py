@@ -26,9 +26,11 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     weight = seam_weight(defect.model, x)
     for structure in defect.structures:
         weight = weight * structure.weight(x)
-    if isinstance(defect.model.factor, Ramp):
-        weight = weight * defect.model.factor.weight(x)
-    return weight
+    return weight * _ramp_weight(defect.model, x)
+
+
+def _ramp_weight(model: Model, x: Tensor) -> Tensor | float:
+    return model.factor.weight(x) if isinstance(model.factor, Ramp) else 1.0
 
 
 def residual_time(defect: Defect, x: Tensor) -> Tensor:
@@ -55,4 +57,5 @@ def flux_length(defect: Defect, scales: Scales, points: BoundaryPoints) -> Tenso
 def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Tensor:
     """The same for the jump of the flux across an interface."""
     trapped = trapping(defect.problem, crossings.x.flatten(0, 1)).view(2, -1).amax(0)
-    return scales.length * trapped * seam_weight(defect.model, crossings.x[0]).sqrt()
+    model, x = defect.model, crossings.x[0]
+    return scales.length * trapped * seam_weight(model, x).sqrt() * _ramp_weight(model, x)

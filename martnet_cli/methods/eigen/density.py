@@ -29,7 +29,7 @@ from martnet_cli.methods.common.error_field import (
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
-from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux
+from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux, local_jump
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import estimate, survey
 from martnet_cli.networks.modes import Modes
@@ -122,8 +122,7 @@ class _OfLogarithm(ErrorEquation):
         return torch.zeros_like(met.rate)
 
     def flux_jump(self, crossings: Crossings) -> Tensor:
-        slopes = differentiate(self.model.log_ground, crossings.x.flatten(0, 1))[1]
-        return (slopes.view_as(crossings.x) * crossings.directions).sum((0, 2))
+        return -local_jump(self.model, crossings, torch.float64).energy
 
 
 class _GuidedCourse(Course):

@@ -14,6 +14,7 @@ from martnet_cli.methods.eigen.gaussian import Gaussian, find_gaussian
 from martnet_cli.methods.eigen.mean_field import potential
 from martnet_cli.methods.eigen.nonlinear import ANCHORS, stretched
 from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
 from martnet_cli.structure.plan import Plan
@@ -79,8 +80,10 @@ def modes_form(plan: Plan) -> dict[str, Any]:
     wide = gaussian and smooth and problem.dim >= WIDE_DIM and not gaussian.is_exact(problem, x)
     if wide and network.cross_features == "auto":
         network = network.model_copy(update={"cross_features": WIDE_PRODUCTS})
+    # A gate multiplies an output of its own, and here all outputs are taken.
+    features = [e | {"role": "input"} if role_of(e) == "gate" else e for e in plan.features()]
     choices = plan.choices() | {"form": "modes", "outputs": problem.eigenpairs}
-    spec = model_spec(problem, network, plan.features(), **choices)
+    spec = model_spec(problem, network, features, **choices)
     spec["anchors"] = 0 if linear else ANCHORS
     if wide:
         spec |= {"reach": WIDE_REACH, "gain": spec["gain"] * WIDE_REACH / REACH}

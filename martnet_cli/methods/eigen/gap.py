@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.methods.eigen.spectrum import Survey
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 
 DIRECTIONS, BINS, LARGEST_DIM = 3, 40, 1000
@@ -50,7 +51,16 @@ def gap_below(problem: Problem, found: Survey) -> float:
         flow = (2 / (1 / mass[1:] + 1 / mass[:-1]) * speed / (2 * width**2)).sqrt()
         slopes = flow[:, None] * mass.rsqrt().diag().diff(dim=0)
         rates.append(float(torch.linalg.svdvals(slopes)[-1]) ** 2)
-    return MARGIN * min(rates) + 1e-300
+    return MARGIN * slowest_share(problem, found) * min(rates) + 1e-300
+
+
+def slowest_share(problem: Problem, found: Survey) -> float:
+    """Rates are taken with the mean diffusion. Where that jumps, a state may change within the
+    slowest material alone, whose share of the mean this is."""
+    if not find_interfaces(problem):
+        return 1.0
+    speeds = problem.equation.generator(found.x[: found.inside]).diffusion.diagonal().mean(1)
+    return float(speeds.min() / speeds.mean())
 
 
 def _weights(found: Survey) -> Tensor:

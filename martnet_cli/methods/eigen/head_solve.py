@@ -80,7 +80,12 @@ class EigenSolver:
             zip(found.x.split(sizes), parts, roots, strict=True)
         ):
             frame = self.frame if start < found.inside else None
-            values, images = self.model.network.features(x, part.guided, frame, which)
+            if part.crossings:
+                sides = part.crossings.x.flatten(0, 1)
+                values, images = self.model.network.features(sides, part.guided, None, which)
+                values, images = values[: len(x)], torch.add(*images.chunk(2))
+            else:
+                values, images = self.model.network.features(x, part.guided, frame, which)
             start += len(x)
             yield values.mul_(root[:, None]), images.mul_(root[:, None]), part, root
 

@@ -5,16 +5,16 @@ generator with the guided drift A grad log u0. At an eigenpair it equals lam * w
 point, so estimates of lam have no variance there. A nonlinear term N(u) adds N(u)/u to the energy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.eigen.mean_field import mean_field
 from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 
 
@@ -22,8 +22,9 @@ from martnet_cli.problem.problem import Problem
 class Sample:
     """Points drawn from a known `log_density`, up to a constant.
 
-    `edge` has points where a short step from the walker in `source` would have been reflected.
-    `local_time` is what that step gains per unit time.
+    `edge` has points where a short step from a walker would have been reflected, and `crossings`
+    those of interfaces that a walker stands beside. For both in turn, `source` is that walker, and
+    `local_time` what it gains there per unit time.
     """
 
     x: Tensor
@@ -31,13 +32,15 @@ class Sample:
     edge: BoundaryPoints | None = None
     source: Tensor | None = None
     local_time: Tensor | None = None
+    crossings: Crossings | None = None
 
 
 @dataclass(frozen=True)
 class Local:
     """At N points: log u0, and for the k unmixed functions f, their values and the operator.
 
-    `guided` is G, or on the boundary the normal derivative, whose sign is then turned.
+    `guided` is G, or on the boundary the normal derivative, whose sign is then turned. On an
+    interface it is the sum of one derivative on each side of the `crossings`.
     """
 
     log_ground: Tensor
@@ -46,6 +49,7 @@ class Local:
     applied: Tensor
     weight: Tensor
     guided: Generator
+    crossings: Crossings | None = None
 
     @property
     def energy(self) -> Tensor:
@@ -81,16 +85,47 @@ def local_energy(
 
 def local_flux(problem: Problem, model: Modes, edge: BoundaryPoints, dtype: torch.dtype) -> Local:
     """The same for dn(psi) + c*psi on a reflecting boundary."""
-    along, network = Generator.derivative_along(edge.normal), model.network
-    _, fixed_slope = model.envelope_derivatives(edge.x, along)
-    if dtype == torch.float64:
-        output, slope = network.exact_image(edge.x, along, None)
-    else:
-        output, slope = network.image(network.prepare(edge.x, along, dtype), None)
-    misfit = fixed_slope + slope[:, 0] + problem.boundary.at(edge).rate
-    zero = torch.zeros_like(misfit)
+    output, slope, of_log = _slopes(model, edge.x, edge.normal, dtype)
+    misfit = of_log + problem.boundary.at(edge).rate
     backwards = Generator.derivative_along(-edge.normal)
-    return _local(model, edge.x, output.double(), misfit, slope, zero, backwards, True)
+    return _local(model, edge.x, output, misfit, slope, torch.zeros_like(misfit), backwards, True)
+
+
+def local_jump(model: Modes, crossings: Crossings, dtype: torch.dtype) -> Local:
+    """The same for minus the jump of the flux across an interface, over the conductances' sum."""
+    x, directions = crossings.x.flatten(0, 1), crossings.directions.flatten(0, 1)
+    output, slope, of_log = _slopes(model, x, directions, dtype)
+    change, misfit = -torch.add(*slope.chunk(2)), -torch.add(*of_log.chunk(2))
+    along, zero = Generator.derivative_along(directions), torch.zeros_like(misfit)
+    found = _local(model, crossings.x[0], output[: len(zero)], misfit, change, zero, along, True)
+    return replace(found, crossings=crossings)
+
+
+def on_surfaces(
+    problem: Problem, model: Modes, sample: Sample, dtype: torch.dtype, size: int
+) -> list[Local]:
+    """The sample's edge and then its crossings, in parts of at most this size."""
+    parts = []
+    if sample.edge:
+        for start in range(0, len(sample.edge.x), size):
+            parts.append(local_flux(problem, model, sample.edge[start : start + size], dtype))
+    if sample.crossings:
+        for start in range(0, len(sample.crossings), size):
+            parts.append(local_jump(model, sample.crossings[start : start + size], dtype))
+    return parts
+
+
+def _slopes(
+    model: Modes, x: Tensor, direction: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The network's outputs, their derivatives along the direction, and that of log u0."""
+    along, network = Generator.derivative_along(direction), model.network
+    _, fixed_slope = model.envelope_derivatives(x, along)
+    if dtype == torch.float64:
+        output, slope = network.exact_image(x, along, None)
+    else:
+        output, slope = network.image(network.prepare(x, along, dtype), None)
+    return output.double(), slope, fixed_slope + slope[:, 0]
 
 
 def _local(
@@ -112,25 +147,3 @@ def _with_gradient(
         output = model.network(x, dtype).double()
         gradient = gradient_of(output[:, 0], x, keep_graph)
     return output if torch.is_grad_enabled() else output.detach(), gradient
-
-
-def with_reflections(problem: Problem, sample: Sample, random: Random) -> Sample:
-    """Take one short Brownian step from each walker, and note where it would be reflected."""
-    if not problem.boundary.reflects:
-        return sample
-    x, domain = sample.x, problem.domain
-    diffusion = problem.equation.generator(x).diffusion
-    dt = 0.1 * float(domain.shape.depth(x).mean()) ** 2 / float(diffusion.diagonal().mean())
-    dt = max(dt, float(x.var(0).min()) / 30 / problem.dim**0.5 / float(diffusion.diagonal().mean()))
-    move = dt**0.5 * diffusion.noise(random.normal(*x.shape))
-    y = torch.cat([x + move, x - move])
-    before, after = domain.gaps(x).repeat(2, 1), domain.gaps(y)
-    rows, face = (before * after < 0).nonzero().unbind(1)
-    start, end = before[rows, face].abs(), after[rows, face].abs()
-    between = x[rows % len(x)].lerp(y[rows], (start / (start + end))[:, None])
-    edge, valid = domain.touch(between, face)
-    valid[valid.clone()] = ~problem.boundary.absorbs(edge[valid])
-    if not valid.any():
-        return sample
-    # Mirroring gains twice the overshoot, and each walker has taken two steps.
-    return Sample(x, sample.log_density, edge[valid], rows[valid] % len(x), end[valid] / dt)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux
+from martnet_cli.methods.eigen.local_energy import Sample, local_energy, on_surfaces
 from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.methods.method import Term
 from martnet_cli.networks.modes import Modes
@@ -21,8 +21,7 @@ def eigen_loss(
     """
     model.keep_norm(torch.float32)
     parts = [local_energy(problem, model, sample.x, frame, torch.float32, squared)]
-    if sample.edge:
-        parts.append(local_flux(problem, model, sample.edge, torch.float32))
+    parts += on_surfaces(problem, model, sample, torch.float32, 1 << 30)
     found = Survey.of(sample, parts)
     operator, overlap = found.matrices()
     unit, norm = torch.eye(len(overlap), dtype=overlap.dtype, device=overlap.device), overlap[0, 0]

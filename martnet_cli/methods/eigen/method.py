@@ -16,11 +16,12 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import Candidate, Kept, Reviewer, Trial
+from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
 from martnet_cli.methods.eigen.form import REACH, find_state, framing, modes_form, plan_modes
 from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
-from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
+from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.loss import eigen_loss
 from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_field_bias
 from martnet_cli.methods.eigen.population import Population
@@ -91,7 +92,7 @@ class Eigen(Method):
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
             )
         tilt = self._frame_the_state(framing(self.plan), placing)
-        self.population = Population(problem, self.model, tilt)
+        self.population = Population(problem, self.model, tilt, self.plan.foci())
         # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
         rough = bool(self.population.cusps) and problem.eigenpairs == 1
         self.default_steps = CUSP_STEPS if rough else self.default_steps
@@ -138,7 +139,7 @@ class Eigen(Method):
         if step % parts == 0:
             self.density = self.population.move(3, random, torch.float32)
         rows = slice(step % parts * size, (step % parts + 1) * size)
-        sample = with_reflections(self.problem, Sample(walkers.x[rows], self.density[rows]), random)
+        sample = with_contacts(self.problem, Sample(walkers.x[rows], self.density[rows]), random)
         directions = direction_count(self.options, self.problem.dim)
         frame = draw_frame(self.problem.dim, directions, random)
         loss, term, levels = eigen_loss(

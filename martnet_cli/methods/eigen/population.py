@@ -1,18 +1,25 @@
 """The walkers of an eigenproblem, and the samples that they give."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.eigen.local_energy import Sample, with_reflections
+from martnet_cli.methods.eigen.contacts import with_contacts
+from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.tilt import Tilt
 from martnet_cli.networks.features.distances import Cusps
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.approach import Focus
+
+DRAWN = 0.5
+"""The walkers that a model's foci draw, over the others, where u is as large there as elsewhere."""
 
 
 class Population:
@@ -22,8 +29,10 @@ class Population:
     They take it to a power a little below 1, so that the tails are sampled too.
     """
 
-    def __init__(self, problem: Problem, model: Modes, tilt: Tilt | None) -> None:
-        self.problem, self.model, self.tilt = problem, model, tilt
+    def __init__(
+        self, problem: Problem, model: Modes, tilt: Tilt | None, foci: Sequence[Focus] = ()
+    ) -> None:
+        self.problem, self.model, self.tilt, self.foci = problem, model, tilt, foci
         self.widening = 1 + problem.dim**-0.5 + (problem.eigenpairs - 1) / (2 * problem.dim)
         self.cusps = [own for own in model.factors if isinstance(own, Cusps)]
         self.walkers = Walkers(problem.domain, problem.domain.center[None])
@@ -49,9 +58,10 @@ class Population:
         def log_density(x: Tensor) -> Tensor:
             log_square = self.model.log_squares(x, dtype)
             own = (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
-            return sum((cusp.log_closeness(x) for cusp in self.cusps), own)
+            own = sum((cusp.log_closeness(x) for cusp in self.cusps), own)
+            return own + self._log_attraction(x) if self.foci else own
 
-        density = self.walkers.move(log_density, moves, random, self._leap)
+        density = self.walkers.move(log_density, moves, random, self._any_leap)
         return density - self.tilt(self.walkers.x) if self.tilt else density
 
     def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
@@ -61,7 +71,7 @@ class Population:
             density = self.move(moves, random)
             rounds.append((self.walkers.x, density))
         x, density = (torch.cat(column) for column in zip(*rounds, strict=True))
-        return with_reflections(self.problem, Sample(x, density), random)
+        return with_contacts(self.problem, Sample(x, density), random)
 
     def with_probes(self, sample: Sample, random: Random) -> Sample:
         """Add points far from the walkers, at which a change that puts weight there will show."""
@@ -76,6 +86,30 @@ class Population:
             x=torch.cat([sample.x, far]),
             log_density=torch.cat([sample.log_density, density + 2]),
         )
+
+    def _log_attraction(self, x: Tensor) -> Tensor:
+        """Of 1 + `DRAWN` * volume * the foci's mean density, for the volume that walkers fill."""
+        chart = self.model.network.chart
+        log_volume = self.problem.region.interior.log_volume
+        if self.model.confined:
+            log_volume = float(chart.reach.log().sum())
+        densities = torch.stack([focus.log_density(x) for focus in self.foci]).logsumexp(0)
+        return softplus(densities + log_volume + math.log(DRAWN / len(self.foci)))
+
+    def _any_leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """Half of them land around a focus. One from where that never draws cannot be undone."""
+        y, ratio = self._leap(x, random)
+        if not self.foci:
+            return y, ratio
+        choice = random.integers(2 * len(self.foci), len(x))
+        for index, focus in enumerate(self.foci):
+            near = focus.draw(len(x), random)
+            own = torch.where(
+                focus.reaches(x), focus.log_density(x) - focus.log_density(near), -math.inf
+            )
+            y = torch.where((choice == index)[:, None], near, y)
+            ratio = torch.where(choice == index, own, ratio)
+        return y, ratio
 
     def _leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Draw one coordinate afresh: across the domain, or in `space` from a Cauchy law."""

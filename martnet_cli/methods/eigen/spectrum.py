@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from martnet_cli.methods.common.least_squares import chunk_size
-from martnet_cli.methods.eigen.local_energy import Local, Sample, local_energy, local_flux
+from martnet_cli.methods.eigen.local_energy import Local, Sample, local_energy, on_surfaces
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A sample evaluated. Rows past the first `inside` are boundary points, with weight zero.
+    """A sample evaluated. Rows past the first `inside` are on surfaces, with weight zero.
 
     `share` is each row's weight under u0^2: a probability inside, and local time per unit time on
     the boundary.
@@ -36,9 +36,13 @@ class Survey:
         )
         share = (2 * log_ground[:count] - sample.log_density).softmax(0)
         source = torch.arange(count, device=x.device)
-        if sample.edge and sample.source is not None and sample.local_time is not None:
+        if sample.source is not None and sample.local_time is not None:
             share = torch.cat([share, share[sample.source] * sample.local_time])
-            x, source = torch.cat([x, sample.edge.x]), torch.cat([source, sample.source])
+            source = torch.cat([source, sample.source])
+        if sample.edge:
+            x = torch.cat([x, sample.edge.x])
+        if sample.crossings:
+            x = torch.cat([x, sample.crossings.x[0]])
         return Survey(x, count, source, share, ratios, applied, weight)
 
     def matrices(self) -> tuple[Tensor, Tensor]:
@@ -66,11 +70,7 @@ def survey(
     model.keep_norm()
     size = chunk_size(model.network.counts["all"], len(frame))
     parts = [local_energy(problem, model, x, frame) for x in sample.x.split(size)]
-    if sample.edge:
-        starts = range(0, len(sample.edge.x), size)
-        parts += [
-            local_flux(problem, model, sample.edge[i : i + size], torch.float64) for i in starts
-        ]
+    parts += on_surfaces(problem, model, sample, torch.float64, size)
     return Survey.of(sample, parts), parts
 
 

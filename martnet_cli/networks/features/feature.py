@@ -11,7 +11,10 @@ from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.networks.chart import Chart
 
 Entry = dict[str, Any]
-"""A feature as plain data, from which a stored model builds it again. `kind` names its class."""
+"""A feature as plain data, from which a stored model builds it again. `kind` names its class.
+
+A model's form may add a `role` in place of the class's own, and with time the keys `in_space`,
+`over_time` and `unramped`, which `lifted.py` explains."""
 
 Role = Literal["coordinate", "input", "gate", "column", "factor", "term"]
 """
@@ -54,6 +57,16 @@ class Feature(nn.Module, ABC):
         """The jet without its gradient, which is all that a column or a term needs."""
         jet = self.jet(x, generator)
         return jet.value, jet.image
+
+    def mixed(self, x: Tensor, weights: Tensor) -> Tensor:
+        """A column's share of the outputs. Override this pair where the functions are many."""
+        return self(x).to(weights.dtype) @ weights
+
+    def mixed_image(
+        self, x: Tensor, generator: Generator, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        values, images = self.image(x, generator)
+        return values @ weights, images @ weights
 
     def clear(self) -> None:
         """Forget what was found during the run."""

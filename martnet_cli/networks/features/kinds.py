@@ -10,7 +10,7 @@ from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
-from martnet_cli.networks.features.corners import Corner
+from martnet_cli.networks.features.corners import Corner, Tip, Wedge
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, Role
@@ -18,21 +18,26 @@ from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
+from martnet_cli.networks.features.lifted import InSpace, OverTime, Unramped
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
+from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.products import Products
+from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
-from martnet_cli.networks.features.timed import InTime, Ramp, Shapes, Start, Survival, Traits
+from martnet_cli.networks.features.timed import Clock, InTime, Ramp, Shapes, Start, Survival, Traits
 
 KINDS: dict[str, type[Feature]] = {
     made.kind: made
     for made in (
         Radial,
         Corner,
+        Wedge,
+        Tip,
         Hollow,
         Depths,
         Waves,
@@ -42,6 +47,8 @@ KINDS: dict[str, type[Feature]] = {
         EdgeSeam,
         CutSeam,
         Peak,
+        Puff,
+        Plain,
         Pairs,
         Products,
         Separated,
@@ -52,6 +59,7 @@ KINDS: dict[str, type[Feature]] = {
         Start,
         Ramp,
         InTime,
+        Clock,
         Mollifier,
         Distances,
         DistanceScales,
@@ -64,10 +72,25 @@ KINDS: dict[str, type[Feature]] = {
 F = TypeVar("F", bound=Feature)
 
 
+def role_of(entry: Entry) -> Role:
+    return entry.get("role", KINDS[entry["kind"]].role)
+
+
 def build_features(chart: Chart, entries: list[Entry], role: Role) -> list[Feature]:
-    kinds = [KINDS[entry["kind"]] for entry in entries]
-    built = [made(chart, e) for made, e in zip(kinds, entries, strict=True) if made.role == role]
+    built = [_build(chart, entry) for entry in entries if role_of(entry) == role]
     return [own if _fits(own) else Windowed(own) for own in built]
+
+
+def _build(chart: Chart, entry: Entry) -> Feature:
+    made = KINDS[entry["kind"]]
+    feature: Feature
+    if entry.get("in_space"):
+        feature = InSpace(chart, made(Chart(chart.domain.space, levels_off=False), entry))
+    else:
+        feature = made(chart, entry)
+    if "over_time" in entry:
+        feature = OverTime(feature, entry["over_time"])
+    return Unramped(feature, entry["unramped"]) if "unramped" in entry else feature
 
 
 def _fits(feature: Feature) -> bool:

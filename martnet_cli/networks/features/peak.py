@@ -11,6 +11,8 @@ from martnet_cli.networks.features.feature import Entry, Feature
 
 RATIO = 1.3
 """Between neighbouring widths. Their sums then follow a smooth radial function to about 1e-6."""
+NARROWEST = 0.25
+"""The least width, over the source's."""
 
 
 class Peak(Feature):
@@ -22,13 +24,15 @@ class Peak(Feature):
     kind, role = "peak", "column"
 
     @classmethod
-    def of(cls, center: Tensor, width: float) -> Entry:
-        return {"kind": cls.kind, "center": center.tolist(), "width": width}
+    def of(cls, center: Tensor, width: float, size: float) -> Entry:
+        """`size` is how far the solution reaches."""
+        return {"kind": cls.kind, "center": center.tolist(), "width": width, "size": size}
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
-        self.center, least = chart.center.new_tensor(entry["center"]), entry["width"] / 4
-        self.size = 2 + math.ceil(math.log(2 * self.domain.size / least, RATIO))
+        self.center, least = chart.center.new_tensor(entry["center"]), entry["width"] * NARROWEST
+        self.reach = entry.get("size", self.domain.size)
+        self.size = 2 + math.ceil(math.log(2 * self.reach / least, RATIO))
         self.sharpness = chart.center.new_tensor(
             [(least * RATIO**k) ** -2 for k in range(self.size)]
         )
@@ -44,6 +48,5 @@ class Peak(Feature):
         return value, value * k * (2 * k * generator.diffusion.along(y)[:, None] - linear[:, None])
 
     def clearance(self, x: Tensor) -> Tensor:
-        return (
-            (x - self.center).square().sum(1) + self.entry["width"] ** 2
-        ).sqrt() / self.domain.size
+        squares = (x - self.center).square().sum(1)
+        return (squares + self.entry["width"] ** 2).sqrt() / self.reach

@@ -9,7 +9,7 @@ from torch.nn import functional
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
-from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
 
@@ -100,9 +100,7 @@ class RidgePolynomials(Feature):
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         jet = self.ridges.jet(x, generator)
-        own = jet.diffusion(generator)
-        z, slope = jet.value.clamp(-self.limit, self.limit), jet.value.abs() <= self.limit
-        image, variation = slope * jet.image, slope * own.diagonal() / 2
-        at = Coordinates(z, image, variation, slope.to(z), jet.gradient[:, :0])
-        values, images = self.basis.columns_and_images(at, own)
+        z, within = jet.value.clamp(-self.limit, self.limit), jet.value.abs() <= self.limit
+        clamped = FeatureJet(z, within[..., None] * jet.gradient, within * jet.image)
+        values, images = self.basis.of_features(clamped, generator)
         return values[:, 1:], images[:, 1:]

@@ -5,6 +5,7 @@ the given end is exact, and the network has nothing sharp to learn. Most feature
 and t, which `structure.timing` writes.
 """
 
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.formulas.formula_jet import FormulaJets
 from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
+from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
@@ -77,17 +78,7 @@ class Survival(Feature):
         """Each term of log S depends on gap/sqrt(T), so d/dT is -gap/(2T) times d/d(gap)."""
         time, place = self.time.jet(x, generator), x[:, :-1]
         steepness = self.steepness / time.value.sqrt()[..., None]
-        diffusion = Diffusion(
-            generator.diffusion.diagonal()
-            if generator.diffusion.is_scalar
-            else generator.diffusion.value,
-            x.shape[1],
-        )
-        found = self.walls.summed(
-            place,
-            in_space(Generator(diffusion, generator.drift)),
-            lambda gaps: log_erf(steepness, gaps),
-        )
+        found = self.walls.summed(place, in_space(generator), partial(log_erf, steepness))
         gaps = self.walls.gaps(place).clamp_min(1e-13)[:, None]
         by_time = -(log_erf(steepness, gaps)[1] * gaps).sum(2) / (2 * time.value)
         gradient = torch.nn.functional.pad(found.gradient, (0, 1))
@@ -171,6 +162,25 @@ class Ramp(Factor):
         return usual.clamp_max(2) * (s / self(x)[:, 0]).clamp_max(1)
 
 
+class Clock(Feature):
+    """The first `orders` of Chebyshev's polynomials of 2s - 1, for the formula s in t."""
+
+    kind, role = "clock", "column"
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.formula, self.size = Traits(chart, entry), entry["orders"]
+        self.basis = Polynomials(self.domain, 1, self.size, [], plain=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return chebyshev_table(2 * self.formula(x)[:, 0] - 1, self.size - 1).T
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        s = self.formula.jet(x, generator)
+        table = chebyshev_table(2 * s.value[:, 0] - 1, self.size - 1)
+        return table.T, 2 * s.image * self.basis.derivatives(table)[0].T
+
+
 class InTime(Feature):
     """Products T_j(f) T_k(2s - 1) of Chebyshev's polynomials, for the ramp's s and features f.
 
@@ -181,26 +191,21 @@ class InTime(Feature):
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
-        self.clock, groups = Traits(chart, entry), entry["groups"]
-        kinds = {"survival": Survival}
+        groups, kinds = entry["groups"], {"survival": Survival}
         self.groups = [(kinds.get(own["kind"], Traits)(chart, own), j, k) for own, j, k in groups]
-        self.orders = max(k for _, _, k in groups)
-        self.size = self.orders + sum(own.size * j * k for own, j, k in self.groups)
-        highest = max(self.orders, *(j for _, j, _ in groups))
-        self.basis = Polynomials(self.domain, 1, highest, [], plain=True)
+        self.clock = Clock(chart, entry | {"orders": max(k for _, _, k in groups)})
+        self.size = self.clock.size + sum(own.size * j * k for own, j, k in self.groups)
+        self.basis = Polynomials(self.domain, 1, max(j for _, j, _ in groups), [], plain=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        clock = chebyshev_table(2 * self.clock(x).T - 1, self.orders - 1)
+        clock = self.clock(x).T
         parts = [_times(chebyshev_table(own(x).T, j)[1:], clock[:k]) for own, j, k in self.groups]
-        return torch.cat([clock[:, 0], *parts]).T
+        return torch.cat([clock, *parts]).T
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """The clock has no diffusion, so L(a b) = a L b + b L a."""
-        s = self.clock.jet(x, generator)
-        clock, ticks = self._table(
-            FeatureJet(2 * s.value - 1, s.gradient, 2 * s.image), self.orders - 1, generator
-        )
-        values, images = [clock[:, 0]], [ticks[:, 0]]
+        clock, ticks = (part.T for part in self.clock.image(x, generator))
+        values, images = [clock], [ticks]
         for own, j, k in self.groups:
             table, image = (part[1:] for part in self._table(own.jet(x, generator), j, generator))
             values.append(_times(table, clock[:k]))
@@ -214,5 +219,5 @@ class InTime(Feature):
 
 
 def _times(table: Tensor, clock: Tensor) -> Tensor:
-    """From (j, features, N) and (k, 1, N) to (j * features * k, N)."""
-    return (table.flatten(0, 1)[:, None] * clock[:, 0]).flatten(0, 1)
+    """From (j, features, N) and (k, N) to (j * features * k, N)."""
+    return (table.flatten(0, 1)[:, None] * clock).flatten(0, 1)

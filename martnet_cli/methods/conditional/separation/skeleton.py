@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.structure.peaks import find_spots
 from martnet_cli.structure.scaling import Scales
 from martnet_cli.structure.separation import Axes
+from martnet_cli.structure.spots import find_spots
 
 NO_TAG = -1
 NEGLIGIBLE = 1e-11

@@ -22,9 +22,9 @@ from martnet_cli.methods.conditional.separation.skeleton import Skeleton
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
-from martnet_cli.structure.peaks import find_spots
 from martnet_cli.structure.scaling import Scales
 from martnet_cli.structure.separation import LARGEST_DIM, Axes
+from martnet_cli.structure.spots import find_spots
 
 MOST_ENTRIES = 600
 """Of all the matrices together. Each takes about 20,000 numbers to store, and to evaluate."""

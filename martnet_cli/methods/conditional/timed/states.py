@@ -7,8 +7,6 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
-from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.plan import TIME_STEPS
@@ -59,9 +57,9 @@ def timed_states(problem: Problem, paths: Paths, count: int, random: Random) -> 
     return time.at(x, left)
 
 
-def at_times(problem: Problem, points: BoundaryPoints, random: Random) -> BoundaryPoints:
-    left = draw_left(problem, len(points.x), random)
-    return boundary_with_time(points, problem.horizon.at(points.x, left)[:, -1])
+def draw_times(problem: Problem, count: int, random: Random) -> Tensor:
+    time = problem.horizon
+    return time.given - time.direction * draw_left(problem, count, random)
 
 
 def fresh_paths(problem: Problem, defect: Defect | None, count: int, random: Random) -> Paths:

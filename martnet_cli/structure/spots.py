@@ -1,0 +1,279 @@
+"""The search for peaks of a problem's data that are too narrow for random points to find."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import show_point
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.extremes import extremes
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.region import Region
+from martnet_cli.problem.interfaces import find_interfaces
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import boundary_survey, sample_count
+from martnet_cli.structure.timing import is_smooth_in_x
+
+NARROW = 0.03
+"""A peak counts if it is narrower than this share of the domain's size,"""
+UNSEEN = 10.0
+"""or if it stands this many times higher than the data vary among random points."""
+FAINT = 1e-4
+"""Below this share of that variation it never does."""
+MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
+RIM = 6
+"""A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
+MOMENTS = (0.37, 0.003, 0.03, 0.13, 0.63, 0.87, 0.997)
+"""The shares of the time at which formulas in t are searched."""
+DEVIATIONS = 4.0
+"""In `space` the search covers this many deviations of the paths, or of the state."""
+
+Data = Callable[[Tensor], Tensor]
+"""From points to a column for each quantity, which is not a number outside the domain."""
+
+
+@dataclass(frozen=True)
+class Spot:
+    """It falls to half within `width` of `x`: every way if it is `round`, else across a ridge. A
+    Gaussian that falls as fast has the `variance`. `size` is that of the region around it.
+
+    `face` is the face whose condition has it, if that is its `owner`.
+    """
+
+    x: Tensor
+    width: float
+    variance: float
+    size: float
+    round: bool
+    owner: Literal["equation", "boundary condition", "given end"]
+    face: Tensor | None = None
+    moves: bool = False
+
+    def __str__(self) -> str:
+        shape = "a peak" if not self.moves else "a moving peak"
+        return (
+            f"the {self.owner} has {shape} about {self.width:.1g} wide at x = {show_point(self.x)}"
+        )
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why Gaussians around one point cannot follow it, if they cannot."""
+        if self.moves:
+            return "it moves"
+        if self.face is not None:
+            return "it is on the boundary"
+        return None if self.round else "it is not round"
+
+    @property
+    def reach(self) -> float:
+        """Within this distance the error is measured on rings around it, and not along paths."""
+        return max(self.size / 10, 3 * self.width)
+
+    @property
+    def falloff(self) -> float:
+        """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d."""
+        return max(0, min(len(self.x) - 2, len(self.x) / 2))
+
+
+def find_spots(
+    problem: Problem, narrow: float = NARROW, region: Region | None = None
+) -> list[Spot]:
+    """A manufactured problem has no formula for its data, and is not searched."""
+    if problem.equation.manufactured or problem.dim > LARGEST_DIM:
+        return []
+    return _search(problem, narrow, region or _visited(problem))
+
+
+def inner_spots(problem: Problem) -> list[Spot]:
+    """Those that a model can have columns for."""
+    return [spot for spot in find_spots(problem) if spot.obstacle is None]
+
+
+def box_around(center: Tensor, deviation: Tensor) -> Region:
+    half = DEVIATIONS * deviation
+    return Region(Domain("bounded", Box(center - half, center + half), {"shape": "box"}))
+
+
+@lru_cache(maxsize=2)
+def _visited(problem: Problem) -> Region:
+    """With time in `space`, about as far as paths get from the region."""
+    if not problem.time or problem.domain.kind != "space":
+        return problem.region
+    wanted, length = problem.region.domain, problem.time.length
+    generator = problem.equation.generator(wanted.center[None])
+    carried = 0 * wanted.center if generator.drift is None else length * generator.drift[0] / 2
+    deviation = (length * generator.diffusion.diagonal()[0]).sqrt()
+    return box_around(
+        wanted.center + carried, deviation + (wanted.half + carried.abs()) / DEVIATIONS
+    )
+
+
+@lru_cache(maxsize=4)
+def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
+    search = _Search(problem, narrow, region)
+    if (time := problem.time) is None:
+        return search.of_equation_and_conditions()
+    formulas = [*problem.equation.formulas, *_conditions(problem)]
+    changes = any("t" in formula.inlined().names for formula in formulas)
+    moments = []
+    for share in MOMENTS if changes else MOMENTS[:1]:
+        with time.frozen(share * time.length):
+            moments.append(search.of_equation_and_conditions())
+    found = _over_time(moments)
+    if is_smooth_in_x(time.data.inlined()):  # its kinks and jumps are smoothed as they are
+        with time.frozen(0.0):
+            search.inside([time.data], search.given_end, "given end", found)
+    return found
+
+
+def _over_time(moments: list[list[Spot]]) -> list[Spot]:
+    """Each peak once. One has moved if it was not there at every moment that had any peak, while
+    another came in its place."""
+    found: list[Spot] = []
+    for spot in (spot for spots in moments for spot in spots):
+        if not any(_is_same(spot, known) for known in found):
+            found.append(spot)
+    most = max(map(len, moments))
+    if len(found) <= most:
+        return found
+    seen = [spots for spots in moments if spots]
+    still = [own for own in found if all(any(_is_same(own, s) for s in spots) for spots in seen)]
+    others = [own for own in found if not any(own is kept for kept in still)]
+    return [*still, replace(others[0], moves=True)]
+
+
+def _is_same(first: Spot, second: Spot) -> bool:
+    """A ridge may be met anywhere along it."""
+    if not (first.round or second.round):
+        return first.owner == second.owner
+    return bool((first.x - second.x).norm() < first.width / 10)
+
+
+def _conditions(problem: Problem) -> list[Formula]:
+    return [formula for entry in problem.boundary.entries for formula in entry.formulas]
+
+
+class _Search:
+    def __init__(self, problem: Problem, narrow: float, region: Region) -> None:
+        self.problem, self.narrow, self.region = problem, narrow, region
+        self.domain, self.size = problem.domain, region.domain.size
+
+    def of_equation_and_conditions(self) -> list[Spot]:
+        found: list[Spot] = []
+        self.inside(self.problem.equation.formulas, self._coefficients, "equation", found)
+        if not self.problem.is_eigen and self.problem.dim > 1:  # in 1-d a face is one point
+            self._on_boundary(found)
+        return found
+
+    def inside(
+        self,
+        formulas: list[Formula],
+        data: Data,
+        owner: Literal["equation", "given end"],
+        found: list[Spot],
+    ) -> None:
+        """Add the peaks that these formulas lead to."""
+        if not len(places := extremes(formulas, self.region)):
+            return
+        random = Random(self.problem.device, "spots")
+        usual = _variation(data(self.region.mixture(sample_count(self.problem, 4096), random)))
+        for x in self.region.nudged_inside(places):
+            if _is_new(x, found) and (spot := self._spot_at(x, None, data, usual)):
+                found.append(replace(spot, owner=owner))
+
+    def given_end(self, x: Tensor) -> Tensor:
+        values = self.problem.horizon.data.scalar(x)
+        return torch.where(self.domain.inside(x), values, torch.nan)[:, None]
+
+    def _on_boundary(self, found: list[Spot]) -> None:
+        problem, domain = self.problem, self.domain
+        if not len(places := extremes(_conditions(problem), self.region)):
+            return
+        usual = _variation(problem.boundary.at(boundary_survey(problem)).value[:, None])
+        points, _ = domain.touch(places, domain.gaps(places).abs().argmin(1))
+        for x, face in zip(points.x, points.face, strict=True):
+            data = partial(self._boundary_data, face=face)
+            if _is_new(x, found) and (spot := self._spot_at(x, face, data, usual)):
+                found.append(spot)
+
+    def _coefficients(self, x: Tensor) -> Tensor:
+        problem, equation = self.problem, self.problem.equation
+        at = equation.at(x)
+        diffusion, source = at.generator.diffusion.diagonal().mean(1).expand(len(x)), at.source
+        if find_interfaces(problem):  # an inclusion has features of its own
+            diffusion = torch.zeros_like(diffusion)
+        if equation.divisor:  # the source is then among the nonlinear terms
+            source = equation.integrand(at, self._usual_value().expand(len(x)), torch.zeros_like(x))
+        data = torch.stack([source, at.rate, diffusion, at.weight], 1) / at.pace[:, None]
+        return torch.where(self.domain.inside(x)[:, None], data, torch.nan)
+
+    def _usual_value(self) -> Tensor:
+        one = self.domain.center.new_ones(1)
+        if not self.domain.bounded:
+            return one
+        met = self.problem.boundary.at(boundary_survey(self.problem))
+        return torch.cat([met.value[met.fixed], one])[:1]
+
+    def _boundary_data(self, x: Tensor, face: Tensor) -> Tensor:
+        points, exposed = self.domain.touch(x, face.expand(len(x)))
+        return torch.where(exposed, self.problem.boundary.at(points).value, torch.nan)[:, None]
+
+    def _spot_at(self, x: Tensor, face: Tensor | None, data: Data, usual: Tensor) -> Spot | None:
+        """Each of the data's quantities varies by `usual` elsewhere."""
+        ways = _ways(self.problem, x, face)
+        radii = self.size * 2 ** -torch.arange(1, 24, 0.5, device=x.device).to(x)
+        moves = radii[:, None, None] * ways  # (rings, ways, d), from the outermost ring in
+        values = data(torch.cat([x + moves, x - moves]).flatten(0, 1))
+        values = values.view(2, *moves.shape[:2], -1)  # (sides, rings, ways, quantities)
+        drops = _drops(values)
+        random_ways = drops[:, -len(ways) // 2 :]
+        profiles = random_ways.nanmedian(1)[0].nan_to_num(0, 0, 0)  # (rings, quantities)
+        which = int((profiles.amax(0) / (usual + 1e-300)).argmax())
+        profile, largest = profiles[:, which], values[..., which].nan_to_num(0, 0, 0).abs().max()
+        height = profile.max()
+        if height <= FAINT * usual[which] or height < 1e-9 * largest:
+            return None
+        ring = int((profile >= height / 2).nonzero().max())
+        width = float(radii[ring])
+        if width > self.narrow * self.size and height < UNSEEN * usual[which]:
+            return None
+        at_rim = drops[max(0, ring - RIM), :, which].nan_to_num(torch.inf)
+        variance = -(width**2) / (2 * math.log1p(-min(float(profile[ring] / height), 0.9)))
+        owner: Literal["equation", "boundary condition"]
+        owner = "equation" if face is None else "boundary condition"
+        return Spot(x, width, variance, self.size, bool((at_rim > height / 4).all()), owner, face)
+
+
+def _is_new(x: Tensor, known: list[Spot]) -> bool:
+    return len(known) < MOST_SPOTS and all((x - own.x).norm() >= 2 * own.width for own in known)
+
+
+def _variation(values: Tensor) -> Tensor:
+    return (values - values.nanmedian(0)[0]).nan_to_num(0, 0, 0).abs().amax(0)
+
+
+def _ways(problem: Problem, x: Tensor, face: Tensor | None) -> Tensor:
+    """Directions to look in: along some axes and then at random, within any face."""
+    axes = torch.eye(problem.dim, device="cpu").to(x)[:DIRECTIONS]
+    ways = torch.cat([axes, Random(problem.device, "spot").directions(DIRECTIONS, problem.dim)])
+    if face is None:
+        return ways
+    normal = problem.domain.surface_normal(x[None], face[None])
+    ways = ways - (ways @ normal.T) * normal
+    return ways[ways.norm(dim=1) > 0.1]
+
+
+def _drops(values: Tensor) -> Tensor:
+    """(rings, ways, quantities): the fall from the peak, as far as it is found on both sides. So a
+    step is no peak. The innermost ring stands for the peak, which may be singular."""
+    peak = values[:, -1:].nanmedian(2, keepdim=True)[0].nanmean(0)
+    drops = peak - values
+    drops = torch.where(drops.isnan(), drops.flip(0), drops)  # one side may be outside
+    return drops.abs().amin(0) * (drops[0] * drops[1] > 0)

@@ -13,7 +13,11 @@ from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.cli.main import main
 from martnet_cli.methods.build import build_method
+from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
+from martnet_cli.methods.eigen.form import find_state, plan_modes
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.site import Site
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.supply import Supply
 
@@ -22,6 +26,7 @@ ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "martnet_cli"]
 BALL = {"shape": "ball", "center": 0, "radius": 1}
 BOX = {"shape": "box", "low": -1, "high": 1}
+NOTCHED = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
 TINY = [
     "network.widths=[8,4]", "network.degree=2", "network.cross_features=0", "sampler.paths=1000",
     "trainer.figures=false", "trainer.tolerance=0",
@@ -42,6 +47,16 @@ def problem(**changes):
     return Problem(spec(**changes), CPU)
 
 
+def of_kind(kind, operator="laplace(u)", **changes):
+    """A `steady` problem, one with `time` or one of `modes`, that has this operator."""
+    own = {
+        "steady": {"equation": f"{operator} = 1"},
+        "time": {"equation": f"dt(u) = {operator}", "time": {"end": 0.1}, "initial": "u = 1"},
+        "modes": {"equation": f"{operator} = -lam*u"},
+    }
+    return problem(**own[kind] | changes)
+
+
 def built_in(name, *overrides):
     return Problem(compose_job([f"problem={name}", *overrides]).problem, CPU)
 
@@ -53,6 +68,21 @@ def method(made, *overrides, team=None):
     Supply(built, Path(), None, resuming=False).attach()
     built.start()
     return built
+
+
+def planned(made, *overrides):
+    """The plan for a problem, without the method that would follow it."""
+    settings = compose_job(list(overrides), own_problem=True).settings
+    if made.is_eigen:
+        return plan_modes(made, settings, find_state(made, random())[0])
+    if made.time:
+        paths = fresh_paths(made, None, 64, random())
+        return Plan(Site(made, timed_states(made, paths, 512, random())), settings)
+    return Plan(Site(made), settings)
+
+
+def kinds_in(entries):
+    return " ".join(entry["kind"] for entry in entries)
 
 
 def summary_of(given, *overrides):

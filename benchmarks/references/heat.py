@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,16 @@ def times_until(end: float) -> Array:
     return np.linspace(0, end, TIMES + 1)[1:]
 
 
-def graded(*breaks: float, cells: int = 16, power: float = 2.5) -> Array:
+def graded(*breaks: float, cells: int = 48, power: float = 2.0) -> Array:
     """Mesh lines that crowd to each of the breaks."""
     s = np.linspace(0, 1, cells + 1)
     s = s**power / (s**power + (1 - s) ** power)
-    return np.unique([low + (high - low) * s for low, high in zip(breaks, breaks[1:], strict=False)])
+    return np.unique([low + (high - low) * s for low, high in pairwise(breaks)])
 
 
-def l_shape(cells: int = 24) -> Any:
+def l_shape(cells: int = 40) -> Any:
     """(-1, 1)^2 without its upper right quarter."""
-    lines = graded(-1, 0, 1, cells=cells)
+    lines = graded(-1, 0, 1, cells=cells, power=2.5)
     mesh = skfem.MeshTri.init_tensor(lines, lines)
     return mesh.remove_elements(mesh.elements_satisfying(lambda y: y.min(0) > 0))
 
@@ -69,8 +70,7 @@ class Plate:
             return splu((matrix + sparse.diags(1 - is_free)).tocsc())
 
         def stage(known: Array, t: float, dt: float) -> Array:
-            load = skfem.LinearForm(lambda v, w: self.source(w.x, t) * v).assemble(basis)
-            right = mass @ known + GAMMA * dt * load
+            right = mass @ (known + GAMMA * dt * self.source(basis.doflocs, t))
             right[fixed] = self.wall(basis.doflocs[:, fixed], t)
             return np.asarray(factors(dt).solve(right))
 
@@ -117,4 +117,4 @@ def flash(x: Array, t: float = 0.05) -> Array:
     )
     products = (kernels * np.sqrt(variance / spreads)).prod(2)
     heated = 1e6 * span / 4 * (weights * spreads[:, 0, 0]) @ products
-    return heated + np.exp(-np.pi**2 * t) * np.cos(np.pi * x / 2).prod(1)
+    return heated + np.exp(-(np.pi**2) * t) * np.cos(np.pi * x / 2).prod(1)

@@ -6,15 +6,14 @@ from typing import Any
 
 from torch import Tensor
 
-from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
-from martnet_cli.evaluation.spots import spot_error
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
 from martnet_cli.methods.common.error_field import Effort, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.networks.field import Field
@@ -84,19 +83,24 @@ def _with_time(
     problem: Problem, model: Field, effort: Effort, random: Random, uncertainty: float | None
 ) -> dict[str, Any]:
     """For the region at the far end. A point's `uncertainty` may be known."""
-    time, field = problem.horizon, error_field(problem, model, effort, random)
+    time, field = problem.horizon, error_field(problem, model, effort, random, inner_spots(problem))
     is_point = time.point is not None
     x = time.draw(1 if is_point else sample_count(problem, 1024), random)
     u = model.evaluate(time.at(x, time.length))
     size = _rms(u)
 
-    def measure() -> Estimate:
+    def along_paths() -> float:
         if not is_point:
-            return Estimate(field.measure().rms, size, float(u.std()))
+            return field.measure().rms
         if uncertainty is not None:
-            return Estimate(uncertainty, size, size)
+            return uncertainty
         found = at_point(field)
-        return Estimate(abs(found.error) + found.uncertainty, size, size)
+        return abs(found.error) + found.uncertainty
+
+    def measure() -> Estimate:
+        error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
+        spread = size if is_point else float(u.std())
+        return Estimate(math.hypot(error, at_spots), size, spread, warnings)
 
     entries: dict[str, Any]
     if model.domain.spec["only_far"]:
@@ -130,16 +134,15 @@ def _of_density(
 
 def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[str]]:
     """The RMS error from the worst spot, and warnings for the first that are not followed."""
-    most, warnings = 0.0, []
+    most, warnings, time = 0.0, [], defect.problem.time
     for spot in find_spots(defect.problem):
-        local, added = spot_error(defect, spot, random)
-        most = max(most, added)
-        if local > POOR * max(size, float(defect.model.evaluate(spot.x[None]).abs())):
+        found, x = spot_error(defect, spot, random), spot.x[None]
+        most = max(most, found.rms)
+        there = defect.model.evaluate(time.at(x, time.length) if time else x)
+        if found.local > POOR * max(size, float(there.abs())):
             warnings.append(
-                f"The {'equation' if spot.face is None else 'boundary condition'} has a peak about "
-                f"{spot.width:.1g} wide at x = {show_point(spot.x)}, which the answer does not "
-                f"follow. It is off by roughly {local:.1g} there. Widen the peak, or subtract its "
-                "own solution from u."
+                f"T{str(spot)[1:]}, which the answer does not follow. It is off by roughly "
+                f"{found.local:.1g} there. Widen the peak, or subtract its own solution from u."
             )
     return most, warnings[:3]
 

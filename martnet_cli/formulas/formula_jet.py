@@ -19,8 +19,9 @@ from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
 from martnet_cli.formulas.syntax import Node, name
 
-_ENTRYWISE = {*ELEMENTWISE, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
-_OF_TIME = ("<", ">", "<=", ">=", "min", "max")
+_TESTS = ("<", ">", "<=", ">=")
+_ENTRYWISE = {*ELEMENTWISE, *_TESTS, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
+_OF_TIME = ("min", "max")
 _LINEAR = ("sum", "mean", "index", "dot", "@")
 _Partials = tuple[Tensor, dict[int, Tensor | float], dict[tuple[int, int], Tensor | float]]
 """A value, its slopes by the arguments that vary, and those of its bends that are not zero."""

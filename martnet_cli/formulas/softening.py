@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
+from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.levels import ORDERS
 from martnet_cli.formulas.syntax import Node, difference, number, parse, product, total
 
@@ -15,6 +16,11 @@ _ABS = parse(f"a*erf(a/(w*{2**0.5})) + w*{(2 / math.pi) ** 0.5}*exp(-(a/w)^2/2)"
 _STEP = parse(f"(1 + erf(a/(w*{2**0.5})))/2", "")
 TEMPERATURE = 1 / (math.sqrt(math.pi) * math.log(2))
 """Over each entry's deviation. It makes the mean of the larger of two equal entries right."""
+SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
+
+
+def is_smooth_in_x(tree: Node) -> bool:
+    return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
 
 
 def softened(tree: Node, width: Callable[[Node], Node | None], parts: list[Node]) -> Node:

@@ -80,6 +80,10 @@ def number(value: float) -> Node:
     return Node("number", value=value)
 
 
+def vector(values: list[float]) -> Node:
+    return Node("list", tuple(map(number, values)))
+
+
 def total(terms: list[Node]) -> Node:
     return Node("+", tuple(terms)) if terms else number(0.0)
 

@@ -14,20 +14,20 @@ from torch import Tensor
 
 from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.corners import NEAR, Vertex, vertices
+from martnet_cli.geometry.corners import Vertex, vertices
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
-from martnet_cli.networks.features.corners import Corner, Tip, Wedge
+from martnet_cli.networks.features.corners import Corner, Wedge
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.walls import Walls
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.problem.traits import boundary_survey
 from martnet_cli.structure.approach import Focus, along_to, toward
+from martnet_cli.structure.rim import find_rim
 from martnet_cli.structure.structure import Structure, counted
 
 MOST_CORNERS = 8
 SMOOTH = 0.05
 """A corner needs nothing if its power is within this of 1, or is as near to 2 or above."""
-WEDGE_DEGREE = 24
+WEDGE_DEGREE, FAR = 24, 1e6
 NEAREST = 1e-3
 """Walkers are drawn to within this share of the domain's size of a corner."""
 
@@ -36,8 +36,8 @@ NEAREST = 1e-3
 class Singular:
     vertex: Vertex
     power: float
-    is_fixed: bool
-    """Whether either side has a Dirichlet condition."""
+    fixed_sides: int
+    """How many of its two sides have a Dirichlet condition."""
 
 
 class Corners(Structure):
@@ -52,8 +52,14 @@ class Corners(Structure):
             first, second = problem.boundary.absorbs(vertex.sides).tolist()
             power = round(math.pi / vertex.angle / (1 + (first != second)), 12)
             if abs(power - 1) > SMOOTH and power < 2 - SMOOTH:
-                found.append(Singular(vertex, power, first or second))
+                found.append(Singular(vertex, power, first + second))
         return sorted(found, key=lambda own: own.power)
+
+    @cached_property
+    def rim(self) -> Entry | None:
+        """In an eigenproblem, a factor that holds all the walls and these corners exactly."""
+        held = [own.vertex for own in self._sharp() if own.fixed_sides == 2]
+        return find_rim(self.problem, held) if self.site.kind == "modes" else None
 
     def finding(self) -> str | None:
         if not self.found:
@@ -65,30 +71,29 @@ class Corners(Structure):
         )
 
     def left_out(self) -> list[str]:
-        rest = len(self.found[MOST_CORNERS:])
-        return [f"{counted(rest, 'corner')} beyond the sharpest {MOST_CORNERS}"] if rest else []
+        rest, rough = len(self.found[MOST_CORNERS:]), len(self._sharp()) - len(self._wedged())
+        parts = [f"{counted(rest, 'corner')} beyond the sharpest {MOST_CORNERS}"] if rest else []
+        if rough:
+            parts.append(
+                f"all but the polar coordinates of {counted(rough, 'corner')} (the factor that "
+                "vanishes on the walls has another shape there)"
+            )
+        return parts
 
     def features(self) -> list[Entry]:
-        """Those at which the gradient is unbounded share the columns."""
-        corners, domain = self.found[:MOST_CORNERS], self.problem.domain
-        degree = min(
-            WEDGE_DEGREE, math.isqrt(2 * self.site.columns // max(len(self._sharp()), 1)) - 2
-        )
-        x = torch.cat([self.site.x, boundary_survey(self.problem).x])
-        entries = []
-        for own in corners:
-            pole = _pole(domain, own.vertex)
-            place = {"center": own.vertex.x.tolist(), "pole": pole.tolist(), "power": own.power}
-            entries += Corner.pair(place)
-            if own.power < 1:
-                entries.append(Wedge.of(place, x, degree))
-            if self.site.kind == "modes" and own.is_fixed:
-                entries.append(Tip.of(place, own.power - self._bump_power(own.vertex)))
+        """Those with wedges share the columns."""
+        domain, wedged, entries = self.problem.domain, self._wedged(), []
+        for own in self.found[:MOST_CORNERS]:
+            entries += Corner.pair(_place(own, _pole(domain, own.vertex)))
+        x = torch.cat([self.site.x, boundary_survey(self.problem).x]) if wedged else self.site.x
+        for own in wedged:
+            degree = min(WEDGE_DEGREE, math.isqrt(2 * self.site.columns // len(wedged)) - 2)
+            entries.append(Wedge.of(_place(own, _far_pole(domain, own.vertex)), x, degree))
         return entries
 
     def foci(self) -> list[Focus]:
         size = self.problem.domain.size
-        return [Focus(own.vertex.x, NEAREST * size, size) for own in self._sharp()]
+        return [Focus(own.vertex.x, NEAREST * size, size) for own in self._wedged()]
 
     def solve_states(self, model: Model, x: Tensor, random: Random) -> Tensor:
         return toward(self._clearance, model.domain, x, random)
@@ -99,19 +104,50 @@ class Corners(Structure):
         return along_to(self._clearance, model.domain, points, random)
 
     def _sharp(self) -> list[Singular]:
+        """Those at which the gradient is unbounded."""
         return [own for own in self.found[:MOST_CORNERS] if own.power < 1]
+
+    def _wedged(self) -> list[Singular]:
+        """An eigenfunction is a factor times the exponential of a series. If the factor vanishes at
+        a corner in the wrong way, the residual there has no finite mean square to be lessened."""
+        if self.site.kind != "modes":
+            return self._sharp()
+        exact = (0, 2) if self.rim else (0,)
+        return [own for own in self._sharp() if own.fixed_sides in exact]
 
     def _clearance(self, x: Tensor) -> Tensor:
         centers = torch.stack([own.vertex.x for own in self._sharp()])
         return (x[:, None, :2] - centers).norm(dim=2).amin(1) / self.problem.domain.size
 
-    def _bump_power(self, vertex: Vertex) -> int:
-        """Of r, at which the product of the gaps to the Dirichlet faces vanishes there."""
-        domain, faces = self.problem.domain, faces_by_condition(self.problem)
-        inward = -vertex.x.new_tensor([math.cos(vertex.outward), math.sin(vertex.outward)])
-        x = vertex.x + NEAR * domain.size * torch.stack([inward, 2 * inward])
-        near, further = Walls(domain, faces.fixed, faces.free).gaps(x).prod(1).tolist()
-        return round(math.log2(further / near))
+
+class CornerRim(Structure):
+    """It takes the place of the walls' own factor."""
+
+    name = "corners' rim"
+
+    @cached_property
+    def entry(self) -> Entry | None:
+        return Corners(self.site).rim
+
+    def finding(self) -> str | None:
+        return "the domain lies within the wedge of each re-entrant corner" if self.entry else None
+
+    def features(self) -> list[Entry]:
+        return [self.entry] if self.entry else []
+
+
+def _place(corner: Singular, pole: Tensor) -> Entry:
+    return {"center": corner.vertex.x.tolist(), "pole": pole.tolist(), "power": corner.power}
+
+
+def _far_pole(domain: Domain, vertex: Vertex) -> Tensor:
+    """As good as infinitely far, if the way there is clear of the domain. The polar coordinates
+    are then the plain ones, in which a solution's series is shortest."""
+    way = domain.size * vertex.x.new_tensor([math.cos(vertex.outward), math.sin(vertex.outward)])
+    lengths = torch.linspace(0.01, 4, 400, device="cpu").to(way)[:, None]
+    if domain.glued or domain.inside(vertex.x + lengths * way).any():
+        return _pole(domain, vertex)
+    return vertex.x + FAR * way
 
 
 def _pole(domain: Domain, vertex: Vertex) -> Tensor:

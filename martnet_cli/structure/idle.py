@@ -35,11 +35,13 @@ class Idle(Structure):
         return self.problem.equation.idle or tuple(idle_axes(self.problem))
 
     def finding(self) -> str | None:
-        names = ", ".join(f"x[{axis}]" for axis in self.axes)
-        return f"u does not depend on {names}" if names else None
+        return f"the data do not depend on {self._names()}" if self.axes else None
 
     def note(self, model: Model) -> str:
-        return f"{self.finding()}."
+        return f"u does not depend on {self._names()}."
+
+    def _names(self) -> str:
+        return ", ".join(f"x[{axis}]" for axis in self.axes)
 
 
 def idle_axes(problem: Problem) -> list[int]:
@@ -86,6 +88,7 @@ def _inner(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """The data and the cuts, (N, m), and each coordinate's drift and diffusion, (N, d, 2)."""
     at, equation = problem.equation.at(x), problem.equation
     values = [equation.integrand(at, torch.full_like(at.rate, u), None) for u in (0.3, 1.7)]
+    values += [problem.time.data.scalar(x)] if problem.time else []
     cuts = problem.domain.gaps(x)[:, 2 * problem.dim :]
     drift = torch.zeros_like(x) if at.generator.drift is None else at.generator.drift
     mixed = at.generator.diffusion.times(1 + Random(x.device, "mixed").uniform(1, problem.dim))

@@ -4,6 +4,7 @@ In high dimension a head solve cannot afford the products of all coordinates. Bu
 and two-body terms couple few of the pairs, and mixed second differences of the data show which.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -20,6 +21,7 @@ ALL_PAIRS_DIM = 300
 """Trying every pair evaluates the data about d^2 times. Beyond this, a few coordinates are tried
 against all the others, and the distances between the numbers of those that couple are tried all
 along. That finds chains and lattices."""
+CHEAP_DIM = 100
 ROWS, MOST_OFFSETS = 5, 4
 PROBES, STEP = 4, 1e-4
 CLEAR, DOUBTFUL = 100.0, 10.0
@@ -39,7 +41,9 @@ class CoupledPairs(Structure):
     found_late = True
 
     def finding(self) -> str | None:
-        count = len(coupled_pairs(self.problem)[0]) if self.problem.dim > 2 else 0
+        """Where it could not be followed, it is sought only while that is cheap."""
+        most = math.inf if self.site.kind == "steady" else CHEAP_DIM
+        count = len(coupled_pairs(self.problem)[0]) if 2 < self.problem.dim <= most else 0
         return f"the data couple {counted(count, 'pair')} of coordinates" if count else None
 
 
@@ -95,10 +99,14 @@ def add_pairs(problem: Problem, network: Network, budget: int) -> bool:
 
 
 def _data(problem: Problem) -> list[tuple[Data, Tensor]]:
-    """The source and the boundary data."""
+    """The source, the boundary data and any given end. An eigenproblem has its potential."""
     equation, random = problem.equation, Random(problem.device, "pairs")
     inside = problem.region.uniform(PROBES, random)
+    if problem.is_eigen:
+        return [(lambda x, _: equation.at(x).rate, inside)]
     found: list[tuple[Data, Tensor]] = [(lambda x, _: equation.at(x).source, inside)]
+    if time := problem.time:
+        found.append((lambda x, _: time.data.scalar(x), inside))
     if problem.domain.bounded:
         edge = problem.region.surface.sample(PROBES, random, balance=0.5)
 

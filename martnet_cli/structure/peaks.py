@@ -11,12 +11,9 @@ from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.puff import Puff
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.cusps import RootedDistances
-from martnet_cli.structure.spots import NARROW, Spot, box_around, find_spots
+from martnet_cli.structure.spots import NARROW, Spot, box_around, find_spots, widest
 from martnet_cli.structure.structure import Structure, Weighted
 
-BROAD, BROAD_DIM = 0.15, 3
-"""Up to this dimension a peak of this share of the domain's size gets columns too: polynomials
-barely hold it."""
 INNERMOST = 0.1
 """Its points come to within this share of its width."""
 STEADY_ORDERS, CHANGING_ORDERS = 3, 12
@@ -35,8 +32,7 @@ class Peaks(Structure):
     @cached_property
     def spots(self) -> list[Spot]:
         """Those that get columns."""
-        found = self._find(BROAD) if self.problem.dim <= BROAD_DIM else self.narrow
-        return [spot for spot in found if spot.obstacle is None]
+        return [spot for spot in self._find(widest(self.problem)) if spot.obstacle is None]
 
     def finding(self) -> str | None:
         return "; ".join(map(str, self.spots)) or None

@@ -11,7 +11,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
-from martnet_cli.structure.corners import Corners
+from martnet_cli.structure.corners import CornerRim, Corners
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
 from martnet_cli.structure.given_end import GivenEnd
 from martnet_cli.structure.idle import Idle
@@ -91,6 +91,11 @@ PLAN = (
         gives_way_to=(Symmetry, DistancesAlone),
     ),
     Row(Corners, steady=_CORNERS, time=_CORNERS, modes=_CORNERS),
+    Row(
+        CornerRim,
+        modes=Cell("a factor of the model vanishes on the walls, and as u does at the corners"),
+        needs=(Corners,),
+    ),
     Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
     Row(GivenEnd, time=Cell("the model starts from it, smoothed as the diffusion smooths it")),
     Row(
@@ -98,6 +103,7 @@ PLAN = (
         steady=Cell("gates and inputs hold what is sharp there", (_GATES,)),
         time=Cell("gates hold the layers that grow from them"),
         modes=Cell("a factor of the model vanishes on them"),
+        gives_way_to=(CornerRim,),
     ),
     Row(Jumps, steady=_JUMPS, time=_JUMPS),
     Row(Peaks, steady=_PEAKS, time=_PEAKS, modes=_PEAKS),
@@ -229,10 +235,10 @@ class Plan:
 
     def notes(self, model: Model) -> list[str]:
         """For a run's summary: each structure's own note, and what was found and not followed."""
-        notes, missed = [], []
+        notes, unused, missed = [], [], []
         for made, own in self._structures.items():
             if self._cells[made] is EMPTY and (finding := own.finding()):
-                missed.append(f"{finding} (not followed {_KINDS[self.site.kind]})")
+                unused.append(finding)
             if is_wanted(made, self.site.problem, self.settings):
                 missed += own.left_out()
             if not self.followed(made):
@@ -241,6 +247,8 @@ class Plan:
                 missed.append(f"{own.finding()} (this run began without the features for that)")
             elif note := own.note(model):
                 notes.append(note)
+        if unused:
+            notes.append(f"Found, but not used {_KINDS[self.site.kind]}: {'; '.join(unused)}.")
         if missed:
             notes.append(f"Found, and left to the network: {'; '.join(missed)}.")
         return notes

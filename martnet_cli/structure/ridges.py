@@ -48,10 +48,7 @@ class Symmetry(Structure):
         return symmetry_axes(self.problem)
 
     def finding(self) -> str | None:
-        if self.axes is None:
-            return None
-        along = f" and {counted(len(self.axes), 'direction')}" if len(self.axes) else ""
-        return f"u depends only on the radius{along}"
+        return None if self.axes is None else f"the data depend only on {self._numbers()}"
 
     def features(self) -> list[Entry]:
         """The reach is the whole radius, unless the data change too often along it."""
@@ -83,13 +80,17 @@ class Symmetry(Structure):
         return turned[same[torch.arange(len(x), device=x.device) % len(same)]]
 
     def note(self, model: Model) -> str:
-        ridges, note = _ridges_of(model), f"By symmetry, {self.finding()}."
+        ridges, note = _ridges_of(model), f"By symmetry, u depends only on {self._numbers()}."
         if ridges.reach < 1:
             note += (
                 f" The answer holds up to {ridges.reach * ridges.radius:.2g} from the centre along "
                 "each, which is all but a few billionths of the ball."
             )
         return note
+
+    def _numbers(self) -> str:
+        count = 0 if self.axes is None else len(self.axes)
+        return f"the radius and {counted(count, 'direction')}" if count else "the radius"
 
 
 def _ridges_of(model: Model) -> Ridges:
@@ -124,7 +125,8 @@ def _gradients(problem: Problem, edge: BoundaryPoints, random: Random) -> Iterat
         normal = problem.domain.surface_normal(x, edge.face)
         data = [problem.boundary.at(BoundaryPoints(x, normal, edge.face)).value]
         conditions = [own for entry in problem.boundary.entries for own in entry.formulas]
-        for formula in (*problem.equation.formulas, *conditions):
+        given = [problem.time.data] if problem.time else []
+        for formula in (*problem.equation.formulas, *conditions, *given):
             data += _reductions(formula, x, normal)
         found = [gradient_of(own * random.normal(*own.shape), x) for own in data]
     yield from found
@@ -175,6 +177,7 @@ def _is_symmetric(problem: Problem, axes: Tensor, random: Random) -> bool:
     def data(x: Tensor, edge: BoundaryPoints, slope: Tensor) -> list[Tensor]:
         at, met = equation.at(x), problem.boundary.at(edge)
         found = [equation.integrand(at, torch.full_like(at.rate, u), slope) for u in (0.3, 1.7)]
+        found += [at.weight, *([problem.time.data.scalar(x)] if problem.time else [])]
         drift = at.generator.transport(slope) + 0 * at.rate
         spread = at.generator.diffusion.along(slope)
         return [*found, drift, spread, met.fixed.double(), met.rate, met.value]

@@ -1,5 +1,6 @@
 """Recognising an operator that is a sum of operators in one coordinate each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
+from martnet_cli.structure.spots import Spot
 from martnet_cli.structure.structure import Structure
 
 LARGEST_DIM = 300
@@ -35,6 +37,7 @@ class Axes:
     half: Tensor
     fixed: Tensor
     rate: Tensor
+    spots: Sequence[Spot] = ()
 
     @staticmethod
     def of(problem: Problem, center: Tensor, half: Tensor) -> "Axes | None":
@@ -68,6 +71,11 @@ class Axes:
         # The rate at the centre is shared out among the axes.
         shared = (1 - 1 / len(self.half)) * at.rate[0] if len(self.half) > 1 else 0
         return torch.stack([a, b, at.rate[1:] - shared, at.weight[1:]])
+
+    def peaks(self, axis: int) -> list[tuple[float, float]]:
+        """For a mesh along the axis: the z of each spot, and the length of an interval there."""
+        center, half = float(self.center[axis]), float(self.half[axis])
+        return [((float(own.x[axis]) - center) / half, own.width / half / 4) for own in self.spots]
 
     def ends(self, axis: int) -> Tensor:
         """The factors of v and v' in the condition at the low end, and at the high one."""

@@ -14,7 +14,7 @@ from martnet_cli.structure.timing import Timing
 
 Kind = Literal["steady", "time", "modes"]
 """Eigenproblems and densities are both `modes`."""
-COLUMNS: dict[Kind, int] = {"steady": 2000, "time": 230, "modes": 600}
+COLUMNS: dict[Kind, int] = {"steady": 2000, "time": 110, "modes": 600}
 """The most that one structure adds to the head, so that a solve takes seconds. With time each is
 multiplied by the clock's polynomials, and an eigenproblem takes many solves."""
 

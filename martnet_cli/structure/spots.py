@@ -13,13 +13,13 @@ from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
-from martnet_cli.structure.timing import is_smooth_in_x
 
 NARROW = 0.03
 """A peak counts if it is narrower than this share of the domain's size,"""
@@ -27,6 +27,9 @@ UNSEEN = 10.0
 """or if it stands this many times higher than the data vary among random points."""
 FAINT = 1e-4
 """Below this share of that variation it never does."""
+BROAD, BROAD_DIM = 0.15, 3
+"""Up to this dimension a peak of this share of the domain's size is followed too: polynomials
+barely hold it."""
 MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
 RIM = 6
 """A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
@@ -44,7 +47,8 @@ class Spot:
     """It falls to half within `width` of `x`: every way if it is `round`, else across a ridge. A
     Gaussian that falls as fast has the `variance`. `size` is that of the region around it.
 
-    `face` is the face whose condition has it, if that is its `owner`.
+    `face` is the face whose condition has it, if that is its `owner`. With time it was found
+    when so much was `left`.
     """
 
     x: Tensor
@@ -55,12 +59,11 @@ class Spot:
     owner: Literal["equation", "boundary condition", "given end"]
     face: Tensor | None = None
     moves: bool = False
+    left: float = 0.0
 
     def __str__(self) -> str:
-        shape = "a peak" if not self.moves else "a moving peak"
-        return (
-            f"the {self.owner} has {shape} about {self.width:.1g} wide at x = {show_point(self.x)}"
-        )
+        place = show_point(self.x)
+        return f"the {self.owner} has a peak about {self.width:.1g} wide at x = {place}"
 
     @property
     def obstacle(self) -> str | None:
@@ -89,6 +92,11 @@ def find_spots(
     if problem.equation.manufactured or problem.dim > LARGEST_DIM:
         return []
     return _search(problem, narrow, region or _visited(problem))
+
+
+def widest(problem: Problem) -> float:
+    """Of the peaks that a model follows, over the domain's size."""
+    return BROAD if problem.dim <= BROAD_DIM else NARROW
 
 
 def inner_spots(problem: Problem) -> list[Spot]:
@@ -124,8 +132,8 @@ def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
     changes = any("t" in formula.inlined().names for formula in formulas)
     moments = []
     for share in MOMENTS if changes else MOMENTS[:1]:
-        with time.frozen(share * time.length):
-            moments.append(search.of_equation_and_conditions())
+        with time.frozen(left := share * time.length):
+            moments.append([replace(own, left=left) for own in search.of_equation_and_conditions()])
     found = _over_time(moments)
     if is_smooth_in_x(time.data.inlined()):  # its kinks and jumps are smoothed as they are
         with time.frozen(0.0):

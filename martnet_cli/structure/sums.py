@@ -6,12 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.syntax import Node, number, parse
+from martnet_cli.formulas.softening import is_smooth_in_x
+from martnet_cli.formulas.syntax import Node, number, parse, vector
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.timed import Traits
 from martnet_cli.structure.structure import Structure, counted
-from martnet_cli.structure.timing import is_smooth_in_x
 
 REDUCTIONS = ("sum", "mean", "prod", "norm", "dot", "@", "logsumexp")
 MOST_SCALARS, MOST_ENTRIES = 5, 32
@@ -60,7 +60,7 @@ class Sums(Structure):
             if reduces and timing.can_store(node) and is_smooth_in_x(node):
                 found.append(timing.tree("sum(v^2)", v=node.args[0]) if node.op == "norm" else node)
         for ball in (shape for shape in problem.domain.primitives if isinstance(shape, Ball)):
-            center = Node("list", tuple(map(number, ball.center.tolist())))
+            center = vector(ball.center.tolist())
             found.append(timing.tree("sum((x - c)^2)", c=center))
         return found
 

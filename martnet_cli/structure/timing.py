@@ -12,9 +12,8 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.formula_jet import FormulaJets
-from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.softening import softened as soften
-from martnet_cli.formulas.syntax import Node, number, parse, product
+from martnet_cli.formulas.syntax import Node, number, parse, product, total, vector
 from martnet_cli.geometry.corners import vertices
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.networks.features.feature import Entry, Feature
@@ -23,17 +22,16 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.structure.spots import Spot, find_spots, widest
 
-SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
 LIFETIMES = 4.0
 """Past this many of a path's lifetimes a solution changes slowly, and so does the model's clock."""
 QUICKEST = 1e-3
 """The clock follows the logarithm of the time that is left down to this share of it."""
 MISMATCH = 1e-6
-
-
-def is_smooth_in_x(tree: Node) -> bool:
-    return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
+CONFINED, WIDTHS_AWAY, FURTHEST = 1e-3, 8.0, 100.0
+"""A term is a peak's own if it has fallen to this share so many of the peak's widths away, and
+stays there up to this many times as far."""
 
 
 class Timing:
@@ -50,11 +48,19 @@ class Timing:
         self.kinks: list[Node] = []
         self.start = self.softened(self.data, 1.0, self.kinks)
         self._check_start()
+        for spot in find_spots(problem, widest(problem)):
+            if spot.owner == "given end" and spot.round and not problem.domain.periodic.any():
+                self.start = self._spread(self.start, spot)
 
     @cached_property
     def share(self) -> Node:
         """Of the time, that is left."""
         return Node("/", (self.left, number(self.time.length)))
+
+    @cached_property
+    def levelled(self) -> Node:
+        """The time for which a layer has grown. It levels off once paths have mostly left."""
+        return self.tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)
 
     @cached_property
     def clock(self) -> Node:
@@ -124,6 +130,25 @@ class Timing:
             return product(number(multiple * speed), Node("sqrt", (self.left,)))
 
         return soften(tree, width, parts)
+
+    def _spread(self, tree: Node, spot: Spot) -> Node:
+        """The terms that are the peak alone widen as a Gaussian of its variance would, and keep
+        their mass: g(c + (x + drift T - c)/w)/prod(w), with w^2 = 1 + diag(A) T/variance."""
+        if tree.op == "+":
+            return total([self._spread(term, spot) for term in tree.args])
+        random = Random(self.y.device, "confined")
+        away = WIDTHS_AWAY * spot.width * FURTHEST ** random.uniform(256, 1)
+        x = torch.cat([spot.x[None], spot.x + away * random.directions(256, len(spot.x))])
+        sizes = self.jets(tree).values(self.time.at(x, 0.0)).abs()[:, 0]
+        if not sizes[1:].max() < CONFINED * sizes[0]:
+            return tree
+        at_peak = self.problem.equation.generator(spot.x[None])
+        drift = 0 * spot.x if at_peak.drift is None else at_peak.drift[0]
+        vectors = {"c": spot.x, "b": drift, "a": at_peak.diffusion.diagonal()[0] / spot.variance}
+        parts = {key: vector(own.expand_as(spot.x).tolist()) for key, own in vectors.items()}
+        widths = self.tree("sqrt(1 + a*T)", T=self.left, **parts)
+        place = self.tree("c + (x + b*T - c)/w", T=self.left, w=widths, **parts)
+        return self.tree("g*exp(-sum(log(w)))", g=tree.with_names({"x": place}), w=widths)
 
     def _given_data(self) -> Node:
         tree = self.time.data.inlined()

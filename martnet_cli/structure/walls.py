@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.box import Box
 from martnet_cli.networks.features.bump import Bump
@@ -17,10 +18,11 @@ from martnet_cli.networks.features.layers import Layers
 from martnet_cli.networks.features.timed import Survival, Traits
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, drift_dominates, exit_time, layer_time
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.edges import Edges
 from martnet_cli.structure.structure import Structure, counted
-from martnet_cli.structure.timing import Timing, is_smooth_in_x
+from martnet_cli.structure.timing import Timing
 
 WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
 """The gates' times start at this many of the problem's, and fall by this ratio."""
@@ -32,6 +34,8 @@ DEPTHS_DIM = 24
 """The widths of `Depths`, over how far paths get. Its cost grows as d^2, so it has a largest d."""
 MULTIPLES = [0.2, 0.5, 1.0, 2.5]
 """With time the gates' times are these multiples of the time that is left."""
+MOST_SLOWER = 4
+"""Further ones, for materials that are slower than the fastest."""
 WALL_REACH = 0.1
 """In the layers of a drift, weights fall within this share of the inradius of a wall."""
 
@@ -71,16 +75,29 @@ class WallLayers(Structure):
         if self.site.kind == "modes":
             return [Bump.of(self.fixed, self.walls.other_faces)]
         if self.site.kind == "time":
-            return [self.survival(MULTIPLES)]
+            return [self.survival(self._multiples())]
         return self._layers() if self.cause else self._depths(self.site.scales.time)
 
     def survival(self, multiples: list[float]) -> Entry:
-        """The gates of a problem with time. Their time levels off once paths have mostly left."""
-        timing = self.site.timing
-        x = self.problem.region.mixture(512, Random(self.problem.device, "walls"))
-        speeds = self.walls.speeds(x, self.problem.equation.generator(x))
-        time = timing.tree(f"v/sqrt(1 + (v/{timing.slow!r})^2)", v=timing.left)
-        return Survival.of(self.walls, timing.entry(Traits, [time]), multiples, speeds)
+        """The gates of a problem with time. Of several materials they go by the fastest."""
+        problem, timing = self.problem, self.site.timing
+        x = problem.region.mixture(512, Random(problem.device, "walls"))
+        at = x
+        if find_interfaces(problem):
+            at = self.site.x[self._diffusivities().argmax()].expand_as(x)
+        speeds = self.walls.speeds(x, problem.equation.generator(at))
+        return Survival.of(self.walls, timing.entry(Traits, [timing.levelled]), multiples, speeds)
+
+    def _diffusivities(self) -> Tensor:
+        return self.site.generator.diffusion.diagonal().mean(1)
+
+    def _multiples(self) -> list[float]:
+        """Slower materials have thinner layers."""
+        if not find_interfaces(self.problem):
+            return MULTIPLES
+        contrast = float(self._diffusivities().max() / self._diffusivities().min())
+        count = min(MOST_SLOWER, math.ceil(math.log(contrast, RATIO)))
+        return [MULTIPLES[0] / contrast ** (k / count) for k in range(count, 0, -1)] + MULTIPLES
 
     def weight(self, x: Tensor) -> Tensor | float:
         """Paths soon leave the layers of a drift that dominates."""

@@ -13,7 +13,6 @@ from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.eigen.local_energy import local_energy
 from martnet_cli.networks.build import build_model
 from martnet_cli.reporting.export import export_model
-from martnet_cli.structure.cusps import find_distances
 from tests.helpers import built_in, martnet, method, problem, random, shaken, spec, summary_of
 
 QUICK = ["method.walkers=1024", "trainer.steps=0", "network.widths=[8,4]"]
@@ -29,26 +28,6 @@ def assert_honest(summary, expected, within):
     assert summary["converged"]
     error = abs(summary["eigenvalues"][0] - expected)
     assert error < within and error < summary["eigenvalue_uncertainties"][0] + 1e-7
-
-
-@pytest.mark.parametrize(
-    ("potential", "slopes"),
-    [
-        ("-3/norm(x - a)", [-3]),
-        ("-3/sqrt((x[0] - 1)^2 + x[1]^2 + (x[2] + 2)^2)", [-3]),
-        ("-6*dot(2*(x - a), 2*(x - a))^-0.5", [-1.5]),
-        ("-exp(-r)/r - 1/r^1", [-2]),
-        ("-sum([1, 2]/sqrt(sum(([[0, 0, 1], [0, 0, -1]] - x)^2, 1)))", [-1, -2]),
-        ("-1/sqrt(dot(x, x) + 0.1)", [0]),
-        ("1/r^2 + r", [0]),
-        ("sqrt(1 + sum(x^4))", []),
-    ],
-)
-def test_distances_and_their_cusps_are_found_however_spelled(potential, slopes):
-    made = problem(**well(3, potential, parameters={"a": [1, 0, -2], "r": "norm(x - a)"}))
-    x = random().normal(256, 3)
-    found = [own.cusp(made, x) for own in find_distances(made, x)[0]]
-    assert found == pytest.approx(slopes, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["helium6d", "hydrogen_molecule6d"])

@@ -1,4 +1,4 @@
-"""Gates: where they are found, their jets against autograd, and that they can be stored."""
+"""Models with features: their images against autograd, and that they can be stored."""
 
 import json
 
@@ -11,10 +11,9 @@ from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.reporting.export import export_model
-from tests.helpers import BOX, TINY, built_in, method, problem, random, shaken
+from tests.helpers import BOX, NOTCHED, TINY, built_in, method, problem, random, shaken
 
 HOLED = {"shape": "difference", "of": [BOX, {"shape": "ball", "center": 0.2, "radius": 0.3}]}
-NOTCHED = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
 CAN = {"shape": "cylinder", "axis": 1, "radius": 1, "low": -1, "high": 0.5}
 SIMPLEX = {"shape": "polytope", "A": [[-1, 0, 0], [0, -1, 0], [0, 0, -1], [1, 2, 1]], "b": 0.2}
 EGG = {"shape": "level", "inside": "dot([1, 2, 3], x^2) < 0.3", "low": -1, "high": 1}
@@ -28,11 +27,6 @@ CASES = {
     "screened": ({"equation": "laplace(u) = 900*u", "boundary": "u = x[0]"}, "layers"),
     "wind": ({"equation": "laplace(u) + 60*grad(u)[0] = 1"}, "layers"),
     "hot face": ({"domain": BOX, "equation": MATRIX, "boundary": HOT}, "layers depths edge"),
-    "face by where": ({"domain": BOX, "boundary": "u = where(n[1] > 0.5, 1, 0)"}, "edge"),
-    "cooled": (
-        {"domain": BOX, "boundary": [HOT[0], "dn(u) + 3*u = 0"]},
-        "edge",
-    ),
     "slanted": (
         {
             "parameters": {"a": [1, 2, 3], "s": "dot(a[1:], x[1:]) + x[0]"},
@@ -41,12 +35,7 @@ CASES = {
         "cut",
     ),
     "band": ({"equation": MATRIX, "boundary": "u = where(abs(x[2]) < 0.3, 1, 0)"}, "cut cut"),
-    "sector": ({"boundary": "u = where(atan2(x[1], x[0]) > 1, 1, 0)"}, "cut cut"),
     "junction": ({"boundary": [{"where": "x[0] > 0", "condition": "u = 1"}, "dn(u) = 1"]}, "cut"),
-    "idle test": ({"boundary": "u = where(x[0] > 0, x[0]^3, 0)"}, ""),
-    "kinked test": ({"boundary": "u = where(sqrt(x[0]^2) > 0.5, 1, 0)"}, ""),
-    "smooth": ({"domain": BOX, "boundary": "u = x[0]^2 - x[1]^2"}, ""),
-    "insulated": ({"domain": BOX, "boundary": [HOT[0], "dn(u) = 0"]}, ""),
     "heated": ({"domain": BOX, "boundary": "dn(u) + u = x[0]*x[1]^2"}, "depths"),
     "cylinder": ({"domain": CAN, "equation": MATRIX}, "layers"),
     "simplex": ({"domain": SIMPLEX, "equation": MATRIX}, "layers"),

@@ -9,6 +9,7 @@ from martnet_cli.networks.build import build_model, model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.jet import ACTIVATIONS, draw_frame
 from martnet_cli.problem.traits import faces_by_condition
+from martnet_cli.structure.plan import plain_coordinates
 from tests.helpers import BALL, BOX, problem, random, shaken
 
 HOLE = {"shape": "ball", "center": 0.4, "radius": 0.3}
@@ -35,7 +36,8 @@ def setup(domain, operator, *overrides):
     )
     words = ["network.widths=[6,5]", "network.degree=4", *overrides]
     bump = [Bump.of(**vars(faces_by_condition(made)))] if boundary else []
-    spec = model_spec(made, compose_job(words, own_problem=True).settings.network, bump)
+    network = compose_job(words, own_problem=True).settings.network
+    spec = model_spec(made, network, [*plain_coordinates(made, network), *bump])
     x = made.region.uniform(7, random())
     return shaken(build_model(made.domain, spec, random())), x, made.equation.generator(x)
 

@@ -20,7 +20,7 @@ def row_count(features: int) -> int:
 
 
 def chunk_size(features: int, directions: int) -> int:
-    return max(64, min(1024, 6_000_000 // (200 * directions + 4 * features)))
+    return max(64, min(1024, 6_000_000 // (200 * directions + min(4 * features, 6000))))
 
 
 class NormalEquations:

@@ -68,7 +68,7 @@ class Collocation:
             for points, emphasis in zip(boundaries, (FIXED_WEIGHT, FLUX_WEIGHT), strict=True)
             if points is not None
         ]
-        self.passes = PASSES if crossings else 1
+        self.passes = PASSES if crossings and not defect.problem.time else 1
         if crossings:
             units = crossing_length(defect, scales, crossings) / scales.scale
             self.surfaces.append(

@@ -16,6 +16,9 @@ from martnet_cli.problem.interfaces import Crossings, draw_crossings
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.scaling import Scales
 
+MOST_TIMED = 8000
+"""Boundary points of each kind in a solve with time, which has many more states."""
+
 
 class Places:
     """All its points are the model's own, so with time they have it as their last column."""
@@ -58,8 +61,9 @@ class Places:
 
     def collocation(self, states: Tensor, random: Random, *pinning: Tensor) -> Collocation:
         """For a solve, with as many boundary points of each kind as `states`."""
-        fixed = self._solve_boundary(len(states), True, random) if self.has_fixed else None
-        free = self._solve_boundary(len(states), False, random) if self.has_free else None
+        count = min(len(states), MOST_TIMED) if self.problem.time else len(states)
+        fixed = self._solve_boundary(count, True, random) if self.has_fixed else None
+        free = self._solve_boundary(count, False, random) if self.has_free else None
         states = self.sharpened(states, random)
         for structure in self.structures:
             states = structure.solve_states(self.model, states, random)

@@ -15,13 +15,16 @@ from martnet_cli.methods.conditional.errors import effort_after, error_field
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
+from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.conditional.timed.states import fresh_paths
+from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
 from martnet_cli.paths.source import Source
 from martnet_cli.structure.pairs import add_pairs
+from martnet_cli.structure.spots import find_spots, inner_spots
 
 WITHIN_REACH = 5
 """A head solve is tried during a run if the defect is within this factor of the tolerance."""
@@ -29,6 +32,8 @@ DEFECT_OVER_ERROR = 10
 """What a steady model's defect usually is, over its error."""
 LEAST_TIMED_ROWS = 8000
 """With fewer, the corners of space and time that few states reach are left loose."""
+MANY_ROWS = 8500
+"""A solve with time that asks for more has columns for thin layers, and gets twice as many."""
 RIVAL_POINTS, RIVAL_REPEATS = 32, 12
 """The paths that rank models with time."""
 WORTH_PATHS, MARGIN = 3000, 2.0
@@ -72,6 +77,8 @@ class FieldTrial(Trial):
         error along paths stands in for it: over the region's variation, or over a point's value.
         """
         time, solved = self.problem.time, self.model.network.corrected and not self.last
+        if self.model.has(Puff) and not self.model.network.corrected:
+            return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
         if not (time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance):
             return defect
         u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
@@ -156,7 +163,8 @@ class FieldTrial(Trial):
         """The states to which a solve is fitted."""
         problem, places, random = self.problem, self.places, self.random
         if problem.time:
-            return self._on_own_paths(min(max(LEAST_TIMED_ROWS, rows), 20_000_000 // problem.dim))
+            rows = max(LEAST_TIMED_ROWS, rows * (2 if rows > MANY_ROWS else 1))
+            return self._on_own_paths(min(rows, 20_000_000 // problem.dim))
         assert self.source is not None
         states = places.on_paths(self.source.pool(self.step), rows, random)
         pinning = pinning_states(problem, self.model.network.polynomials.degree, random)
@@ -176,13 +184,14 @@ class FieldTrial(Trial):
         return max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
 
     def _error(self, step: int) -> float:
-        """The RMS error along paths, from a fraction of the effort of the run's own estimate."""
+        """The RMS error along paths and at peaks, from a part of the closing estimate's effort."""
         problem, time = self.problem, self.problem.time
         effort = replace(effort_after(step // 4, problem), rounds=1)
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
         random = Random(problem.device, "rivals", self.settings.seed)
-        field = error_field(problem, self.model, effort, random)
-        return (
-            at_point(field).uncertainty if time and time.point is not None else field.measure().rms
-        )
+        field = error_field(problem, self.model, effort, random, inner_spots(problem))
+        is_point = time and time.point is not None
+        error = at_point(field).uncertainty if is_point else field.measure().rms
+        at_spots = (spot_error(self.places.defect, own, random) for own in find_spots(problem))
+        return math.hypot(error, *(found.rms for found in at_spots))

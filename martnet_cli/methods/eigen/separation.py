@@ -18,6 +18,7 @@ from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.separation import LARGEST_DIM, Axes
+from martnet_cli.structure.spots import DEVIATIONS, box_around, find_spots
 
 WIDEST, END, HALVINGS = 0.1, 1e-5, 5
 """The longest and the last interval of the first mesh, and how often the longest may be halved."""
@@ -49,7 +50,8 @@ def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, Te
     axes = Axes.of(problem, chart.center.clone(), reach) if problem.dim <= LARGEST_DIM else None
     if axes is None:
         return None
-    found = []
+    region = box_around(axes.center, reach / DEVIATIONS) if model.confined else None
+    axes, found = replace(axes, spots=find_spots(problem, region=region)), []
     try:
         for axis in range(problem.dim):
             if (own := _decaying(axes, axis) if model.confined else _converged(axes, axis)) is None:
@@ -111,7 +113,7 @@ def _solve(axes: Axes, axis: int, widest: float) -> _States:
         steep = torch.stack([b / a, (c - c.min()) / a, w / a], 1) / HIGH
         return steep.asinh()[:, :, None].cpu()
 
-    breaks = break_points(shaped, [END * widest / WIDEST] * 2, widest, [])
+    breaks = break_points(shaped, [END * widest / WIDEST] * 2, widest, axes.peaks(axis))
     z = collocation_points(breaks).clamp(-1 + 1e-12, 1 - 1e-12)
     a, b, c, w = axes.coefficients(axis, z.to(device)).cpu()
     line = Line(breaks, torch.stack([a, b, c]) / w, axes.ends(axis).cpu())

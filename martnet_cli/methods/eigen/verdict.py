@@ -8,7 +8,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.frames import measuring_frame
-from martnet_cli.methods.eigen.gap import MARGIN, gap_below
+from martnet_cli.methods.eigen.gap import MARGIN, gap_below, slowest_share
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.missed import search_next
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, survey
@@ -48,6 +48,7 @@ def judge(
     elif self_adjoint:
         beyond, excitations = search_next(problem, model, found), result.values - result.values[0]
         gaps = MARGIN * (beyond.excitation - beyond.margin - excitations)
+        gaps = gaps * slowest_share(problem, found)
         bias = bias.minimum(bias.square() / gaps.clamp_min(1e-300))
         lower = excitations - beyond.excitation
         if (missed := lower > beyond.margin + 2 * result.errors).any():

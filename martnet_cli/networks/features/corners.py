@@ -12,7 +12,7 @@ from torch import Tensor
 from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Factor, Feature
+from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
 
 LARGEST = 1.3
@@ -80,10 +80,10 @@ class Corner(Feature):
 
 
 class Wedge(Feature):
-    """Chebyshev's polynomials of (|w|/reach)^(power/2) and of the angle, up to a total `degree`.
+    """Chebyshev's polynomials of (|w|/reach)^power and of the angle, up to a total `degree`.
 
-    A solution is a series in r^power and r, and in that root of r both are smooth. Its polynomials
-    also resolve every scale near the corner, as a layer that grows from there with time needs.
+    A solution is a series in r^power and r^2. A smaller root of r would serve it too, but its
+    polynomials can pose as a source at the corner, nearer than any point that is tested.
     """
 
     kind, role = "wedge", "column"
@@ -102,7 +102,7 @@ class Wedge(Feature):
         self.basis = Polynomials(self.domain, 2, degree, products, plain=True)
         self.size = self.basis.axis_count + self.basis.cross_count
         self.root, self.middle, self.opening = (
-            entry["power"] / 2,
+            entry["power"],
             (low + high) / 2,
             (high - low) / 2,
         )
@@ -126,20 +126,3 @@ class Wedge(Feature):
 
     def clearance(self, x: Tensor) -> Tensor:
         return (x - x.new_tensor(self.entry["center"])).norm(dim=1) / self.domain.size
-
-
-class Tip(Factor):
-    """|w|^`excess`, which turns the power of r at which a bump vanishes into the solution's."""
-
-    kind, holds_walls = "tip", False
-
-    @classmethod
-    def of(cls, place: Entry, excess: float) -> Entry:
-        return place | {"kind": cls.kind, "excess": excess}
-
-    def forward(self, x: Tensor) -> Tensor:
-        return polar(self.entry, x)[0][:, None] ** self.entry["excess"]
-
-    def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        jet, excess = _polar_jet(self.entry, x, generator), self.entry["excess"]
-        return excess * jet.gradient[:, 0], excess * jet.image[:, 0]

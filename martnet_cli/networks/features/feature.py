@@ -14,7 +14,7 @@ Entry = dict[str, Any]
 """A feature as plain data, from which a stored model builds it again. `kind` names its class.
 
 A model's form may add a `role` in place of the class's own, and with time the keys `in_space`,
-`over_time` and `unramped`, which `lifted.py` explains."""
+`varying`, `over_time` and `unramped`, which `lifted.py` explains."""
 
 Role = Literal["coordinate", "input", "gate", "column", "factor", "term"]
 """

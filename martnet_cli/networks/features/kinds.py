@@ -10,7 +10,7 @@ from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
-from martnet_cli.networks.features.corners import Corner, Tip, Wedge
+from martnet_cli.networks.features.corners import Corner, Wedge
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, Role
@@ -18,7 +18,7 @@ from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
-from martnet_cli.networks.features.lifted import InSpace, OverTime, Unramped
+from martnet_cli.networks.features.lifted import InSpace, OverTime, Unramped, Varying
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
@@ -27,9 +27,19 @@ from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
+from martnet_cli.networks.features.rim import Rim
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
-from martnet_cli.networks.features.timed import Clock, InTime, Ramp, Shapes, Start, Survival, Traits
+from martnet_cli.networks.features.timed import (
+    Clock,
+    Fronts,
+    InTime,
+    Ramp,
+    Shapes,
+    Start,
+    Survival,
+    Traits,
+)
 
 KINDS: dict[str, type[Feature]] = {
     made.kind: made
@@ -37,7 +47,7 @@ KINDS: dict[str, type[Feature]] = {
         Radial,
         Corner,
         Wedge,
-        Tip,
+        Rim,
         Hollow,
         Depths,
         Waves,
@@ -55,6 +65,7 @@ KINDS: dict[str, type[Feature]] = {
         Bump,
         Traits,
         Shapes,
+        Fronts,
         Survival,
         Start,
         Ramp,
@@ -88,6 +99,8 @@ def _build(chart: Chart, entry: Entry) -> Feature:
         feature = InSpace(chart, made(Chart(chart.domain.space, levels_off=False), entry))
     else:
         feature = made(chart, entry)
+    if "varying" in entry:
+        feature = Varying(feature, entry["varying"])
     if "over_time" in entry:
         feature = OverTime(feature, entry["over_time"])
     return Unramped(feature, entry["unramped"]) if "unramped" in entry else feature

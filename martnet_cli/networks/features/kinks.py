@@ -18,7 +18,7 @@ from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
 from martnet_cli.problem.interfaces import Interface
 
-ORDERS, FEWER = 16, 8
+ORDERS = (16, 8)
 """The polynomials of the depth that multiply 1 and the coordinates, and any higher products."""
 HIGHEST = 20
 
@@ -61,36 +61,37 @@ class Sides(Feature):
     kind, role = "sides", "column"
 
     @classmethod
-    def of(cls, kink: Entry, dim: int, budget: int) -> Entry:
+    def of(cls, kink: Entry, dim: int, budget: int, orders: tuple[int, int] = ORDERS) -> Entry:
         def size(degree: int) -> int:
             linear = 1 + dim * (degree > 0)
-            return 2 * ORDERS * linear + FEWER * (math.comb(dim + degree, degree) - linear)
+            return 2 * orders[0] * linear + orders[1] * (math.comb(dim + degree, degree) - linear)
 
         degree = next(n for n in count() if n == HIGHEST or size(n + 1) > budget)
-        return kink | {"kind": cls.kind, "degree": degree}
+        return kink | {"kind": cls.kind, "degree": degree, "orders": list(orders)}
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
+        self.orders, self.fewer = entry.get("orders", ORDERS)
         dim, degree = chart.dim, entry["degree"]
         degree -= degree % 2 * (self.domain.kind == "torus")  # waves come in pairs
         self.kink = Kink(chart, entry)
         products = list(cross_products(dim, degree, degree, self.domain.kind == "torus"))
         self.basis = Polynomials(self.domain, dim, degree, products)
         self.linear, every = 1 + dim * (degree > 0), 1 + dim * degree + len(products)
-        self.size = 2 * ORDERS * self.linear + FEWER * (every - self.linear)
-        self.profile = Polynomials(self.domain, 2, ORDERS, [], plain=True)
+        self.size = 2 * self.orders * self.linear + self.fewer * (every - self.linear)
+        self.profile = Polynomials(self.domain, 2, self.orders, [], plain=True)
 
     def forward(self, x: Tensor) -> Tensor:
         table = self.basis.table(self.chart(x))
         return self._paired(
-            self._from_zero(chebyshev_table(2 * self.kink(x).T - 1, ORDERS)),
+            self._from_zero(chebyshev_table(2 * self.kink(x).T - 1, self.orders)),
             self.basis.columns(table),
         )
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """L(T P) = T L P + P L T + T' grad z.A grad P, with z = 2g - 1."""
         depth, diffusion = self.kink.jet(x, generator), generator.diffusion
-        table = chebyshev_table(2 * depth.value.T - 1, ORDERS)
+        table = chebyshev_table(2 * depth.value.T - 1, self.orders)
         first, second = self.profile.derivatives(table)
         of_depth = 2 * (first * depth.image.T + second * diffusion.along(depth.gradient).T)
         # Only one side's depth has a gradient at a point, and only that side's T' may count.
@@ -103,10 +104,10 @@ class Sides(Feature):
         return self._paired(profiles, values), image.add_(self._paired(first[1:], slopes))
 
     def _from_zero(self, table: Tensor) -> Tensor:
-        return table[1:] - chebyshev_table(-torch.ones_like(table[0, :1, :1]), ORDERS)[1:]
+        return table[1:] - chebyshev_table(-torch.ones_like(table[0, :1, :1]), self.orders)[1:]
 
     def _paired(self, profiles: Tensor, products: Tensor) -> Tensor:
-        """From (ORDERS, 2, N) and (N, products)."""
+        """From (orders, 2, N) and (N, products)."""
         low = profiles.flatten(0, 1)[:, None] * products.T[: self.linear]
-        high = profiles[:FEWER, :1] * products.T[self.linear :]
+        high = profiles[: self.fewer, :1] * products.T[self.linear :]
         return torch.cat([low.flatten(0, 1), high.flatten(0, 1)]).T

@@ -8,6 +8,7 @@ from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.timed import Clock, Ramp
 from martnet_cli.paths.timed import in_space
 
@@ -34,7 +35,7 @@ class InSpace(Feature):
 
 
 class OverTime(Feature):
-    """Each of a column's functions f of x, times each of a clock's polynomials T.
+    """Each of a column's functions f, times each of a clock's polynomials T.
 
     The clock has no diffusion, so L(f T) = T L f + f L T.
     """
@@ -62,6 +63,34 @@ class OverTime(Feature):
         clock, ticks = self.clock.image(x, generator)
         image = _mixed(images, clock, weights) + _mixed(values, ticks, weights)
         return _mixed(values, clock, weights), image
+
+    def clearance(self, x: Tensor) -> Tensor:
+        return self.inner.clearance(x)
+
+
+class Varying(Feature):
+    """Each of a gate's functions f, times each of some polynomials P of x.
+
+    L(f P) = P L f + f L P + grad P . A grad f.
+    """
+
+    def __init__(self, inner: Feature, plain: Entry) -> None:
+        super().__init__(inner.chart, inner.entry)
+        space = Chart(self.domain.space, levels_off=False)
+        self.inner, self.plain = inner, InSpace(inner.chart, Plain(space, plain))
+        self.size = inner.size * self.plain.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _pairs(self.inner(x), self.plain(x))
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        gates, (values, images) = self.inner.jet(x, generator), self.plain.image(x, generator)
+        image = _pairs(gates.image, values).add_(_pairs(gates.value, images))
+        pulls = generator.diffusion.times(gates.gradient)
+        for axis, unit in enumerate(torch.eye(x.shape[1], device=x.device).to(x)[:-1]):
+            slopes = self.plain.image(x, Generator.derivative_along(unit.expand_as(x)))[1]
+            image += _pairs(pulls[..., axis], slopes)
+        return _pairs(gates.value, values), image
 
     def clearance(self, x: Tensor) -> Tensor:
         return self.inner.clearance(x)

@@ -9,18 +9,18 @@ from martnet_cli.networks.polynomials import Polynomials, cross_products
 
 
 class Plain(Feature):
-    """1, those of each coordinate up to the `degree`, and their products up to a `total` one."""
+    """All products of the coordinates' polynomials, up to a total `degree`."""
 
     kind, role = "plain", "column"
 
     @classmethod
-    def of(cls, degree: int, total: int) -> Entry:
-        return {"kind": cls.kind, "degree": degree, "total": total}
+    def of(cls, degree: int) -> Entry:
+        return {"kind": cls.kind, "degree": degree}
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
         degree, periodic = entry["degree"], self.domain.kind == "torus"
-        products = list(cross_products(chart.dim, degree, entry["total"], periodic))
+        products = list(cross_products(chart.dim, degree, degree, periodic))
         self.basis = Polynomials(self.domain, chart.dim, degree, products)
         self.size = 1 + self.basis.axis_count + self.basis.cross_count
 

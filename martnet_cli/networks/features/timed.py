@@ -49,6 +49,12 @@ class Shapes(Traits):
     kind, role = "shapes", "gate"
 
 
+class Fronts(Traits):
+    """Formulas that rise from 0 to 1 within a layer that grows with time."""
+
+    kind, role = "fronts", "gate"
+
+
 class Survival(Feature):
     """The chance of not having met a Dirichlet wall: the product of erf(gap/(speed sqrt(2 c T))).
 

@@ -19,7 +19,6 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.structure.scaling import Scales
 from martnet_cli.structure.separation import Axes
-from martnet_cli.structure.spots import find_spots
 
 NO_TAG = -1
 NEGLIGIBLE = 1e-11
@@ -108,7 +107,7 @@ class Skeleton:
         region, domain = self.axes.problem.region, self.axes.problem.domain
         x = region.mixture(len(tags), random)
         # Each narrow peak takes the place of one part without a tag, and of one with its own.
-        for index, spot in enumerate(find_spots(self.axes.problem)):
+        for index, spot in enumerate(self.axes.spots):
             x[index] = spot.x
             own_tag = self.source if spot.face is None else spot.face
             if len(rows := (tags == own_tag).nonzero()[:, 0]):

@@ -10,6 +10,7 @@ where P_k(t) runs the diffusion along axis k for the time t, and data on its end
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -43,7 +44,10 @@ def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadli
         return False
     axes = Axes.of(problem, problem.domain.center, problem.domain.half)
     most = min(MOST_RANK, round(math.sqrt(MOST_ENTRIES / max(problem.dim - 2, 0.1))))
-    if axes is None or (skeleton := Skeleton.find(axes, scales, max(most, 2))) is None:
+    if axes is None:
+        return False
+    axes = replace(axes, spots=find_spots(problem))
+    if (skeleton := Skeleton.find(axes, scales, max(most, 2))) is None:
         return False
     flows = [_Flow(skeleton, axis) for axis in deadline.watch(range(problem.dim))]
     rate, times, weights = sum(flow.rate for flow in flows), [0.0], list[float]()
@@ -90,7 +94,7 @@ class _Flow:
 
     def __init__(self, skeleton: Skeleton, axis: int) -> None:
         axes, device = skeleton.axes, skeleton.axes.problem.device
-        faces, half = [axis, skeleton.dim + axis], axes.problem.domain.half[axis]
+        faces = [axis, skeleton.dim + axis]
         coarse = torch.linspace(-0.99, 0.99, 100, dtype=torch.float64, device=device)
         a, b, _, _ = axes.coefficients(axis, coarse)
         self.peclet, self.instant = float((b.abs() / a).max()), FINEST**2 / float(a.max())
@@ -104,11 +108,7 @@ class _Flow:
             return padded.transpose(0, 2).cpu()
 
         lengths = [FINEST if axes.fixed[face] else FREE_END for face in faces]
-        middle = axes.problem.domain.center[axis]
-        spots = [
-            (float((spot.x[axis] - middle) / half), float(spot.width / half / 4))
-            for spot in find_spots(axes.problem)
-        ]
+        spots = axes.peaks(axis)
         breaks = break_points(resolved, lengths, min(0.1, 0.4 / math.sqrt(1 + self.peclet)), spots)
         z = collocation_points(breaks).clamp(-1 + 1e-12, 1 - 1e-12).to(device)
         ends = axes.ends(axis) * skeleton.units[faces, None]

@@ -1,15 +1,29 @@
 """How features make the solution of a problem with time: u = start + ramp * network."""
 
+import math
 from typing import Any
 
 from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
+from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.kinds import role_of
+from martnet_cli.networks.features.kinds import build_features, role_of
 from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.puff import Puff
-from martnet_cli.networks.features.timed import Clock, InTime, Ramp, Shapes, Start, Survival, Traits
-from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
+from martnet_cli.networks.features.timed import (
+    Clock,
+    Fronts,
+    InTime,
+    Ramp,
+    Shapes,
+    Start,
+    Survival,
+    Traits,
+)
+from martnet_cli.structure.corners import Corners
 from martnet_cli.structure.given_end import GivenEnd
+from martnet_cli.structure.interfaces import Interfaces
+from martnet_cli.structure.jumps import Jumps
 from martnet_cli.structure.plan import Plan
 from martnet_cli.structure.sums import Sums
 from martnet_cli.structure.timing import Timing
@@ -19,8 +33,10 @@ DEGREES = {"scalars": (20, 16), "entries": (10, 7), "gates": (1, 12), "walls": (
 """Of the head's polynomials in each kind of feature, and the number of those in time."""
 CLOCK_ALONE = (1, 8)
 """The same where there is none of those."""
-ORDERS = 12
+ORDERS = 8
 """Of the clock's polynomials that multiply a column of x alone."""
+VARYING_DIM, VARYING_COLUMNS, VARYING_ORDERS = 3, 2000, 3
+"""Up to this dimension gates become columns too, about so many, with so many of the clock's."""
 
 
 def timed_form(plan: Plan) -> dict[str, Any]:
@@ -30,20 +46,44 @@ def timed_form(plan: Plan) -> dict[str, Any]:
     series = timing.entry(InTime, [timing.clock], groups=_groups(plan) or [[clock, *CLOCK_ALONE]])
     start, ramp = _start_and_ramp(plan)
     found = [_fitted(entry, timing, ramp) for entry in plan.features()]
-    if any("over_time" in entry for entry in found):
+    if any(plan.followed(own) for own in (Corners, Jumps, Interfaces)):
+        found += _varying(plan, found)
+    if any(role_of(entry) == "column" and entry.get("in_space") for entry in found):
         # Those columns are made to go with polynomials of x, so these take the same clock.
-        degree = timed_degree(problem, network)
-        total = cross_degree(problem.dim, degree, plan.site.columns, problem.domain.kind == "torus")
-        found.append(_fitted(Plain.of(total if problem.dim > 1 else degree, total), timing, ramp))
+        found.append(_fitted(_plain(plan, plan.site.columns), timing, ramp))
         network = network.model_copy(update={"cross_features": 0})
     return timed_spec(problem, network, [start, ramp, clock, *found, series], polynomials=True)
+
+
+def _plain(plan: Plan, budget: int) -> Entry:
+    problem = plan.site.problem
+    total = timed_degree(problem, plan.settings.network)
+    while total and math.comb(problem.dim + total, total) > budget:
+        total -= 1
+    return Plain.of(total - total % 2 * (problem.domain.kind == "torus"))
+
+
+def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
+    """The gates of layers and seams as columns, with amplitudes that vary with x and the clock."""
+    timing, chart = plan.site.timing, Chart(plan.site.problem.horizon.domain, levels_off=False)
+    kinds = (Survival.kind, Fronts.kind, EdgeSeam.kind, CutSeam.kind)
+    gates = [entry for entry in found if entry["kind"] in kinds]
+    if not gates or plan.site.problem.dim > VARYING_DIM:
+        return []
+    count = sum(own.size for own in build_features(chart, gates, "gate"))
+    more = {
+        "role": "column",
+        "varying": _plain(plan, VARYING_COLUMNS // (count * VARYING_ORDERS)),
+        "over_time": timing.entry(Clock, [timing.clock], orders=VARYING_ORDERS),
+    }
+    return [entry | more for entry in gates]
 
 
 def _fitted(entry: Entry, timing: Timing, ramp: Entry) -> Entry:
     """A feature of x alone stays as it is at all times, and its weight changes with the clock."""
     if entry["kind"] == Puff.kind:
         return entry | {"unramped": ramp}
-    if entry["kind"] in (Traits.kind, Shapes.kind, Survival.kind):
+    if entry["kind"] in (Traits.kind, Shapes.kind, Survival.kind, Fronts.kind):
         return entry
     entry = entry | {"in_space": True}
     if role_of(entry) == "column":

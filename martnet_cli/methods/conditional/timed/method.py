@@ -33,6 +33,8 @@ from martnet_cli.structure.site import Site
 STEERED_PATHS = 2048
 FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
 """Steps cost more above this dimension, and with a control or an obstacle, so a run takes fewer."""
+INTERFACE_COST, SOLVES_COST, MANY_COLUMNS = 2.0, 1.5, 2500
+"""The same with an interface, and with so many columns that the solves take half of a run."""
 
 
 class Timed(Conditional):
@@ -45,6 +47,8 @@ class Timed(Conditional):
         self.steered = problem.equation.nonlinear_in_gradient
         slower = max(1.0, problem.dim / FULL_STEPS_DIM) ** 0.75
         slower *= STEERED_COST if self.steered else OBSTACLE_COST if problem.horizon.obstacle else 1
+        slower *= INTERFACE_COST if "interface" in self.terms else 1
+        slower *= SOLVES_COST if self.model.network.counts["polynomial"] > MANY_COLUMNS else 1
         self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
         self.policy: dict[str, Any] = {}

@@ -1,0 +1,135 @@
+"""Every kind of feature against autograd. A new kind fails here until some problem gives it."""
+
+import json
+from functools import cache
+
+import onnxruntime
+import pytest
+import torch
+
+from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
+from martnet_cli.methods.conditional.form import steady_form
+from martnet_cli.methods.conditional.timed.form import timed_form
+from martnet_cli.methods.eigen.form import modes_form
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.features.feature import Factor, Feature
+from martnet_cli.networks.features.kinds import KINDS
+from martnet_cli.reporting.export import export_model
+from martnet_cli.structure.pairs import add_pairs
+from tests.helpers import BOX, NOTCHED, TINY, built_in, method, of_kind, planned, random
+
+PEAK = "1e3*exp(-sum((x + 0.3)^2)/1e-3)"
+LAYERED = "div(where(x[0] + x[1]^2/4 < 0.2, 1, 9)*grad(u))"
+EGG = {"shape": "level", "inside": "dot([1, 2, 3], x^2) < 0.3", "low": -1, "high": 1}
+SPACE = {"domain": {"shape": "space"}, "boundary": None}
+HOT = [{"part": "x0_low", "condition": "u = (x[1] > 0.2)"}, "u = 0"]
+FORMS = {"steady": steady_form, "time": timed_form, "modes": modes_form}
+
+
+def formed(made):
+    """The model that the plan gives, and points of its own."""
+    plan = planned(made, *TINY, "network.degree=4")
+    spec = json.loads(json.dumps(FORMS[plan.site.kind](plan)))
+    domain = made.time.domain if made.time else made.domain
+    return build_model(domain, spec, random()), plan.site.states[:12]
+
+
+def with_pairs():
+    model, x = formed(made := of_kind("steady", "laplace(u) + x[0]*x[3]", dim=6, domain=BOX))
+    assert add_pairs(made, model.network, 100)
+    return model, x
+
+
+def reviewed(made, *words):
+    built = method(made, *TINY, *words)
+    built.review(0, last=False)
+    return built.model, made.region.uniform(12, random())
+
+
+MODELS = {
+    "steady plate": lambda: formed(
+        of_kind("steady", f"{LAYERED} + {PEAK}", dim=2, domain=NOTCHED, boundary=HOT)
+    ),
+    "plate with time": lambda: formed(
+        of_kind("time", f"{LAYERED} + t*{PEAK}", dim=2, domain=NOTCHED, boundary=HOT)
+    ),
+    "modes of a plate": lambda: formed(of_kind("modes", LAYERED, dim=2, domain=NOTCHED)),
+    "modes of a box": lambda: formed(of_kind("modes", domain=BOX)),
+    "option": lambda: formed(of_kind("time", initial="u = max(sum(x), 0)", region=BOX, **SPACE)),
+    "quenched ball": lambda: formed(of_kind("time")),
+    "pipe": lambda: formed(
+        of_kind("steady", domain={"shape": "difference", "of": [BOX | {"periodic": [0]}, EGG]})
+    ),
+    "ridges": lambda: formed(of_kind("steady", dim=6, boundary="u = sin(sum(x))")),
+    "pairs": with_pairs,
+    "atom": lambda: formed(built_in("helium6d")),
+    "molecule": lambda: formed(built_in("hydrogen_molecule6d")),
+    "separated": lambda: reviewed(of_kind("steady", dim=2, domain=BOX), "trainer.tolerance=1e-4"),
+    "products": lambda: reviewed(of_kind("modes", dim=2, domain=BOX, eigenpairs=2)),
+    "paper": lambda: reviewed(built_in("fokker_planck5d"), "method=paper", "sampler.paths=50"),
+}
+
+
+@cache
+def model_of(name):
+    return MODELS[name]()
+
+
+def features_of(model):
+    """With those that others are made of."""
+    found = [own for part in (model, *model.factors) for own in part.modules()]
+    return [own for own in found if isinstance(own, Feature) and own.size]
+
+
+def any_generator(feature, x):
+    """A full diffusion and a drift that vary. Time has no diffusion."""
+    count, dim = x.shape
+    root = random("root").normal(count, dim, dim)
+    if hasattr(feature.domain, "given"):
+        root[:, -1] = 0
+    return Generator(Diffusion(root @ root.mT, dim), random("drift").normal(count, dim))
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-8 * float(expected.abs().max()))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_feature_has_the_jet_of_autograd(kind):
+    checked = 0
+    for model, points in map(model_of, MODELS):
+        for feature in (own for own in features_of(model) if own.entry["kind"] == kind):
+            x, checked = points[:, : feature.domain.dim], checked + 1
+            generator, space = any_generator(feature, x), model.domain.dim
+            space -= hasattr(model.domain, "given")  # nothing uses a slope in time
+            # Three random sums stand for all of its functions.
+            mix = random("mix").normal(feature.size, 3)
+            expected = FeatureJet.of(lambda y: feature(y) @ mix, x, generator)  # noqa: B023
+            value, image = feature.mixed_image(x, generator, mix)
+            assert_close(value, expected.value)
+            assert_close(feature.mixed(x, mix), expected.value)
+            assert_close(image, expected.image)
+            assert_close(feature.image(x, generator)[1] @ mix, expected.image)
+            if type(feature).jet is not Feature.jet and feature.size < 100:
+                jet = feature.jet(x, generator)
+                assert_close(jet.image @ mix, expected.image)
+                assert_close((mix.T @ jet.gradient)[..., :space], expected.gradient[..., :space])
+            if isinstance(feature, Factor):
+                _, slope, of_log = differentiate(feature.log, x, generator)
+                found = feature.log_derivatives(x, generator)
+                assert_close(found[0][:, :space], slope[:, :space])
+                assert_close(found[1], of_log)
+        if checked > 2:
+            break
+    assert checked
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["plate with time", "modes of a plate"])
+def test_a_model_with_all_its_columns_is_exported(name, tmp_path):
+    model, x = MODELS[name]()
+    model.network.correct(1e-2 * random().normal(*model.network.correction.shape))
+    export_model(model, tmp_path / "m.onnx")
+    (found,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": x.numpy()})
+    torch.testing.assert_close(torch.tensor(found), model.evaluate(x), rtol=1e-4, atol=1e-4)

@@ -55,8 +55,9 @@ _IN_TIME = {
     "hjb_rugged20d": 3e-3,
     "max_call10d": 2e-4,
     "american_put10d": 2e-3,
-    "quench_cube10d": 1e-3,
+    "flash4d": 3e-3,
 }
+_AT_ALL_TIMES = {"quench_cube10d": 1e-3, "heat_lshape2d": 1e-3, "heat_layers2d": 1e-3}
 _LEVELS = {
     "helium6d": 2e-5,
     "hydrogen_molecule6d": 1e-4,
@@ -65,10 +66,8 @@ _LEVELS = {
     "rotor_chain6d": 1e-4,
 }
 CASES = [
-    *(
-        Case(name, {"all_times" if name == "quench_cube10d" else "rel_l2": most}, 120)
-        for name, most in _IN_TIME.items()
-    ),
+    *(Case(name, {"rel_l2": most}, 120) for name, most in _IN_TIME.items()),
+    *(Case(name, {"all_times": most}, 120) for name, most in _AT_ALL_TIMES.items()),
     Case("hjb100d", {"rel_l2": 2e-4}, 120, "problem.parameters.k=10"),
     Case("hjb100d", {"rel_l2": 2e-3}, 120, "problem.parameters.k=50"),
     Case("hjb100d", {"rel_l2": 5e-5}, 600, "problem.dim=1000"),
@@ -96,7 +95,7 @@ CASES = [
     _ground("oscillator_chain20d", 2e-3, 1e-2, 120),
     Case("schrodinger_torus10d", {"eigenvalue_abs": 1e-4}, 120),
     Case("square_modes2d", {"eigenvalue_rel": 1e-3}, 180),
-    Case("lshape_eigen2d", {"eigenvalue_rel": 5e-3}, 180),
+    Case("lshape_eigen2d", {"eigenvalue_rel": 1e-5}, 120),
 ]
 MOST_GIGABYTES = 2.0
 EARLY = ["trainer.steps=300", "method.head_solve=false"]
@@ -168,7 +167,7 @@ def main() -> None:
         accuracy.append(_accuracy(case, runs))
         if "eigenvalues" not in runs[0]:
             skip = options.no_early or case.extra or "worse" in case.targets
-            skip = skip or case.problem in _IN_TIME
+            skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES
             early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
     publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})

@@ -14,7 +14,8 @@ from martnet_cli.cli.composing import compose_job
 from martnet_cli.cli.main import main
 from martnet_cli.methods.build import build_method
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
-from martnet_cli.methods.eigen.form import find_state, plan_modes
+from martnet_cli.methods.eigen.form import plan_modes
+from martnet_cli.methods.eigen.gaussian import Gaussian
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import Plan
 from martnet_cli.structure.site import Site
@@ -74,7 +75,8 @@ def planned(made, *overrides):
     """The plan for a problem, without the method that would follow it."""
     settings = compose_job(list(overrides), own_problem=True).settings
     if made.is_eigen:
-        return plan_modes(made, settings, find_state(made, random())[0])
+        bell = Gaussian(made.domain.center, torch.eye(made.dim).double())
+        return plan_modes(made, settings, bell if made.domain.kind == "space" else None)
     if made.time:
         paths = fresh_paths(made, None, 64, random())
         return Plan(Site(made, timed_states(made, paths, 512, random())), settings)

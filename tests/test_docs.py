@@ -13,7 +13,9 @@ GALLERY = dict(
 )
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md", pytest.param("time.md", marks=SLOW)])
+@pytest.mark.parametrize(
+    "page", ["python.md", *(pytest.param(page, marks=SLOW) for page in ("tutorial.md", "time.md"))]
+)
 def test_the_examples_run(page, capsys):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     assert blocks

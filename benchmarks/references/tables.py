@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.references import in_time, materials
+from benchmarks.references import heat, in_time, materials
 from benchmarks.references.closed_forms import (
     Array,
     cooled_plate,
@@ -46,6 +46,14 @@ ANSWERS: dict[str, Callable[[Array], Array]] = {
     "american_put10d": in_time.american_put,
     "hjb_rugged20d": in_time.rugged_cost,
     "quench_cube10d": in_time.quenched_cube,
+    "flash4d": heat.flash,
+}
+AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
+    "quench_cube10d": lambda x: np.stack(
+        [in_time.quenched_cube(x, t) for t in heat.times_until(0.2)]
+    ),
+    "heat_lshape2d": heat.quenched_lshape,
+    "heat_layers2d": heat.layered_wall,
 }
 POINTS = 1024
 
@@ -74,6 +82,18 @@ def errors_against(name: str, solution: Callable[[Array], Array]) -> dict[str, f
     return found | {"worse": max(found.values())}
 
 
+def errors_over_time(name: str, solution: Callable[[Array, float], Array]) -> dict[str, float]:
+    """On uniform points: over `all_times`, and at the far end."""
+    problem = Problem(read_problem(locate(name)), torch.device("cpu"))
+    x = problem.region.uniform(POINTS, Random(problem.device, "reference", "rel_l2")).numpy()
+    u = AT_ALL_TIMES[name](x)
+    error = np.stack([solution(x, t) for t in heat.times_until(problem.horizon.length)]) - u
+    return {
+        "all_times": float(np.linalg.norm(error) / np.linalg.norm(u)),
+        "rel_l2": float(np.linalg.norm(error[-1]) / np.linalg.norm(u[-1])),
+    }
+
+
 def main() -> None:
     """Print the errors of the run in a folder, as JSON."""
     name, folder = sys.argv[1:]
@@ -82,12 +102,8 @@ def main() -> None:
         spec = json.loads((solution.folder / "run.json").read_text())["problem"]
         error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
         print(json.dumps({"rel_l2": error, "worse": error}))
-    elif name == "quench_cube10d":  # little of u is left at the far end, so it has two measures
-        x = np.loadtxt(tables(name)["rel_l2"], delimiter=",", skiprows=1)[:, :-1]
-        times = np.linspace(0.01, 0.2, 20)
-        u = np.stack([in_time.quenched_cube(x, t) for t in times])
-        error = np.linalg.norm(np.stack([solution(x, t) for t in times]) - u) / np.linalg.norm(u)
-        print(json.dumps(errors_against(name, solution) | {"all_times": float(error)}))
+    elif name in AT_ALL_TIMES:
+        print(json.dumps(errors_over_time(name, solution)))
     else:
         print(json.dumps(errors_against(name, solution)))
 

@@ -70,7 +70,7 @@ def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> E
     except NoEstimateError as reason:
         correction, before, after = solve_for_error(field.problem, model, random)
         added = correction.evaluate(x)
-        error = _rms(added)
+        error = float(added.square().mean().sqrt())
         if not after <= EXPLAINED * before:
             raise NoEstimateError(str(reason), (error + before) / size) from None
         size = _rms(u + added)

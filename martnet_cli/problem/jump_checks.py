@@ -15,10 +15,19 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
 
 ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", *COMPARISONS)
-HALVINGS = 40
+HALVINGS, MOMENTS = 40, 8
 
 
 def check_jumps(problem: Problem, x: Tensor) -> None:
+    """A formula in t is looked at over the whole time, as it may jump for a part of it only."""
+    _check_now(problem, x)
+    if problem.time and any("t" in own.inlined().names for own in problem.equation.formulas):
+        for moment in range(MOMENTS + 1):
+            with problem.time.frozen(problem.time.length * moment / MOMENTS):
+                _check_now(problem, x)
+
+
+def _check_now(problem: Problem, x: Tensor) -> None:
     for term in (term for term in problem.equation.second_order if term.divergence):
         below, above = _jumps(problem, term.inner, x)
         unread = torch.ones_like(below[:, 0], dtype=torch.bool)
@@ -27,8 +36,8 @@ def check_jumps(problem: Problem, x: Tensor) -> None:
         for point in below[unread][:1]:
             raise InputError(
                 f"equation: k in div(k*grad(u)) jumps at x = {show_point(point)}, on a surface "
-                "that "
-                "cannot be read from it. Write the jump with where() and a smooth inequality in x."
+                "that cannot be read from it as an interface. Write the jump with where() and a "
+                "smooth inequality in x alone."
             )
     if find_interfaces(problem):
         _check_interfaces(problem)
@@ -74,6 +83,7 @@ def _jumps(problem: Problem, formula: Formula, x: Tensor) -> tuple[Tensor, Tenso
     )
     ranks = {name: RANKS.get(name.partition("#")[0], 0) for name in formula.tree.names}
     given = {"x", *formula.scope.constants, *formula.scope.fields}
+    given |= {"t"} if problem.time else set()
     ones = {
         name: x.new_ones(1, *[problem.dim] * rank)
         for name, rank in ranks.items()

@@ -57,8 +57,8 @@ def _check_time(problem: Problem, x: Tensor) -> None:
         ~(equation.factor * equation.capacity.scalar(y) * time.direction > 0), x,
         f"{time.key}: this is the unstable direction of time for the equation's signs, at {{x}}. "
         f"It would undo diffusion, which has no stable solution. Use `{other}`, or turn the sign "
-        "of "
-        "dt(u): dt(u) = laplace(u) takes `initial`, and dt(u) + laplace(u) = 0 takes `terminal`.",
+        "of dt(u): dt(u) = laplace(u) takes `initial`, and dt(u) + laplace(u) = 0 takes "
+        "`terminal`.",
     )  # fmt: skip
     at, end = equation.at(y), time.at(x, 0.0)
     data = time.data.scalar(end)

@@ -30,6 +30,7 @@ def table(text):
     return np.genfromtxt(io.StringIO(text), delimiter=",", names=True, ndmin=1)
 
 
+@pytest.mark.slow
 def test_a_users_problem_from_an_awkward_place(monkeypatch, capsys):
     monkeypatch.setenv("HOME", str(Path.cwd()))
     folder = Path("é a=b")

@@ -15,6 +15,7 @@ from tests.helpers import COMMAND, TINY, martnet, shell, summary
 WORDS = ["problem=sine2d", *TINY, "trainer.steps=2", "hydra.sweep.dir=sweep"]
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_a_failure_shares_paths_and_is_tabulated(capsys, monkeypatch):
     returned, run_in_sweep = [], jobs.run_in_sweep
     monkeypatch.setattr(jobs, "run_in_sweep", lambda *args: returned.append(run_in_sweep(*args)))

@@ -75,14 +75,14 @@ def assert_agrees(given, mesh, expected, most):
 def test_a_polygon_with_a_re_entrant_corner():
     vertices = np.array([[0, 0], [1, 0.5], [-1, 1], [-1, -1], [1, -0.8]], float)
     mesh = skfem.MeshTri(vertices.T.copy(), np.array([[0, 0, 0], [1, 2, 3], [2, 3, 4]])).refined(5)
-    for _ in range(6):
+    for _ in range(16):
         mesh = mesh.refined(np.nonzero((mesh.t == 0).any(0))[0])
     given = {
         "domain": {"shape": "polygon", "vertices": vertices},
         "equation": "-laplace(u) = 1",
         "boundary": "u = 0",
     }
-    assert_agrees(given, mesh, on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9), 3e-3)
+    assert_agrees(given, mesh, on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9), 3e-5)
 
 
 @pytest.mark.slow

@@ -90,11 +90,13 @@ BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=300
     ],
     ids=["dirichlet", "mlp", "neumann", "gradient", "indefinite"],
 )
+@pytest.mark.slow
 def test_gradient_steps_alone_solve_coupled_problems(changes, words):
     summary = summary_of(spec(**COUPLED | changes), *BODY_ALONE, "network.widths=[32,16]", *words)
     assert summary["errors"]["centered_l2"] < 0.15
 
 
+@pytest.mark.slow
 def test_position_and_units_do_not_matter():
     errors = []
     for center, size, level, unit in [(0, 1, 0, 1), (1e6, 1e-2, 3e8, 1e4)]:

@@ -41,6 +41,7 @@ def test_the_estimate_of_a_poor_density():
     assert error > 0.01 and error / 3 < found["error_estimate"] < 15 * error and found["warnings"]
 
 
+@pytest.mark.slow
 def test_a_rotating_flow_in_space():
     given = {
         "dim": 2,

@@ -63,6 +63,7 @@ def test_eigenvalues(given, expected):
 
 
 @pytest.mark.parametrize("a", [0.3, 3])
+@pytest.mark.slow
 def test_fokker_planck_and_its_logarithm(a):
     solution = solve("fokker_planck5d", [*QUICK, "problem.dim=30", f"problem.parameters.a={a}"])
     assert solution.eigenvalues == pytest.approx([30], abs=1e-8)
@@ -84,6 +85,7 @@ def test_equal_eigenvalues_get_orthogonal_functions(modes_run):
     np.testing.assert_allclose(4 * values.T @ values / 1600, np.eye(4), atol=0.12)
 
 
+@pytest.mark.slow
 def test_gradient_steps_alone_find_two_modes():
     given = spec(dim=2, domain=BOX, equation="-laplace(u) = lam*u", eigenpairs=2)
     summary = summary_of(
@@ -113,6 +115,7 @@ def test_excited_states_need_a_self_adjoint_operator():
         solve("fokker_planck5d", ["problem.eigenpairs=2"])
 
 
+@pytest.mark.slow
 def test_exact_values_are_never_seen():
     given = in_space(2, "-laplace(u) + sum(x^4)*u = lam*u")
     words = [*TINY, "method.walkers=256", "trainer.steps=5"]

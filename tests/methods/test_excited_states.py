@@ -60,6 +60,7 @@ def test_separated_states_are_scaled_as_the_others_and_can_be_exported(capsys):
     np.testing.assert_allclose(exported(torch.tensor(x)), solution(x))
 
 
+@pytest.mark.slow
 def test_a_state_that_the_head_cannot_hold_is_not_skipped_in_silence():
     summary = summary_of(PRODUCT, *FEW, "network.separation=false", "network.cross_features=0")
     assert summary["errors"]["eigenvalue_abs"][3] > 2

@@ -38,6 +38,7 @@ def test_the_estimate_sees_a_jump_of_the_flux():
         assert error < most and error / 3 < found["error_estimate"] < 3 * error
 
 
+@pytest.mark.slow
 def test_an_inclusion_in_many_dimensions():
     found = summary_of("inclusion10d", "problem.dim=24", "problem.parameters.radius=0.9", *AT_ONCE)
     assert found["errors"]["rel_l2_radial"] < 1e-5 and found["error_estimate"] < 1e-5

@@ -46,6 +46,7 @@ def test_a_chain_is_solved_stored_and_exported(tmp_path):
     np.testing.assert_allclose(exported(torch.tensor(x)).detach()[:, 0], exact, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_after_it_gained_pairs(capsys):
     words = [*SMALL, "network.degree=3", "trainer.steps=210", "trainer.checkpoint_every=205"]
     whole, cut = (solve(CHAIN, words).folder for _ in range(2))

@@ -116,6 +116,7 @@ def test_the_published_fokker_planck_settings():
     assert halvings == pytest.approx([1, 2, 2**14, 2**16])
 
 
+@pytest.mark.slow
 def test_it_learns_a_small_problem():
     words = [
         "problem.dim=2",

@@ -16,6 +16,7 @@ def test_a_narrow_charge_is_solved():
     assert (summary["errors"]["rel_l2"] < 1e-3, summary["warnings"]) == (True, [])
 
 
+@pytest.mark.slow
 def test_a_narrow_charge_in_a_box_has_its_potential():
     """Beside a small charge q, the potential is q/(4 pi r) and a constant."""
     given = spec(domain=BOX, parameters=PLACE, equation="-laplace(u) = exp(-s/1e-6)/1e-9")

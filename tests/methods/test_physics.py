@@ -31,6 +31,7 @@ def assert_honest(summary, expected, within):
 
 
 @pytest.mark.parametrize("name", ["helium6d", "hydrogen_molecule6d"])
+@pytest.mark.slow
 def test_the_local_energy_is_right_and_bounded_whatever_the_weights(name, tmp_path):
     made = built_in(name)
     model, x = shaken(method(made, *UNSOLVED).model), random().normal(8, 6)
@@ -57,6 +58,7 @@ def test_the_local_energy_is_right_and_bounded_whatever_the_weights(name, tmp_pa
         (well(3, "-1/norm(x)", domain={"shape": "ball", "radius": 2}, boundary="u = 0"), -0.125),
     ],
 )
+@pytest.mark.slow
 def test_atoms_with_known_energies(given, expected):
     assert_honest(summary_of(given, *QUICK), expected, 1e-3)
 
@@ -75,6 +77,7 @@ def test_a_low_barrier_or_none_is_refused(potential):
         solve(well(2, potential), QUICK)
 
 
+@pytest.mark.slow
 def test_a_condensate_in_ten_dimensions_against_its_radial_equation():
     summary = summary_of(well(10, "dot(x, x)/2 + 2e5*u^2", normalize="l2"), *QUICK)
     value, energy = radial_condensate(10, 2e5)
@@ -82,6 +85,7 @@ def test_a_condensate_in_ten_dimensions_against_its_radial_equation():
     assert abs(summary["energy"] - energy) < min(1e-4, summary["energy_uncertainty"])
 
 
+@pytest.mark.slow
 def test_a_soliton_that_only_its_own_attraction_binds(capsys):
     solution = solve(well(1, "-2*u^2", normalize="l2"), QUICK, folder="run")
     assert_honest(solution.summary, -0.5, 1e-3)
@@ -106,6 +110,7 @@ def test_nonlinear_refusals(given, message):
         solve(given, QUICK)
 
 
+@pytest.mark.slow
 def test_the_semigroup_rival(capsys):
     words = ["problem.dim=2", "method=semigroup", "network.widths=[16]", "optimizer.lr=3e-2"]
     found = solve(

@@ -27,6 +27,7 @@ def assert_solved(given, made, answer, most, *words):
     assert error / 3 < solution.summary["error_estimate"] < 3 * error
 
 
+@pytest.mark.slow
 def test_layers_in_a_cube():
     given = spec(dim=6, domain=BOX, equation="-laplace(u) = 1")
     assert_solved(given, problem(**given), grounded_cube, 1e-2)

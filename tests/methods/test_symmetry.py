@@ -33,6 +33,7 @@ def test_the_images_are_those_of_autograd(reach):
             torch.testing.assert_close(own.jet(x, generator).gradient, expected.gradient)
 
 
+@pytest.mark.slow
 def test_a_wave_on_the_sphere_is_continued_inside(caplog, tmp_path):
     """Its mean over the sphere is the value at the centre, which a Bessel function gives."""
     dim, wave = 150, np.cos(np.linspace(0, 9, 150)) * 2.5

@@ -61,6 +61,7 @@ def test_an_option_over_its_region_and_time(put):
     assert put.summary["error_estimate"] < 1e-3 and np.isnan(put([1.0], 1.1))
 
 
+@pytest.mark.slow
 def test_predict_verify_and_export_take_times(put, capsys):
     run, expected = put.folder, black_scholes_put(1.0, 0.5)
     for name, text, more in [
@@ -191,6 +192,7 @@ def test_a_blow_up_is_reported_as_that(capsys):
 
 
 @pytest.mark.parametrize("method", ["deep_bsde", "fbsnn"])
+@pytest.mark.slow
 def test_the_rivals_solve_a_control_problem(method, capsys):
     given = RICCATI | {
         "dim": 2,
@@ -245,6 +247,7 @@ def test_refusals(base, changes, message):
         check_problem(problem(**base | changes))
 
 
+@pytest.mark.slow
 def test_a_front_that_has_nearly_left_the_region():
     """The error is in a thousandth of the region, where the estimate has to look."""
     given = spec(

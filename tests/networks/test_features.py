@@ -118,6 +118,7 @@ def test_the_angle_across_a_cut_is_harmonic_to_leading_order():
 
 
 @pytest.mark.parametrize("name", ["hot face", "slanted", "glued", "inclusion"])
+@pytest.mark.slow
 def test_a_gated_model_is_built_again_from_plain_data_and_exported(name, tmp_path):
     made = problem(**CASES[name][0])
     model, x = shaken(started(made).model), made.region.uniform(9, random())

@@ -15,6 +15,7 @@ from martnet_cli.methods.eigen.form import modes_form
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.features.feature import Factor, Feature
 from martnet_cli.networks.features.kinds import KINDS
+from martnet_cli.networks.features.separated import Separated
 from martnet_cli.reporting.export import export_model
 from martnet_cli.structure.pairs import add_pairs
 from tests.helpers import BOX, NOTCHED, TINY, built_in, method, of_kind, planned, random
@@ -67,7 +68,7 @@ MODELS = {
     "molecule": lambda: formed(built_in("hydrogen_molecule6d")),
     "separated": lambda: reviewed(of_kind("steady", dim=2, domain=BOX), "trainer.tolerance=1e-4"),
     "products": lambda: reviewed(of_kind("modes", dim=2, domain=BOX, eigenpairs=2)),
-    "paper": lambda: reviewed(built_in("fokker_planck5d"), "method=paper", "sampler.paths=50"),
+    "paper": lambda: reviewed(built_in("fokker_planck5d"), "method=paper", "method.batch=20"),
 }
 
 
@@ -88,7 +89,10 @@ def any_generator(feature, x):
     root = random("root").normal(count, dim, dim)
     if hasattr(feature.domain, "given"):
         root[:, -1] = 0
-    return Generator(Diffusion(root @ root.mT, dim), random("drift").normal(count, dim))
+    matrix = root @ root.mT
+    if isinstance(feature, Separated):  # it serves only where the diffusion is diagonal
+        matrix = matrix.diagonal(dim1=1, dim2=2)
+    return Generator(Diffusion(matrix, dim), random("drift").normal(count, dim))
 
 
 def assert_close(found, expected):

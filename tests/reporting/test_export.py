@@ -17,6 +17,7 @@ assert "martnet_cli" not in sys.modules
 X = np.random.default_rng(0).uniform(0.1, 0.9, (17, 2))
 
 
+@pytest.mark.slow
 def test_torch_export_runs_without_this_package(modes_run, capsys):
     assert martnet(capsys, "export", modes_run, "-o", "m.pt2")[0] == 0
     np.save("x.npy", X)
@@ -47,6 +48,7 @@ def test_onnx_gives_the_same_values(words, capsys):
     np.testing.assert_allclose(found[inside, 0], solution(x)[inside], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_onnx_keeps_constants_in_float64(capsys):
     given = {
         "dim": 2, "domain": {"shape": "torus", "low": 0, "high": 1},

@@ -27,12 +27,12 @@ CUP = {"shape": "difference", "of": [BOX, {"shape": "box", "low": [-0.3, 0], "hi
 @pytest.mark.parametrize("domain", [NOTCHED, POLYGON, UNION, PIE])
 def test_a_domain_within_the_wedge_gets_an_exact_factor_in_place_of_the_bump(domain):
     kinds = kinds_in(planned(of_kind("modes", dim=2, domain=domain)).features())
-    assert kinds.endswith("corner corner wedge rim")
+    assert "corner corner wedge rim" in kinds and "bump" not in kinds
 
 
 def test_any_other_keeps_the_bump_and_says_what_it_goes_without():
     plan = planned(of_kind("modes", dim=2, domain=CUP))
-    assert kinds_in(plan.features()) == "corner corner corner corner bump"
+    assert kinds_in(plan.features()) == "corner corner corner corner bump products"
     assert any("all but the polar coordinates of 2 corners" in line for line in plan.lines())
 
 

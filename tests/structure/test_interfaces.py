@@ -39,9 +39,10 @@ def test_every_kind_of_problem_follows_an_interface(kind, features):
     "changes",
     [
         {"operator": "div(where(x[0] < t, 1, 9)*grad(u))"},
+        {"operator": "div(where(x[0] < 30*t - 3, 1, 9)*grad(u))"},
         {"operator": LAYERED, "domain": {"shape": "space"}, "boundary": None, "region": BOX},
     ],
-    ids=["moving", "in space"],
+    ids=["moving", "entering late", "in space"],
 )
 def test_one_that_paths_could_not_cross_is_refused(changes):
     with pytest.raises(InputError, match="interface"):

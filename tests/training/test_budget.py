@@ -42,6 +42,7 @@ def test_what_counts_as_stalled(rates, defects, stalled):
     assert has_stalled([Review(1000 * i, i / 10, *own) for i, own in pairs]) == stalled
 
 
+@pytest.mark.slow
 def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
     words = ["trainer.tolerance=1e-14", "network.widths=[4,4]", "sampler.paths=1000"]
     solution = solve(

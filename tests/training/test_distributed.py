@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
 import torch
 
 from martnet_cli.base.team import Team, joined
@@ -83,6 +84,7 @@ def torchrun(*words):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_two_ranks_have_the_gradient_of_the_joint_batch():
     torchrun(__file__)
     for name in WORDS:
@@ -90,6 +92,7 @@ def test_two_ranks_have_the_gradient_of_the_joint_batch():
         assert (found - expected).norm() < 1e-4 * expected.norm()
 
 
+@pytest.mark.slow
 def test_one_run_spans_two_ranks():
     output = torchrun("-m", "martnet_cli", "train", "problem=sine2d", *TINY, "trainer.steps=10")
     (folder,) = Path("outputs/sine2d").iterdir()

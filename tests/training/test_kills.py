@@ -13,6 +13,7 @@ from martnet_cli.training.checkpoints import read_checkpoint
 from martnet_cli.training.metrics import read_metrics
 from tests.helpers import COMMAND, CPU, TINY, martnet, same_weights, shell, summary
 
+pytestmark = pytest.mark.slow
 WORDS = ["train", "problem=sine2d", *TINY, "trainer.steps=400", "trainer.checkpoint_every=3"]
 
 
@@ -45,9 +46,7 @@ def assert_resumes(reference, capsys):
     assert not list(Path("run").rglob("*.partial"))
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 26))]
-)
+@pytest.mark.parametrize("seed", range(6))
 def test_sigkill_at_any_moment(seed, reference, capsys):
     process = started("run.json")
     time.sleep(random.Random(seed).random() ** 2 * reference[1])

@@ -31,6 +31,12 @@ SETUPS = {
 }
 
 
+EACH = [
+    pytest.param(words, id=name, marks=[pytest.mark.slow] * (name == "eigen"))
+    for name, words in SETUPS.items()
+]
+
+
 def train(capsys, folder, *words):
     return martnet(capsys, "train", *TINY, *COMMON, *words, f"hydra.run.dir={folder}")
 
@@ -51,7 +57,7 @@ def signal_in_step(monkeypatch, step):
     monkeypatch.setattr(Trainer, "_take_step", signalled)
 
 
-@pytest.mark.parametrize("words", SETUPS.values(), ids=SETUPS)
+@pytest.mark.parametrize("words", EACH)
 def test_a_stopped_and_moved_run_ends_bit_for_bit_the_same(words, capsys, monkeypatch):
     assert train(capsys, "whole", *words)[0] == 0
     with monkeypatch.context() as patched:
@@ -122,7 +128,7 @@ def test_an_earlier_run_is_not_overwritten(capsys):
     assert {file: file.read_bytes() for file in files} == files
 
 
-@pytest.mark.parametrize("words", SETUPS.values(), ids=SETUPS)
+@pytest.mark.parametrize("words", EACH)
 def test_every_tensor_is_made_on_the_chosen_device(words, capsys):
     # A tensor made without naming a device lands on `meta`, and fails where it meets the others.
     # torch's own optimisers make such a tensor, so SOAP serves every method here.

@@ -9,13 +9,14 @@ import math
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.level import with_slope
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinks import ORDERS, Kink, Sides
 from martnet_cli.networks.features.timed import Fronts
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.skew import deviations
-from martnet_cli.problem.interfaces import find_interfaces, trapping
+from martnet_cli.problem.interfaces import Interface, find_interfaces, trapping
 from martnet_cli.structure.structure import Structure, counted
 
 MOST_KINKS = 12
@@ -24,8 +25,8 @@ SHARE = 0.4
 """Of the states, which are moved to either side of an interface."""
 TIMED_ORDERS = (8, 2)
 """With time there is room for few columns, and fewer orders of the depth leave more for x."""
-MULTIPLES = (0.3, 1.0, 2.5)
-"""The layers' times are these multiples of the time that is left."""
+MULTIPLES, FEW = [0.3, 1.0, 2.5], 2
+"""With so few interfaces, each has layers for these multiples of the time that is left."""
 
 
 class Interfaces(Structure):
@@ -48,21 +49,41 @@ class Interfaces(Structure):
         return [*kinks, *sides, *(self._layers() if self.problem.time else [])]
 
     def _layers(self) -> list[Entry]:
-        """Given data seldom meet the condition on the flux, so a layer grows into each side, as a
-        function of depth/(speed sqrt(T))."""
-        problem, timing, trees = self.problem, self.site.timing, []
-        for interface in find_interfaces(problem)[:MOST_KINKS]:
+        """Given data seldom meet the condition on the flux, so a layer grows into each side."""
+        timing, interfaces = self.site.timing, find_interfaces(self.problem)[:MOST_KINKS]
+        multiples, trees = MULTIPLES if len(interfaces) <= FEW else [1.0], []
+        for interface in interfaces:
             if not timing.can_store(level := interface.level.inlined()):
                 continue
-            crossings, valid = interface.nearest(problem, self.site.x)
-            steepness = with_slope(interface.level.scalar, crossings.x[0, valid])[1].norm(dim=1)
-            speeds = (deviations(problem, crossings[valid]) * steepness).median(1)[0].tolist()
-            for side, speed in zip((-1, 1), speeds, strict=True):
-                for multiple in MULTIPLES:
-                    unit = side * speed * math.sqrt(2 * multiple)
-                    text = f"erf(where(v/{unit!r} > 0, v/{unit!r}, 0)/sqrt(w))"
-                    trees.append(timing.tree(text, v=level, w=timing.levelled))
+            behind, ahead = self._speeds(interface)
+            for speed in (-behind, ahead):
+                trees += [self._front(level, speed * math.sqrt(own)) for own in multiples]
+            if timing.kinks and len(interfaces) <= FEW:
+                trees += self._contact(level, behind, ahead)
         return [timing.entry(Fronts, trees)] if trees else []
+
+    def _speeds(self, interface: Interface) -> list[float]:
+        """The level's deviation per root of time, behind the interface and ahead of it."""
+        crossings, valid = interface.nearest(self.problem, self.site.x)
+        steepness = with_slope(interface.level.scalar, crossings.x[0, valid])[1].norm(dim=1)
+        return (deviations(self.problem, crossings[valid]) * steepness).median(1)[0].tolist()
+
+    def _front(self, level: Node, speed: float) -> Node:
+        """erf(level/(speed sqrt(2 T))) on the side where that is positive, and 0 on the other."""
+        timing = self.site.timing
+        depth = timing.tree(f"v/{speed * math.sqrt(2)!r}", v=level)
+        return timing.tree("erf(where(v > 0, v, 0)/sqrt(T))", v=depth, T=timing.levelled)
+
+    def _contact(self, level: Node, behind: float, ahead: float) -> list[Node]:
+        """If the given data jump there too, u differs from the model's start by a finite amount
+        from the first moment. These hold that, over the clock that will multiply them."""
+        fronts = {
+            name: self._front(level, speed)
+            for name, speed in zip("abce", (-behind, ahead, -ahead, behind), strict=True)
+        }
+        timing = self.site.timing
+        gaps = ("a + b - 1", "a - c", "b - e")
+        return [timing.tree(f"({gap})/s", s=timing.clock, **fronts) for gap in gaps]
 
     def states(self, model: Model, x: Tensor, random: Random) -> Tensor:
         """They go as deep as the level's range on that side reaches, and most of them less deep."""

@@ -43,6 +43,8 @@ class Site:
         paths with time, or those of an eigenfunction, which in `space` is near the `bell`."""
         self.problem, self.kind, self.bell = problem, kind_of(problem), bell
         self._states, self.columns = states, COLUMNS[self.kind]
+        if problem.time and (problem.time.obstacle or not problem.equation.is_linear):
+            self.columns //= 2  # each of Newton's steps is a solve
 
     @property
     def states(self) -> Tensor:

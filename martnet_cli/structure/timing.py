@@ -60,6 +60,8 @@ class Timing:
     @cached_property
     def levelled(self) -> Node:
         """The time for which a layer has grown. It levels off once paths have mostly left."""
+        if math.isinf(self.slow):
+            return self.left
         return self.tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)
 
     @cached_property

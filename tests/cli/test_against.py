@@ -22,7 +22,7 @@ def test_the_errors_are_those_of_the_table(sine_run, capsys):
 
 def test_rows_that_cannot_be_compared_are_counted(sine_run, capsys):
     found, text = errors(capsys, sine_run, [*X, [3, 0], [0, 0]], [*SINES, 9, np.nan])
-    assert found[0] < 1e-6
+    assert found[0] < 1e-10
     assert "2 of 42 rows" in text
     np.savetxt("t.csv", [[3.5, 0, 1]])
     status, _, message = martnet(capsys, "verify", sine_run, "--against", "t.csv")
@@ -30,7 +30,7 @@ def test_rows_that_cannot_be_compared_are_counted(sine_run, capsys):
 
 
 def test_an_eigenfunction_is_compared_at_any_scale(modes_run, capsys):
-    assert errors(capsys, modes_run, X, -3 * SINES)[0][0] < 1e-4
+    assert errors(capsys, modes_run, X, -3 * SINES)[0][0] < 1e-5
 
 
 def test_a_floating_solution_is_compared_at_any_level(capsys):
@@ -39,4 +39,4 @@ def test_a_floating_solution_is_compared_at_any_level(capsys):
         boundary="dn(u) = 2",
     )  # fmt: skip
     run = solve(given, ["trainer.figures=false", "sampler.paths=2000"]).folder
-    assert errors(capsys, run, X, 70 + (X * X).sum(1))[0][0] < 1e-6
+    assert errors(capsys, run, X, 70 + (X * X).sum(1))[0][0] < 3e-8

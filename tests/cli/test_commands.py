@@ -76,6 +76,7 @@ def test_formulas_in_overrides_need_no_quotes_of_hydras(override, key, expected)
     assert compose_job(["problem=pbe20d", override]).problem[key] == expected
 
 
+@pytest.mark.slow
 def test_every_option_of_every_group_composes():
     options = group_options()
     words = [

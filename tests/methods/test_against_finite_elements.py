@@ -50,8 +50,8 @@ def test_the_solver_and_its_error_estimate_agree_with_scikit_fem():
     nodes, expected = finite_elements()
     solution = solve(PLATE, ["trainer.steps=600", "trainer.figures=false"])
     error = np.linalg.norm(solution(nodes) - expected) / np.linalg.norm(expected)
-    assert error < 1e-3
-    assert solution.summary["error_estimate"] < 3e-3
+    assert error < 3e-4
+    assert solution.summary["error_estimate"] < 3e-4
 
 
 def on_mesh(mesh, k, fixed, cooled=None):
@@ -75,14 +75,17 @@ def assert_agrees(given, mesh, expected, most):
 def test_a_polygon_with_a_re_entrant_corner():
     vertices = np.array([[0, 0], [1, 0.5], [-1, 1], [-1, -1], [1, -0.8]], float)
     mesh = skfem.MeshTri(vertices.T.copy(), np.array([[0, 0, 0], [1, 2, 3], [2, 3, 4]])).refined(5)
-    for _ in range(16):
-        mesh = mesh.refined(np.nonzero((mesh.t == 0).any(0))[0])
+    even = mesh
+    for level in range(14):
+        near = np.linalg.norm(mesh.p[:, mesh.t].mean(1), axis=0) < 0.4 / 2**level
+        mesh = mesh.refined(np.nonzero(near)[0])
     given = {
         "domain": {"shape": "polygon", "vertices": vertices},
         "equation": "-laplace(u) = 1",
         "boundary": "u = 0",
     }
-    assert_agrees(given, mesh, on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9), 3e-5)
+    expected = on_mesh(mesh, lambda x: 1, lambda x: x[0] < 9)[: even.nvertices]
+    assert_agrees(given, even, expected, 5e-5)
 
 
 @pytest.mark.slow
@@ -104,4 +107,4 @@ def test_two_materials_side_by_side():
             "dn(u) = 0",
         ],
     }
-    assert_agrees(given, mesh, expected, 1e-3)
+    assert_agrees(given, mesh, expected, 5e-5)

@@ -66,12 +66,18 @@ def test_weights_follow_from_the_seed_and_never_from_exact(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["pbe20d", "pbe_nonlinear10d", "committor10d", "insulated_plate2d"]
+    ("name", "most"),
+    [
+        ("pbe20d", 4e-10),
+        ("pbe_nonlinear10d", 1e-10),
+        ("committor10d", 2e-6),
+        ("insulated_plate2d", 2e-8),
+    ],
 )
-def test_the_head_solve_ends_a_problem_that_it_can_represent(name):
+def test_the_head_solve_ends_a_problem_that_it_can_represent(name, most):
     summary = summary_of(name, "sampler.paths=6000", "network.cross_features=300")
     assert (summary["steps"], summary["stopped_by"]) == (0, "tolerance")
-    assert summary["errors"]["centered_l2"] < 1e-5
+    assert summary["errors"]["centered_l2"] < most
     assert summary["warnings"] == []
 
 
@@ -80,20 +86,20 @@ BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=300
 
 
 @pytest.mark.parametrize(
-    ("changes", "words"),
+    ("changes", "words", "most"),
     [
-        ({"domain": BOX, "equation": "laplace(u) - sinh(u) = 0"}, []),
-        ({"domain": BOX}, ["network=mlp", "network.widths=[32,32]"]),
-        ({"equation": "laplace(u) - u = 0", "boundary": "dn(u) = 0"}, []),
-        ({"equation": "laplace(u) - dot(grad(u), grad(u)) = 0"}, ["method.directions=2"]),
-        ({"equation": "laplace(u) + 20*u = 0"}, []),
+        ({"domain": BOX, "equation": "laplace(u) - sinh(u) = 0"}, [], 0.05),
+        ({"domain": BOX}, ["network=mlp", "network.widths=[32,32]"], 0.07),
+        ({"equation": "laplace(u) - u = 0", "boundary": "dn(u) = 0"}, [], 0.06),
+        ({"equation": "laplace(u) - dot(grad(u), grad(u)) = 0"}, ["method.directions=2"], 0.15),
+        ({"equation": "laplace(u) + 20*u = 0"}, [], 0.03),
     ],
     ids=["dirichlet", "mlp", "neumann", "gradient", "indefinite"],
 )
 @pytest.mark.slow
-def test_gradient_steps_alone_solve_coupled_problems(changes, words):
+def test_gradient_steps_alone_solve_coupled_problems(changes, words, most):
     summary = summary_of(spec(**COUPLED | changes), *BODY_ALONE, "network.widths=[32,16]", *words)
-    assert summary["errors"]["centered_l2"] < 0.15
+    assert summary["errors"]["centered_l2"] < most
 
 
 @pytest.mark.slow
@@ -112,7 +118,7 @@ def test_a_pure_neumann_problem_has_mean_zero_and_says_so():
     solution = solve(
         spec(equation="laplace(u) = 6", boundary="dn(u) = 2"), ["trainer.figures=false"]
     )
-    assert solution([[0, 0, 0], [1, 0, 0]]) == pytest.approx([-0.6, 0.4], abs=2e-3)
+    assert solution([[0, 0, 0], [1, 0, 0]]) == pytest.approx([-0.6, 0.4], abs=6e-4)
     assert "mean zero" in solution.summary["notes"][-1]
 
 
@@ -120,7 +126,7 @@ def test_a_re_entrant_corner_does_not_spoil_the_solution():
     singular = "norm(x)^(2/3)*cos(2/3*atan2(x[1] - x[0], -x[0] - x[1]))"
     notched = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
     given = spec(dim=2, domain=notched, boundary=f"u = {singular}", exact=singular)
-    assert summary_of(given, "trainer.steps=0", "sampler.paths=4000")["errors"]["rel_l2"] < 1e-3
+    assert summary_of(given, "trainer.steps=0", "sampler.paths=4000")["errors"]["rel_l2"] < 3e-7
 
 
 def test_a_boundary_value_problem_on_a_torus():

@@ -26,7 +26,7 @@ def test_a_density_is_positive_with_integral_one_and_can_be_verified(capsys):
     solution, x = solve(WELL | EXACT, folder="run"), np.linspace(-1, 1, 2001)
     u, summary = solution(x[:, None]), solution.summary
     assert u.min() > 0 and integrate.simpson(u, x=x) == pytest.approx(1, abs=1e-5)
-    assert summary["errors"]["rel_l2"] < 1e-5 and summary["error_estimate"] < 1e-4
+    assert summary["errors"]["rel_l2"] < 6e-7 and summary["error_estimate"] < 1e-6
     assert "eigenvalues" not in summary and not solution.eigenvalues and not summary["warnings"]
     assert "error_estimate" in martnet(capsys, "verify", "run")[1]
     Path("twice.csv").write_text(f"x0,u\n0,{2 / MASS}\n")
@@ -50,7 +50,7 @@ def test_a_rotating_flow_in_space():
         "normalize": "integral",
         "exact": "exp(-dot(x, x)/2)/(2*pi)",
     }
-    assert summary_of(given)["errors"]["rel_l2"] < 1e-3
+    assert summary_of(given)["errors"]["rel_l2"] < 1e-10
 
 
 @pytest.mark.slow
@@ -62,7 +62,7 @@ def test_a_condition_that_lets_mass_out_is_reported():
 @pytest.mark.parametrize(("key", "peak"), [("integral", math.pi / 4), ("l2", 1)])
 def test_an_eigenfunction_takes_the_scale_asked_for(key, peak):
     given = spec(dim=1, domain=BOX, equation="-laplace(u) = lam*u", normalize=key)
-    assert solve(given, ["trainer.figures=false"])([0.0]) == pytest.approx(peak, rel=1e-4)
+    assert solve(given, ["trainer.figures=false"])([0.0]) == pytest.approx(peak, rel=1e-7)
 
 
 @pytest.mark.parametrize(

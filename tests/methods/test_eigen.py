@@ -57,7 +57,7 @@ CASES = {
 def test_eigenvalues(given, expected):
     summary = summary_of(given, *QUICK)
     assert summary["converged"]
-    assert summary["eigenvalues"] == pytest.approx(expected, abs=1e-4)
+    assert summary["eigenvalues"] == pytest.approx(expected, abs=2e-6)
     errors = np.abs(np.subtract(summary["eigenvalues"], expected))
     assert (errors < 3 * np.array(summary["eigenvalue_uncertainties"]) + 1e-7).all()
 
@@ -74,12 +74,12 @@ def test_fokker_planck_and_its_logarithm(a):
 
 
 def test_the_torus():
-    assert summary_of("schrodinger_torus10d", *QUICK)["errors"]["eigenvalue_abs"][0] < 1e-6
+    assert summary_of("schrodinger_torus10d", *QUICK)["errors"]["eigenvalue_abs"][0] < 4e-10
 
 
 def test_equal_eigenvalues_get_orthogonal_functions(modes_run):
     solution = load(modes_run)
-    assert solution.eigenvalues == pytest.approx(math.pi**2 * np.array([2, 5, 5, 8]), rel=1e-5)
+    assert solution.eigenvalues == pytest.approx(math.pi**2 * np.array([2, 5, 5, 8]), rel=1e-6)
     grid = (np.arange(40) + 0.5) / 40
     values = solution(np.stack(np.meshgrid(grid, grid), -1).reshape(-1, 2))
     np.testing.assert_allclose(4 * values.T @ values / 1600, np.eye(4), atol=0.12)

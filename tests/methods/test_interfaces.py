@@ -30,7 +30,7 @@ def test_paths_cross_as_a_skew_diffusion(clock):
 def test_the_estimate_sees_a_jump_of_the_flux():
     """An untrained network has no residual here, and the straight line meets both ends."""
     given = spec(**ROD, boundary="u = x[0]", exact="0.8 + x[0]*where(x[0] < 0, 1.8, 0.2)")
-    for steps, most in ((100, 0.8), (500, 0.03)):
+    for steps, most in ((100, 0.8), (500, 2e-3)):
         found = summary_of(
             given, "method.head_solve=false", f"trainer.steps={steps}", "network.widths=[16,8]"
         )
@@ -41,12 +41,12 @@ def test_the_estimate_sees_a_jump_of_the_flux():
 @pytest.mark.slow
 def test_an_inclusion_in_many_dimensions():
     found = summary_of("inclusion10d", "problem.dim=24", "problem.parameters.radius=0.9", *AT_ONCE)
-    assert found["errors"]["rel_l2_radial"] < 1e-5 and found["error_estimate"] < 1e-5
+    assert found["errors"]["rel_l2_radial"] < 1e-7 and found["error_estimate"] < 1e-9
 
 
 @pytest.mark.parametrize(
     ("name", "answer", "most"),
-    [("kirkwood3d", kirkwood, 2e-3), ("hot_conductivity2d", hot_conductivity, 2e-5)],
+    [("kirkwood3d", kirkwood, 1e-3), ("hot_conductivity2d", hot_conductivity, 2e-5)],
 )
 @pytest.mark.slow
 def test_against_a_series(name, answer, most):

@@ -48,25 +48,29 @@ def test_the_local_energy_is_right_and_bounded_whatever_the_weights(name, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("given", "expected"),
+    ("given", "expected", "within"),
     [
-        (well(3, "-7/norm(x - 40)"), -24.5),
-        (well(2, "-1/norm(x)"), -2),
+        (well(3, "-7/norm(x - 40)"), -24.5, 4e-4),
+        (well(2, "-1/norm(x)"), -2, 3e-5),
         # Hooke's atom (Kais, Herschbach and Levine, J. Chem. Phys. 91, 1989).
-        (well(6, "dot(x, x)/8 + 1/norm(x[:3] - x[3:])"), 2),
+        (well(6, "dot(x, x)/8 + 1/norm(x[:3] - x[3:])"), 2, 5e-7),
         # Hydrogen's 2s state vanishes on this sphere.
-        (well(3, "-1/norm(x)", domain={"shape": "ball", "radius": 2}, boundary="u = 0"), -0.125),
+        (
+            well(3, "-1/norm(x)", domain={"shape": "ball", "radius": 2}, boundary="u = 0"),
+            -0.125,
+            3e-9,
+        ),
     ],
 )
 @pytest.mark.slow
-def test_atoms_with_known_energies(given, expected):
-    assert_honest(summary_of(given, *QUICK), expected, 1e-3)
+def test_atoms_with_known_energies(given, expected, within):
+    assert_honest(summary_of(given, *QUICK), expected, within)
 
 
 def test_a_state_behind_a_high_barrier_is_solved_in_its_well():
     g = 0.04
     summary = summary_of(well(1, f"x[0]^2/2 + {g}*x[0]^3"), *QUICK)
-    assert_honest(summary, 0.5 - 11 / 8 * g**2 - 465 / 32 * g**4 - 39709 / 128 * g**6, 1e-6)
+    assert_honest(summary, 0.5 - 11 / 8 * g**2 - 465 / 32 * g**4 - 39709 / 128 * g**6, 4e-7)
     height = float(" ".join(summary["notes"]).split("barrier about ")[1].split()[0])
     assert height == pytest.approx(1 / (54 * g**2), rel=0.1)
 
@@ -81,15 +85,15 @@ def test_a_low_barrier_or_none_is_refused(potential):
 def test_a_condensate_in_ten_dimensions_against_its_radial_equation():
     summary = summary_of(well(10, "dot(x, x)/2 + 2e5*u^2", normalize="l2"), *QUICK)
     value, energy = radial_condensate(10, 2e5)
-    assert_honest(summary, value, 1e-4)
-    assert abs(summary["energy"] - energy) < min(1e-4, summary["energy_uncertainty"])
+    assert_honest(summary, value, 7e-7)
+    assert abs(summary["energy"] - energy) < min(2e-6, summary["energy_uncertainty"])
 
 
 @pytest.mark.slow
 def test_a_soliton_that_only_its_own_attraction_binds(capsys):
     solution = solve(well(1, "-2*u^2", normalize="l2"), QUICK, folder="run")
-    assert_honest(solution.summary, -0.5, 1e-3)
-    assert solution.summary["energy"] == pytest.approx(-1 / 6, abs=1e-3)
+    assert_honest(solution.summary, -0.5, 6e-5)
+    assert solution.summary["energy"] == pytest.approx(-1 / 6, abs=4e-6)
     x = np.linspace(-3, 3, 7)
     peak = solution.summary["peak"][0]
     np.testing.assert_allclose(solution(peak + x[:, None]), 0.5**0.5 / np.cosh(x), atol=3e-3)

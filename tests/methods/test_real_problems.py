@@ -30,7 +30,7 @@ def assert_solved(given, made, answer, most, *words):
 @pytest.mark.slow
 def test_layers_in_a_cube():
     given = spec(dim=6, domain=BOX, equation="-laplace(u) = 1")
-    assert_solved(given, problem(**given), grounded_cube, 1e-2)
+    assert_solved(given, problem(**given), grounded_cube, 5e-3)
 
 
 @pytest.mark.slow
@@ -42,12 +42,12 @@ def test_a_jump_along_a_slanted_cut():
 
 @pytest.mark.slow
 def test_a_corner_where_a_fixed_edge_meets_a_cooled_one():
-    assert_solved("cooled_plate2d", built_in("cooled_plate2d"), cooled_plate, 5e-4)
+    assert_solved("cooled_plate2d", built_in("cooled_plate2d"), cooled_plate, 2e-5)
 
 
 @pytest.mark.slow
 def test_a_nonlinear_layer_against_finite_elements():
-    assert_solved("salt_wall2d", built_in("salt_wall2d"), lambda x: sinh_square(x, 24), 5e-3)
+    assert_solved("salt_wall2d", built_in("salt_wall2d"), lambda x: sinh_square(x, 24), 1.5e-3)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_a_narrow_start_spreads():
         exact="exp(-dot(y, y)/(2*v))/v^1.5 + exp(-t)*sin(x[1])",
     )
     found = summary_of(given, *AT_ONCE)
-    assert found["errors"]["rel_l2"] < 1e-3 and not found["warnings"]
+    assert found["errors"]["rel_l2"] < 1e-4 and not found["warnings"]
 
 
 def hot_side(x):
@@ -89,6 +89,20 @@ def test_heat_against_finite_elements_over_all_times(given, answer, most):
     assert relative(found[-1], expected[-1]) / 4 < solution.summary["error_estimate"] < most
 
 
+def test_two_bodies_that_touch_take_the_temperature_of_their_effusivities():
+    """Until the ends are felt it is sqrt(k1)/(sqrt(k1) + sqrt(k2)), with an erf on each side."""
+    given = spec(
+        dim=1,
+        domain=BOX,
+        time={"end": 0.002},
+        equation="dt(u) = div(where(x[0] < 0, 1, 9)*grad(u))",
+        initial="u = where(x[0] < 0, 1, 0)",
+        boundary="dn(u) = 0",
+        exact="where(x[0] < 0, 1 - 3*erfc(-x[0]/sqrt(4*t))/4, erfc(x[0]/sqrt(36*t))/4)",
+    )
+    assert summary_of(given, *AT_ONCE)["errors"]["rel_l2"] < 1e-4
+
+
 def assert_eigenvalue(given, expected, within):
     found = summary_of(given, *AT_ONCE)
     error = abs(found["eigenvalues"][0] - expected)
@@ -97,7 +111,7 @@ def assert_eigenvalue(given, expected, within):
 
 
 def test_the_lowest_mode_of_an_l_shape():
-    assert_eigenvalue("lshape_eigen2d", 9.6397238440, 1e-5)
+    assert_eigenvalue("lshape_eigen2d", 9.6397238440, 4e-6)
 
 
 def test_the_lowest_mode_of_two_materials():
@@ -111,7 +125,7 @@ def test_the_lowest_mode_of_two_materials():
         equation="-div(where(x[0] < 0, 1, 9)*grad(u)) = lam*u",
         boundary=[{"part": ["x0_low", "x0_high"], "condition": "u = 0"}, "dn(u) = 0"],
     )
-    assert_eigenvalue(given, k * k, 1e-7)
+    assert_eigenvalue(given, k * k, 2e-8)
 
 
 def test_the_lowest_mode_with_a_narrow_well():
@@ -122,4 +136,4 @@ def test_the_lowest_mode_with_a_narrow_well():
         2 / step**2 + well, np.full(19_998, -1 / step**2), select="i", select_range=(0, 0)
     )
     equation = "-laplace(u) - 3000*exp(-sum((x - 0.2)^2)/0.02^2)*u = lam*u"
-    assert_eigenvalue(spec(domain=BALL | {"center": 0.2}, equation=equation), level, 1e-5)
+    assert_eigenvalue(spec(domain=BALL | {"center": 0.2}, equation=equation), level, 6e-6)

@@ -39,7 +39,7 @@ def error(made, answer):
     ],
 )
 def test_it_agrees_with_series(name, answer):
-    assert error(built_in(name), answer) < 1e-6
+    assert error(built_in(name), answer) < 2e-9
 
 
 def test_units_drift_and_insulated_faces():
@@ -50,7 +50,7 @@ def test_units_drift_and_insulated_faces():
         boundary=[{"part": ["x0_low", "x0_high"], "condition": "u = 0"}, "dn(u) = 0"],
     )
     assert (
-        error(made, lambda x: 2 * -np.expm1(-20 * (x[:, 0] - 1000)) - (x[:, 0] - 1000) / 2) < 1e-6
+        error(made, lambda x: 2 * -np.expm1(-20 * (x[:, 0] - 1000)) - (x[:, 0] - 1000) / 2) < 6e-9
     )
 
 
@@ -64,7 +64,7 @@ def test_data_on_every_kind_of_face_with_a_conductivity_that_varies():
         ],
         exact="exp(x[0]*x[1]/2) + cos(x[2] - x[0])", manufactured=True,
     )  # fmt: skip
-    assert error(made, lambda x: made.exact.scalar(torch.from_numpy(x)).numpy()) < 1e-6
+    assert error(made, lambda x: made.exact.scalar(torch.from_numpy(x)).numpy()) < 1e-10
 
 
 def test_a_source_that_jumps():
@@ -105,7 +105,7 @@ def test_a_separated_run_is_stored_exported_and_outlasts_more_training(capsys):
     given = spec(domain=BOX, equation="-laplace(u) = 1")
     solution = solve(given, ["trainer.figures=false", "sampler.paths=2000"])
     assert (solution.summary["steps"], solution.summary["stopped_by"]) == (0, "tolerance")
-    assert solution.summary["error_estimate"] < 1e-7
+    assert solution.summary["error_estimate"] < 1e-10
     x = np.random.default_rng(0).uniform(-1, 1, (20, 3))
     assert martnet(capsys, "export", solution.folder)[0] == 0
     exported = torch.export.load(solution.folder / "model.pt2").module()

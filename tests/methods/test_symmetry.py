@@ -40,8 +40,8 @@ def test_a_wave_on_the_sphere_is_continued_inside(caplog, tmp_path):
     given = spec(dim=dim, parameters={"a": wave.tolist()}, boundary="u = cos(dot(a, x))")
     solution = solve(given, ["trainer.figures=false", "trainer.steps=0"], folder="run")
     exact = hyp0f1(dim / 2, -(wave @ wave) / 4)
-    assert solution(np.zeros(dim)) == pytest.approx(exact, abs=1e-4)
-    assert solution.summary["error_estimate"] < 1e-3
+    assert solution(np.zeros(dim)) == pytest.approx(exact, abs=1e-7)
+    assert solution.summary["error_estimate"] < 1.5e-7
     assert "radius and 1 direction. The answer holds up to" in solution.summary["notes"][0]
     assert "beyond" not in caplog.text
     x = np.outer([0.1, 0.9], wave / np.linalg.norm(wave))
@@ -56,7 +56,7 @@ def test_a_wave_on_the_sphere_is_continued_inside(caplog, tmp_path):
 def test_smooth_data_are_solved_over_the_whole_radius():
     given = spec(dim=200, boundary="u = exp(x[0])*cos(x[7])", exact="exp(x[0])*cos(x[7])")
     solution = solve(given, ["trainer.figures=false", "trainer.steps=0"])
-    assert solution(0.99 * np.eye(200)[0]) == pytest.approx(np.exp(0.99), rel=1e-4)
+    assert solution(0.99 * np.eye(200)[0]) == pytest.approx(np.exp(0.99), rel=5e-6)
 
 
 def test_the_trained_body_has_the_symmetry():

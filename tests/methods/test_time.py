@@ -57,8 +57,8 @@ def test_an_option_over_its_region_and_time(put):
     x, t = np.linspace(0.8, 1.2, 41), np.array([[0.0], [0.5], [0.99]])
     np.testing.assert_allclose(put(x[:, None], t), black_scholes_put(x, 1 - t), atol=1e-4)
     np.testing.assert_allclose(put(x[:, None], 1), np.maximum(1 - x, 0), atol=1e-9)
-    assert put.gradient([1.0]) == pytest.approx([-stats.norm.cdf(-0.35)], abs=1e-3)
-    assert put.summary["error_estimate"] < 1e-3 and np.isnan(put([1.0], 1.1))
+    assert put.gradient([1.0]) == pytest.approx([-stats.norm.cdf(-0.35)], abs=5e-5)
+    assert put.summary["error_estimate"] < 1e-4 and np.isnan(put([1.0], 1.1))
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def test_an_american_put_is_bracketed(capsys):
         numbers(output, "mean cost"),
         numbers(output, "dual bound"),
     )
-    assert solution([1.0]) == pytest.approx(price, rel=1e-2)
+    assert solution([1.0]) == pytest.approx(price, rel=2e-3)
     assert 0.95 * price < low < price + 3 * low_error and 0.997 * price < high < 1.05 * price
 
 
@@ -132,8 +132,8 @@ def test_mixed_conditions_and_coefficients_that_depend_on_time():
     }
     found = summary_of(given, *AT_ONCE)
     assert (
-        found["errors"]["rel_l2"] < 1e-4
-        and found["error_estimate"] < 1e-3
+        found["errors"]["rel_l2"] < 6e-8
+        and found["error_estimate"] < 6e-8
         and not found["warnings"]
     )
 
@@ -145,21 +145,22 @@ def test_a_torus():
         "initial": "u = 1 + sin(pi*x[0])",
     }
     found = summary_of(given | {"exact": "1 + exp(-pi^2*t)*sin(pi*x[0])"}, *AT_ONCE)
-    assert found["errors"]["rel_l2"] < 1e-5
+    assert found["errors"]["rel_l2"] < 1e-9
 
 
 @pytest.mark.parametrize(
-    "boundary", ["u = 0", [{"part": "x0_low", "condition": "u = 0"}, "u = 0*x[0]"]]
+    ("boundary", "most"),
+    [("u = 0", 4e-4), ([{"part": "x0_low", "condition": "u = 0"}, "u = 0*x[0]"], 1.5e-2)],
 )
 @pytest.mark.slow
-def test_the_estimate_where_the_ends_disagree_with_the_start(boundary):
+def test_the_estimate_where_the_ends_disagree_with_the_start(boundary, most):
     solution = solve(
         HEAT | {"boundary": boundary}, [*SMALL, "trainer.steps=250", "method.head_solve=false"]
     )
     x, k = np.linspace(-1, 1, 99)[:, None], np.pi * (np.arange(9) + 0.5)
     expected = (2 * np.sin(k) / k * np.cos(k * x) * np.exp(-k * k / 2)).sum(1)
     error = np.linalg.norm(solution(x) - expected) / np.linalg.norm(expected)
-    assert error < 0.7
+    assert error < most
     assert error / 3 < solution.summary["error_estimate"] < 3 * error
 
 
@@ -206,7 +207,7 @@ def test_the_rivals_solve_a_control_problem(method, capsys):
         "fbsnn": ["method.time_steps=80", "method.batch=32", "optimizer=soap"],
     }[method]
     found = solve(given, [*words, "trainer.steps=200"], folder="run").summary
-    assert found["value"] == pytest.approx(0.5 / 1.4 + 10 * math.log(1.4), rel=0.05)
+    assert found["value"] == pytest.approx(0.5 / 1.4 + 10 * math.log(1.4), rel=0.03)
     assert np.isnan(load("run")([0.5, 0.5], 0.5)) == (method == "deep_bsde")
     assert martnet(capsys, "resume", "run", "trainer.steps=201")[0] == 0
     with pytest.raises(InputError, match="in `space`"):

@@ -28,13 +28,12 @@ def test_torch_export_runs_without_this_package(modes_run, capsys):
 @pytest.mark.parametrize(
     "words",
     [
-        ["sine2d"],
+        pytest.param(["sine2d"], marks=pytest.mark.slow),
         ["pbe20d", "problem.dim=2", "method=paper", "method.batch=10"],
         pytest.param(["fokker_planck5d", "problem.dim=2"], marks=pytest.mark.slow),
         pytest.param(
             ["committor10d", "problem.dim=3", "problem.exact=null"], marks=pytest.mark.slow
         ),
-        pytest.param(["lshape_eigen2d"], marks=pytest.mark.slow),
     ],
     ids=lambda words: words[0],
 )

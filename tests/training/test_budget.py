@@ -49,7 +49,7 @@ def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
         "sine2d", [*words, "trainer.steps=2000", "trainer.figures=false"], folder="run"
     )
     assert (solution.summary["stopped_by"], solution.summary["steps"]) == ("stalled", 1000)
-    assert solution.summary["errors"]["rel_l2"] < 1e-8
+    assert solution.summary["errors"]["rel_l2"] < 1e-10
     assert "not improving" in martnet(capsys, "report", "run")[1]
     assert martnet(capsys, "resume", "run", "trainer.steps=1002")[0] == 0
     assert summary("run")["steps"] == 1002

@@ -40,8 +40,12 @@ def test_a_stored_run_predicts_and_resumes(source, capsys, monkeypatch):
     predicts_and_resumes(source, capsys)
 
 
+WHOLE = ("v1", "v2", "v3-separated", "v4-steered", "v4-interface", "v5")
+"""A last solve of each of the others would double the slow tests' time."""
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("source", RUNS, ids=named)
+@pytest.mark.parametrize("source", [own for own in RUNS if named(own).startswith(WHOLE)], ids=named)
 def test_a_stored_run_resumes_to_a_whole_summary(source, capsys):
     predicts_and_resumes(source, capsys)
 

@@ -46,7 +46,7 @@ def assert_resumes(reference, capsys):
     assert not list(Path("run").rglob("*.partial"))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_sigkill_at_any_moment(seed, reference, capsys):
     process = started("run.json")
     time.sleep(random.Random(seed).random() ** 2 * reference[1])

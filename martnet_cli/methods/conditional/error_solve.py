@@ -13,6 +13,7 @@ from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
+from martnet_cli.networks.features.corners import Wedge
 from martnet_cli.networks.features.kinks import Sides
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
@@ -90,6 +91,7 @@ def _richer(model: Field) -> dict[str, Any]:
     degree = {1: 256, 2: 66}.get(dim, max(spec["degree"], 8) + 2)
     total = cross_degree(dim, degree, PRODUCTS, domain.kind == "torus")
     kept = [feature.entry for feature in model.network.coordinates.present()]
+    kept += [entry for entry in spec["features"] if entry["kind"] == Wedge.kind]
     sides = [entry for entry in spec["features"] if entry["kind"] == Sides.kind]
     kept += [Sides.of(entry, domain.dim, 3 * PRODUCTS // 2 // len(sides)) for entry in sides]
     small = {"widths": [1], "activations": ["sin"], "head_scale": 0.0, "gated_only": False}

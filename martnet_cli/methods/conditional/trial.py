@@ -172,8 +172,10 @@ class FieldTrial(Trial):
 
     def _on_own_paths(self, count: int) -> Collocation:
         """With time, paths follow any control that the model now implies."""
-        paths = fresh_paths(self.problem, self.places.defect, min(512, count // 4), self.random)
-        return self.places.collocation(self.places.on_paths(paths, count, self.random), self.random)
+        problem, places, random = self.problem, self.places, self.random
+        bold = problem.horizon.point is not None
+        paths = fresh_paths(problem, places.defect, min(512, count // 4), random, bold)
+        return places.collocation(places.on_paths(paths, count, random), random)
 
     def _defect(self) -> float:
         """The defects on fresh states, in units of u and over its spread, bound the error."""

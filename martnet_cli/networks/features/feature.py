@@ -36,6 +36,8 @@ class Feature(nn.Module, ABC):
 
     kind: ClassVar[str]
     role: ClassVar[Role]
+    has_time: ClassVar[bool] = False
+    """Whether it is a function of x and t. A model with time lifts one that is not."""
     size = 1
     chart: Chart
 

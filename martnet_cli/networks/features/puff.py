@@ -26,7 +26,7 @@ class Puff(Feature):
     narrowest. The polynomials, of so many `orders`, follow a source whose strength changes.
     """
 
-    kind, role = "puff", "column"
+    kind, role, has_time = "puff", "column", True
 
     @classmethod
     def of(

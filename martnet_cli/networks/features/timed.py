@@ -29,6 +29,7 @@ class Traits(Feature):
 
     kind = "traits"
     role: ClassVar[Role] = "input"
+    has_time = True
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
@@ -50,7 +51,7 @@ class Shapes(Traits):
 
 
 class Fronts(Traits):
-    """Formulas that rise from 0 to 1 within a layer that grows with time."""
+    """Formulas that change only within a layer that grows with time."""
 
     kind, role = "fronts", "gate"
 
@@ -61,7 +62,7 @@ class Survival(Feature):
     T is the formula `time`, and there is one for each of the `multiples` c.
     """
 
-    kind, role = "survival", "gate"
+    kind, role, has_time = "survival", "gate", True
 
     @classmethod
     def of(cls, walls: Walls, time: Entry, multiples: list[float], speeds: Tensor) -> Entry:

@@ -6,7 +6,7 @@ from typing import Any
 from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.kinds import build_features, role_of
+from martnet_cli.networks.features.kinds import KINDS, build_features, role_of
 from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
@@ -15,7 +15,6 @@ from martnet_cli.networks.features.timed import (
     Fronts,
     InTime,
     Ramp,
-    Shapes,
     Start,
     Survival,
     Traits,
@@ -35,8 +34,9 @@ CLOCK_ALONE = (1, 8)
 """The same where there is none of those."""
 ORDERS = 8
 """Of the clock's polynomials that multiply a column of x alone."""
-VARYING_DIM, VARYING_COLUMNS, VARYING_ORDERS = 3, 2000, 3
-"""Up to this dimension gates become columns too, about so many, with so many of the clock's."""
+VARYING_DIM, VARYING_COLUMNS, VARYING_ORDERS = 3, 18, 3
+"""Up to this dimension gates become columns too: so many times one structure's functions of x, with
+so many of the clock's polynomials."""
 
 
 def timed_form(plan: Plan) -> dict[str, Any]:
@@ -73,7 +73,7 @@ def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
     count = sum(own.size for own in build_features(chart, gates, "gate"))
     more = {
         "role": "column",
-        "varying": _plain(plan, VARYING_COLUMNS // (count * VARYING_ORDERS)),
+        "varying": _plain(plan, VARYING_COLUMNS * plan.site.columns // (count * VARYING_ORDERS)),
         "over_time": timing.entry(Clock, [timing.clock], orders=VARYING_ORDERS),
     }
     return [entry | more for entry in gates]
@@ -83,7 +83,7 @@ def _fitted(entry: Entry, timing: Timing, ramp: Entry) -> Entry:
     """A feature of x alone stays as it is at all times, and its weight changes with the clock."""
     if entry["kind"] == Puff.kind:
         return entry | {"unramped": ramp}
-    if entry["kind"] in (Traits.kind, Shapes.kind, Survival.kind, Fronts.kind):
+    if KINDS[entry["kind"]].has_time:
         return entry
     entry = entry | {"in_space": True}
     if role_of(entry) == "column":

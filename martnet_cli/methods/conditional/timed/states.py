@@ -24,6 +24,9 @@ GAINS = (0.0, 0.5, 0.8, 1.0, 1.0, 1.0, 1.0, 1.2)
 """Paths take these multiples of the model's control, and so explore around it."""
 LONGEST_PUSH = 3.0
 """A step's control moves a path at most this many times as far as its noise."""
+BOLDER = 3.0
+"""Polynomials stray just beyond the states that they were fitted to, and one such path in a
+thousand can hold most of a point's error. So some paths have 1 + this/sqrt(d) times the noise."""
 
 
 def draw_left(problem: Problem, count: int, random: Random) -> Tensor:
@@ -62,20 +65,29 @@ def draw_times(problem: Problem, count: int, random: Random) -> Tensor:
     return time.given - time.direction * draw_left(problem, count, random)
 
 
-def fresh_paths(problem: Problem, defect: Defect | None, count: int, random: Random) -> Paths:
-    """If the equation is nonlinear in the gradient, they follow the control that a model
-    implies."""
+def fresh_paths(
+    problem: Problem, defect: Defect | None, count: int, random: Random, bold: bool = False
+) -> Paths:
+    """With a control they follow the one that the model implies. Some may be `bold`."""
     time, steps = problem.horizon, min(4 * TIME_STEPS, step_count(problem, TIME_STEPS))
     count = max(16, min(count, 6_000_000 // (steps * problem.dim)))
     dt, gains = time.length / steps, time.domain.low.new_tensor(GAINS).repeat(count)[:, None]
 
+    noise = gains.new_ones(count)
+    if bold:
+        noise[:: len(GAINS) + 1] = 1 + BOLDER / problem.dim**0.5
+
     def motion(y: Tensor) -> Generator:
+        own = steered(y)
+        return Generator(own.scaled(noise[: len(y)]).diffusion, own.drift) if bold else own
+
+    def steered(y: Tensor) -> Generator:
         own = problem.equation.generator(y)
         if defect is None or not problem.equation.nonlinear_in_gradient:
             return own
-        steered = defect.linearised(y).generator.drift
-        assert steered is not None and own.drift is not None
-        push = (gains[: len(y)] * (steered - own.drift)).nan_to_num(0, 0, 0)
+        drift = defect.linearised(y).generator.drift
+        assert drift is not None and own.drift is not None
+        push = (gains[: len(y)] * (drift - own.drift)).nan_to_num(0, 0, 0)
         most = LONGEST_PUSH * (own.diffusion.diagonal().sum(1, keepdim=True) / dt).sqrt()
         return own.pushed(push * (most / (push.norm(dim=1, keepdim=True) + 1e-300)).clamp_max(1))
 

@@ -57,10 +57,11 @@ def _check_now(problem: Problem, x: Tensor) -> None:
 
 def _check_interfaces(problem: Problem) -> None:
     """They are sought within the domain's bounds, and paths cross them by fixed odds."""
-    if problem.domain.kind == "space":
+    if not problem.domain.bounded:
         raise InputError(
-            "equation: k in div(k*grad(u)) jumps, and an interface needs a bounded domain or a "
-            "torus. Use a large ball or box in place of `space`, or smooth the step with tanh."
+            "equation: k in div(k*grad(u)) jumps, and an interface needs a domain with a boundary, "
+            f"which `{problem.domain.kind}` has not. Use a ball or a box, or smooth the step with "
+            "tanh."
         )
     if isinstance(equation := problem.equation, TimedEquation):
         factors = [own for term in equation.second_order for own in (term.outer, term.inner)]

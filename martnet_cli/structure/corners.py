@@ -57,9 +57,9 @@ class Corners(Structure):
 
     @cached_property
     def rim(self) -> Entry | None:
-        """In an eigenproblem, a factor that holds all the walls and these corners exactly."""
+        """Gaps to all the Dirichlet walls that are smooth around these corners."""
         held = [own.vertex for own in self._sharp() if own.fixed_sides == 2]
-        return find_rim(self.problem, held) if self.site.kind == "modes" else None
+        return find_rim(self.problem, held)
 
     def finding(self) -> str | None:
         if not self.found:

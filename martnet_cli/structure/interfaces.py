@@ -51,16 +51,18 @@ class Interfaces(Structure):
     def _layers(self) -> list[Entry]:
         """Given data seldom meet the condition on the flux, so a layer grows into each side."""
         timing, interfaces = self.site.timing, find_interfaces(self.problem)[:MOST_KINKS]
-        multiples, trees = MULTIPLES if len(interfaces) <= FEW else [1.0], []
+        multiples = MULTIPLES if len(interfaces) <= FEW else [1.0]
+        fronts, contacts = list[Node](), list[Node]()
         for interface in interfaces:
             if not timing.can_store(level := interface.level.inlined()):
                 continue
             behind, ahead = self._speeds(interface)
             for speed in (-behind, ahead):
-                trees += [self._front(level, speed * math.sqrt(own)) for own in multiples]
+                fronts += [self._front(level, speed * math.sqrt(own)) for own in multiples]
             if timing.kinks and len(interfaces) <= FEW:
-                trees += self._contact(level, behind, ahead)
-        return [timing.entry(Fronts, trees)] if trees else []
+                contacts += self._contact(level, behind, ahead)
+        roles = {"gate": fronts, "column": contacts}
+        return [timing.entry(Fronts, own, role=role) for role, own in roles.items() if own]
 
     def _speeds(self, interface: Interface) -> list[float]:
         """The level's deviation per root of time, behind the interface and ahead of it."""
@@ -76,7 +78,8 @@ class Interfaces(Structure):
 
     def _contact(self, level: Node, behind: float, ahead: float) -> list[Node]:
         """If the given data jump there too, u differs from the model's start by a finite amount
-        from the first moment. These hold that, over the clock that will multiply them."""
+        from the first moment. These hold that, over the clock that will multiply them. So they
+        have no bound, and the body must not see them."""
         fronts = {
             name: self._front(level, speed)
             for name, speed in zip("abce", (-behind, ahead, -ahead, behind), strict=True)

@@ -32,13 +32,13 @@ class Peaks(Structure):
     @cached_property
     def spots(self) -> list[Spot]:
         """Those that get columns."""
-        return [spot for spot in self._find(widest(self.problem)) if spot.obstacle is None]
+        return [spot for spot in self._find(widest(self.problem)) if not self._obstacle(spot)]
 
     def finding(self) -> str | None:
         return "; ".join(map(str, self.spots)) or None
 
     def left_out(self) -> list[str]:
-        return [f"{spot} ({spot.obstacle})" for spot in self.narrow if spot.obstacle]
+        return [f"{spot} ({why})" for spot in self.narrow if (why := self._obstacle(spot))]
 
     def features(self) -> list[Entry]:
         if not self.problem.time:
@@ -67,6 +67,11 @@ class Peaks(Structure):
             found.append(Weighted(near, shares))
             count += len(near)
         return found
+
+    def _obstacle(self, spot: Spot) -> str | None:
+        if self.site.kind == "modes" and self.problem.domain.kind == "torus":
+            return "Gaussians are not periodic"
+        return spot.obstacle
 
     def _at_times(self, spot: Spot, near: Tensor, x: Tensor, random: Random) -> Tensor:
         """Half take the times of the states x. The others' are uniform in the logarithm, from well

@@ -1,4 +1,4 @@
-"""Whether an eigenproblem's walls can be held by exact functions of its re-entrant corners."""
+"""Whether a domain's walls can be held by exact functions of its re-entrant corners."""
 
 import math
 
@@ -6,9 +6,8 @@ from torch import Tensor
 
 from martnet_cli.geometry.corners import Vertex
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.rim import Rim, line_gap, wedge_gap
+from martnet_cli.networks.features.rim import Rim, line_gap, rim_walls, wedge_gap
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 
@@ -46,7 +45,7 @@ def find_rim(problem: Problem, corners: list[Vertex]) -> Entry | None:
         "fixed": others,
         "free": faces.free,
     }
-    gaps = Rim(Chart(problem.domain, levels_off=False), entry).gaps(points.x)
+    gaps = rim_walls(problem.domain, entry).gaps(points.x)
     misses = (gaps.abs() < ZERO).sum(1) != is_fixed
     return entry if gaps.min() > -ZERO and misses.double().mean() < AT_VERTICES else None
 

@@ -15,11 +15,13 @@ from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import is_periodic
 from martnet_cli.networks.features.layers import Layers
+from martnet_cli.networks.features.rim import rim_walls
 from martnet_cli.networks.features.timed import Survival, Traits
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, drift_dominates, exit_time, layer_time
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.structure.corners import Corners
 from martnet_cli.structure.edges import Edges
 from martnet_cli.structure.structure import Structure, counted
 from martnet_cli.structure.timing import Timing
@@ -56,6 +58,10 @@ class WallLayers(Structure):
         return Walls(self.problem.original.domain, self.fixed, free)
 
     @cached_property
+    def rim(self) -> Entry | None:
+        return Corners(self.site).rim
+
+    @cached_property
     def cause(self) -> str | None:
         """Of a steady solution's layers."""
         if self.fixed and THIN * self._quickest() < exit_time(self.problem):
@@ -85,8 +91,10 @@ class WallLayers(Structure):
         at = x
         if find_interfaces(problem):
             at = self.site.x[self._diffusivities().argmax()].expand_as(x)
-        speeds = self.walls.speeds(x, problem.equation.generator(at))
-        return Survival.of(self.walls, timing.entry(Traits, [timing.levelled]), multiples, speeds)
+        walls = rim_walls(problem.domain, self.rim, as_distance=True) if self.rim else self.walls
+        speeds = walls.speeds(x, problem.equation.generator(at))
+        time = timing.entry(Traits, [timing.levelled])
+        return Survival.of(self.walls, time, multiples, speeds) | {"rim": self.rim}
 
     def _diffusivities(self) -> Tensor:
         return self.site.generator.diffusion.diagonal().mean(1)

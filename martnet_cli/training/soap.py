@@ -17,6 +17,8 @@ from torch import Tensor
 LONGEST_SIDE = 1024
 """A longer side of a matrix is not rotated, which keeps a step linear in the dimension."""
 FADED = 0.36
+STEEPEST = 1e8
+"""One state beside a singular place can give a gradient whose whitened square overflows."""
 
 
 class Soap:
@@ -49,9 +51,9 @@ class Soap:
         # A gradient that would have faded from the moments by the next refresh is left out.
         remembered = self.count <= 8 or second ** (-self.count % self.refresh) > FADED
         for parameter, slot in zip(self.parameters, self.slots, strict=True):
-            gradient = parameter.grad
-            if gradient is None:
+            if parameter.grad is None:
                 continue
+            gradient = parameter.grad.clamp(-STEEPEST, STEEPEST)
             rotated = _into_basis(gradient, slot)
             slot["mean"].lerp_(rotated, 1 - first)
             slot["square"].mul_(second).addcmul_(rotated, rotated, value=1 - second)

@@ -41,8 +41,9 @@ def test_every_kind_of_problem_follows_an_interface(kind, features):
         {"operator": "div(where(x[0] < t, 1, 9)*grad(u))"},
         {"operator": "div(where(x[0] < 30*t - 3, 1, 9)*grad(u))"},
         {"operator": LAYERED, "domain": {"shape": "space"}, "boundary": None, "region": BOX},
+        {"operator": LAYERED, "domain": BOX | {"shape": "torus"}, "boundary": None},
     ],
-    ids=["moving", "entering late", "in space"],
+    ids=["moving", "entering late", "in space", "torus"],
 )
 def test_one_that_paths_could_not_cross_is_refused(changes):
     with pytest.raises(InputError, match="interface"):

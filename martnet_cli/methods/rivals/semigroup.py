@@ -20,7 +20,6 @@ from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field
-from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 
 SPREAD = 0.1
@@ -45,8 +44,6 @@ class Semigroup(Method):
                 "method: semigroup finds the lowest eigenpair on a torus, without `normalize`. "
                 "Use method=conditional."
             )
-        if find_interfaces(problem):
-            raise InputError("method: semigroup takes no interface. Use method=conditional.")
         self.options = settings.method
         spec = spec or model_spec(problem, settings.network, [])
         self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))

@@ -19,6 +19,7 @@ from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
 from martnet_cli.networks.features.layers import log_erf
+from martnet_cli.networks.features.rim import rim_walls
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table
 from martnet_cli.paths.timed import in_space
@@ -73,6 +74,8 @@ class Survival(Feature):
         super().__init__(chart, entry)
         assert isinstance(self.domain, SpaceTime)
         self.walls = Walls(self.domain.space, entry["fixed"], entry["free"])
+        if entry.get("rim"):
+            self.walls = rim_walls(self.domain.space, entry["rim"], as_distance=True)
         self.time = Traits(chart, entry["time"])
         speeds, multiples = (chart.center.new_tensor(entry[key]) for key in ("speeds", "multiples"))
         self.steepness, self.size = 1 / ((2 * multiples[:, None]).sqrt() * speeds), len(multiples)

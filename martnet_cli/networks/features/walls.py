@@ -47,7 +47,7 @@ class Walls:
             elif isinstance(shape, Primitive) and (
                 found := shape.walls([face - all_own[0] for face in own], sign)
             ):
-                self._add(found)
+                self.add(found)
             elif set(other_faces).isdisjoint(all_own):
                 self.others.append(partial(shape.presence, side=sign))
             else:
@@ -56,7 +56,7 @@ class Walls:
             own if is_periodic(domain, own) else partial(self._glued, own) for own in self.others
         ]
 
-    def _add(self, found: Gaps) -> None:
+    def add(self, found: Gaps) -> None:
         self.others += found.curved
         for slope, offset in zip(found.slopes, found.offsets, strict=True):
             if slope[self.domain.glued].any():

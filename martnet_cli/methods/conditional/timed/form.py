@@ -70,9 +70,9 @@ def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
     gates = [entry for entry in found if entry["kind"] in kinds]
     if not gates or plan.site.problem.dim > VARYING_DIM:
         return []
-    count = sum(own.size for own in build_features(chart, gates, "gate"))
+    gates = [entry | {"role": "column"} for entry in gates]
+    count = sum(own.size for own in build_features(chart, gates, "column"))
     more = {
-        "role": "column",
         "varying": _plain(plan, VARYING_COLUMNS * plan.site.columns // (count * VARYING_ORDERS)),
         "over_time": timing.entry(Clock, [timing.clock], orders=VARYING_ORDERS),
     }

@@ -33,7 +33,7 @@ from martnet_cli.structure.site import Site
 STEERED_PATHS = 2048
 FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
 """Steps cost more above this dimension, and with a control or an obstacle, so a run takes fewer."""
-INTERFACE_COST, SOLVES_COST, MANY_COLUMNS = 2.0, 1.5, 2500
+INTERFACE_COST, SOLVES_COST, MANY_COLUMNS = 1.5, 2.0, 2500
 """The same with an interface, and with so many columns that the solves take half of a run."""
 
 

@@ -38,8 +38,9 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
 from martnet_cli.structure.plan import Plan
 
-CUSP_STEPS = 3000
-"""Fewer than usual, as each costs twice as much."""
+CUSP_STEPS, FOCUS_STEPS = 3000, 2000
+"""Fewer than usual. With cusps each costs twice as much, and at a corner or a peak it is the solves
+that gain the digits."""
 PRECISION, POINTS_PER_STEP = 2e-6, 128
 """The last sample aims at this standard error over the gap, at a cost in line with the training."""
 CLEARLY = 5
@@ -95,7 +96,8 @@ class Eigen(Method):
         self.population = Population(problem, self.model, tilt, self.plan.foci())
         # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
         rough = bool(self.population.cusps) and problem.eigenpairs == 1
-        self.default_steps = CUSP_STEPS if rough else self.default_steps
+        if rough or self.population.foci:
+            self.default_steps = CUSP_STEPS if rough else FOCUS_STEPS
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and (rough or not self.self_adjoint)
         )

@@ -173,7 +173,7 @@ class FieldTrial(Trial):
     def _on_own_paths(self, count: int) -> Collocation:
         """With time, paths follow any control that the model now implies."""
         problem, places, random = self.problem, self.places, self.random
-        bold = problem.horizon.point is not None
+        bold = problem.horizon.point is not None and problem.equation.nonlinear_in_gradient
         paths = fresh_paths(problem, places.defect, min(512, count // 4), random, bold)
         return places.collocation(places.on_paths(paths, count, random), random)
 

@@ -74,7 +74,7 @@ HOT_SIDE = spec(
 @pytest.mark.parametrize(
     ("given", "answer", "most"),
     [
-        ("heat_lshape2d", heat.quenched_lshape, 3e-3),
+        ("heat_lshape2d", heat.quenched_lshape, 1.5e-3),
         ("heat_layers2d", heat.layered_wall, 1e-3),
         (HOT_SIDE, hot_side, 2e-3),
     ],
@@ -100,7 +100,7 @@ def test_two_bodies_that_touch_take_the_temperature_of_their_effusivities():
         boundary="dn(u) = 0",
         exact="where(x[0] < 0, 1 - 3*erfc(-x[0]/sqrt(4*t))/4, erfc(x[0]/sqrt(36*t))/4)",
     )
-    assert summary_of(given, *AT_ONCE)["errors"]["rel_l2"] < 1e-4
+    assert summary_of(given, *AT_ONCE)["errors"]["rel_l2"] < 4e-6
 
 
 def assert_eigenvalue(given, expected, within):

@@ -8,3 +8,4 @@ pair_features: 2500       # the most further products, for pairs of coordinates 
 gates: true               # for boundary layers and jumps in the data, where a problem has them
 separation: true          # in a box whose axes diffuse independently, solve one axis at a time
 symmetry: true            # in a ball whose data vary along few directions, work in those
+shaped: auto              # put small networks inside the data's own formulas, where that can be done

@@ -70,6 +70,7 @@ class NetworkSettings(Section):
     gates: bool = False
     separation: bool = False
     symmetry: bool = False
+    shaped: bool | Auto = False
 
     @pydantic.model_validator(mode="after")
     def _one_activation_a_layer(self) -> Self:

@@ -5,6 +5,7 @@ A vector whose entry i depends on x[i] alone keeps only those d slopes, so sums 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -12,23 +13,24 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas import ito
 from martnet_cli.formulas.autodiff import jacobian
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, aligned
 from martnet_cli.formulas.jet import FeatureJet
+from martnet_cli.formulas.noise import Noise
 from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
+from martnet_cli.formulas.program import NoRuleError, Program
 from martnet_cli.formulas.syntax import Node, name
 
 _TESTS = ("<", ">", "<=", ">=")
 _ENTRYWISE = {*ELEMENTWISE, *_TESTS, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
 _OF_TIME = ("min", "max")
 _LINEAR = ("sum", "mean", "index", "dot", "@")
+MOST_STACKED_DIM = 64
+"""The stack of x has d^2 numbers at each point."""
 _Partials = tuple[Tensor, dict[int, Tensor | float], dict[tuple[int, int], Tensor | float]]
 """A value, its slopes by the arguments that vary, and those of its bends that are not zero."""
-
-
-class _NoRuleError(Exception):
-    """Autograd has to do it, in d passes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +135,34 @@ class FormulaJets:
                     made[node] = of_x if node.value == "x" else _Jet(y[:, -1], drift[:, -1])
                 else:
                     made[node] = self._apply(node, [made.get(arg) for arg in node.args])
-        except _NoRuleError:
-            return FeatureJet.of(self.values, y, generator)
+        except NoRuleError:
+            return self._by_stacks(y, generator)
         return FeatureJet.join([_flat(made.get(n) or self._constant(n), y) for n in self.roots], y)
+
+    def _by_stacks(self, y: Tensor, generator: Generator) -> FeatureJet:
+        """They go through more operations, at d times the cost. Autograd takes d passes for each
+        entry, and goes through all."""
+        noise, program = Noise.of(generator, self.dim), self._program
+        if noise.root is not None and self.dim <= MOST_STACKED_DIM:
+            leaves = noise.coordinates(y, generator, self.dim)
+            found = {program.shared(name(word)): stack for word, stack in leaves.items()}
+            with suppress(NoRuleError):
+                stacks = [program.stack(root, found) for root in program.roots]
+                stacks = ito.with_equal_channels(leaves["x"], *stacks)[1:]
+                stack = torch.cat(
+                    [
+                        own.expand(-1, len(y), *own.shape[2:]).reshape(len(own), len(y), -1)
+                        for own in stacks
+                    ],
+                    2,
+                )
+                gradient = torch.nn.functional.pad(noise.gradient(stack), (0, 1))
+                return FeatureJet(stack[ito.VALUE], gradient, stack[ito.IMAGE])
+        return FeatureJet.of(self.values, y, generator)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.roots, self.scope)
 
     def _constant(self, node: Node) -> _Jet:
         if node not in self.constants:
@@ -157,7 +184,7 @@ class FormulaJets:
             return self._linear(node, args.index(varying[0]), varying[0])
         first = varying[0]
         if len(varying) != len(args) or first.value.ndim != 2 or first.base is None:
-            raise _NoRuleError
+            raise NoRuleError
         if node.op in ("dot", "@") and varying[1].value.shape == first.value.shape:
             return _sum(_entrywise("*", varying))
         if node.op == "norm":
@@ -170,12 +197,12 @@ class FormulaJets:
             sign = torch.where(first.value < 0, -1, 1).prod(1)
             logs = _entrywise(lambda a: (torch.where(a < 0, -a, a) + 1e-30).log(), varying)
             return _entrywise(lambda a: sign * a.exp(), [_sum(logs)])
-        raise _NoRuleError
+        raise NoRuleError
 
     def _linear(self, node: Node, place: int, jet: _Jet) -> _Jet:
         """By the operation's matrix, which is found once."""
         if jet.value.ndim != 2 or jet.image is None or jet.base is None:
-            raise _NoRuleError
+            raise NoRuleError
         if node not in self.matrices:
             inner = Node(node.op, (*node.args[:place], name("x"), *node.args[place + 1 :]))
             with torch.enable_grad():
@@ -184,7 +211,7 @@ class FormulaJets:
                 self.matrices[node] = jacobian(value, zero, False)[0]
         matrix, own = self.matrices[node], jet.gradient()
         if matrix.ndim > 2:
-            raise _NoRuleError
+            raise NoRuleError
         array = torch.mul(*aligned(matrix[None], own.array)) if own.diagonal else matrix @ own.array
         return _Jet(
             jet.value @ matrix.t(), jet.image @ matrix.t(), _Gradient(array, False, own.diffusion)

@@ -7,13 +7,26 @@ With a ~ N(a, w^2), the mean of |a| is a erf(z) + w sqrt(2/pi) exp(-z^2), and th
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.levels import ORDERS
 from martnet_cli.formulas.syntax import Node, difference, number, parse, product, total
 
-_ABS = parse(f"a*erf(a/(w*{2**0.5})) + w*{(2 / math.pi) ** 0.5}*exp(-(a/w)^2/2)", "")
-_STEP = parse(f"(1 + erf(a/(w*{2**0.5})))/2", "")
+
+class Kernel(NamedTuple):
+    """What |a| and the step at a = 0 become, at the width w."""
+
+    size: Node
+    step: Node
+
+
+GAUSS = Kernel(
+    parse(f"a*erf(a/(w*{2**0.5})) + w*{(2 / math.pi) ** 0.5}*exp(-(a/w)^2/2)", ""),
+    parse(f"(1 + erf(a/(w*{2**0.5})))/2", ""),
+)
+POISSON = Kernel(parse("sqrt(a^2 + w^2)", ""), parse("1/2 + atan(a/w)/pi", ""))
+"""For boundary data, with w the distance from the wall. This step is harmonic in (a, w)."""
 TEMPERATURE = 1 / (math.sqrt(math.pi) * math.log(2))
 """Over each entry's deviation. It makes the mean of the larger of two equal entries right."""
 SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
@@ -23,7 +36,9 @@ def is_smooth_in_x(tree: Node) -> bool:
     return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
 
 
-def softened(tree: Node, width: Callable[[Node], Node | None], parts: list[Node]) -> Node:
+def softened(
+    tree: Node, width: Callable[[Node], Node | None], parts: list[Node], kernel: Kernel = GAUSS
+) -> Node:
     """`width` gives w for an argument, or None to leave it sharp, as one that is constant is.
 
     `parts` gets the slope of each kink, which goes from 0 to 1 across it.
@@ -32,12 +47,12 @@ def softened(tree: Node, width: Callable[[Node], Node | None], parts: list[Node]
     def across(template: Node, a: Node, sharp: Node) -> Node:
         if (w := width(a)) is None:
             return sharp
-        parts.append(_STEP.with_names({"a": a, "w": w}))
+        parts.append(kernel.step.with_names({"a": a, "w": w}))
         return template.with_names({"a": a, "w": w})
 
     def extreme(sign: float, a: Node, b: Node) -> Node:
         apart = difference(a, b)
-        size = across(_ABS, apart, Node("abs", (apart,)))
+        size = across(kernel.size, apart, Node("abs", (apart,)))
         return product(number(0.5), total([a, b, product(number(sign), size)]))
 
     def rule(node: Node) -> Node:
@@ -45,7 +60,7 @@ def softened(tree: Node, width: Callable[[Node], Node | None], parts: list[Node]
             return node
         first, sign = node.args[0] if node.args else node, 1.0 if node.op == "max" else -1.0
         if node.op == "abs":
-            return across(_ABS, first, node)
+            return across(kernel.size, first, node)
         if node.op == "clip":
             return extreme(-1, extreme(1, first, node.args[1]), node.args[2])
         if node.op in ("min", "max") and len(node.args) > 1:
@@ -56,10 +71,12 @@ def softened(tree: Node, width: Callable[[Node], Node | None], parts: list[Node]
             parts.append(Node("exp", (difference(scaled, log_sum),)))
             return product(heat, log_sum)
         if node.op in ORDERS:
-            return across(_STEP, difference(*node.args[:: 1 if node.op[0] == ">" else -1]), node)
+            return across(
+                kernel.step, difference(*node.args[:: 1 if node.op[0] == ">" else -1]), node
+            )
         if node.op == "sign":
             return difference(
-                product(number(2.0), across(_STEP, first, Node(">", (first, number(0.0))))),
+                product(number(2.0), across(kernel.step, first, Node(">", (first, number(0.0))))),
                 number(1.0),
             )
         return _logic(node)

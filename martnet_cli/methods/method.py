@@ -49,6 +49,8 @@ class Method(ABC):
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
         self.deadline = Deadline()
+        self.progress = 0.0
+        """The share of the run that is over."""
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""

@@ -1,4 +1,7 @@
-"""u = shift + scale * B(x) * network(x) + terms, where B is the model's factor, or 1."""
+"""u = shift + scale * B(x) * network(x) + terms, where B is the model's factor, or 1.
+
+A field may also hold a `Shaped` model, which is then all of u once its training has begun.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +13,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.model import Model
+from martnet_cli.networks.shaped.model import Shaped
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,33 @@ class Field(Model):
         super().__init__(domain, spec, random)
         self.register_buffer("shift", domain.center.new_zeros(()))
         self.register_buffer("scale", domain.center.new_ones(()))
+        self.shaped = Shaped(domain, spec["shaped"], random) if spec.get("shaped") else None
+
+    @property
+    def in_use(self) -> Shaped | None:
+        return self.shaped if self.shaped and self.shaped.has_begun else None
+
+    @property
+    def holds_walls(self) -> bool:
+        return self.in_use.spec["holds_walls"] if self.in_use else super().holds_walls
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether its errors are in proportion to u."""
+        return bool(self.in_use and self.in_use.spec["relative"])
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has sharp parts at the walls."""
+        return bool(self.network.gates or self.shaped)
+
+    def clearance(self, x: Tensor) -> Tensor:
+        """The distance from where it is singular, over the domain's size."""
+        return (self.shaped or self.network).clearance(x)
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        if shaped := self.in_use:
+            return shaped(x)
         x = self.domain.wrap(x) if self.domain.glued else x
         output: Tensor = self.network(x, dtype).double()
         if self.factor:

@@ -22,6 +22,7 @@ from martnet_cli.structure.peaks import Peaks
 from martnet_cli.structure.ridges import Symmetry
 from martnet_cli.structure.rounds import Rounds
 from martnet_cli.structure.separation import Separation
+from martnet_cli.structure.shaping.structure import Shaping
 from martnet_cli.structure.site import Kind, Site, kind_of
 from martnet_cli.structure.structure import Structure
 from martnet_cli.structure.sums import Sums
@@ -60,7 +61,7 @@ class Row:
 
 EMPTY = Cell(None)
 _GATES, _DEGREE, _SOLVES = "network.gates", "network.degree", "method.head_solve"
-_CONSTRAINT = "method.constraint"
+_CONSTRAINT, _SHAPED = "method.constraint", "network.shaped"
 _OFF = (False, 0, "penalty")
 _ROUNDS = Cell("each gets a radial coordinate", (_DEGREE,))
 _CORNERS = Cell("polar coordinates and their polynomials, with points of their own", (_DEGREE,))
@@ -96,6 +97,14 @@ PLAN = (
         modes=Cell("a factor of the model vanishes on the walls, and as u does at the corners"),
         needs=(Corners,),
     ),
+    Row(
+        Shaping,
+        steady=Cell(
+            "the model is made of them, each with its wall's share", (_SHAPED, _GATES, _CONSTRAINT)
+        ),
+        time=Cell("the networks correct it from within", (_SHAPED, _GATES)),
+        gives_way_to=(Symmetry, Corners, Peaks, Interfaces),
+    ),
     Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
     Row(GivenEnd, time=Cell("the model starts from it, smoothed as the diffusion smooths it")),
     Row(
@@ -105,7 +114,7 @@ PLAN = (
         modes=Cell("a factor of the model vanishes on them"),
         gives_way_to=(CornerRim,),
     ),
-    Row(Jumps, steady=_JUMPS, time=_JUMPS),
+    Row(Jumps, steady=_JUMPS, time=_JUMPS, gives_way_to=(Shaping,)),
     Row(Peaks, steady=_PEAKS, time=_PEAKS, modes=_PEAKS),
     Row(Interfaces, steady=_INTERFACES, time=_INTERFACES, modes=_INTERFACES),
     Row(
@@ -119,13 +128,13 @@ PLAN = (
         ConstantByLayers,
         steady=Cell("built in by the layers' gates", (_CONSTRAINT,)),
         needs=(WallLayers,),
-        gives_way_to=(Jumps, Interfaces),  # their gates do not vanish on the walls
+        gives_way_to=(Shaping, Jumps, Interfaces),  # their gates do not vanish on the walls
     ),
     Row(
         ConstantByBump,
         steady=Cell("built in by a factor that vanishes there", (_CONSTRAINT,)),
         # The factor would multiply their features too, and spoil their shapes.
-        gives_way_to=(WallLayers, Jumps, Peaks, Interfaces),
+        gives_way_to=(WallLayers, Shaping, Jumps, Peaks, Interfaces),
     ),
     Row(
         RootedDistances,

@@ -86,16 +86,21 @@ class Timing:
         )
         return bool(self.kinks or self.disagrees or has_corner or find_interfaces(problem))
 
-    @cached_property
+    @property
     def disagrees(self) -> bool:
-        """Whether the given end disagrees with a Dirichlet condition."""
+        return bool(self.disagreeing)
+
+    @cached_property
+    def disagreeing(self) -> list[int]:
+        """The faces on which the given end disagrees with a Dirichlet condition."""
         faces = faces_by_condition(self.problem)
         if set(faces.fixed) <= set(faces.free):
-            return False
+            return []
         points = boundary_with_time(boundary_survey(self.problem), self.time.given)
         met, data = self.problem.boundary.at(points), self.time.data.scalar(points.x)
         size = max(float(self.values(self.data).abs().max()), float(met.value.abs().max()))
-        return bool(((met.value - data)[met.fixed].abs() > MISMATCH * size).any())
+        apart = met.fixed & ((met.value - data).abs() > MISMATCH * size)
+        return sorted(set(points.face[apart].tolist()))
 
     def tree(self, text: str, **parts: Node) -> Node:
         return parse(text, "a feature").with_names(parts)

@@ -135,6 +135,7 @@ class Trainer:
     def _take_step(self, progress: float) -> dict[str, Term]:
         for parameter in self.parameters:
             parameter.grad = None
+        self.method.progress = progress
         terms = self.method.backward(self.step)
         self.team.average_gradients(self.parameters)
         # The step's one wait for the device. Every rank sees a failure in the shared gradient.

@@ -51,4 +51,5 @@ class NormalEquations:
             self.gram.diagonal().copy_(diagonal)
             if not failed:
                 pull = self.pull.reshape(len(root), -1)
-                yield -torch.cholesky_solve(pull, root).reshape(self.pull.shape)
+                half = torch.linalg.solve_triangular(root, pull, upper=False)
+                yield -torch.linalg.solve_triangular(root.mT, half, upper=True).view_as(self.pull)

@@ -84,7 +84,7 @@ class SteadyCourse(Course):
     def frame(self) -> Tensor:
         """The covariation of gates with the body would be noisier than the rest of the residual."""
         dim = self.problem.dim
-        whole = dim <= (FULL_FRAME_DIM if self.model.network.gates else 48)
+        whole = dim <= (FULL_FRAME_DIM if self.model.is_rough else 48)
         return draw_frame(dim, dim if whole else 12, self.random)
 
     def has_gone_far(self) -> bool:
@@ -97,7 +97,7 @@ class SteadyCourse(Course):
         outlast a strong damping are where it is weak, so their steps grow with their age.
         """
         steps, longest = self.effort.steps, STIFF * drift_time(self.problem)
-        if self.model.has(EdgeSeam, CutSeam):
+        if self.model.has(EdgeSeam, CutSeam) or self.model.shaped:
             steps *= FINER_AT_SEAMS
         span, longest = min(self.time, longest), min(exit_time(self.problem), longest)
         yield from ((span / steps / 32, 4), (span / steps / 8, 3), (span / steps / 2, 3))

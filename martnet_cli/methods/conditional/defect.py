@@ -6,14 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas import ito
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.error_field import ErrorEquation
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
+from martnet_cli.networks.shaped.model import Prepared, Shaped
+from martnet_cli.networks.shaped.perceptron import Tape
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.equation import Coefficients, Equation
 from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import held_by
@@ -21,6 +24,21 @@ from martnet_cli.structure.structure import Structure
 
 STIFFNESS = 30.0
 """Over the length of time: how strongly a distance from the obstacle counts as a residual."""
+
+
+def shaped_residual(
+    model: Shaped,
+    equation: Equation,
+    at: Coefficients,
+    prepared: Prepared,
+    tape: Tape | None = None,
+) -> tuple[Tensor, Tensor]:
+    """u, and L u - F."""
+    stack = model.stack(prepared, tape)
+    gradient = None
+    if equation.nonlinear_in_gradient:
+        gradient = prepared.noise.gradient(stack[..., None])[:, 0]
+    return stack[ito.VALUE], stack[ito.IMAGE] - equation.integrand(at, stack[ito.VALUE], gradient)
 
 
 class Defect(ErrorEquation):
@@ -80,6 +98,9 @@ class Defect(ErrorEquation):
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the residual without any obstacle."""
         at = self.equation.at(x)
+        if shaped := self.model.in_use:
+            prepared = shaped.prepare(x, at.generator, torch.float64)
+            return shaped_residual(shaped, self.equation, at, prepared)
         lift = self.model.lift(x, at.generator)
         u, image = self.model.lifted(
             lift, *self.model.network.exact_image(x, lift.generator, frame)

@@ -7,6 +7,8 @@ from martnet_cli.methods.common.error_field import Effort, ErrorField
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
+from martnet_cli.methods.conditional.timed.relative import RelativeCourse, RelativeDefect
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -22,8 +24,11 @@ LONG_RUN = 4000
 def error_field(
     problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
 ) -> ErrorField:
+    if model.is_relative:
+        return ErrorField(RelativeCourse(RelativeDefect(problem, model), effort, random), apart)
     if problem.time:
-        return ErrorField(TimedCourse(Defect(problem, model), effort, random), apart)
+        made = LineField if fits_on_line(problem, model) else ErrorField
+        return made(TimedCourse(Defect(problem, model), effort, random), apart)
     problem = paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
     return ErrorField(SteadyCourse(Defect(problem, model), effort, random), apart)
 

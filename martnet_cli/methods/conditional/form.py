@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from martnet_cli.methods.conditional.shaped.sizes import sized
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.structure.pairs import CoupledPairs
 from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.shaping.structure import Shaping
 
 
 def steady_form(plan: Plan) -> dict[str, Any]:
@@ -13,4 +15,11 @@ def steady_form(plan: Plan) -> dict[str, Any]:
     spec = model_spec(plan.site.problem, plan.settings.network, plan.features(), **plan.choices())
     if plan.followed(CoupledPairs):
         spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
-    return spec
+    return with_shaped(spec, plan)
+
+
+def with_shaped(spec: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    shaping = plan.followed(Shaping)
+    if shaping is None or shaping.spec is None:
+        return spec
+    return spec | {"shaped": sized(shaping.spec, plan.settings.trainer.max_seconds)}

@@ -22,6 +22,7 @@ from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.form import steady_form
 from martnet_cli.methods.conditional.places import Places
+from martnet_cli.methods.conditional.shaped.training import ShapedTraining
 from martnet_cli.methods.conditional.trial import FieldTrial
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
@@ -80,6 +81,14 @@ class Conditional(Method):
         )
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
         self._block: tuple[int, list[Batch]] | None = None
+        self.shaped = None
+        if self.model.shaped:
+            self.shaped = ShapedTraining(self.places, team, self.random, self._pool)
+            self.terms, self.default_steps = tuple(self.shaped.terms), self.shaped.work.steps
+
+    def parameters(self) -> list[Tensor]:
+        """A shaped model has an optimiser of its own."""
+        return [own for own in self.model.network.parameters() if own.numel()]
 
     def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
         self.plan = Plan(Site(self.problem), self.settings)
@@ -103,6 +112,8 @@ class Conditional(Method):
             self.model.scale /= self.model.factor(x).square().mean().sqrt()
 
     def backward(self, step: int) -> dict[str, Term]:
+        if self.shaped:
+            return self.shaped.step(step, self.progress)
         self.model.drop_solves()
         loss, terms = self.loss(self.batch(step), self.frames(step))
         loss.backward()
@@ -238,7 +249,9 @@ class Conditional(Method):
         return {"notes": self.plan.notes(self.model)}
 
     def state(self) -> dict[str, Any]:
-        return dict(self.reviewer.kept)
+        return {**self.reviewer.kept, "shaped": self.shaped and self.shaped.state()}
 
     def load_state(self, state: dict[str, Any]) -> None:
-        self.reviewer.kept = {name: kept for name, kept in state.items() if kept}
+        self.reviewer.kept = {name: state[name] for name in ("first", "best") if state.get(name)}
+        if self.shaped:
+            self.shaped.load_state(state["shaped"])

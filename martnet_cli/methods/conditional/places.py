@@ -26,9 +26,12 @@ class Places:
     def __init__(self, defect: Defect, scales: Scales) -> None:
         self.defect, self.scales, self.structures = defect, scales, defect.structures
         self.problem, self.model = defect.problem, defect.model
-        faces = faces_by_condition(self.problem)
-        self.has_fixed = bool(faces.fixed) and not self.model.holds_walls
-        self.has_free = bool(faces.free)
+        self.faces = faces_by_condition(self.problem)
+        self.has_free = bool(self.faces.free)
+
+    @property
+    def has_fixed(self) -> bool:
+        return bool(self.faces.fixed) and not self.model.holds_walls
 
     def on_paths(self, paths: Paths, count: int, random: Random) -> Tensor:
         if self.problem.time:
@@ -38,7 +41,7 @@ class Places:
     def sharpened(self, x: Tensor, random: Random) -> Tensor:
         """The states, with some moved to where u is sharp. Those with time are by the walls
         already."""
-        if self.model.network.gates and not self.problem.time:
+        if self.model.is_rough and not self.problem.time:
             x = toward_walls(self.problem, x, random)
         for structure in self.structures:
             x = structure.states(self.model, x, random)

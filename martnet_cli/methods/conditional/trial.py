@@ -40,6 +40,8 @@ WORTH_PATHS, MARGIN = 3000, 2.0
 """Paths judge a defect within this factor of the tolerance, and their error counts so much more."""
 POLICIES, GAIN = 6, 0.5
 """Rounds of policy iteration, which end when one leaves this share of the defect."""
+HOPEFUL = 0.2
+"""Where a shaped model is to follow, the first round has to gain that much on this defect."""
 
 
 class FieldTrial(Trial):
@@ -75,17 +77,26 @@ class FieldTrial(Trial):
 
         With time it is mostly at a few states that the solve did not reach. So if it is small, the
         error along paths stands in for it: over the region's variation, or over a point's value.
+        And where u varies far more along paths than over the region, a small defect says little. So
+        a run that could go on with a shaped model has the paths confirm it.
         """
         time, solved = self.problem.time, self.model.network.corrected and not self.last
         if self.model.has(Puff) and not self.model.network.corrected:
             return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
-        if not (time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance):
-            return defect
-        u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
-        size = float(u.std() if time.point is None else u.abs().mean()) + 1e-300
         with suppress(NoEstimateError):
-            return min(defect, MARGIN * self._error(0) / size)
+            if time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance:
+                return min(defect, MARGIN * self._relative_error())
+            doubted = self.tolerance / WORTH_PATHS < defect < self.tolerance and not self.last
+            if time and self.model.shaped and doubted:
+                return max(
+                    defect, (MARGIN if solved else DEFECT_OVER_ERROR) * self._relative_error()
+                )
         return defect
+
+    def _relative_error(self) -> float:
+        time = self.problem.horizon
+        u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
+        return self._error(0) / (float(u.std() if time.point is None else u.abs().mean()) + 1e-300)
 
     def _trained(self, rivals: list[Kept]) -> float | None:
         return self._defect() if self.step else None
@@ -103,6 +114,8 @@ class FieldTrial(Trial):
         """Early on, the head may gain the products of coupled pairs. And a body that has only
         begun to learn is often enough for ridges."""
         network = self.model.network
+        if self.model.shaped:
+            return not self.step and self.problem.time is not None
         if self.step == EARLY_STEP:
             budget = min(self.settings.network.pair_features, MOST_FEATURES - network.counts["all"])
             if self.model.has(Ridges) or add_pairs(self.problem, network, budget):
@@ -111,7 +124,8 @@ class FieldTrial(Trial):
 
     def _solve(self, which: Span) -> None:
         """With a control, each of the first solves moves the paths for the next."""
-        rows, least = row_count(self.model.network.counts[which]), math.inf
+        rows = row_count(self.model.network.counts[which])
+        least = HOPEFUL if self.model.shaped else math.inf
         steered = self.problem.time and self.problem.equation.nonlinear_in_gradient
         for _ in range(POLICIES):
             solve_head(self._fitted(rows), self.fresh, which, self.deadline)
@@ -131,7 +145,7 @@ class FieldTrial(Trial):
         """
         term, due = (
             self.model.terms.of_kind(Separated),
-            0 if self.model.network.gates else EARLY_STEP,
+            0 if self.model.is_rough else EARLY_STEP,
         )
         needed = all(kept["defect"] >= self.tolerance for kept in rivals)
         if term is None or not (self.solves and self.step == due and needed):

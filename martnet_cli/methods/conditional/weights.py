@@ -6,30 +6,38 @@ from torch import Tensor
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
-from martnet_cli.networks.model import Model
+from martnet_cli.networks.field import Field
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import Crossings, trapping
 from martnet_cli.structure.scaling import Scales
 
 SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
+WALL_REACH, WALL_POWER = 0.3, 1.5
+"""A steady shaped model's weights fall within this share of the inradius of any wall, as this power
+of the depth. Above 1 a jump's residual has a finite mean square. Near 2 it would pay to hide all of
+the solution in a layer."""
+from martnet_cli.methods.conditional.shaped.sizes import KN
 
 
-def seam_weight(model: Model, x: Tensor) -> Tensor:
+def seam_weight(model: Field, x: Tensor) -> Tensor:
     """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
     r^2."""
-    return (1 + SEAM_REACH / model.network.clearance(x)) ** -2
+    return (1 + SEAM_REACH / model.clearance(x)) ** -2
 
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave, and above 1 where they stay for long."""
+    if defect.model.in_use and not defect.problem.time:
+        depth = defect.problem.domain.shape.depth(x) / defect.problem.region.inradius
+        return (depth / (depth + KN.get("wr", WALL_REACH))) ** KN.get("wp", WALL_POWER)
     weight = seam_weight(defect.model, x)
     for structure in defect.structures:
         weight = weight * structure.weight(x)
     return weight * _ramp_weight(defect.model, x)
 
 
-def _ramp_weight(model: Model, x: Tensor) -> Tensor | float:
+def _ramp_weight(model: Field, x: Tensor) -> Tensor | float:
     return model.factor.weight(x) if isinstance(model.factor, Ramp) else 1.0
 
 

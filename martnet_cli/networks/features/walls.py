@@ -76,6 +76,20 @@ class Walls:
         parts += [(2 * sign / ball.radius * ball.level(x))[:, None] for ball, sign in self.balls]
         return torch.cat([*parts, *(other(x)[:, None] for other in self.others)], 1)
 
+    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
+        """That of each gap. Its cost is d times the walls, which `summed` avoids."""
+        unit = x.new_ones(x.shape[1]).diag()
+        flat = [torch.cat([unit / box.half, -unit / box.half])[own] for box, own in self.planes]
+        slopes = torch.cat([*flat, self.slopes]).expand(len(x), -1, -1)
+        curved = self._curved(x, generator)
+        gradient = torch.cat([slopes, *(slope[:, None] for slope, _ in curved)], 1)
+        image = torch.cat(
+            [0 * slopes[..., 0], *(bend.expand(len(x))[:, None] for _, bend in curved)], 1
+        )
+        if generator.drift is not None:
+            image += (gradient * generator.drift[:, None]).sum(2)
+        return FeatureJet(self.gaps(x), gradient, image)
+
     def summed(self, x: Tensor, generator: Generator, profile: Profile) -> FeatureJet:
         """The jet of the sum over walls of f(g), by L f(g) = f'(g) L g + f''(g) grad g.A grad g/2.
 

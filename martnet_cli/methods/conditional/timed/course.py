@@ -36,15 +36,18 @@ class TimedCourse(Course):
         return Starts(self.time.at(x, self.time.length), weights)
 
     def legs(self, tally: Tally) -> Iterator[Leg]:
+        yield from self.stepped(tally)
+        if len(tally.x):
+            misfit = self.defect.model.evaluate(tally.x)[:, 0] - self.time.data.scalar(tally.x)
+            tally.total[tally.alive] += tally.weight[tally.alive] * misfit
+
+    def stepped(self, tally: Tally) -> Iterator[Leg]:
         stepper = TimedStepper(self.problem, self.steps, self.random)
         tally.x = stepper.started(tally.x)
         while stepper.taken < self.steps and len(tally.x):
             first, count = stepper.taken, min(LEG_STEPS, self.steps - stepper.taken)
             paths = simulate(tally.x, stepper, self.equation.motion, count, dtype=tally.x.dtype)
             yield Leg(paths, stepper.spans(paths.x(), first + paths.ages()), self.share)
-        if len(tally.x):
-            misfit = self.defect.model.evaluate(tally.x)[:, 0] - self.time.data.scalar(tally.x)
-            tally.total[tally.alive] += tally.weight[tally.alive] * misfit
 
     def frame(self) -> Tensor:
         dim = self.problem.dim

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
+from martnet_cli.methods.conditional.form import with_shaped
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinds import KINDS, build_features, role_of
@@ -52,7 +53,8 @@ def timed_form(plan: Plan) -> dict[str, Any]:
         # Those columns are made to go with polynomials of x, so these take the same clock.
         found.append(_fitted(_plain(plan, plan.site.columns), timing, ramp))
         network = network.model_copy(update={"cross_features": 0})
-    return timed_spec(problem, network, [start, ramp, clock, *found, series], polynomials=True)
+    spec = timed_spec(problem, network, [start, ramp, clock, *found, series], polynomials=True)
+    return with_shaped(spec, plan)
 
 
 def _plain(plan: Plan, budget: int) -> Entry:

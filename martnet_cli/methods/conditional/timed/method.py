@@ -49,7 +49,10 @@ class Timed(Conditional):
         slower *= STEERED_COST if self.steered else OBSTACLE_COST if problem.horizon.obstacle else 1
         slower *= INTERFACE_COST if "interface" in self.terms else 1
         slower *= SOLVES_COST if self.model.network.counts["polynomial"] > MANY_COLUMNS else 1
-        self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
+        if self.model.shaped:
+            self.steered |= self.model.shaped.spec["relative"]
+        else:
+            self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
         self.policy: dict[str, Any] = {}
         self._paths: Paths | None = None
@@ -93,7 +96,7 @@ class Timed(Conditional):
         """Steered paths follow the model as it was when their period began, which is kept."""
         if not self.steered:
             return super()._pool(step)
-        period = step // self.settings.sampler.refresh
+        period = step // (self.shaped.period if self.shaped else self.settings.sampler.refresh)
         if self.policy.get("period") != period:
             weights = (
                 self.reviewer.kept["first"]["model"] if not period else self.model.state_dict()
@@ -102,6 +105,8 @@ class Timed(Conditional):
         if self._paths is None:
             model = Field(self.model.domain, self.model.spec, self.random("policy"))
             model.load_state_dict(self.policy["model"])
+            if model.shaped and model.shaped.spec["relative"]:
+                model.shaped.begin()
             defect = Defect(self.problem, model.requires_grad_(False))
             self._paths = fresh_paths(
                 self.problem, defect, STEERED_PATHS, self.random("steered", period)
@@ -114,13 +119,17 @@ class Timed(Conditional):
             self.on_leader(self._correct)
 
     def _correct(self) -> None:
-        start, effort = self.model.terms.of_kind(Start), effort_after(self.reviewed, self.problem)
-        assert start is not None
-        start.clear()
+        effort = effort_after(self.reviewed, self.problem)
+        self._offset(0.0)
         with suppress(NoEstimateError):
             found = at_point(error_field(self.problem, self.model, effort, self.random("point")))
-            start.offset = self.model.shift.new_tensor([-found.error])
+            self._offset(-found.error)
             self.value_uncertainty = found.uncertainty
+
+    def _offset(self, value: float) -> None:
+        holder = self.model.in_use or self.model.terms.of_kind(Start)
+        assert holder is not None
+        holder.offset = self.model.shift.new_tensor([value])
 
     def review(self, step: int, last: bool) -> float:
         self.reviewed, self.value_uncertainty = step, None

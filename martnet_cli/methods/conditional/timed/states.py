@@ -8,6 +8,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.timed.relative import RelativeDefect
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.plan import TIME_STEPS
 from martnet_cli.paths.scales import exit_time
@@ -68,11 +69,19 @@ def draw_times(problem: Problem, count: int, random: Random) -> Tensor:
 def fresh_paths(
     problem: Problem, defect: Defect | None, count: int, random: Random, bold: bool = False
 ) -> Paths:
-    """With a control they follow the one that the model implies. Some may be `bold`."""
+    """With a control they follow the one that the model implies. Some may be `bold`.
+
+    Those of a density go where its mass is.
+    """
     time, steps = problem.horizon, min(4 * TIME_STEPS, step_count(problem, TIME_STEPS))
     count = max(16, min(count, 6_000_000 // (steps * problem.dim)))
     dt, gains = time.length / steps, time.domain.low.new_tensor(GAINS).repeat(count)[:, None]
 
+    relative = (
+        RelativeDefect(problem, defect.model) if defect and defect.model.is_relative else None
+    )
+    if relative:
+        gains = torch.ones_like(gains)
     noise = gains.new_ones(count)
     if bold:
         noise[:: len(GAINS) + 1] = 1 + BOLDER / problem.dim**0.5
@@ -83,13 +92,17 @@ def fresh_paths(
 
     def steered(y: Tensor) -> Generator:
         own = problem.equation.generator(y)
-        if defect is None or not problem.equation.nonlinear_in_gradient:
+        if defect is None or not (relative or problem.equation.nonlinear_in_gradient):
             return own
-        drift = defect.linearised(y).generator.drift
+        drift = (relative or defect).motion(y).drift
         assert drift is not None and own.drift is not None
         push = (gains[: len(y)] * (drift - own.drift)).nan_to_num(0, 0, 0)
         most = LONGEST_PUSH * (own.diffusion.diagonal().sum(1, keepdim=True) / dt).sqrt()
         return own.pushed(push * (most / (push.norm(dim=1, keepdim=True) + 1e-300)).clamp_max(1))
 
-    x = time.starts(count, random)
+    x = (
+        relative.where_mass_is(count, 1.0, random).x[:, :-1]
+        if relative
+        else time.starts(count, random)
+    )
     return simulate(x, Stepper(problem, dt, random), clocked(problem, motion, dt), steps)

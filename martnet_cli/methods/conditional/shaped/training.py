@@ -1,0 +1,110 @@
+"""The steps of a shaped model: where its rows come from, and which of them an update takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.base.team import Team
+from martnet_cli.methods.conditional.places import Places
+from martnet_cli.methods.conditional.shaped.gauss_newton import GaussNewton
+from martnet_cli.methods.conditional.shaped.rows import Inside, OnWalls, Rows, weighed
+from martnet_cli.methods.conditional.shaped.sizes import KN, STEPS_PER_UPDATE, Work
+from martnet_cli.methods.conditional.weights import flux_length, residual_weight
+from martnet_cli.methods.method import Term
+from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.scales import exit_time
+
+BLOCK, USES = 8, 4
+"""Points are prepared for this many updates at once, and each is a candidate in so many."""
+WALL_SHARE, WALL_WEIGHT = 0.1, 3.0
+"""Each kind of boundary condition gets this share of the rows of the states, and counts so much
+more, since its misfit passes into the solution whole."""
+FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
+"""The memory grows as the run goes on, which averages as a falling learning rate would."""
+EMPHASIS = 0.5
+"""Rows are picked by their size. Their weights make up for this power of that alone, so that the
+largest residuals count for more."""
+
+
+class ShapedTraining:
+    period = 3 * BLOCK * STEPS_PER_UPDATE
+    """The steps for which paths that follow the model are kept."""
+
+    def __init__(
+        self,
+        places: Places,
+        team: Team,
+        random: Callable[..., Random],
+        paths: Callable[[int], Paths],
+    ) -> None:
+        """`random` gives the stream of a key, and `paths` those of a step."""
+        assert places.model.shaped is not None
+        self.places, self.problem, self.model = places, places.problem, places.model.shaped
+        self.team, self.random, self.paths = team, random, paths
+        self.work = Work.of(self.model.spec, self.problem.dim)
+        self.optimizer = GaussNewton(self.model, team)
+        walls = {"boundary": not self.model.spec["holds_walls"], "flux": places.has_free}
+        self.terms = dict.fromkeys(["residual", *(name for name in walls if walls[name])], 0.0)
+        """The latest RMS of each kind of row."""
+        self._block: tuple[int, dict[str, Rows]] | None = None
+
+    def step(self, step: int, progress: float) -> dict[str, Term]:
+        self.model.begin()
+        update, waiting = divmod(step, STEPS_PER_UPDATE)
+        if waiting:
+            return {
+                name: Term(self.model.offset.new_tensor(own)) for name, own in self.terms.items()
+            }
+        random, groups, terms = self.random("update", update), [], {}
+        for name, pool in self._pools(update // BLOCK).items():
+            candidates = pool[random.permutation(len(pool.x))[: len(pool.x) * USES // BLOCK]]
+            with torch.no_grad():
+                residual = candidates(self.model)
+            terms[name] = Term.rms(residual, candidates.x)
+            groups.append(self._picked(candidates, residual, random))
+        forgetting = (1 - FIRST_MEMORY) * (
+            (1 - KN.get("m1", LAST_MEMORY)) / (1 - FIRST_MEMORY)
+        ) ** progress**2
+        self.optimizer.update(groups, 1 - forgetting)
+        self.terms = {name: float(term.value) for name, term in terms.items()}
+        return terms
+
+    def _picked(self, candidates: Rows, residual: Tensor, random: Random) -> Rows:
+        """With chances in proportion to 1 + |r|/mean |r|, by systematic sampling."""
+        size, every = residual.abs().nan_to_num(0, 0, 0), self.work.candidates
+        chance = 1 + size / (size.mean() + 1e-300)
+        chance /= chance.mean()
+        count = len(chance) // every
+        marks = every * (torch.arange(count, device=chance.device) + random.uniform(1))
+        rows = torch.searchsorted(chance.cumsum(0), marks).clamp_max(len(chance) - 1)
+        return weighed(candidates[rows], (count * chance[rows] ** KN.get("un", EMPHASIS)).rsqrt())
+
+    def _pools(self, index: int) -> dict[str, Rows]:
+        if self._block is None or self._block[0] != index:
+            self._block = None
+            self._block = index, self._draw(index)
+        return self._block[1]
+
+    def _draw(self, index: int) -> dict[str, Rows]:
+        places, problem, model = self.places, self.problem, self.model
+        random, size = self.random("rows", index), model.spec["size"]
+        count = self.work.rows * self.work.candidates * BLOCK // USES // self.team.size
+        paths = self.paths(index * BLOCK * STEPS_PER_UPDATE)
+        x = places.sharpened(places.on_paths(paths, count, random), random)
+        weight = residual_weight(places.defect, x) * exit_time(problem)
+        pools: dict[str, Rows] = {"residual": Inside.build(problem, model, x, weight / size)}
+        for name in list(self.terms)[1:]:
+            points = places.boundary(int(WALL_SHARE * count), name == "boundary", random)
+            weight = WALL_WEIGHT * flux_length(places.defect, places.scales, points)
+            pools[name] = OnWalls.build(problem, model, points, weight / size)
+        return pools
+
+    def state(self) -> dict[str, Any]:
+        return self.optimizer.state() | {"terms": self.terms}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state(state)
+        self.terms, self._block = state["terms"], None

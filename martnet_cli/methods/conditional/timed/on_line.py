@@ -1,0 +1,113 @@
+"""The error of a model on an interval, by finite differences in place of paths.
+
+With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from e = 0, for the residual
+r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
+it is carried by the rare ones that stay within the shock. A grid does, and it has no noise.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.linalg import solve_banded
+from torch import Tensor
+
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.methods.common.error_field import ErrorField, Measurement, NoEstimateError
+from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.problem import Problem
+
+CELLS, STEPS = 768, 128
+"""Half of the cells go where the model is steep. A brief estimate has half of both numbers."""
+BRIEF_POINTS = 32
+SURVEY = (4096, 8)
+"""The points and times at which the model's slope is taken for that."""
+QUICK, MOST_FINER = 40.0, 4
+"""There are further `STEPS` for each time that c T has reached this, up to so many times."""
+AT_ONCE = 8
+
+
+def fits_on_line(problem: Problem, model: Field) -> bool:
+    """A plain model costs too much at so many points, and has kinds of trouble that need paths."""
+    on_interval = problem.dim == 1 and problem.domain.bounded
+    return bool(
+        problem.time and model.in_use and on_interval and isinstance(problem.domain.simple, Box)
+    )
+
+
+class LineField(ErrorField):
+    course: TimedCourse
+
+    @torch.no_grad()
+    def measure(self) -> Measurement:
+        time, coarser = self.course.time, 1 + (self.effort.points <= BRIEF_POINTS)
+        x = self._nodes(CELLS // coarser)
+        rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
+        steps = STEPS // coarser * min(MOST_FINER, 1 + math.floor(rate * time.length / QUICK))
+        left = time.length * torch.linspace(0, 1, steps + 1, device="cpu").to(x) ** 2
+        error = np.zeros(len(x))
+        for first in range(0, steps, AT_ONCE):
+            error = self._advanced(error, x, left[first : first + AT_ONCE + 1])
+        if not np.isfinite(error).all():
+            raise NoEstimateError("the residual is not finite everywhere")
+        found = x.new_tensor(error)
+        wanted = time.region.domain.contains(x)
+        if time.point is not None or wanted.sum() < 2:
+            return super().measure()
+        line = x[wanted, 0]
+        square = torch.trapezoid(found[wanted] ** 2, line) / (line[-1] - line[0])
+        return Measurement(time.at(x, time.length), found, float(square.sqrt()), 0.0)
+
+    def _nodes(self, cells: int) -> Tensor:
+        """(cells + 1, 1), at equal steps of a length that counts the change of u too."""
+        time, domain, (points, times) = self.course.time, self.problem.domain, SURVEY
+        x = domain.low + 2 * domain.half * torch.linspace(0, 1, points, device="cpu").to(domain.low)
+        lefts = time.length * (1 + np.arange(times)) / times
+        u = torch.cat([self.equation.model.evaluate(time.at(x[:, None], own)) for own in lefts], 1)
+        change = u.diff(dim=0).abs().amax(1).nan_to_num(0, 0).cpu().numpy()
+        length = np.append(0, np.cumsum(1 + change / (change.mean() + 1e-300)))
+        nodes = np.interp(np.linspace(0, length[-1], cells + 1), length, x.cpu().numpy())
+        return x.new_tensor(nodes)[:, None]
+
+    def _advanced(self, error: np.ndarray, x: Tensor, left: Tensor) -> np.ndarray:
+        """By Crank and Nicolson's steps through these times."""
+        time, defect, count = self.course.time, self.course.defect, len(left) - 1
+        middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
+        y = time.at(x[1:-1].repeat(count, 1), middle)
+        at, residual = defect.linearised(y), defect.residual(y, self.course.frame())
+        assert at.generator.drift is not None
+        columns = (at.generator.diffusion.diagonal()[:, 0] / 2, at.generator.drift[:, 0], at.rate)
+        a, b, c, r = (
+            own.expand(len(y)).view(count, -1).cpu().numpy() for own in (*columns, residual)
+        )
+        widths = x[:, 0].diff().cpu().numpy()
+        behind, ahead = widths[:-1], widths[1:]
+        below = (2 * a - b * ahead) / (behind * (behind + ahead))
+        above = (2 * a + b * behind) / (ahead * (behind + ahead))
+        centre = -below - above - c
+        own, inner, values = self._ends(x, left[1:], widths[[0, -1]])
+        for step, half in enumerate((left.diff() / 2).tolist()):
+            bands = np.zeros((3, len(x)))
+            bands[0, 2:], bands[2, :-2] = -half * above[step], -half * below[step]
+            bands[1, 1:-1], bands[1, [0, -1]] = 1 - half * centre[step], own[step]
+            bands[0, 1], bands[2, -2] = inner[step]
+            change = below[step] * error[:-2] + centre[step] * error[1:-1] + above[step] * error[2:]
+            known = error[1:-1] + half * (change - 2 * r[step])
+            known = np.concatenate([values[step, :1], known, values[step, 1:]])
+            error = solve_banded((1, 1), bands, known, check_finite=False)
+        return error
+
+    def _ends(self, x: Tensor, left: Tensor, widths: np.ndarray) -> list[np.ndarray]:
+        """(times, 2) each: in each end's condition the factors of its own node and of the next one
+        inside, and the model's misfit."""
+        time, count = self.course.time, len(left)
+        faces = torch.tensor([0, 1], device=x.device).repeat(count)
+        ends = BoundaryPoints(x[[0, -1]].repeat(count, 1), (2.0 * faces - 1).to(x)[:, None], faces)
+        t = time.at(x[:count], left)[:, -1].repeat_interleave(2)
+        met = self.equation.misfit(boundary_with_time(ends, t))
+        inner = torch.where(met.fixed, 0, -1 / x.new_tensor(widths).repeat(count))
+        own = torch.where(met.fixed, 1, met.rate - inner)
+        return [part.view(count, 2).cpu().numpy() for part in (own, inner, met.value)]

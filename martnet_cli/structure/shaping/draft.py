@@ -1,0 +1,149 @@
+"""A shaped model while it is being written: its constants, and its networks' inputs and outputs."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.formulas import ito
+from martnet_cli.formulas.formula import Formula, Scope, stored
+from martnet_cli.formulas.noise import Noise
+from martnet_cli.formulas.program import NoRuleError, Program
+from martnet_cli.formulas.syntax import Node, name, number, parse
+from martnet_cli.networks.shaped.leaves import GAPS, Leaves
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import faces_by_condition
+
+STILL = 1e-9
+"""An input whose deviation is under this share of its mean is left out."""
+ENTRY_GAIN = 0.6
+"""The deviation of the inputs of a network for entries."""
+
+
+def written(text: str, **parts: Node | float) -> Node:
+    trees = {key: own if isinstance(own, Node) else number(own) for key, own in parts.items()}
+    return parse(text, "a model's formula").with_names(trees)
+
+
+@dataclass
+class Net:
+    """`outputs` has the length of each, or 0 for one number."""
+
+    entries: int = 0
+    inputs: list[Node] = field(default_factory=list)
+    outputs: dict[str, int] = field(default_factory=dict)
+
+
+class Draft:
+    """Trees are tried at the states `y`, with every output at zero, as training finds them."""
+
+    def __init__(self, problem: Problem, y: Tensor, groups: list[list[int]]) -> None:
+        """`groups` are those of the faces whose gaps the trees may use."""
+        faces = faces_by_condition(problem)
+        self.problem, self.y, self.groups = problem, y, groups
+        self.exposed = sorted({*faces.fixed, *faces.free})
+        self.scope = _own_copy(problem.equation.formulas[0].scope)
+        self.main = Net()
+        self.nets = [self.main]
+        self.at = problem.equation.at(y)
+        self._untrained = Program([], _own_copy(self.scope))
+        domain = problem.horizon.domain if problem.time else problem.domain
+        leaves = Leaves(domain, groups, self.exposed)
+        self.walls = leaves.walls
+        self.noise = Noise.of(self.at.generator, problem.dim)
+        stacks = leaves.stacks(y, self.at.generator, self.noise)
+        self._found = {self._untrained.shared(name(word)): own for word, own in stacks.items()}
+
+    def constant(self, value: Tensor) -> Node:
+        word = f"shape{len(self.scope.constants)}"
+        while word in self.scope.constants or word in self.scope.fields:
+            word += "_"
+        self.scope.constants[word] = self._untrained.scope.constants[word] = value[None]
+        return name(word)
+
+    def output(self, length: int = 0, net: Net | None = None) -> Node:
+        net, word = net or self.main, f"output {len(self._untrained.scope.constants)}"
+        net.outputs[word] = length
+        shape = [net.entries or length] if net.entries or length else []
+        self._untrained.scope.constants[word] = self.y.new_zeros(1, *shape)
+        return name(word)
+
+    def untrained(self, tree: Node) -> Node:
+        return tree.with_names({word: number(0.0) for net in self.nets for word in net.outputs})
+
+    def stack(self, tree: Node) -> Tensor:
+        """(C, N, ...), also of a constant."""
+        found = self._untrained.stack(self._untrained.shared(tree), self._found)
+        found = ito.with_equal_channels(found, next(iter(self._found.values())))[0]
+        return found.expand(-1, len(self.y), *found.shape[2:])
+
+    def values(self, tree: Node) -> Tensor:
+        return self.stack(tree)[ito.VALUE]
+
+    def _standard(self, tree: Node, gain: float) -> Node | None:
+        """Each entry less its mean, over its deviation. None if it has none."""
+        values = self.values(tree)
+        mean, deviation = values.mean(0), values.std(0)
+        varies = deviation > STILL * mean.abs()
+        if not (varies.any() and deviation.isfinite().all()):
+            return None
+        factor = self.constant(torch.where(varies, gain / deviation, 0))
+        return written("(a - m)*f", a=tree, m=self.constant(mean), f=factor)
+
+    def entrywise(self, length: int, *trees: Node) -> Net:
+        """A network that takes each entry of arrays in turn."""
+        self.nets.append(net := Net(length))
+        self.feed_entries(net, *trees)
+        return net
+
+    def feed_entries(self, net: Net, *trees: Node) -> None:
+        """All the entries of an array share one scale."""
+        for tree in trees:
+            values = self.values(tree)
+            mean, deviation = float(values.mean()), float(values.std())
+            if deviation > STILL * abs(mean):
+                net.inputs.append(written("(a - m)*f", a=tree, m=mean, f=ENTRY_GAIN / deviation))
+
+    def variance(self, tree: Node) -> Tensor:
+        """That which each entry gains per unit time."""
+        return 2 * self.stack(tree)[ito.NOISE].square().sum(0)
+
+    def feed(self, *trees: Node, gain: float | None = 1.0) -> None:
+        """To the main network: with this deviation, or as they are."""
+        scaled = (self._standard(tree, gain) if gain else tree for tree in trees)
+        self.main.inputs += filter(None, scaled)
+
+    def spec(self, u: Node, aside: Node, size: float, relative: bool = False) -> dict[str, Any]:
+        """Without the networks' hidden layers: their `sizes` are only those of the two ends.
+
+        `size` is the unit of residuals, unless they are `relative` to u.
+        """
+        inputs = [tree for net in self.nets for tree in net.inputs]
+        if not all(self.stack(tree).isfinite().all() for tree in (u, aside, *inputs)):
+            raise NoRuleError
+        allowed = ["x", GAPS, *(word for net in self.nets for word in net.outputs)]
+        (shared,) = Program([Node("list", (u, aside, *inputs))], self.scope).roots
+        return stored(Formula(shared, self.scope, "a model's formula", allowed)) | {
+            "walls": self.groups,
+            "exposed": self.exposed,
+            "nets": [self._described(net) for net in self.nets],
+            "size": size,
+            "relative": relative,
+        }
+
+    def _described(self, net: Net) -> dict[str, Any]:
+        counts = [1 if net.entries else self.values(tree)[0].numel() for tree in net.inputs]
+        return {
+            "inputs": len(net.inputs),
+            "outputs": net.outputs,
+            "entries": net.entries,
+            "sizes": [sum(counts), sum(length or 1 for length in net.outputs.values())],
+        }
+
+
+def _own_copy(scope: Scope) -> Scope:
+    other = copy.copy(scope)
+    other.constants = dict(scope.constants)
+    return other

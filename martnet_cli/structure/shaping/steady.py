@@ -1,0 +1,157 @@
+"""The shaped model of a steady problem: the walls' data, each with its share.
+
+With the depth z_k behind each wall, its Dirichlet data g_k, and outputs n,
+
+    u = sum of g_k softmax(n_k - log z_k) + n/sum(1/z_k).
+
+A wall's share is 1 on it and 0 on all others, and beside an edge it is a function of the angle.
+A step within g_k becomes 1/2 + atan(a/w + n)/pi, for its argument a and a width w ~ z exp(n'). So
+the data hold exactly, however their jumps meet or cross.
+"""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas import ito
+from martnet_cli.formulas.softening import POISSON, softened
+from martnet_cli.formulas.syntax import Node, name, total
+from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
+from martnet_cli.structure.shaping.draft import Draft, Net, written
+from martnet_cli.structure.site import Site
+
+STATES = 1024
+ROOT = 0.25
+"""Networks see this power of a distance from an edge or a jump, since u has powers of it."""
+CLEARANCE = 0.5
+"""That of the deepest point, in a domain of size 1."""
+import os
+
+KN = {"both": 1, "add": 1, "edge": 1} | eval(os.environ.get("KN", "{}"))
+
+
+class SteadyWriter:
+    def __init__(self, site: Site, groups: list[tuple[list[int], Node]]) -> None:
+        """Each of the `groups` has faces, and the formula of u on them."""
+        self.site, self.data = site, [tree for _, tree in groups]
+        x = site.problem.region.radial(STATES, Random(site.problem.device, "shaping"))
+        self.draft = draft = Draft(site.problem, torch.cat([x, site.x]), [own for own, _ in groups])
+        speeds = draft.variance(name(GAPS)).mean(0).sqrt()
+        deepest = float((draft.values(name(GAPS)) / speeds).amin(1).max())
+        self.unit = deepest
+        """The root of a time. In it the deepest point has the depth 1."""
+        self.depth = written("g/v", g=name(GAPS), v=draft.constant(speeds * deepest))
+        self.bump = written("1/sum(1/z)", z=self.depth)
+        self.counts = [walls.gaps(x).shape[1] for walls in draft.walls]
+        self.nearness: list[Node] = []
+        """For each place where the data jump, 1/(the distance from it)."""
+        self._entrywise: dict[frozenset[str], Net] = {}
+
+    def spec(self) -> dict[str, Any]:
+        draft, size = self.draft, self.site.scales.scale
+        draft.feed(name("x"), self.bump)
+        ends = [sum(self.counts[: index + 1]) for index in range(len(self.counts))]
+        data = [
+            self._blurred(tree, float(end - count), float(end))
+            for tree, count, end in zip(self.data, self.counts, ends, strict=True)
+        ]
+        u = data[0] if len(data) == 1 else self._shared(data)
+        unit = size / float(draft.values(self.bump).mean())
+        if KN["add"]:
+            u = written("u + c*b*n", u=u, c=unit, b=self.bump, n=draft.output())
+        return draft.spec(u, written("c/s", c=CLEARANCE, s=total(self.nearness)), size) | {
+            "holds_walls": True
+        }
+
+    def _blurred(self, tree: Node, first: float, end: float) -> Node:
+        """The data of the walls from `first` to `end`, smoothed over the depth behind them."""
+        depth = written("1/sum(1/z[i:j])", z=self.depth, i=first, j=end)
+        moved = with_arguments_moved(tree, SHARP, self.draft, partial(self._moved, depth))
+        return softened(moved, partial(self._width, depth), [], POISSON)
+
+    def _reach(self, argument: Node) -> Node:
+        """How far each entry diffuses while a path from the deepest point leaves."""
+        return self.draft.constant(
+            self.unit * self.draft.variance(argument).mean(0).sqrt() + 1e-300
+        )
+
+    def _moved(self, depth: Node, _: str, given: Node, inner: Node, length: int) -> Node:
+        """The shift's outputs wait for `_width`, which knows where the jump is, to feed them."""
+        shift = self.draft.output(length)
+        if length:
+            net = self.draft.entrywise(length)
+            shift = total([shift, self.draft.output(net=net)])
+            self._entrywise[frozenset(net.outputs)] = net
+        return written("a + v*z*n", a=inner, v=self._reach(given), z=depth, n=shift)
+
+    def _width(self, depth: Node, argument: Node) -> Node:
+        draft, reach = self.draft, self._reach(argument)
+        level = written("a/v", a=draft.untrained(argument), v=reach)
+        angle = written("atan(a/z)", a=level, z=depth)
+        distance = written("sqrt(a^2 + z^2)", a=level, z=depth)
+        self.nearness.append(written("max(1/r)", r=distance))
+        seen = (angle, level, written("r^p", r=distance, p=ROOT), depth)
+        shape = draft.values(argument).shape[1:]
+        if len(shape) > 1:
+            return written("v*z", v=reach, z=depth)
+        draft.feed(*seen[: 1 if shape else 3])
+        stretch = draft.output(sum(shape))
+        for names, net in self._entrywise.items():
+            if names <= argument.names and (net.entries,) == shape:
+                draft.feed_entries(net, *seen)
+                stretch = total([stretch, draft.output(net=net)])
+        return written("v*z*exp(n)", v=reach, z=depth, n=stretch)
+
+    def _shared(self, data: list[Node]) -> Node:
+        draft, count = self.draft, sum(self.counts)
+        owners = draft.y.new_ones(len(data)).diag()
+        owners = owners.repeat_interleave(draft.y.new_tensor(self.counts).long(), 0)
+        values = written("E @ g", E=draft.constant(owners), g=Node("list", tuple(data)))
+        low, high = (float(end) for end in draft.values(values).aminmax())
+        level = written("(g - c)/h", g=draft.untrained(values), c=low, h=high - low)
+        shares = written("b/z", b=self.bump, z=self.depth)
+        net = draft.entrywise(count, *self._seen_by_walls(shares, level))
+        own, tilt = draft.output(net=net), draft.output(net=net)
+        if KN["both"]:
+            own = total([own, draft.output(count)])
+        parts = {"n": own, "k": tilt, "m": draft.output(), "w": shares, "g": level, "z": self.depth}
+        weights = written("exp(n + g*(m + dot(w, k)))/z", **parts)
+        return written("dot(g, w)/sum(w)", g=values, w=weights)
+
+    def _seen_by_walls(self, shares: Node, level: Node) -> list[Node]:
+        """What decides a wall's share: how near the others are, at what angles they stand, and how
+        their data differ. R has the correlations of the gaps' noises."""
+        draft = self.draft
+        noise = draft.stack(name(GAPS))[ito.NOISE]
+        noise = noise / noise.square().sum(0).mean(0).sqrt()
+        angles = torch.einsum("cnj,cnk->jk", noise, noise).fill_diagonal_(0) / len(draft.y)
+        parts = {
+            "w": shares,
+            "g": level,
+            "b": self.bump,
+            "z": self.depth,
+            "R": draft.constant(angles),
+        }
+        parts["e"] = written(
+            "exp(-z/c)", z=self.depth, c=float(draft.values(self.depth).mean()) / 2
+        )
+        parts["m"] = written("dot(w, g)", **parts)
+        parts["V"] = written("dot(w, (g - m)^2) + 1e-30", **parts)
+        parts["r"] = written("b/(1 - sum(w^2))" if KN["edge"] else "b", **parts)
+        self.nearness.append(written("4*V/b", **parts))
+        texts = (
+            *("w", "sum(w^2)", "sum(e)", "r^p", "(z + r)^p" if KN["edge"] else "z^p"),
+            *("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R^2 @ w"),
+            *(
+                "g",
+                "m",
+                "(V*r/b)^p" if KN["edge"] else "V^p",
+                "w/(w + V + (g - m)^2)",
+                "R @ g",
+                "dot(w, R @ g)",
+            ),
+        )
+        return [written(text, p=ROOT, **parts) for text in texts]

@@ -1,0 +1,83 @@
+"""Where a model can be shaped: made of the problem's own data, with networks inside them."""
+
+from functools import cached_property
+from typing import Any
+
+from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.program import NoRuleError
+from martnet_cli.formulas.syntax import Node
+from martnet_cli.paths.scales import THIN, exit_time, layer_time
+from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.structure.jumps import Jumps
+from martnet_cli.structure.shaping.draft import written
+from martnet_cli.structure.shaping.in_time import TimedWriter
+from martnet_cli.structure.shaping.steady import SteadyWriter
+from martnet_cli.structure.structure import Structure
+from martnet_cli.structure.walls import WallFormula
+
+MOST_DIM = 32
+"""A step's cost grows as d^2, where that of the plain network grows as d."""
+MOST_FACES = 64
+LARGEST = 30.0
+"""Boundary data are no use inside the domain if they grow to this multiple of their size there."""
+
+
+class Shaping(Structure):
+    name = "data"
+
+    @cached_property
+    def spec(self) -> dict[str, Any] | None:
+        problem = self.problem
+        if problem.dim > MOST_DIM or problem.domain.periodic.any() or problem.equation.idle:
+            return None
+        if problem.domain.face_count > MOST_FACES or problem.boundary.manufactured:
+            return None
+        try:
+            return self._in_time() if problem.time else self._steady()
+        except NoRuleError:
+            return None
+
+    def finding(self) -> str | None:
+        if self.spec is None:
+            return None
+        return "the given end is a formula" if self.problem.time else "the boundary data jump"
+
+    def _in_time(self) -> dict[str, Any] | None:
+        site = self.site
+        if self.problem.horizon.obstacle or Jumps(site).finding():
+            return None
+        if site.timing.disagrees and WallFormula(site).formula is None:
+            return None
+        return TimedWriter(site).spec()
+
+    def _steady(self) -> dict[str, Any] | None:
+        problem = self.problem
+        if faces_by_condition(problem).free or not Jumps(self.site).finding():
+            return None
+        if THIN * min(self.site.scales.time, layer_time(problem)) < exit_time(problem):
+            return None
+        points, groups = boundary_survey(problem), dict[tuple[int, ...], list[int]]()
+        chosen = problem.boundary.select(points)
+        for face in faces_by_condition(problem).fixed:
+            entries = chosen[points.face == face].unique().tolist()
+            groups.setdefault(tuple(entries), []).append(face)
+        data = [(faces, self._data(entries)) for entries, faces in groups.items()]
+        return SteadyWriter(self.site, data).spec()
+
+    def _data(self, indices: tuple[int, ...]) -> Node:
+        """One formula for the entries of the conditions that share a face."""
+        if not indices:
+            raise NoRuleError
+        entry = self.problem.boundary.entries[indices[0]]
+        tree = written("-b/a", b=entry.rest.inlined(), a=entry.of_u.inlined())
+        if len(indices) > 1 and entry.where:
+            others = self._data(indices[1:])
+            tree = written("where(k, a, b)", k=entry.where.inlined(), a=tree, b=others)
+        scope, scales = entry.rest.scope, self.site.scales
+        if not tree.names <= {"x", *scope.constants} or tree.ops & {*PARTIALS, "floor", "==", "!="}:
+            raise NoRuleError
+        inside = Formula(tree, scope, entry.key).scalar(self.site.x)
+        if not (inside - scales.shift).abs().max() < LARGEST * scales.scale:
+            raise NoRuleError
+        return tree

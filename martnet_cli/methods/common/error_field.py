@@ -162,7 +162,8 @@ class Course(ABC):
 
 @dataclass(frozen=True)
 class Measurement:
-    """The mean `error` at the points `x`, the RMS of the error, and the `noise` in that."""
+    """The mean `error` at the points `x` times their weights, the RMS of the error, and the `noise`
+    in that."""
 
     x: Tensor
     error: Tensor
@@ -215,7 +216,8 @@ class ErrorField:
             square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
             spent = len(rounds) == most_rounds or self.course.has_gone_far()
             if noise <= NOISE * square or spent:
-                return Measurement(starts.x, samples.mean(1), max(square, noise) ** 0.5, noise**0.5)
+                error = starts.weights * samples.mean(1)
+                return Measurement(starts.x, error, max(square, noise) ** 0.5, noise**0.5)
 
     @torch.no_grad()
     def _sums(self, x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from martnet_cli.methods.common.error_field import (
 )
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.weights import seam_weight
+from martnet_cli.methods.conditional.weights import near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import simulate
@@ -31,6 +31,7 @@ STIFF = 2.0
 """A leg lasts at most this many times the drift's own time."""
 FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
+CANDIDATES = 16_384
 GROWTH = 1.3
 """Of the time step from one leg to the next, while it may grow."""
 
@@ -53,6 +54,11 @@ class SteadyCourse(Course):
         self.mixing_time = 4 * float(x.var(0).max()) / diffusivity(self.problem)
 
     def starts(self, count: int) -> Starts:
+        if self.model.in_use:
+            x = self.problem.region.uniform(CANDIDATES, self.random)
+            chance = near_jumps(self.model, x)
+            rows = self.random.choice(chance, count)
+            return Starts(x[rows], 1 / chance[rows])
         x = self.problem.region.uniform(count, self.random)
         return Starts(x, x.new_ones(count), slice(None) if self.floating else None)
 

@@ -13,11 +13,11 @@ from martnet_cli.structure.scaling import Scales
 
 SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
+JUMP_SHARE, JUMP_REACH = 0.7, 0.03
 WALL_REACH, WALL_POWER = 0.3, 1.5
 """A steady shaped model's weights fall within this share of the inradius of any wall, as this power
 of the depth. Above 1 a jump's residual has a finite mean square. Near 2 it would pay to hide all of
 the solution in a layer."""
-from martnet_cli.methods.conditional.shaped.sizes import KN
 
 
 def seam_weight(model: Field, x: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave, and above 1 where they stay for long."""
     if defect.model.in_use and not defect.problem.time:
         depth = defect.problem.domain.shape.depth(x) / defect.problem.region.inradius
-        return (depth / (depth + KN.get("wr", WALL_REACH))) ** KN.get("wp", WALL_POWER)
+        return (depth / (depth + WALL_REACH)) ** WALL_POWER
     weight = seam_weight(defect.model, x)
     for structure in defect.structures:
         weight = weight * structure.weight(x)
@@ -67,3 +67,10 @@ def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Ten
     trapped = trapping(defect.problem, crossings.x.flatten(0, 1)).view(2, -1).amax(0)
     model, x = defect.model, crossings.x[0]
     return scales.length * trapped * seam_weight(model, x).sqrt() * _ramp_weight(model, x)
+
+
+def near_jumps(model: Field, x: Tensor) -> Tensor:
+    """Chances with the mean 1. Most go to the points beside a shaped model's jumps, which are few
+    and hold most of its error."""
+    near = (model.clearance(x) + JUMP_REACH) ** -2
+    return 1 - JUMP_SHARE + JUMP_SHARE * near / near.mean()

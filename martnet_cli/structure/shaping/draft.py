@@ -20,11 +20,19 @@ STILL = 1e-9
 """An input whose deviation is under this share of its mean is left out."""
 ENTRY_GAIN = 0.6
 """The deviation of the inputs of a network for entries."""
+MOST_STRETCH = 3.0
+"""The logarithm of the most by which a network widens or narrows a layer."""
 
 
 def written(text: str, **parts: Node | float) -> Node:
     trees = {key: own if isinstance(own, Node) else number(own) for key, own in parts.items()}
     return parse(text, "a model's formula").with_names(trees)
+
+
+def stretch(output: Node, most: float = MOST_STRETCH) -> Node:
+    """exp(n), up to a limit. A width or a share that could vanish would let the model hide its
+    whole error in a layer that no state falls in."""
+    return written("exp(c*tanh(n/c))", n=output, c=most)
 
 
 @dataclass

@@ -20,7 +20,7 @@ from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, written
+from martnet_cli.structure.shaping.draft import Draft, stretch, written
 from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
 
@@ -108,7 +108,7 @@ class TimedWriter:
         width = written("sqrt(v*T)", v=spread, T=self.timing.levelled)
         if distance.ndim <= 2:
             draft.feed(_levelled(written("a/w", a=known, w=width)), gain=None)
-        return written("w*exp(n)", w=width, n=draft.output())
+        return written("w*n", w=width, n=stretch(draft.output()))
 
     def _size(self, start: Node) -> float:
         """Of the change of u: the start's own variation, and what its residual adds up to."""
@@ -143,8 +143,14 @@ class TimedWriter:
             return u
         data, count = WallFormula(site).formula, len(speeds[0])
         assert data is not None
-        parts = {"b": data, "u": u, "z": depth, "n": draft.output(count), "k": float(count)}
-        return written("b + (u - b)*prod(erf(exp(n)*z[:k]/sqrt(2)))", **parts)
+        parts = {
+            "b": data,
+            "u": u,
+            "z": depth,
+            "n": stretch(draft.output(count)),
+            "k": float(count),
+        }
+        return written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", **parts)
 
 
 def _levelled(ratio: Node) -> Node:

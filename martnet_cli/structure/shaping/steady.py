@@ -20,7 +20,7 @@ from martnet_cli.formulas.softening import POISSON, softened
 from martnet_cli.formulas.syntax import Node, name, total
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, Net, written
+from martnet_cli.structure.shaping.draft import Draft, Net, stretch, written
 from martnet_cli.structure.site import Site
 
 STATES = 1024
@@ -28,9 +28,6 @@ ROOT = 0.25
 """Networks see this power of a distance from an edge or a jump, since u has powers of it."""
 CLEARANCE = 0.5
 """That of the deepest point, in a domain of size 1."""
-import os
-
-KN = {"both": 1, "add": 1, "edge": 1} | eval(os.environ.get("KN", "{}"))
 
 
 class SteadyWriter:
@@ -60,8 +57,7 @@ class SteadyWriter:
         ]
         u = data[0] if len(data) == 1 else self._shared(data)
         unit = size / float(draft.values(self.bump).mean())
-        if KN["add"]:
-            u = written("u + c*b*n", u=u, c=unit, b=self.bump, n=draft.output())
+        u = written("u + c*b*n", u=u, c=unit, b=self.bump, n=draft.output())
         return draft.spec(u, written("c/s", c=CLEARANCE, s=total(self.nearness)), size) | {
             "holds_walls": True
         }
@@ -98,12 +94,12 @@ class SteadyWriter:
         if len(shape) > 1:
             return written("v*z", v=reach, z=depth)
         draft.feed(*seen[: 1 if shape else 3])
-        stretch = draft.output(sum(shape))
+        wider = draft.output(sum(shape))
         for names, net in self._entrywise.items():
             if names <= argument.names and (net.entries,) == shape:
                 draft.feed_entries(net, *seen)
-                stretch = total([stretch, draft.output(net=net)])
-        return written("v*z*exp(n)", v=reach, z=depth, n=stretch)
+                wider = total([wider, draft.output(net=net)])
+        return written("v*z*n", v=reach, z=depth, n=stretch(wider))
 
     def _shared(self, data: list[Node]) -> Node:
         draft, count = self.draft, sum(self.counts)
@@ -115,10 +111,11 @@ class SteadyWriter:
         shares = written("b/z", b=self.bump, z=self.depth)
         net = draft.entrywise(count, *self._seen_by_walls(shares, level))
         own, tilt = draft.output(net=net), draft.output(net=net)
-        if KN["both"]:
-            own = total([own, draft.output(count)])
+        own = total([own, draft.output(count)])
         parts = {"n": own, "k": tilt, "m": draft.output(), "w": shares, "g": level, "z": self.depth}
-        weights = written("exp(n + g*(m + dot(w, k)))/z", **parts)
+        weights = written(
+            "n/z", n=stretch(written("n + (g - 0.5)*(m + dot(w, k))", **parts)), z=self.depth
+        )
         return written("dot(g, w)/sum(w)", g=values, w=weights)
 
     def _seen_by_walls(self, shares: Node, level: Node) -> list[Node]:
@@ -140,15 +137,15 @@ class SteadyWriter:
         )
         parts["m"] = written("dot(w, g)", **parts)
         parts["V"] = written("dot(w, (g - m)^2) + 1e-30", **parts)
-        parts["r"] = written("b/(1 - sum(w^2))" if KN["edge"] else "b", **parts)
+        parts["r"] = written("b/(1 - sum(w^2))", **parts)
         self.nearness.append(written("4*V/b", **parts))
         texts = (
-            *("w", "sum(w^2)", "sum(e)", "r^p", "(z + r)^p" if KN["edge"] else "z^p"),
+            *("w", "sum(w^2)", "sum(e)", "r^p", "(z + r)^p"),
             *("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R^2 @ w"),
             *(
                 "g",
                 "m",
-                "(V*r/b)^p" if KN["edge"] else "V^p",
+                "(V*r/b)^p",
                 "w/(w + V + (g - m)^2)",
                 "R @ g",
                 "dot(w, R @ g)",

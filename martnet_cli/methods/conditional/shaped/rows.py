@@ -1,6 +1,5 @@
 """The defects that a shaped model is trained on, as functions of its weights."""
 
-import os
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +15,7 @@ from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients, Equation
 from martnet_cli.problem.problem import Problem
 
-PRECISION = torch.float64 if "f64" in os.environ.get("KN", "") else torch.float32
+PRECISION = torch.float32
 """Of the networks in training. Their rounding is far below the residuals that they reach."""
 
 

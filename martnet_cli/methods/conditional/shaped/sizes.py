@@ -1,12 +1,10 @@
 """How large a shaped model's networks are, and how much work its training gets."""
 
 import math
-import os
 from dataclasses import dataclass
 from itertools import count, pairwise
 from typing import Any
 
-KN = eval(os.environ.get("KN", "{}"))
 STEPS_PER_UPDATE = 10
 """An update of all the weights counts as this many steps. It costs about as much as those do."""
 USUAL_SECONDS, USUAL_WEIGHTS = 100.0, 900
@@ -20,14 +18,14 @@ MOST_UPDATES, TRAINING_SECONDS = 800, 65.0
 
 def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
     """With the networks' hidden layers."""
-    weights = KN.get("P", USUAL_WEIGHTS) * ((seconds or USUAL_SECONDS) / USUAL_SECONDS) ** GROWTH
+    weights = USUAL_WEIGHTS * ((seconds or USUAL_SECONDS) / USUAL_SECONDS) ** GROWTH
     weights = min(max(weights, FEWEST_WEIGHTS), MOST_WEIGHTS)
     main, *others = spec["nets"]
     if not others:
-        return spec | {"nets": [_widened(main, KN.get("L", 3), weights)]}
-    each = KN.get("share", ENTRIES_SHARE) * weights / len(others)
+        return spec | {"nets": [_widened(main, 3, weights)]}
+    each = ENTRIES_SHARE * weights / len(others)
     nets = [_widened(main, 2, weights - each * len(others))]
-    return spec | {"nets": nets + [_widened(net, KN.get("LE", 2), each) for net in others]}
+    return spec | {"nets": nets + [_widened(net, 2, each) for net in others]}
 
 
 def _widened(net: dict[str, Any], layers: int, weights: float) -> dict[str, Any]:
@@ -51,5 +49,5 @@ class Work:
     @staticmethod
     def of(spec: dict[str, Any], dim: int) -> "Work":
         weights = sum(_weights(net["sizes"]) for net in spec["nets"])
-        rows = 10 * math.ceil(KN.get("R", ROWS_PER_WEIGHT) * weights / 10)
-        return Work(rows, KN.get("c", 4 if dim <= 3 else 2), 4000)
+        rows = 10 * math.ceil(ROWS_PER_WEIGHT * weights / 10)
+        return Work(rows, 4 if dim <= 3 else 2, 4000)

@@ -11,8 +11,8 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.shaped.gauss_newton import GaussNewton
 from martnet_cli.methods.conditional.shaped.rows import Inside, OnWalls, Rows, weighed
-from martnet_cli.methods.conditional.shaped.sizes import KN, STEPS_PER_UPDATE, Work
-from martnet_cli.methods.conditional.weights import flux_length, residual_weight
+from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work
+from martnet_cli.methods.conditional.weights import flux_length, near_jumps, residual_weight
 from martnet_cli.methods.method import Term
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import exit_time
@@ -24,6 +24,8 @@ WALL_SHARE, WALL_WEIGHT = 0.1, 3.0
 more, since its misfit passes into the solution whole."""
 FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 """The memory grows as the run goes on, which averages as a falling learning rate would."""
+OFFERED = 8
+"""A steady model's states are drawn from this many times as many, by how near a jump they are."""
 EMPHASIS = 0.5
 """Rows are picked by their size. Their weights make up for this power of that alone, so that the
 largest residuals count for more."""
@@ -65,9 +67,7 @@ class ShapedTraining:
                 residual = candidates(self.model)
             terms[name] = Term.rms(residual, candidates.x)
             groups.append(self._picked(candidates, residual, random))
-        forgetting = (1 - FIRST_MEMORY) * (
-            (1 - KN.get("m1", LAST_MEMORY)) / (1 - FIRST_MEMORY)
-        ) ** progress**2
+        forgetting = (1 - FIRST_MEMORY) * ((1 - LAST_MEMORY) / (1 - FIRST_MEMORY)) ** progress**2
         self.optimizer.update(groups, 1 - forgetting)
         self.terms = {name: float(term.value) for name, term in terms.items()}
         return terms
@@ -80,7 +80,7 @@ class ShapedTraining:
         count = len(chance) // every
         marks = every * (torch.arange(count, device=chance.device) + random.uniform(1))
         rows = torch.searchsorted(chance.cumsum(0), marks).clamp_max(len(chance) - 1)
-        return weighed(candidates[rows], (count * chance[rows] ** KN.get("un", EMPHASIS)).rsqrt())
+        return weighed(candidates[rows], (count * chance[rows] ** EMPHASIS).rsqrt())
 
     def _pools(self, index: int) -> dict[str, Rows]:
         if self._block is None or self._block[0] != index:
@@ -92,8 +92,7 @@ class ShapedTraining:
         places, problem, model = self.places, self.problem, self.model
         random, size = self.random("rows", index), model.spec["size"]
         count = self.work.rows * self.work.candidates * BLOCK // USES // self.team.size
-        paths = self.paths(index * BLOCK * STEPS_PER_UPDATE)
-        x = places.sharpened(places.on_paths(paths, count, random), random)
+        x = self._states(self.paths(index * BLOCK * STEPS_PER_UPDATE), count, random)
         weight = residual_weight(places.defect, x) * exit_time(problem)
         pools: dict[str, Rows] = {"residual": Inside.build(problem, model, x, weight / size)}
         for name in list(self.terms)[1:]:
@@ -101,6 +100,11 @@ class ShapedTraining:
             weight = WALL_WEIGHT * flux_length(places.defect, places.scales, points)
             pools[name] = OnWalls.build(problem, model, points, weight / size)
         return pools
+
+    def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
+        places, offered = self.places, count if self.problem.time else OFFERED * count
+        x = places.sharpened(places.on_paths(paths, offered, random), random)
+        return x if self.problem.time else x[random.choice(near_jumps(places.model, x), count)]
 
     def state(self) -> dict[str, Any]:
         return self.optimizer.state() | {"terms": self.terms}

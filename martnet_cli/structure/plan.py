@@ -5,6 +5,7 @@ from operator import attrgetter
 from typing import Any, TypeVar
 
 from martnet_cli.base.settings import NetworkSettings, Settings
+from martnet_cli.base.tuned import first_tuned
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.networks.model import Model
@@ -185,6 +186,8 @@ def _turned_off(cell: Cell, settings: Settings) -> str | None:
     for key in cell.settings:
         if (value := attrgetter(key)(settings)) in _OFF:
             return f"{key}={str(value).lower()}"
+        if key == _SHAPED and value == "auto" and (tuned := first_tuned(settings)):
+            return tuned
     return None
 
 

@@ -26,6 +26,9 @@ POINTS = 1024
 WIDE_DIM, WIDE_REACH, WIDE_PRODUCTS = 4, 8.0, 2000
 """From this dimension on, an anharmonic well is left to products of low degree, so there are more
 of them. They serve only while the chart is linear, so it reaches this many widths."""
+FINE_DEGREE, FINE_PRODUCTS = 48, 1300
+"""For a nonlinear state that is not round: the degree in the plane, and the products. Its
+eigenvalue feels its error at first order, and a strong mean field gives it a sharp rim."""
 ESCAPED, LOOSE = 100.0, 0.25
 """A particle has left if it is this many times 1/slope from a cusp that draws it. It is then put
 back with the precision `LOOSE` * slope^2, which is half that of hydrogen's best Gaussian."""
@@ -83,6 +86,10 @@ def modes_form(plan: Plan) -> dict[str, Any]:
     # A gate multiplies an output of its own, and here all outputs are taken.
     features = [e | {"role": "input"} if role_of(e) == "gate" else e for e in plan.features()]
     choices = plan.choices() | {"form": "modes", "outputs": problem.eigenpairs}
+    if not linear and gaussian and not gaussian.is_round:
+        choices |= {"degree": FINE_DEGREE} if problem.dim == 2 else {}
+        if network.cross_features == "auto":
+            network = network.model_copy(update={"cross_features": FINE_PRODUCTS})
     spec = model_spec(problem, network, features, **choices)
     spec["anchors"] = 0 if linear else ANCHORS
     if wide:

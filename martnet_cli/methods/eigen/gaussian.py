@@ -20,6 +20,8 @@ from martnet_cli.problem.problem import Problem
 
 _NO_STATE = "equation: it has no ground state that decays at infinity: "
 _REMEDY = " Check the signs, add a confining potential, or use a bounded domain."
+ROUND = 1.2
+"""A state whose widths are within this ratio is taken to be round."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Gaussian:
 
     def widths(self) -> Tensor:
         return self.root().square().sum(1).sqrt()
+
+    @property
+    def is_round(self) -> bool:
+        return bool(self.widths().max() < ROUND * self.widths().min())
 
     def energy(self, problem: Problem, z: Tensor) -> float:
         """The mean local eigenvalue over u^2, from standard normal points `z`."""

@@ -28,6 +28,9 @@ PATIENCE = 4
 features' best may be far from the state, as a product is for coordinates that are coupled."""
 STALLS = 2
 """Rounds in a row that fail, or gain little although the state is near, which end one too."""
+NORM_SHARE = 1e-3
+"""The error that a nonlinear state's norm may have, over its relative residual. A strong mean field
+is hundreds of gaps high, and would turn a larger one into a residual."""
 
 
 @dataclass
@@ -98,10 +101,10 @@ class EigenSolver:
 
         Far from the state they lead surely towards it, and near it they become Newton's.
         """
-        progress = _Progress()
+        progress, gap = _Progress(), 1.0
         for _ in range(rounds):
             sample = self._draw(rows)
-            anchor(self.population, self.random, precise=False)
+            anchor(self.population, self.random, NORM_SHARE * progress.spread / gap)
             found, parts = self._survey(sample)
             now, gap = estimate(found, self.model.mixing[:, :1]), found.spacing(self.problem)
             spread = float(now.spreads[0])

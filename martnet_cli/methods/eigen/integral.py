@@ -2,7 +2,7 @@
 
 Points are drawn from a product of histograms of the walkers, along the coordinates or along the
 walkers' principal axes, or evenly over the domain's box, or in `space` along rays from the state's
-centre. A trial picks the best of these.
+centre, or in few dimensions on a grid. A trial picks the best of these.
 """
 
 import math
@@ -20,6 +20,8 @@ BINS, REACH = 64, 30.0
 """Of a histogram, which spans this many standard deviations and is finest in the middle."""
 RADII, SPAN = 128, (-3.2, 3.2)
 """The nodes on each ray, and the range of t for the radius exp(t - exp(-t))."""
+GRID_DIM, GRID_WIDTH = 3, 0.7
+"""The most dimensions of a grid, and its logistic law's scale over the walkers' deviation."""
 
 
 @dataclass(frozen=True)
@@ -80,13 +82,48 @@ class _Rays:
         return x, -(log_volume + self.root.slogdet()[1]).repeat(len(rays))
 
 
+@dataclass(frozen=True)
+class _Grid:
+    """x = `center` + logit(v) @ `root`, for v on a shifted grid in the unit cube. The error of this
+    trapezoid rule falls exponentially for a smooth state, whatever its shape."""
+
+    center: Tensor
+    root: Tensor
+
+    @staticmethod
+    def fitted(walkers: Tensor) -> "_Grid":
+        root = torch.linalg.cholesky(torch.atleast_2d(walkers.T.cov())).T
+        return _Grid(walkers.mean(0), GRID_WIDTH * root)
+
+    def draw(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        side = int(len(unit) ** (1 / unit.shape[1]))
+        axes = (torch.arange(side, device=unit.device) + unit[0, :, None]) / side
+        v = torch.cartesian_prod(*axes).view(-1, unit.shape[1]).clamp(1e-12, 1 - 1e-12)
+        log_density = (v * (1 - v)).log().sum(1) - self.root.slogdet()[1]
+        return self.center + v.logit() @ self.root, log_density
+
+
+_Rule = _Proposal | _Rays | _Grid
+
+
 @torch.no_grad()
 def log_integral(
-    model: Modes, walkers: Tensor, power: int, precise: bool = True
+    model: Modes, walkers: Tensor, power: int, wanted: float = 0.0
 ) -> tuple[float, float]:
-    """Its logarithm, and the standard error of that. The walkers follow the integrand."""
-    best, trial = _best(model, walkers, power, TRIAL if precise else TRIAL // 4)
-    return _estimate(model, best, power, _full(model)) if precise else trial
+    """Its logarithm, and the standard error of that. The walkers follow the integrand.
+
+    The points are multiplied until the error is as `wanted`, or they are too many.
+    """
+    count, found = TRIAL // 4, (math.nan, math.inf)
+    if wanted:
+        found = _best(model, walkers, power, count)[1]
+    if found[1] <= wanted:
+        return found
+    best, found = _best(model, walkers, power, count := TRIAL)
+    while found[1] > wanted and count < _full(model):
+        count = min(4 * count, _full(model)) if wanted else _full(model)
+        found = _estimate(model, best, power, count)
+    return found
 
 
 @torch.no_grad()
@@ -105,15 +142,17 @@ def _full(model: Modes) -> int:
 
 def _best(
     model: Modes, walkers: Tensor, power: int, count: int
-) -> tuple[_Proposal | _Rays, tuple[float, float]]:
+) -> tuple[_Rule, tuple[float, float]]:
     domain, unit = model.domain, torch.ones_like(walkers[0]).diag()
     low, high = (None, None) if domain.kind == "space" else (domain.low, domain.high)
-    options: list[_Proposal | _Rays] = [_Proposal.fitted(walkers, unit, low, high)]
+    options: list[_Rule] = [_Proposal.fitted(walkers, unit, low, high)]
     if domain.kind != "torus" and not domain.glued and domain.dim > 1:
         axes = torch.linalg.eigh(walkers.T.cov())[1].T
         options.append(_Proposal.fitted(walkers, axes, None, None))
     if domain.kind == "space":
         options.append(_Rays.fitted(model, walkers))
+        if domain.dim <= GRID_DIM:
+            options.append(_Grid.fitted(walkers))
     else:
         ends = torch.stack([domain.low, domain.high], 1)
         options.append(_Proposal(unit, ends, unit.sum(1, keepdim=True)))
@@ -122,7 +161,7 @@ def _best(
 
 
 def _terms(
-    model: Modes, proposal: _Proposal | _Rays, power: int, count: int
+    model: Modes, proposal: _Rule, power: int, count: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each independent set of points, with the logarithms of the terms of its sum."""
     domain = model.domain
@@ -136,9 +175,7 @@ def _terms(
         yield x[inside], power * log_u - log_density[inside] - math.log(len(x))
 
 
-def _estimate(
-    model: Modes, proposal: _Proposal | _Rays, power: int, count: int
-) -> tuple[float, float]:
+def _estimate(model: Modes, proposal: _Rule, power: int, count: int) -> tuple[float, float]:
     each = torch.stack([logs.logsumexp(0) for _, logs in _terms(model, proposal, power, count)])
     total = each.logsumexp(0) - math.log(SCRAMBLES)
     return float(total), float(((each - total).exp().std() / SCRAMBLES**0.5).nan_to_num(math.inf))

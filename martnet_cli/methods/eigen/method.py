@@ -112,7 +112,7 @@ class Eigen(Method):
         problem, chart = self.problem, self.model.network.chart
         if gaussian:
             widths = gaussian.widths()
-            if widths.max() < 1.2 * widths.min():
+            if gaussian.is_round:
                 widths = widths.mean().expand_as(widths)  # keeps a round state radial
             chart.center.copy_(gaussian.center)
             reach = self.model.spec.get("reach", REACH)
@@ -204,7 +204,7 @@ class Eigen(Method):
         self.population.move(5, random)
         sample = self.population.draw(count, random, moves=2)
         self.density = sample.log_density[-self.options.walkers :]
-        self.norm_error = anchor(self.population, random, precise)
+        self.norm_error = anchor(self.population, random, 0.0 if precise else math.inf)
         found, _ = survey(self.problem, self.model, sample, frame)
         # Successive places of one walker are not independent, so errors are taken over walkers.
         found = replace(found, source=found.source % self.options.walkers)

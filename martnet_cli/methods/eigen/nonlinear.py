@@ -58,13 +58,14 @@ def stretched(problem: Problem, fit: Gaussian, random: Random) -> Gaussian:
 
 
 @torch.no_grad()
-def anchor(population: Population, random: Random, precise: bool) -> float:
-    """Set the model's anchors from the walkers. Returns the relative error of the integral."""
+def anchor(population: Population, random: Random, wanted: float) -> float:
+    """Set the model's anchors from the walkers. Returns the relative error of the integral, which
+    is as `wanted` if that can be afforded."""
     model = population.model
     if not len(model.anchors):
         return 0.0
     model.log_peak.copy_(model.log_ground(population.walkers.x).median())
-    logarithm, error = log_integral(model, population.walkers.x, 2, precise)
+    logarithm, error = log_integral(model, population.walkers.x, 2, wanted)
     rows = random.integers(len(population.walkers.x), len(model.anchors))
     weights, x = -population.move(0, random)[rows], population.walkers.x[rows]
     squares = 2 * model.log_ground(x)
@@ -88,13 +89,19 @@ def mean_field_bias(
 ) -> float:
     """An error e of log u moves lam by the mean of stiffness * e, which is first order in e.
 
-    The mean of e is half the norm's error, and its deviation is at most the residual over the gap.
+    The mean of e is half the norm's error. The rest of e answers the residual r through an operator
+    that is at least k = gap + stiffness, so it adds at most sqrt(E[(stiffness - c)^2/k] E[r^2/k]),
+    for any constant c.
     """
-    own = stiffness_over(model, problem, found) / (found.share @ found.weight)
-    mean, gap = float(found.share @ own), gap_below(problem, found)
-    deviation = float(found.share[: found.inside] @ (own[: found.inside] - mean).square()) ** 0.5
-    gap = max(gap + min(mean, 0.0), SOFTEST * gap)
-    return deviation * float(result.spreads) / gap + 1.5 * abs(mean) * norm_error
+    inside, weight = slice(found.inside), found.share @ found.weight
+    own, gap = stiffness_over(model, problem, found) / weight, gap_below(problem, found)
+    mean = float(found.share @ own)
+    least = gap + own if own.min() >= 0 else max(gap + min(mean, 0.0), SOFTEST * gap) + 0 * own
+    soft = (found.share / least)[inside]
+    deviations = soft @ (own[inside] - soft @ own[inside] / soft.sum()).square()
+    residual = (found.applied[:, 0] - result.values * found.weight) / weight
+    squares = found.emphasis() @ (residual.square() / least)
+    return float(deviations * squares) ** 0.5 + 1.5 * abs(mean) * norm_error
 
 
 def energy_entries(

@@ -1,11 +1,11 @@
 """u = a formula of x, t, the gaps to walls, and the outputs of networks whose inputs are formulas.
 
-`spec` has the trees as `formulas.formula.stored` keeps them, in one list: u, an `aside`, and then each
-network's inputs. With time the aside is the share of the time that is left, times which an `offset`
-is added to u. Without, it is the distance from where the data jump.
+`spec` has the trees as `formulas.formula.stored` keeps them, in one list: u, an `aside`, and then
+each network's inputs. With time the aside is the share of the time that is left, times which an
+`offset` is added to u. Without, it is the distance from where the data jump.
 
- A network with `entries` takes each entry of its arrays in turn, with the same
-weights, and its outputs are arrays of that length.
+A network with `entries` takes each entry of its arrays in turn, with the same weights, and its
+outputs are arrays of that length.
 """
 
 from dataclasses import dataclass

@@ -26,9 +26,11 @@ FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 """The memory grows as the run goes on, which averages as a falling learning rate would."""
 OFFERED = 8
 """A steady model's states are drawn from this many times as many, by how near a jump they are."""
-EMPHASIS = 0.5
-"""Rows are picked by their size. Their weights make up for this power of that alone, so that the
-largest residuals count for more."""
+LARGEST_COUNT, ABSOLUTE = 0.5, 2.0
+"""Rows are picked by their size, and their squares are divided by this power of their chance. At 1
+the loss would be the mean square. Under the first, the largest residuals count for more, as they
+must at a shock or an edge. The second makes it the mean of |r|. That suits a linear equation with
+time, whose large residuals lie where diffusion soon cancels them."""
 
 
 class ShapedTraining:
@@ -48,6 +50,8 @@ class ShapedTraining:
         self.team, self.random, self.paths = team, random, paths
         self.work = Work.of(self.model.spec, self.problem.dim)
         self.optimizer = GaussNewton(self.model, team)
+        smoothed = self.problem.time and self.problem.equation.is_linear
+        self.emphasis = ABSOLUTE if smoothed else LARGEST_COUNT
         walls = {"boundary": not self.model.spec["holds_walls"], "flux": places.has_free}
         self.terms = dict.fromkeys(["residual", *(name for name in walls if walls[name])], 0.0)
         """The latest RMS of each kind of row."""
@@ -80,7 +84,7 @@ class ShapedTraining:
         count = len(chance) // every
         marks = every * (torch.arange(count, device=chance.device) + random.uniform(1))
         rows = torch.searchsorted(chance.cumsum(0), marks).clamp_max(len(chance) - 1)
-        return weighed(candidates[rows], (count * chance[rows] ** EMPHASIS).rsqrt())
+        return weighed(candidates[rows], (count * chance[rows] ** self.emphasis).rsqrt())
 
     def _pools(self, index: int) -> dict[str, Rows]:
         if self._block is None or self._block[0] != index:

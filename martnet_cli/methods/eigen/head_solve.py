@@ -67,13 +67,13 @@ class EigenSolver:
         self.problem, self.model = population.problem, population.model
         self.variational = variational
 
-    def _survey(self, sample: Sample) -> tuple[Survey, list[Local]]:
+    def survey(self, sample: Sample) -> tuple[Survey, list[Local]]:
         return survey(self.problem, self.model, sample, self.frame)
 
-    def _draw(self, count: int) -> Sample:
+    def draw(self, count: int) -> Sample:
         return self.population.with_probes(self.population.draw(count, self.random, 3), self.random)
 
-    def _features(
+    def features(
         self, found: Survey, parts: list[Local], which: Span
     ) -> Iterator[tuple[Tensor, Tensor, Local, Tensor]]:
         """Each part's features and their guided images, times the roots of the rows' weights."""
@@ -93,7 +93,7 @@ class EigenSolver:
             yield values.mul_(root[:, None]), images.mul_(root[:, None]), part, root
 
     def _judge(self, sample: Sample) -> Estimate:
-        return estimate(self._survey(sample)[0], self.model.mixing[:, :1])
+        return estimate(self.survey(sample)[0], self.model.mixing[:, :1])
 
     @torch.no_grad()
     def ground(self, which: Span, rows: int, goal: float, rounds: int) -> None:
@@ -103,9 +103,9 @@ class EigenSolver:
         """
         progress, gap = _Progress(), 1.0
         for _ in range(rounds):
-            sample = self._draw(rows)
+            sample = self.draw(rows)
             anchor(self.population, self.random, NORM_SHARE * progress.spread / gap)
-            found, parts = self._survey(sample)
+            found, parts = self.survey(sample)
             now, gap = estimate(found, self.model.mixing[:, :1]), found.spacing(self.problem)
             spread = float(now.spreads[0])
             if not spread > goal * gap:
@@ -128,9 +128,9 @@ class EigenSolver:
         if not self.problem.equation.is_linear:
             stiff = iter(stiffness_over(self.model, self.problem, found).split(sizes))
             inside = (torch.arange(len(found.x), device=found.x.device) < found.inside).split(sizes)
-            features = zip(self._features(found, parts, which), inside, strict=True)
+            features = zip(self.features(found, parts, which), inside, strict=True)
             mean = sum((root * own) @ values for (values, _, _, root), own in features)
-        for values, images, part, root in self._features(found, parts, which):
+        for values, images, part, root in self.features(found, parts, which):
             if stiff and mean is not None:
                 images = images - next(stiff)[:, None] * (values - root[:, None] * mean)
             matrix = values.mul_(now.spreads[0] * part.weight[:, None]).sub_(images)
@@ -141,7 +141,7 @@ class EigenSolver:
 
         The penalty keeps u smooth beyond the walkers, where nothing else would hold it.
         """
-        network, fresh = self.model.network, self._draw(1)
+        network, fresh = self.model.network, self.draw(1)
         before, start, trials = self._judge(fresh), network.correction, []
         for strength in (1e-8, 1e-6, 1e-4, 1e-2):
             for step in equations.solutions([1e-13], strength * penalty):
@@ -169,7 +169,7 @@ class EigenSolver:
         """
         network, count = self.model.network, self.model.network.outputs
         fresh = self.population.draw(1, self.random)
-        found, parts = self._survey(self.population.draw(rows, self.random))
+        found, parts = self.survey(self.population.draw(rows, self.random))
         gap = found.spacing(self.problem)
         shift = estimate(found, self.model.mixing).values[0] - gap / 4
         penalty = (gap * (found.share @ found.weight) * network.roughness(which)).square()
@@ -178,7 +178,7 @@ class EigenSolver:
                 (part.energy - shift * part.weight)[:, None] * values - images,
                 -part.weight[:, None] * values,
             )
-            for values, images, part, _ in self._features(found, parts, which)
+            for values, images, part, _ in self.features(found, parts, which)
         )
         best = (self._level(fresh), network.correction)
         # Weights that gradient descent takes over have to be moderate.
@@ -199,14 +199,14 @@ class EigenSolver:
 
     def _level(self, sample: Sample) -> float:
         """The sum of the eigenvalues, which is least for the lowest modes, with its uncertainty."""
-        found, _ = self._survey(sample)
+        found, _ = self.survey(sample)
         result = estimate(found, ritz_mixing(found))
         level = float((result.values + 3 * result.errors)[1:].sum())
         return math.inf if math.isnan(level) else level
 
     def _orthonormalise(self, sample: Sample) -> None:
         network = self.model.network
-        found, _ = self._survey(sample)
+        found, _ = self.survey(sample)
         weights = network.weights()
         basis = weights.clone()
         basis[:, 0], basis[0, 0] = 0, 1

@@ -23,8 +23,9 @@ from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.loss import eigen_loss
-from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_field_bias
+from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_field_bias, norm_bias
 from martnet_cli.methods.eigen.population import Population
+from martnet_cli.methods.eigen.response import Shift, shift_by_response
 from martnet_cli.methods.eigen.separation import separate
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
@@ -39,8 +40,8 @@ from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
 from martnet_cli.structure.plan import Plan
 
 CUSP_STEPS, FOCUS_STEPS = 3000, 2000
-"""Fewer than usual. With cusps each costs twice as much, and at a corner or a peak it is the solves
-that gain the digits."""
+"""Fewer than usual. With cusps each costs twice as much, and at a corner, at a peak or in a mean
+field it is the solves that gain the digits."""
 PRECISION, POINTS_PER_STEP = 2e-6, 128
 """The last sample aims at this standard error over the gap, at a cost in line with the training."""
 CLEARLY = 5
@@ -96,7 +97,7 @@ class Eigen(Method):
         self.population = Population(problem, self.model, tilt, self.plan.foci())
         # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
         rough = bool(self.population.cusps) and problem.eigenpairs == 1
-        if rough or self.population.foci:
+        if rough or self.population.foci or not problem.equation.is_linear:
             self.default_steps = CUSP_STEPS if rough else FOCUS_STEPS
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and (rough or not self.self_adjoint)
@@ -178,13 +179,23 @@ class Eigen(Method):
         problem, model, linear = self.problem, self.model, self.problem.equation.is_linear
         excitations, further = result.values - result.values[0], torch.zeros_like(result.values)
         if not linear:
-            further += mean_field_bias(model, problem, found, result, self.norm_error)
+            shift = self._shift(found, result, random)
+            self.levels = result.values + shift.value
+            further += shift.bias + norm_bias(model, problem, found, self.norm_error)
         if self.barrier:
             further += further.new_tensor([self.barrier.width(own) for own in excitations.tolist()])
         entries = judge(problem, model, found, result, self.self_adjoint, further, random)
         if self.barrier:
             entries["notes"].append(self.barrier.note())
         return entries if linear else entries | energy_entries(self.population, result, entries)
+
+    def _shift(self, found: Survey, result: Estimate, random: Random) -> Shift:
+        """None is made unless that leaves less doubt."""
+        shifts = [Shift(0.0, mean_field_bias(self.model, self.problem, found, result))]
+        if self._can_solve("polynomial"):
+            with suppress(OutOfTimeError):
+                shifts += filter(None, [shift_by_response(self._solver(random), found, result)])
+        return min(shifts, key=lambda shift: shift.bias)
 
     def separate(self) -> bool:
         """It is tried where the head is weakest: for excited states, and in one dimension."""
@@ -214,13 +225,18 @@ class Eigen(Method):
         relative = float(result.spreads.max()) / self.gap
         return found, result, math.inf if math.isnan(relative) else relative
 
-    def solve(self, which: Span, random: Random, rounds: int) -> None:
-        features = self.model.network.counts[which]
-        if not self.options.head_solve or not 1 < features <= MOST_FEATURES:
-            return
-        frame, rows = measuring_frame(self.problem.dim, random), row_count(features)
+    def _can_solve(self, which: Span) -> bool:
+        return self.options.head_solve and 1 < self.model.network.counts[which] <= MOST_FEATURES
+
+    def _solver(self, random: Random) -> EigenSolver:
+        frame = measuring_frame(self.problem.dim, random)
         variational = self.self_adjoint and self.problem.equation.is_linear
-        solver = EigenSolver(self.population, frame, random, variational, self.deadline)
+        return EigenSolver(self.population, frame, random, variational, self.deadline)
+
+    def solve(self, which: Span, random: Random, rounds: int) -> None:
+        if not self._can_solve(which):
+            return
+        solver, rows = self._solver(random), row_count(self.model.network.counts[which])
         with suppress(OutOfTimeError):
             solver.ground(which, rows, (self.settings.trainer.tolerance or 1e-6) / 10, rounds)
             if self.problem.eigenpairs > 1:

@@ -84,24 +84,37 @@ def stiffness_over(model: Modes, problem: Problem, found: Survey) -> Tensor:
     return torch.nn.functional.pad(inside, (0, len(found.x) - found.inside))
 
 
-def mean_field_bias(
-    model: Modes, problem: Problem, found: Survey, result: Estimate, norm_error: float
-) -> float:
+def least_rate(model: Modes, problem: Problem, found: Survey) -> Tensor:
+    """At each row, a k that the linearised operator exceeds on functions with the mean 0."""
+    own = stiffness_over(model, problem, found)
+    gap = gap_below(problem, found) * float(found.share @ found.weight)
+    if own.min() >= 0:
+        return gap + own
+    return torch.full_like(own, max(gap + min(float(found.share @ own), 0.0), SOFTEST * gap))
+
+
+def residual_norm(model: Modes, problem: Problem, found: Survey, result: Estimate) -> float:
+    """sqrt(E[r^2/k]). The error e of log u has |E[f e]| <= sqrt(E[f^2/k]) times this, for any f."""
+    residual = found.applied[:, 0] - result.values * found.weight
+    return float(found.emphasis() @ (residual.square() / least_rate(model, problem, found))) ** 0.5
+
+
+def mean_field_bias(model: Modes, problem: Problem, found: Survey, result: Estimate) -> float:
     """An error e of log u moves lam by the mean of stiffness * e, which is first order in e.
 
-    The mean of e is half the norm's error. The rest of e answers the residual r through an operator
-    that is at least k = gap + stiffness, so it adds at most sqrt(E[(stiffness - c)^2/k] E[r^2/k]),
-    for any constant c.
+    At the right norm e has the mean 0, so any constant may be taken off the stiffness.
     """
-    inside, weight = slice(found.inside), found.share @ found.weight
-    own, gap = stiffness_over(model, problem, found) / weight, gap_below(problem, found)
-    mean = float(found.share @ own)
-    least = gap + own if own.min() >= 0 else max(gap + min(mean, 0.0), SOFTEST * gap) + 0 * own
-    soft = (found.share / least)[inside]
-    deviations = soft @ (own[inside] - soft @ own[inside] / soft.sum()).square()
-    residual = (found.applied[:, 0] - result.values * found.weight) / weight
-    squares = found.emphasis() @ (residual.square() / least)
-    return float(deviations * squares) ** 0.5 + 1.5 * abs(mean) * norm_error
+    inside = slice(found.inside)
+    own = stiffness_over(model, problem, found)[inside] / (found.share @ found.weight)
+    soft = (found.share / least_rate(model, problem, found))[inside]
+    deviation = float(soft @ (own - soft @ own / soft.sum()).square()) ** 0.5
+    return deviation * residual_norm(model, problem, found, result)
+
+
+def norm_bias(model: Modes, problem: Problem, found: Survey, norm_error: float) -> float:
+    """Three standard errors of the norm, half of which is the mean of the error of log u."""
+    mean = found.share @ stiffness_over(model, problem, found) / (found.share @ found.weight)
+    return 1.5 * abs(float(mean)) * norm_error
 
 
 def energy_entries(

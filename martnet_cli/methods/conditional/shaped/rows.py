@@ -75,3 +75,7 @@ Rows = Inside | OnWalls
 
 def weighed(rows: Rows, factor: Tensor | float) -> Rows:
     return replace(rows, weight=rows.weight * factor)
+
+
+def in_parts(rows: Rows, size: int) -> list[Rows]:
+    return [rows[first : first + size] for first in range(0, len(rows.x), size)]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import count, pairwise
 from typing import Any
 
+from martnet_cli.problem.problem import Problem
+
 STEPS_PER_UPDATE = 10
 """An update of all the weights counts as this many steps. It costs about as much as those do."""
 USUAL_SECONDS, USUAL_WEIGHTS = 100.0, 900
@@ -12,8 +14,19 @@ GROWTH, FEWEST_WEIGHTS, MOST_WEIGHTS = 0.25, 300, 3000
 """With `trainer.max_seconds` the weights grow as this power of it. An update costs their cube."""
 ENTRIES_SHARE = 0.6
 """Of the weights, for the networks that take entries one by one."""
+LAYERS_ALONE, LAYERS_SHARED, NARROWEST = 3, 2, 6
+"""Hidden layers. Networks that share the weights would be too narrow with three."""
 ROWS_PER_WEIGHT = 1.5
-MOST_UPDATES, TRAINING_SECONDS = 800, 65.0
+FEW_DIM, CANDIDATES_IN_FEW, CANDIDATES = 3, 4, 2
+"""States for each row. In few dimensions they are cheap, and residuals gather in thin fronts."""
+VALUES_AT_ONCE = 8_000_000
+"""Of all units, in all channels, for the rows that are worked on together. It limits the memory."""
+SOLVE_SECONDS, UNIT_SECONDS, CACHED_UNITS = 0.05, 1.6e-5, 25_000
+"""An update's cost on two cores, at the usual size: that of its normal equations, and that of each
+unit in each channel, which doubles at this many. Steps follow these figures and not the clock, so
+that a run can be repeated."""
+STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 70.0, 45.0, 800
+"""For all the updates. With time, the first solve and the estimates take longer."""
 
 
 def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
@@ -22,15 +35,15 @@ def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
     weights = min(max(weights, FEWEST_WEIGHTS), MOST_WEIGHTS)
     main, *others = spec["nets"]
     if not others:
-        return spec | {"nets": [_widened(main, 3, weights)]}
+        return spec | {"nets": [_widened(main, LAYERS_ALONE, weights)]}
     each = ENTRIES_SHARE * weights / len(others)
-    nets = [_widened(main, 2, weights - each * len(others))]
-    return spec | {"nets": nets + [_widened(net, 2, each) for net in others]}
+    nets = [_widened(main, LAYERS_SHARED, weights - each * len(others))]
+    return spec | {"nets": nets + [_widened(net, LAYERS_SHARED, each) for net in others]}
 
 
 def _widened(net: dict[str, Any], layers: int, weights: float) -> dict[str, Any]:
     inputs, outputs = net["sizes"]
-    choices = ([inputs, *[width] * layers, outputs] for width in count(6))
+    choices = ([inputs, *[width] * layers, outputs] for width in count(NARROWEST))
     return net | {"sizes": next(sizes for sizes in choices if _weights(sizes) >= weights)}
 
 
@@ -40,14 +53,25 @@ def _weights(sizes: list[int]) -> int:
 
 @dataclass(frozen=True)
 class Work:
-    """Each update picks its `rows` from `candidates` times as many states."""
+    """Each update picks its `rows` from `candidates` times as many states, and works through
+    them so many `at_once`."""
 
     rows: int
     candidates: int
+    at_once: int
     steps: int
 
     @staticmethod
-    def of(spec: dict[str, Any], dim: int) -> "Work":
+    def of(spec: dict[str, Any], problem: Problem) -> "Work":
         weights = sum(_weights(net["sizes"]) for net in spec["nets"])
-        rows = 10 * math.ceil(ROWS_PER_WEIGHT * weights / 10)
-        return Work(rows, 4 if dim <= 3 else 2, 4000)
+        units = sum(sum(net["sizes"]) * (net["entries"] or 1) for net in spec["nets"])
+        units *= problem.dim + 2
+        size = weights / USUAL_WEIGHTS
+        cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units * (1 + units / CACHED_UNITS)
+        updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)
+        return Work(
+            10 * math.ceil(ROWS_PER_WEIGHT * weights / 10),
+            CANDIDATES_IN_FEW if problem.dim <= FEW_DIM else CANDIDATES,
+            1 + VALUES_AT_ONCE // units,
+            100 * math.ceil(updates * STEPS_PER_UPDATE / 100),
+        )

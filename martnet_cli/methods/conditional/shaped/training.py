@@ -10,7 +10,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.shaped.gauss_newton import GaussNewton
-from martnet_cli.methods.conditional.shaped.rows import Inside, OnWalls, Rows, weighed
+from martnet_cli.methods.conditional.shaped.rows import Inside, OnWalls, Rows, in_parts, weighed
 from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work
 from martnet_cli.methods.conditional.weights import flux_length, near_jumps, residual_weight
 from martnet_cli.methods.method import Term
@@ -48,7 +48,7 @@ class ShapedTraining:
         assert places.model.shaped is not None
         self.places, self.problem, self.model = places, places.problem, places.model.shaped
         self.team, self.random, self.paths = team, random, paths
-        self.work = Work.of(self.model.spec, self.problem.dim)
+        self.work = Work.of(self.model.spec, self.problem)
         self.optimizer = GaussNewton(self.model, team)
         smoothed = self.problem.time and self.problem.equation.is_linear
         self.emphasis = ABSOLUTE if smoothed else LARGEST_COUNT
@@ -65,12 +65,13 @@ class ShapedTraining:
                 name: Term(self.model.offset.new_tensor(own)) for name, own in self.terms.items()
             }
         random, groups, terms = self.random("update", update), [], {}
+        size = self.work.at_once
         for name, pool in self._pools(update // BLOCK).items():
             candidates = pool[random.permutation(len(pool.x))[: len(pool.x) * USES // BLOCK]]
             with torch.no_grad():
-                residual = candidates(self.model)
+                residual = torch.cat([own(self.model) for own in in_parts(candidates, size)])
             terms[name] = Term.rms(residual, candidates.x)
-            groups.append(self._picked(candidates, residual, random))
+            groups += in_parts(self._picked(candidates, residual, random), size)
         forgetting = (1 - FIRST_MEMORY) * ((1 - LAST_MEMORY) / (1 - FIRST_MEMORY)) ** progress**2
         self.optimizer.update(groups, 1 - forgetting)
         self.terms = {name: float(term.value) for name, term in terms.items()}

@@ -1,10 +1,11 @@
 """The default settings on every built-in problem, against its target, and the error estimate."""
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any
 
+from benchmarks.draws import FAMILIES, drawn
 from benchmarks.harness import RESULTS, judged, publish
 
 
@@ -14,10 +15,12 @@ class Case:
     targets: dict[str, float]
     seconds: int
     extra: str = ""
+    draw: int | None = None
 
     @property
     def label(self) -> str:
-        return f"{self.problem} {self.extra}".strip()
+        name = self.problem if self.draw is None else f"{self.problem}.{self.draw}"
+        return f"{name} {self.extra}".strip()
 
 
 def _ground(problem: str, value: float, function: float, seconds: int, extra: str = "") -> Case:
@@ -65,7 +68,25 @@ _LEVELS = {
     "condensate3d": 1e-4,
     "rotor_chain6d": 1e-4,
 }
+_UNSTRUCTURED = {
+    "burgers1d": 1e-4,
+    "phases1d": 3e-4,
+    "barrier1d": 3e-5,
+    "trap1d": 1e-4,
+    "saving2d": 1e-5,
+    "polytope_face5d": 5e-3,
+    "patches4d": 1e-3,
+    "patches8d": 2e-4,
+    "correlated_exit10d": 1.5e-3,
+    "clouds6d": 2e-3,
+    "targets20d": 3e-4,
+    "basket20d": 2e-5,
+}
 CASES = [
+    *(Case(name, {"rel_l2": most}, 120) for name, most in _UNSTRUCTURED.items()),
+    Case("condensate_cigar2d", {"eigenvalue_abs": 1e-5}, 120),
+    Case("morse_turned12d", {"eigenvalue_abs": 1e-4}, 240),
+    Case("quartic5d", {"eigenvalue_abs": 2e-6}, 120),
     *(Case(name, {"rel_l2": most}, 120) for name, most in _IN_TIME.items()),
     *(Case(name, {"all_times": most}, 120) for name, most in _AT_ALL_TIMES.items()),
     Case("hjb100d", {"rel_l2": 2e-4}, 120, "problem.parameters.k=10"),
@@ -104,9 +125,8 @@ EARLY = ["trainer.steps=300", "method.head_solve=false"]
 def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, Any]]:
     words = [*case.extra.split(), *EARLY * early]
     name = case.label.replace(" ", "_").replace("=", "_") + "_early" * early
-    return [
-        judged(case.problem, RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds
-    ]
+    problem = case.problem if case.draw is None else str(drawn(case.problem, case.draw))
+    return [judged(problem, RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds]
 
 
 def _claim(run: dict[str, Any]) -> float:
@@ -150,24 +170,36 @@ def _estimates(title: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _chosen(options: argparse.Namespace) -> list[Case]:
+    cases = [case for case in CASES if not options.problems or case.problem in options.problems]
+    cases = [case for case in cases if not (case.extra and options.defaults)]
+    if options.draws:
+        cases = [replace(c, draw=n) for c in cases if c.problem in FAMILIES for n in options.draws]
+    if options.max_seconds:
+        cases = [
+            replace(case, extra=f"{case.extra} trainer.max_seconds={seconds}".strip())
+            for case in cases
+            for seconds in options.max_seconds
+        ]
+    return cases
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=sorted({case.problem for case in CASES}))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--defaults", action="store_true", help="leave out the variants")
     parser.add_argument("--no-early", action="store_true", help="leave out the short runs")
+    parser.add_argument("--draws", nargs="+", type=int, help="in place of the built-ins' own data")
+    parser.add_argument("--max-seconds", nargs="+", type=int, help="in place of their own steps")
     options = parser.parse_args()
     accuracy, estimates = [], []
-    for case in CASES:
-        if (options.problems and case.problem not in options.problems) or (
-            case.extra and options.defaults
-        ):
-            continue
+    for case in _chosen(options):
         runs = _runs(case, options.seeds)
         accuracy.append(_accuracy(case, runs))
         if "eigenvalues" not in runs[0]:
             skip = options.no_early or case.extra or "worse" in case.targets
-            skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES
+            skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES | _UNSTRUCTURED
             early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
     publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})

@@ -1,7 +1,8 @@
-"""DeepXDE on a Dirichlet problem with constant diffusion.
+"""DeepXDE on a problem with a diagonal diffusion, and Dirichlet conditions if it has walls.
 
-It gets what martnet gives itself: scaled inputs and outputs, points that cover the interior, a
-built-in boundary condition where martnet has one, and a learning rate that decays within the time.
+It gets what martnet gives its plain network: scaled inputs and outputs, points that cover the
+interior or follow the paths, a given end that is exact, a built-in boundary condition where martnet
+has one, and a learning rate that decays within the time.
 """
 
 import os
@@ -13,59 +14,105 @@ import torch
 from torch import Tensor
 
 from benchmarks.contender import Contest
+from benchmarks.references.closed_forms import Array
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.methods.conditional.timed.states import draw_times, fresh_paths, timed_states
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.constant import built_in_condition
-from martnet_cli.structure.scaling import find_scales
+from martnet_cli.structure.scaling import Scales, find_scales
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
 
+ACTIVATIONS = ("swish", "sin", "tanh")
+ON_WALL = 1e-5
+"""Over the inradius. Points reach DeepXDE in float32."""
 
-def build(contest: Contest) -> Any:
+
+class Points(dde.geometry.Geometry):  # type: ignore[misc]
+    """The problem's own domain, with any time as the last coordinate."""
+
+    def __init__(self, problem: Problem, random: Random) -> None:
+        self.problem, self.random = problem, random
+        self.paths = fresh_paths(problem, None, 4096, random) if problem.time else None
+        x = self.random_points(1024)
+        super().__init__(x.shape[1], (x.min(0), x.max(0)), 1.0)
+
+    def inside(self, y: Array) -> Any:
+        return ~self.on_boundary(y)
+
+    def on_boundary(self, y: Array) -> Any:
+        problem, x = self.problem, torch.from_numpy(y[:, : self.problem.dim]).double()
+        if not problem.domain.bounded:
+            return np.zeros(len(y), bool)
+        return (problem.domain.shape.depth(x) < ON_WALL * problem.region.inradius).numpy()
+
+    def random_points(self, count: int, **_: object) -> Any:
+        if self.paths:
+            return timed_states(self.problem, self.paths, count, self.random).float().numpy()
+        return self.problem.region.mixture(count, self.random).float().numpy()
+
+    def random_boundary_points(self, count: int, **_: object) -> Any:
+        x = self.problem.region.surface.sample(count, self.random).x
+        if self.problem.time:
+            x = torch.cat([x, draw_times(self.problem, count, self.random)[:, None]], 1)
+        return x.float().numpy()
+
+
+def scales_of(problem: Problem, y: Tensor) -> Scales:
+    if not problem.time:
+        return find_scales(problem)
+    return Scales(0.0, float(problem.horizon.data.scalar(y).std()), exit_time(problem), 1.0, 0.0)
+
+
+def build(contest: Contest) -> tuple[Any, Scales]:
     problem, domain, options = contest.problem, contest.problem.domain, contest.options
-    scales, faces = find_scales(problem), built_in_condition(problem)
-    random, points = Random(problem.device, "deepxde", contest.seed), int(options["points"])
-    if domain.spec["shape"] == "ball":
-        geometry = dde.geometry.Hypersphere(domain.spec["center"], domain.spec["radius"])
-    else:
-        geometry = dde.geometry.Hypercube(domain.spec["low"], domain.spec["high"])
+    dim, time, points = problem.dim, problem.time, int(options["points"])
+    geometry = Points(problem, Random(problem.device, "deepxde", contest.seed))
+    sample = torch.from_numpy(geometry.random_points(4096))
+    scales = scales_of(problem, sample.double())
+    faces = None if time else built_in_condition(problem)
 
-    def inner_points(count: int, **_: object) -> Any:
-        """Drawn in a little, since DeepXDE takes a point near the boundary to be on it."""
-        return problem.region.mixture(count, random).lerp(domain.center, 1e-3).float().numpy()
-
-    geometry.random_points = inner_points
-
-    def residual(x: Tensor, y: Tensor) -> Tensor:
-        at = problem.equation.at(x.detach().double())
-        laplacian = sum(dde.grad.hessian(y, x, i=i, j=i) for i in range(problem.dim))
-        image = at.generator.diffusion.value / 2 * torch.as_tensor(laplacian)[:, 0]
-        right = problem.equation.integrand(at, scales.shift + scales.scale * y[:, 0], None)
+    def residual(y: Tensor, v: Tensor) -> Tensor:
+        at, slopes = problem.equation.at(y.detach().double()), dde.grad.jacobian(v, y, i=0)
+        bends = torch.cat([dde.grad.hessian(v, y, i=i, j=i) for i in range(dim)], 1)
+        image = (at.generator.diffusion.diagonal()[:, :dim] * bends).sum(1) / 2
+        image = image + at.generator.transport(slopes.double())
+        u = scales.shift + scales.scale * v[:, 0]
+        right = problem.equation.integrand(at, u, scales.scale * slopes.double())
         return (scales.time * (image - right / scales.scale)).float()[:, None]
 
-    def misfit(x: Tensor, y: Tensor, _: Any) -> Tensor:
+    def misfit(y: Tensor, v: Tensor, _: Any) -> Tensor:
         """As an operator, since DirichletBC can keep stale values when points are redrawn."""
-        points = x.detach().double()
-        value = problem.boundary.at(domain.touch(points, domain.gaps(points).argmin(1))[0]).value
-        return y - ((value - scales.shift) / scales.scale).float()[:, None]
+        x = y.detach().double()[:, :dim]
+        walls = domain.touch(x, domain.gaps(x).argmin(1))[0]
+        walls = boundary_with_time(walls, y.detach().double()[:, -1]) if time else walls
+        return (
+            v - ((problem.boundary.at(walls).value - scales.shift) / scales.scale).float()[:, None]
+        )
 
-    conditions = [] if faces else [dde.icbc.OperatorBC(geometry, misfit, lambda _, on: on)]
-    data = dde.data.PDE(geometry, residual, conditions, points, 0 if faces else points, "pseudo")
-    network = dde.nn.FNN(
-        [problem.dim, 96, 96, 32, 1], "sin" if options["sin"] else "swish", "Glorot normal"
-    )
-    center, half = domain.center.float(), domain.half.float()
-    spread = ((problem.region.uniform(256, random) - center) / half).std().item()
-    network.apply_feature_transform(lambda x: (x - center) / half * (0.5 / spread))
-
-    def with_condition(x: Tensor, y: Tensor) -> Tensor:
-        squares = ((x - center) / half).square()
+    def with_condition(x: Tensor, v: Tensor) -> Tensor:
+        squares = ((x - domain.center.float()) / domain.half.float()).square()
         if domain.spec["shape"] == "ball":
-            return (1 - squares.sum(1, keepdim=True)) * y
-        return reduce(torch.mul, (1 - squares).split(1, 1), y)
+            return (1 - squares.sum(1, keepdim=True)) * v
+        return reduce(torch.mul, (1 - squares).split(1, 1), v)
 
-    if faces:
-        network.apply_output_transform(with_condition)
+    def with_given_end(y: Tensor, v: Tensor) -> Tensor:
+        horizon = problem.horizon
+        given = horizon.data.scalar(horizon.at(y[:, :dim].double(), 0.0)) / scales.scale
+        return given.float()[:, None] + (y[:, -1:] - horizon.given).abs() / horizon.length * v
+
+    penalised = domain.bounded and not faces
+    conditions = [dde.icbc.OperatorBC(geometry, misfit, lambda _, on: on)] if penalised else []
+    data = dde.data.PDE(geometry, residual, conditions, points, points * penalised, "pseudo")
+    activation = ACTIVATIONS[int(options["activation"])]
+    network = dde.nn.FNN([geometry.dim, 96, 96, 32, 1], activation, "Glorot normal")
+    middle, deviation = sample.mean(0), sample.std(0)
+    network.apply_feature_transform(lambda y: (y - middle) / (2 * deviation))
+    if time or faces:
+        network.apply_output_transform(with_given_end if time else with_condition)
     return dde.Model(data, network), scales
 
 
@@ -107,6 +154,8 @@ def main() -> None:
         model.train(display_every=10**9, callbacks=[Clock(1, False)])
 
     def solution(x: Tensor) -> Tensor:
+        time = contest.problem.time
+        x = time.at(x, time.length) if time else x
         y = model.predict(x.numpy().astype(np.float32))
         return scales.shift + scales.scale * torch.from_numpy(y)[:, 0].double()
 

@@ -16,7 +16,9 @@ from martnet_cli.reporting.figures import panels, save
 
 REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")
 """Those that walk on spheres can solve."""
+UNSTRUCTURED = ("burgers1d", "clouds6d", "polytope_face5d", "targets20d")
 CONTESTS = {
+    **dict.fromkeys(UNSTRUCTURED, ("rel_l2", "pinn", "deepxde")),
     "rotated20d": ("rel_l2", "pinn", "deepxde", "limit"),
     "robin20d": ("rel_l2", "pinn"),
     "hemisphere10d": ("worse", "pinn", "deepxde"),
@@ -32,7 +34,7 @@ CONTESTS = {
     "sine_gordon100d": ("rel_l2_radial", "deepxde", "limit"),
 }
 """Each problem's measure and rivals. The PINN has our solves, so it meets us only where the network
-has to learn. DeepXDE takes Dirichlet problems without a drift."""
+has to learn. It keeps the plain form of u. DeepXDE takes Dirichlet problems."""
 OURS = {
     "default": [],
     "mlp": ["network=mlp"],
@@ -46,7 +48,7 @@ SPHERES = {"spheres": "benchmarks.walk_on_spheres"}
 MODEST = 1e-3
 SEARCH: dict[str, dict[str, list[float]]] = {
     "deepxde": {
-        "sin": [0, 1],
+        "activation": [0, 1, 2],  # swish, sin and tanh
         "lr": [3e-3, 1e-2, 1e-3],
         "points": [512, 128, 32],
         "boundary": [100, 1],
@@ -55,8 +57,12 @@ SEARCH: dict[str, dict[str, list[float]]] = {
     "pinn": {"method.directions": [1000, 8], "loss.boundary": [100, 3]},
 }
 """One setting at a time is tried against the best so far, which starts at the first values."""
-FOUND = {"rotated20d": {"boundary": 1.0, "loss.boundary": 3.0}}
-"""Where an earlier search left the first values."""
+AS_EXAMPLES = {"activation": 2.0, "lr": 1e-3, "boundary": 1.0, "lbfgs": 0.6}
+FOUND = {
+    "rotated20d": {"boundary": 1.0, "loss.boundary": 3.0},
+    **dict.fromkeys(UNSTRUCTURED, AS_EXAMPLES),
+}
+"""Where an earlier search left the first values, or DeepXDE's own examples put them."""
 MINUTE = 58
 """The longest budget with which a whole run ends inside a minute."""
 BUDGETS = {"default": [6, 20, MINUTE], "limit": [MINUTE]}

@@ -1,10 +1,15 @@
 """Answers as series and as integrals in one variable. Points have shape (N, d)."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import integrate, special
 
 Array = NDArray[np.float64]
+Spec = Mapping[str, Any]
+"""A problem's keys."""
 
 
 def killed_mean(x: Array, variance: float, wave: Array, center: float, sharpness: float) -> Array:

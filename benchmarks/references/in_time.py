@@ -1,12 +1,11 @@
 """Answers at the far end of time. Points have shape (N, d)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import interpolate, special, stats
 
-from benchmarks.references.closed_forms import Array
+from benchmarks.references.closed_forms import Array, Spec
 from martnet_cli.problem.files import BUILT_IN_FOLDER
 
 
@@ -42,7 +41,7 @@ def quenched_cube(x: Array, t: float = 0.2) -> Array:
     return (np.cos(k * x[..., None]) @ (2 * np.sin(k) / k * np.exp(-t * k * k))).prod(1)
 
 
-def _control_value(spec: Mapping[str, Any]) -> float:
+def _control_value(spec: Spec) -> float:
     """-log(the mean of exp(-k g))/k, where |X|^2 at the end is twice a chi-squared number."""
     k, dim = spec["parameters"]["k"], spec["dim"]
     logs = np.linspace(-3, np.log(4 * dim + 200), 200_001)
@@ -50,7 +49,7 @@ def _control_value(spec: Mapping[str, Any]) -> float:
     return float(-(special.logsumexp(terms) + np.log(logs[1] - logs[0])) / k)
 
 
-VALUES: dict[str, Callable[[Mapping[str, Any]], float]] = {
+VALUES: dict[str, Callable[[Spec], float]] = {
     "hjb100d": _control_value,
     "allen_cahn100d": lambda _: 0.0527814,
     "default_risk100d": lambda _: 57.3,

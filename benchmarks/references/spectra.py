@@ -47,3 +47,36 @@ def rotor_chain(dim: int = 6, coupling: float = 1.0, field: float = 0.5, waves: 
 
     operator = LinearOperator((potential.size,) * 2, apply, dtype=float)
     return float(eigsh(operator, 1, which="SA", v0=np.exp(-potential / 2).ravel(), tol=1e-9)[0][0])
+
+
+def morse_levels(rates: Array, depth: float, count: int) -> list[float]:
+    """The lowest sums of the levels e - e^2/(4 depth) of oscillators, where e = rate (n + 1/2)."""
+    levels = np.zeros(1)
+    for rate in rates:
+        harmonic = rate * (np.arange(count) + 0.5)
+        levels = np.sort((levels[:, None] + harmonic - harmonic**2 / (4 * depth)).ravel())[:count]
+    return [float(level) for level in levels]
+
+
+def trapped_condensate(rates: list[float], g: float, points: int = 96) -> float:
+    """lam of -laplace(u)/2 + sum (rate x)^2 u/2 + g u^3 = lam u, with the L2 norm 1.
+
+    Preconditioned descent on a Fourier grid, which reaches well beyond the rim that u would have
+    without its kinetic energy.
+    """
+    dim, own = len(rates), np.array(rates)
+    ball = pi ** (dim / 2) / gamma(dim / 2 + 1)
+    height = (g * own.prod() * (dim + 2) / (2 * ball * 2 ** (dim / 2))) ** (2 / (dim + 2))
+    halves = np.sqrt(2 * height) / own + 5 / np.sqrt(own)
+    x = np.meshgrid(*(np.linspace(-h, h, points, endpoint=False) for h in halves), indexing="ij")
+    k = np.meshgrid(*(pi * np.fft.fftfreq(points, h / points) for h in halves), indexing="ij")
+    potential = sum((rate * axis) ** 2 for rate, axis in zip(own, x, strict=True)) / 2
+    kinetic, cell = sum(axis**2 for axis in k) / 2, (2 * halves / points).prod()
+    u, inverse = np.exp(-potential / height), 1 / (kinetic + np.max(potential) + 3 * height)
+    while True:
+        u /= np.sqrt(cell * (u * u).sum())
+        image = np.fft.ifftn(kinetic * np.fft.fftn(u)).real + (potential + g * u * u) * u
+        level = cell * (u * image).sum()
+        if np.abs(image - level * u).max() < 1e-10 * level:
+            return float(level)
+        u = u - np.fft.ifftn(inverse * np.fft.fftn(image - level * u)).real

@@ -3,15 +3,17 @@
 import json
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.references import heat, in_time, materials
+from benchmarks.references import exits, heat, in_space, in_time, materials, on_line
 from benchmarks.references.closed_forms import (
     Array,
+    Spec,
     cooled_plate,
     grounded_cube,
     hot_side,
@@ -48,6 +50,21 @@ ANSWERS: dict[str, Callable[[Array], Array]] = {
     "quench_cube10d": in_time.quenched_cube,
     "flash4d": heat.flash,
 }
+OF_FAMILIES: dict[str, Callable[[Spec, Array], Array]] = {
+    "burgers1d": on_line.burgers,
+    "phases1d": on_line.phases,
+    "barrier1d": on_line.barrier,
+    "trap1d": on_line.trap,
+    "saving2d": in_space.saving,
+    "polytope_face5d": exits.first_face,
+    "patches4d": exits.patches,
+    "patches8d": exits.patches,
+    "correlated_exit10d": exits.correlated_time,
+    "clouds6d": in_space.clouds,
+    "targets20d": in_space.targets,
+    "basket20d": in_space.basket,
+}
+"""These serve each built-in's draws too."""
 AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
     "quench_cube10d": lambda x: np.stack(
         [in_time.quenched_cube(x, t) for t in heat.times_until(0.2)]
@@ -56,19 +73,28 @@ AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
     "heat_layers2d": heat.layered_wall,
 }
 POINTS = 1024
+POINTS_OF = {"polytope_face5d": 128, "correlated_exit10d": 32, "basket20d": 128, "clouds6d": 65_536}
+"""Fewer where each costs seconds, and more where few of them have any mass."""
 
 
 def tables(name: str) -> dict[str, Path]:
-    """On uniform points, and above two dimensions on radial ones too. They are made once."""
-    problem = Problem(read_problem(locate(name)), torch.device("cpu"))
+    """On uniform points, and for some above two dimensions on radial ones too. They are made once.
+
+    `name` is a built-in's, or the file of a draw.
+    """
+    spec, name = read_problem(locate(name)), Path(name).stem
+    problem, family = Problem(spec, torch.device("cpu")), name.split(".")[0]
+    answer = partial(OF_FAMILIES[family], spec) if family in OF_FAMILIES else ANSWERS[name]
     draws = {"rel_l2": problem.region.uniform, "rel_l2_radial": problem.region.radial}
     files = {}
-    for measure, draw in list(draws.items())[: 1 + (problem.dim > 2)]:
+    for measure, draw in list(draws.items())[: 1 + (problem.dim > 2 and name in ANSWERS)]:
         file = files[measure] = RESULTS / "references" / f"{name}.{measure}.csv"
         if not file.exists():
-            x = draw(POINTS, Random(problem.device, "reference", measure)).numpy()
+            x = draw(
+                POINTS_OF.get(family, POINTS), Random(problem.device, "reference", measure)
+            ).numpy()
             header = [*(f"x{axis}" for axis in range(problem.dim)), "u"]
-            write_columns(header, [np.column_stack([x, ANSWERS[name](x)])], file)
+            write_columns(header, [np.column_stack([x, answer(x)])], file)
     return files
 
 

@@ -20,7 +20,7 @@ from martnet_cli.problem.domain_spec import stored_domain
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.checkpoints import Checkpoints
 
-RUN_VERSION, SUMMARY_VERSION = 5, 1
+RUN_VERSION, SUMMARY_VERSION = 6, 1
 
 
 class RunFolder:

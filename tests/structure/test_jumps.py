@@ -4,6 +4,7 @@ from martnet_cli.structure.jumps import Jumps
 from tests.helpers import BOX, kinds_in, of_kind, planned
 
 HOT = {"part": "x0_low", "condition": "u = 1"}
+PLAIN = "network.shaped=false"
 SLANTED = {"a": [1, 2, 3], "s": "dot(a[1:], x[1:]) + x[0]"}
 
 
@@ -24,12 +25,12 @@ SLANTED = {"a": [1, 2, 3], "s": "dot(a[1:], x[1:]) + x[0]"}
 )
 @pytest.mark.parametrize("kind", ["steady", "time"])
 def test_seams_are_found_where_the_data_jump(kind, changes, seams):
-    jumps = planned(of_kind(kind, **changes)).followed(Jumps)
+    jumps = planned(of_kind(kind, **changes), PLAIN).followed(Jumps)
     assert kinds_in(jumps.features() if jumps else []) == seams
 
 
 def test_those_beyond_the_most_that_a_model_takes_are_named():
     stripes = " + ".join(f"(x[0] > {place / 10})" for place in range(-4, 4))
-    plan = planned(of_kind("steady", boundary=f"u = {stripes}"))
+    plan = planned(of_kind("steady", boundary=f"u = {stripes}"), PLAIN)
     assert len(plan.followed(Jumps).features()) == 6
     assert "jumps: the boundary data's seams beyond the first 6. Not followed." in plan.lines()

@@ -143,14 +143,8 @@ class TimedWriter:
             return u
         data, count = WallFormula(site).formula, len(speeds[0])
         assert data is not None
-        parts = {
-            "b": data,
-            "u": u,
-            "z": depth,
-            "n": stretch(draft.output(count)),
-            "k": float(count),
-        }
-        return written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", **parts)
+        parts = {"b": data, "u": u, "z": depth, "n": stretch(draft.output(count))}
+        return written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", k=float(count), **parts)
 
 
 def _levelled(ratio: Node) -> Node:

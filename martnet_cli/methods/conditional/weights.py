@@ -13,7 +13,7 @@ from martnet_cli.structure.scaling import Scales
 
 SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
-JUMP_SHARE, JUMP_REACH = 0.7, 0.03
+JUMP_SHARE, JUMP_REACH = 0.85, 0.03
 """This share of a steady shaped model's states follows 1/(clearance + reach)^2."""
 WALL_REACH, WALL_POWER = 0.3, 1.5
 """A steady shaped model's weights fall within this share of the inradius of any wall, as this power

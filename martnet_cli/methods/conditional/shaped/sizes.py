@@ -25,7 +25,7 @@ SOLVE_SECONDS, UNIT_SECONDS, CACHED_UNITS = 0.05, 1.6e-5, 25_000
 """An update's cost on two cores, at the usual size: that of its normal equations, and that of each
 unit in each channel, which doubles at this many. Steps follow these figures and not the clock, so
 that a run can be repeated."""
-STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 70.0, 45.0, 800
+STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 70.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
 

@@ -26,7 +26,7 @@ FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 """The memory grows as the run goes on, which averages as a falling learning rate would."""
 OFFERED = 8
 """A steady model's states are drawn from this many times as many, by how near a jump they are."""
-LARGEST_COUNT, ABSOLUTE = 0.5, 2.0
+LARGEST_COUNT, SQUARE, ABSOLUTE = 0.5, 1.0, 2.0
 """Rows are picked by their size, and their squares are divided by this power of their chance. At 1
 the loss would be the mean square. Under the first, the largest residuals count for more, as they
 must at a shock or an edge. The second makes it the mean of |r|. That suits a linear equation with

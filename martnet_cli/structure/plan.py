@@ -101,7 +101,8 @@ PLAN = (
     Row(
         Shaping,
         steady=Cell(
-            "the model is made of them, each with its wall's share", (_SHAPED, _GATES, _CONSTRAINT)
+            "the model is made of the walls' data and their distances",
+            (_SHAPED, _GATES, _CONSTRAINT),
         ),
         time=Cell("the networks correct it from within", (_SHAPED, _GATES)),
         gives_way_to=(Symmetry, Corners, Peaks, Interfaces),

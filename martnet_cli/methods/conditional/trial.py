@@ -83,6 +83,8 @@ class FieldTrial(Trial):
         time, solved = self.problem.time, self.model.network.corrected and not self.last
         if self.model.has(Puff) and not self.model.network.corrected:
             return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
+        if self.model.shaped and not (time or self.step):
+            return min(defect, 1.0)  # the model is still a constant, which has no spread
         with suppress(NoEstimateError):
             if time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance:
                 return min(defect, MARGIN * self._relative_error())

@@ -15,10 +15,10 @@ SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
 JUMP_SHARE, JUMP_REACH = 0.85, 0.03
 """This share of a steady shaped model's states follows 1/(clearance + reach)^2."""
-WALL_REACH, WALL_POWER = 0.3, 1.5
-"""A steady shaped model's weights fall within this share of the inradius of any wall, as this power
-of the depth. Above 1 a jump's residual has a finite mean square. Near 2 it would pay to hide all of
-the solution in a layer."""
+WALL_REACH, EDGE_REACH, EDGE_POWER = 0.3, 0.3, 0.7
+"""A steady shaped model's weights fall as the depth does, within this share of the inradius of a
+wall. Within this clearance of a jump or an edge they fall by this further power of it. Above 0 a
+jump's residual has a finite mean square. Near 1 it would pay to hide the solution in a layer."""
 
 
 def seam_weight(model: Field, x: Tensor) -> Tensor:
@@ -31,7 +31,8 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave, and above 1 where they stay for long."""
     if defect.model.in_use and not defect.problem.time:
         depth = defect.problem.domain.shape.depth(x) / defect.problem.region.inradius
-        return (depth / (depth + WALL_REACH)) ** WALL_POWER
+        at_edges = (1 + EDGE_REACH / defect.model.clearance(x)) ** -EDGE_POWER
+        return depth / (depth + WALL_REACH) * at_edges
     weight = seam_weight(defect.model, x)
     for structure in defect.structures:
         weight = weight * structure.weight(x)

@@ -1,11 +1,13 @@
 """The conditional method for eigenproblems."""
 
+import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from martnet_cli.base.deadline import OutOfTimeError
 from martnet_cli.base.errors import InputError
@@ -15,7 +17,7 @@ from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.common.review import Candidate, Kept, Reviewer, Trial
+from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, Reviewer, Trial
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
 from martnet_cli.methods.eigen.form import REACH, find_state, framing, modes_form, plan_modes
@@ -29,7 +31,7 @@ from martnet_cli.methods.eigen.response import Shift, shift_by_response
 from martnet_cli.methods.eigen.separation import separate
 from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
-from martnet_cli.methods.eigen.verdict import judge, place_peak, separated_verdict
+from martnet_cli.methods.eigen.verdict import ROUGH, judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.jet import draw_frame
@@ -44,6 +46,7 @@ CUSP_STEPS, FOCUS_STEPS = 3000, 2000
 field it is the solves that gain the digits."""
 PRECISION, POINTS_PER_STEP = 2e-6, 128
 """The last sample aims at this standard error over the gap, at a cost in line with the training."""
+LAST_ROUNDS = 15
 CLEARLY = 5
 """A run goes back to an earlier model only if its residual was this many times less. Near a
 singular place the residual says little about the eigenvalue."""
@@ -160,6 +163,7 @@ class Eigen(Method):
             return 0.0
         random = self.random("review", step)
         trial = _ModesTrial(step, last, self, random)
+        before = copy.deepcopy((self.model.state_dict(), self.population.walkers.x))
         relative = self.reviewer(trial)["defect"]
         if self.model.terms.size:
             return 0.0
@@ -169,11 +173,28 @@ class Eigen(Method):
         count = min(1 << 18, 3e6 * min(relative, 1) ** 2 + least)
         count = max(count, min((min(relative, 1) / PRECISION) ** 2, POINTS_PER_STEP * step))
         count = min(count, 6e6 / self.problem.dim)
-        found, result, relative = self.assess(random, int(count), precise=True)
+        found, result, relative = self._confirmed(relative, before, random, int(count))
         if not self.problem.is_density:
             self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
+
+    def _confirmed(
+        self, hoped: float, before: tuple[dict[str, Any], Tensor], random: Random, count: int
+    ) -> tuple[Survey, Estimate, float]:
+        """The last assessment. A solve may have left a false peak where its own walkers never went,
+        which this far larger sample finds. Then the model and the walkers go back to where they
+        were `before`, for another solve, and failing that for none."""
+        found = self.assess(random, count, precise=True)
+        for solves in (True, False):
+            if found[2] <= HOPELESS * max(hoped, ROUGH):
+                break
+            self.model.load_state_dict(before[0])
+            self.population.walkers.x = before[1].clone()
+            if solves:
+                self.solve("all", random, LAST_ROUNDS)
+            found = self.assess(random, count, precise=True)
+        return found
 
     def _judge(self, found: Survey, result: Estimate, random: Random) -> dict[str, Any]:
         problem, model, linear = self.problem, self.model, self.problem.equation.is_linear
@@ -303,7 +324,7 @@ class _ModesTrial(Trial):
         if rivals:
             return None
         if self.step == 0 or self.last:
-            self.method.solve("all" if self.step else "polynomial", self.random, rounds=15)
+            self.method.solve("all" if self.step else "polynomial", self.random, LAST_ROUNDS)
         return self.method.assess(self.random, 4096)[2]
 
     def _separated_in_space(self, rivals: list[Kept]) -> float | None:

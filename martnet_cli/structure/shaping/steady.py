@@ -6,7 +6,8 @@ With the depth z_k behind each wall, its Dirichlet data g_k, and outputs n,
 
 A wall's share is 1 on it and 0 on all others, and beside an edge it is a function of the angle.
 A step within g_k becomes 1/2 + atan(a/w + n)/pi, for its argument a and a width w ~ z exp(n'). So
-the data hold exactly, however their jumps meet or cross.
+the data hold exactly, however their jumps meet or cross. Where they have none, the last term has
+the factor of `Meeting`, which holds the powers of the edges.
 """
 
 from functools import partial
@@ -15,17 +16,15 @@ from typing import Any
 import torch
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas import ito
 from martnet_cli.formulas.softening import POISSON, softened
 from martnet_cli.formulas.syntax import Node, name, total
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
 from martnet_cli.structure.shaping.draft import Draft, Net, stretch, written
+from martnet_cli.structure.shaping.meeting import ROOT, Meeting
 from martnet_cli.structure.site import Site
 
 STATES = 1024
-ROOT = 0.25
-"""Networks see this power of a distance from an edge or a jump, since u has powers of it."""
 CLEARANCE = 0.5
 """That of the deepest point, in a domain of size 1."""
 
@@ -42,9 +41,10 @@ class SteadyWriter:
         """The root of a time. In it the deepest point has the depth 1."""
         self.depth = written("g/v", g=name(GAPS), v=draft.constant(speeds * deepest))
         self.bump = written("1/sum(1/z)", z=self.depth)
+        self.meeting = Meeting(draft, self.depth, self.bump)
         self.counts = [walls.gaps(x).shape[1] for walls in draft.walls]
         self.nearness: list[Node] = []
-        """For each place where the data jump, 1/(the distance from it)."""
+        """For each place where u is singular, 1/(the distance from it)."""
         self._entrywise: dict[frozenset[str], Net] = {}
 
     def spec(self) -> dict[str, Any]:
@@ -56,11 +56,13 @@ class SteadyWriter:
             for tree, count, end in zip(self.data, self.counts, ends, strict=True)
         ]
         u = data[0] if len(data) == 1 else self._shared(data)
-        unit = size / float(draft.values(self.bump).mean())
-        u = written("u + c*b*n", u=u, c=unit, b=self.bump, n=draft.output())
-        return draft.spec(u, written("c/s", c=CLEARANCE, s=total(self.nearness)), size) | {
-            "holds_walls": True
-        }
+        bump = self.bump
+        if not self.nearness:
+            bump, self.nearness = self.meeting.factor(), [self.meeting.tree("1/r")]
+        unit = size / float(draft.values(bump).mean())
+        u = written("u + c*b*n", u=u, c=unit, b=bump, n=draft.output())
+        clearance = written("c/s", c=CLEARANCE, s=total(self.nearness))
+        return draft.spec(u, clearance, size) | {"holds_walls": True}
 
     def _blurred(self, tree: Node, first: float, end: float) -> Node:
         """The data of the walls from `first` to `end`, smoothed over the depth behind them."""
@@ -108,47 +110,9 @@ class SteadyWriter:
         values = written("E @ g", E=draft.constant(owners), g=Node("list", tuple(data)))
         low, high = (float(end) for end in draft.values(values).aminmax())
         level = written("(g - c)/h", g=draft.untrained(values), c=low, h=high - low)
-        shares = written("b/z", b=self.bump, z=self.depth)
-        net = draft.entrywise(count, *self._seen_by_walls(shares, level))
+        net = draft.entrywise(count, *self.meeting.seen_with_data(level))
+        self.nearness.append(self.meeting.tree("4*V/b"))
         own, tilt = draft.output(net=net), draft.output(net=net)
-        own = total([own, draft.output(count)])
-        parts = {"n": own, "k": tilt, "m": draft.output(), "w": shares, "g": level, "z": self.depth}
-        weights = written(
-            "n/z", n=stretch(written("n + (g - 0.5)*(m + dot(w, k))", **parts)), z=self.depth
-        )
-        return written("dot(g, w)/sum(w)", g=values, w=weights)
-
-    def _seen_by_walls(self, shares: Node, level: Node) -> list[Node]:
-        """What decides a wall's share: how near the others are, at what angles they stand, and how
-        their data differ. R has the correlations of the gaps' noises."""
-        draft = self.draft
-        noise = draft.stack(name(GAPS))[ito.NOISE]
-        noise = noise / noise.square().sum(0).mean(0).sqrt()
-        angles = torch.einsum("cnj,cnk->jk", noise, noise).fill_diagonal_(0) / len(draft.y)
-        parts = {
-            "w": shares,
-            "g": level,
-            "b": self.bump,
-            "z": self.depth,
-            "R": draft.constant(angles),
-        }
-        parts["e"] = written(
-            "exp(-z/c)", z=self.depth, c=float(draft.values(self.depth).mean()) / 2
-        )
-        parts["m"] = written("dot(w, g)", **parts)
-        parts["V"] = written("dot(w, (g - m)^2) + 1e-30", **parts)
-        parts["r"] = written("b/(1 - sum(w^2))", **parts)
-        self.nearness.append(written("4*V/b", **parts))
-        texts = (
-            *("w", "sum(w^2)", "sum(e)", "r^p", "(z + r)^p"),
-            *("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R^2 @ w"),
-            *(
-                "g",
-                "m",
-                "(V*r/b)^p",
-                "w/(w + V + (g - m)^2)",
-                "R @ g",
-                "dot(w, R @ g)",
-            ),
-        )
-        return [written(text, p=ROOT, **parts) for text in texts]
+        parts = {"n": total([own, draft.output(count)]), "k": tilt, "j": draft.output()}
+        change = stretch(self.meeting.tree("n + (g - 0.5)*(j + dot(w, k))", **parts))
+        return written("dot(g, w)/sum(w)", g=values, w=written("n/z", n=change, z=self.depth))

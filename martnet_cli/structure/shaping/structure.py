@@ -14,7 +14,7 @@ from martnet_cli.structure.shaping.draft import written
 from martnet_cli.structure.shaping.in_time import TimedWriter
 from martnet_cli.structure.shaping.steady import SteadyWriter
 from martnet_cli.structure.structure import Structure
-from martnet_cli.structure.walls import WallFormula
+from martnet_cli.structure.walls import WallFormula, WallLayers
 
 MOST_DIM = 32
 """A step's cost grows as d^2, where that of the plain network grows as d."""
@@ -41,11 +41,17 @@ class Shaping(Structure):
     def finding(self) -> str | None:
         if self.spec is None:
             return None
-        return "the given end is a formula" if self.problem.time else "the boundary data jump"
+        if self.problem.time:
+            return "the given end is a formula"
+        return "the boundary data jump" if self.jumps else "the walls meet at a slant"
+
+    @cached_property
+    def jumps(self) -> bool:
+        return bool(Jumps(self.site).finding())
 
     def _in_time(self) -> dict[str, Any] | None:
         site = self.site
-        if self.problem.horizon.obstacle or Jumps(site).finding():
+        if self.problem.horizon.obstacle or self.jumps:
             return None
         if site.timing.disagrees and WallFormula(site).formula is None:
             return None
@@ -53,7 +59,7 @@ class Shaping(Structure):
 
     def _steady(self) -> dict[str, Any] | None:
         problem = self.problem
-        if faces_by_condition(problem).free or not Jumps(self.site).finding():
+        if faces_by_condition(problem).free or not (self.jumps or WallLayers(self.site).cause):
             return None
         if THIN * min(self.site.scales.time, layer_time(problem)) < exit_time(problem):
             return None
@@ -63,7 +69,8 @@ class Shaping(Structure):
             entries = chosen[points.face == face].unique().tolist()
             groups.setdefault(tuple(entries), []).append(face)
         data = [(faces, self._data(entries)) for entries, faces in groups.items()]
-        return SteadyWriter(self.site, data).spec()
+        writer = SteadyWriter(self.site, data)
+        return writer.spec() if self.jumps or writer.meeting.is_slanted else None
 
     def _data(self, indices: tuple[int, ...]) -> Node:
         """One formula for the entries of the conditions that share a face."""

@@ -21,10 +21,9 @@ FEW_DIM, CANDIDATES_IN_FEW, CANDIDATES = 3, 4, 2
 """States for each row. In few dimensions they are cheap, and residuals gather in thin fronts."""
 VALUES_AT_ONCE = 8_000_000
 """Of all units, in all channels, for the rows that are worked on together. It limits the memory."""
-SOLVE_SECONDS, UNIT_SECONDS, CACHED_UNITS = 0.05, 1.6e-5, 25_000
+SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 """An update's cost on two cores, at the usual size: that of its normal equations, and that of each
-unit in each channel, which doubles at this many. Steps follow these figures and not the clock, so
-that a run can be repeated."""
+unit in each channel. Steps follow these figures and not the clock, so that a run can be repeated."""
 STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 70.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
@@ -67,7 +66,7 @@ class Work:
         units = sum(sum(net["sizes"]) * (net["entries"] or 1) for net in spec["nets"])
         units *= problem.dim + 2
         size = weights / USUAL_WEIGHTS
-        cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units * (1 + units / CACHED_UNITS)
+        cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units
         updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)
         return Work(
             10 * math.ceil(ROWS_PER_WEIGHT * weights / 10),

@@ -12,7 +12,12 @@ from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.shaped.gauss_newton import GaussNewton
 from martnet_cli.methods.conditional.shaped.rows import Inside, OnWalls, Rows, in_parts, weighed
 from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work
-from martnet_cli.methods.conditional.weights import flux_length, near_jumps, residual_weight
+from martnet_cli.methods.conditional.weights import (
+    JUMP_REACH,
+    flux_length,
+    near_jumps,
+    residual_weight,
+)
 from martnet_cli.methods.method import Term
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import exit_time
@@ -26,11 +31,13 @@ FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 """The memory grows as the run goes on, which averages as a falling learning rate would."""
 OFFERED = 8
 """A steady model's states are drawn from this many times as many, by how near a jump they are."""
-LARGEST_COUNT, SQUARE, ABSOLUTE = 0.5, 1.0, 2.0
+MOVES, STRIDE = 8, 1.0
+"""The moves that follow, and their length over the inradius times the clearance."""
+AT_FRONTS, STEADY, SMOOTHED = 0.5, 1.25, 2.0
 """Rows are picked by their size, and their squares are divided by this power of their chance. At 1
-the loss would be the mean square. Under the first, the largest residuals count for more, as they
-must at a shock or an edge. The second makes it the mean of |r|. That suits a linear equation with
-time, whose large residuals lie where diffusion soon cancels them."""
+the loss is the mean square, and at 2 about the mean of |r|. A nonlinear front is moved by its own
+large residuals, so they count for more. In a linear equation with time they lie where diffusion
+soon cancels them, and at an edge paths soon leave, so there they count for less."""
 
 
 class ShapedTraining:
@@ -50,8 +57,8 @@ class ShapedTraining:
         self.team, self.random, self.paths = team, random, paths
         self.work = Work.of(self.model.spec, self.problem)
         self.optimizer = GaussNewton(self.model, team)
-        smoothed = self.problem.time and self.problem.equation.is_linear
-        self.emphasis = ABSOLUTE if smoothed else LARGEST_COUNT
+        with_time = SMOOTHED if self.problem.equation.is_linear else AT_FRONTS
+        self.emphasis = with_time if self.problem.time else STEADY
         walls = {"boundary": not self.model.spec["holds_walls"], "flux": places.has_free}
         self.terms = dict.fromkeys(["residual", *(name for name in walls if walls[name])], 0.0)
         """The latest RMS of each kind of row."""
@@ -109,7 +116,22 @@ class ShapedTraining:
     def _states(self, paths: Paths, count: int, random: Random) -> Tensor:
         places, offered = self.places, count if self.problem.time else OFFERED * count
         x = places.sharpened(places.on_paths(paths, offered, random), random)
-        return x if self.problem.time else x[random.choice(near_jumps(places.model, x), count)]
+        if self.problem.time:
+            return x
+        return self._scattered(x[random.choice(near_jumps(places.model, x), count)], random)
+
+    def _scattered(self, x: Tensor, random: Random) -> Tensor:
+        """Few of the offered states are near a jump, and each is drawn many times. Left so, they
+        would be fitted one by one. These moves part the copies, and keep them about as near."""
+        domain, clearance = self.problem.domain, self.places.model.clearance
+        for _ in range(MOVES):
+            before = clearance(x) + JUMP_REACH
+            stride = STRIDE * self.problem.region.inradius * before.clamp_max(1)
+            y = x + stride[:, None] * random.directions(*x.shape)
+            y = torch.where(domain.inside(y)[:, None], y, x)
+            taken = random.uniform(len(x)) < (before / (clearance(y) + JUMP_REACH)) ** 2
+            x = torch.where(taken[:, None], y, x)
+        return x
 
     def state(self) -> dict[str, Any]:
         return self.optimizer.state() | {"terms": self.terms}

@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from benchmarks.references import exits, in_space, on_line
+from martnet_cli import solve
+from martnet_cli.formulas.operator import differentiate
+from martnet_cli.methods.conditional.shaped import rows as rows_module
+from martnet_cli.methods.conditional.shaped.sizes import Work, sized
+from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
+from martnet_cli.networks.shaped.perceptron import jacobian
+from martnet_cli.problem.files import locate, read_problem
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.shaping.structure import Shaping
+from tests.helpers import BOX, CPU, built_in, method, of_kind, planned, problem, random, shaken
+
+SLANTED = {
+    "domain": BOX,
+    "parameters": {"C": [[1, 0.5, 0.2], [0.5, 1, 0.4], [0.2, 0.4, 1]]},
+    "equation": "-div(C @ grad(u)) = 1",
+}
+HOT_FACE = {"domain": BOX, "boundary": [{"part": "x0_low", "condition": "u = 1"}, "u = 0"]}
+PROBLEMS = {
+    "slanted": lambda: problem(**SLANTED),
+    "hot face": lambda: problem(**HOT_FACE),
+    **{
+        name: lambda name=name: built_in(name)
+        for name in ("patches4d", "burgers1d", "barrier1d", "trap1d", "clouds6d", "max_call10d")
+    },
+}
+
+
+@pytest.fixture(scope="module", params=PROBLEMS)
+def started(request):
+    built = method(PROBLEMS[request.param]())
+    built.model.shaped.begin()
+    shaken(built.model.shaped, 0.1)
+    made = built.problem
+    if made.time:
+        return built, timed_states(made, fresh_paths(made, None, 32, random()), 12, random())
+    return built, made.region.uniform(12, random())
+
+
+def test_its_image_agrees_with_autograd(started):
+    built, y = started
+    model, generator = built.model.shaped, built.problem.equation.generator(y)
+    value, image = model.stack(model.prepare(y, generator, torch.float64))[:2]
+    expected = differentiate(lambda z: model(z)[:, 0], y, generator)
+    torch.testing.assert_close((value, image), (expected[0], expected[2]), rtol=1e-6, atol=1e-8)
+
+
+def test_its_jacobian_agrees_with_differences(started, monkeypatch):
+    built, y = started
+    monkeypatch.setattr(rows_module, "PRECISION", torch.float64)
+    model, tape = built.model.shaped, []
+    rows = rows_module.Inside.build(built.problem, model, y, torch.ones_like(y[:, 0]))
+    matrix, weights = jacobian(rows(model, tape), tape), parameters_to_vector(model.parameters())
+    way, moved = random("way").normal(len(weights)), []
+    for step in (1e-6, -1e-6, 0):
+        vector_to_parameters(weights.detach() + step * way, model.parameters())
+        moved.append(rows(model).detach())
+    differences = (moved[0] - moved[1]) / 2e-6
+    assert (matrix @ way - differences).norm() < 1e-5 * differences.norm()
+
+
+def test_the_data_hold_whatever_the_weights(started):
+    built, y = started
+    made = built.problem
+    if made.time:
+        y = made.horizon.at(made.region.uniform(64, random()), 0.0)
+        expected = made.horizon.data.scalar(y)
+    else:
+        walls = made.region.surface.sample(64, random())
+        y, expected = walls.x, made.boundary.at(walls).value
+    torch.testing.assert_close(built.model.evaluate(y)[:, 0], expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "finding"),
+    [
+        (HOT_FACE, "the boundary data jump"),
+        (SLANTED, "the walls meet at a slant"),
+        ({"domain": BOX}, None),
+        ({"boundary": "u = x[0]"}, None),
+        ({"domain": BOX, "boundary": [HOT_FACE["boundary"][0], "dn(u) + u = 0"]}, None),
+        (HOT_FACE | {"dim": 33}, None),
+    ],
+)
+def test_which_steady_problems_are_shaped(changes, finding):
+    shaping = planned(of_kind("steady", **changes)).followed(Shaping)
+    assert (shaping and shaping.finding()) == finding
+
+
+@pytest.mark.parametrize(
+    "word", ["optimizer.lr=0.003", "network.widths=[8,8]", "method.dt=0.01", "loss.boundary=3.0"]
+)
+def test_a_tuned_setting_keeps_the_plain_network_unless_the_shaped_one_is_asked_for(word):
+    made = problem(**HOT_FACE)
+    assert f"data: the boundary data jump. Not followed with {word}." in planned(made, word).lines()
+    assert planned(made, word, "network.shaped=true").followed(Shaping)
+
+
+def test_a_longer_budget_buys_more_weights_and_rows():
+    made = problem(**HOT_FACE)
+    spec = planned(made).followed(Shaping).spec
+    short, usual, long = (Work.of(sized(spec, own), made).rows for own in (10, None, 1000))
+    assert 1.5 * short < usual < long / 1.5
+
+
+def error_and_estimate(name, answer, *words, **changes):
+    spec = read_problem(locate(name)) | changes
+    solution = solve(spec, ["trainer.figures=false", "method.head_solve=false", *words])
+    x = Problem(spec, CPU).region.uniform(500, random())
+    u = answer(spec, x.numpy())
+    error = np.linalg.norm(solution(x.numpy()) - u) / np.linalg.norm(u)
+    return error, solution.summary["error_estimate"]
+
+
+CLOUDS = {"B": [[-1, 0.8], [-0.8, -0.6]], "M": [[1, 0.5], [-1, 0]]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "answer", "steps", "changes", "most"),
+    [
+        ("burgers1d", on_line.burgers, 1000, {}, 3e-3),
+        ("trap1d", on_line.trap, 500, {}, 1e-3),
+        ("patches4d", exits.patches, 300, {}, 3e-4),
+        ("clouds6d", in_space.clouds, 400, {"dim": 2, "parameters": CLOUDS}, 1e-3),
+    ],
+)
+def test_short_runs_are_accurate_and_know_it(name, answer, steps, changes, most):
+    error, estimate = error_and_estimate(name, answer, f"trainer.steps={steps}", **changes)
+    assert error < most
+    assert error / 2 < estimate < 3 * error

@@ -243,7 +243,7 @@ class Plan:
                     lines.append(f"{own.name}: {finding}. Followed: {self._cells[made].does}.")
                 elif reason := self._reason(made):
                     lines.append(f"{own.name}: {finding}. Not followed {reason}.")
-            lines += [f"{own.name}: {part}. Not followed." for part in own.left_out()]
+            lines += [f"{own.name}: {part}. Not followed." for part in self._left_out(made)]
         return lines
 
     def notes(self, model: Model) -> list[str]:
@@ -253,7 +253,7 @@ class Plan:
             if self._cells[made] is EMPTY and (finding := own.finding()):
                 unused.append(finding)
             if is_wanted(made, self.site.problem, self.settings):
-                missed += own.left_out()
+                missed += self._left_out(made)
             if not self.followed(made):
                 continue
             if not own.found_late and not _has_all(model, own.features()):
@@ -265,6 +265,11 @@ class Plan:
         if missed:
             notes.append(f"Found, and left to the network: {'; '.join(missed)}.")
         return notes
+
+    def _left_out(self, structure: type[Structure]) -> list[str]:
+        """A shaped model takes whole what gives way to it."""
+        is_shaped = isinstance(self._rival(structure), Shaping)
+        return [] if is_shaped else self._structures[structure].left_out()
 
     def _all_followed(self) -> list[Structure]:
         return [own for made in self._cells if (own := self.followed(made))]

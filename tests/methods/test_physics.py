@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.references.spectra import radial_condensate, rotor_chain
+from benchmarks.references.spectra import radial_condensate, rotor_chain, trapped_condensate
 from martnet_cli import InputError, load, solve
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.eigen.local_energy import local_energy
+from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.networks.build import build_model
 from martnet_cli.reporting.export import export_model
 from tests.helpers import built_in, martnet, method, problem, random, shaken, spec, summary_of
@@ -90,6 +91,12 @@ def test_a_condensate_in_ten_dimensions_against_its_radial_equation():
 
 
 @pytest.mark.slow
+def test_a_strong_condensate_in_a_long_trap():
+    summary = summary_of("condensate_cigar2d", "trainer.steps=0")
+    assert_honest(summary, trapped_condensate([1, 4], 200), 1e-4)
+
+
+@pytest.mark.slow
 def test_a_soliton_that_only_its_own_attraction_binds(capsys):
     solution = solve(well(1, "-2*u^2", normalize="l2"), QUICK, folder="run")
     assert_honest(solution.summary, -0.5, 6e-5)
@@ -134,3 +141,20 @@ def test_a_negative_ion_keeps_both_electrons():
     ion = problem(**well(6, "1/norm(x[:3] - x[3:]) - 1/norm(x[:3]) - 1/norm(x[3:])"))
     chart = method(ion, *UNSOLVED).model.network.chart
     assert chart.center.norm() < 0.1 and chart.reach.max() < 10
+
+
+def test_a_last_solve_with_a_false_peak_is_made_again(monkeypatch):
+    """The first large sample is spoilt, as it is once its walkers find such a peak."""
+    assess, spoilt = Eigen.assess, []
+
+    def spoiling(built, stream, count, precise=False):
+        if precise and not spoilt:
+            spoilt.append(built.model.network.correction)
+            built.model.network.correct(spoilt[0] + 3 * random().normal(*spoilt[0].shape))
+        return assess(built, stream, count, precise)
+
+    monkeypatch.setattr(Eigen, "assess", spoiling)
+    words = [*QUICK, "network.separation=false", "network.degree=16"]
+    summary = summary_of(well(1, "x[0]^4/2"), *words)
+    assert spoilt and summary["converged"]
+    assert summary["eigenvalues"] == pytest.approx([1.0603620905 / 2], abs=1e-4)

@@ -1,4 +1,5 @@
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -13,7 +14,21 @@ from martnet_cli.networks.shaped.perceptron import jacobian
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.shaping.structure import Shaping
-from tests.helpers import BOX, CPU, built_in, method, of_kind, planned, problem, random, shaken
+from martnet_cli.training import run as runs
+from martnet_cli.training.summary import outline
+from tests.helpers import (
+    BOX,
+    CPU,
+    TINY,
+    built_in,
+    martnet,
+    method,
+    of_kind,
+    planned,
+    problem,
+    random,
+    shaken,
+)
 
 SLANTED = {
     "domain": BOX,
@@ -97,7 +112,8 @@ def test_which_steady_problems_are_shaped(changes, finding):
 )
 def test_a_tuned_setting_keeps_the_plain_network_unless_the_shaped_one_is_asked_for(word):
     made = problem(**HOT_FACE)
-    assert f"data: the boundary data jump. Not followed with {word}." in planned(made, word).lines()
+    line = f"shaped model: the boundary data jump. Not followed with {word}."
+    assert line in planned(made, word).lines()
     assert planned(made, word, "network.shaped=true").followed(Shaping)
 
 
@@ -134,3 +150,23 @@ def test_short_runs_are_accurate_and_know_it(name, answer, steps, changes, most)
     error, estimate = error_and_estimate(name, answer, f"trainer.steps={steps}", **changes)
     assert error < most
     assert error / 2 < estimate < 3 * error
+
+
+def test_no_seam_is_said_to_be_left_out():
+    assert not [line for line in planned(built_in("patches4d")).lines() if "beyond" in line]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["patches4d", "barrier1d"])
+def test_an_export_gives_the_same_values(name, capsys, monkeypatch):
+    monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
+    solution = solve(
+        name, [*TINY, "network.shaped=true", "method.head_solve=false", "trainer.steps=20"]
+    )
+    assert martnet(capsys, "export", solution.folder, "--format", "onnx")[0] == 0
+    made = built_in(name)
+    x = made.region.uniform(50, random())
+    y = made.horizon.at(x, made.horizon.length) if made.time else x
+    session = onnxruntime.InferenceSession(solution.folder / "model.onnx")
+    (found,) = session.run(None, {"x": y.numpy()})
+    np.testing.assert_allclose(found[:, 0], solution(x.numpy()), rtol=1e-5, atol=1e-5)

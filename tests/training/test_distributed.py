@@ -101,6 +101,13 @@ def test_one_run_spans_two_ranks():
     assert (folder / "paths.h5").read_bytes() != (folder / "paths.rank1.h5").read_bytes()
 
 
+@pytest.mark.slow
+def test_two_ranks_train_one_shaped_model():
+    words = ["problem=hot_side2d", "network.separation=false", "trainer.figures=false"]
+    torchrun("-m", "martnet_cli", "train", *words, "trainer.steps=150", "hydra.run.dir=run")
+    assert summary("run")["error_estimate"] < 1e-3
+
+
 if __name__ == "__main__":
     with joined(CPU) as ranks:
         for method_name in WORDS:

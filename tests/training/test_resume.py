@@ -6,8 +6,10 @@ import pytest
 import torch
 
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.training import run as runs
 from martnet_cli.training.loop import Trainer
 from martnet_cli.training.metrics import read_metrics
+from martnet_cli.training.summary import outline
 from tests.helpers import TINY, built_in, martnet, method, same_weights, summary
 
 COMMON = ["trainer.steps=30", "trainer.checkpoint_every=8", "sampler.refresh=7", "problem.dim=3"]
@@ -153,3 +155,16 @@ def test_a_head_solve_is_given_up_when_the_time_is_well_past():
         built.deadline = Deadline(lambda: 100.0, seconds)
         defects.append(built.review(0, last=False))
     assert defects[0] < 1e-6 < 0.1 < defects[1]
+
+
+@pytest.mark.parametrize("name", ["patches4d", pytest.param("clouds6d", marks=pytest.mark.slow)])
+def test_a_shaped_model_resumes_bit_for_bit_the_same(name, capsys, monkeypatch):
+    monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
+    words = ["train", f"problem={name}", "network.shaped=true", *TINY, "trainer.steps=30"]
+    assert martnet(capsys, *words, "hydra.run.dir=whole")[0] == 0
+    with monkeypatch.context() as patched:
+        signal_in_step(patched, 13)
+        assert martnet(capsys, *words, "hydra.run.dir=stopped")[0] == 143
+    assert martnet(capsys, "resume", "stopped")[0] == 0
+    assert same_weights("whole", "stopped")
+    assert metrics("whole") == metrics("stopped")

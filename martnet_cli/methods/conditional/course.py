@@ -31,7 +31,8 @@ STIFF = 2.0
 """A leg lasts at most this many times the drift's own time."""
 FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
-CANDIDATES = 16_384
+CANDIDATES, AT_JUMPS = 16_384, 0.5
+"""A shaped model's starts are picked from so many, and this share by how near a jump they are."""
 GROWTH = 1.3
 """Of the time step from one leg to the next, while it may grow."""
 
@@ -56,7 +57,7 @@ class SteadyCourse(Course):
     def starts(self, count: int) -> Starts:
         if self.model.in_use:
             x = self.problem.region.uniform(CANDIDATES, self.random)
-            chance = near_jumps(self.model, x)
+            chance = near_jumps(self.model, x, AT_JUMPS)
             rows = self.random.choice(chance, count)
             return Starts(x[rows], 1 / chance[rows])
         x = self.problem.region.uniform(count, self.random)

@@ -13,8 +13,8 @@ from martnet_cli.structure.scaling import Scales
 
 SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
-JUMP_SHARE, JUMP_REACH = 0.85, 0.03
-"""This share of a steady shaped model's states follows 1/(clearance + reach)^2."""
+JUMP_REACH = 0.03
+"""Within this clearance all states beside a jump are alike."""
 WALL_REACH, EDGE_REACH, EDGE_POWER = 0.3, 0.3, 0.7
 """A steady shaped model's weights fall as the depth does, within this share of the inradius of a
 wall. Within this clearance of a jump or an edge they fall by this further power of it. Above 0 a
@@ -71,8 +71,8 @@ def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Ten
     return scales.length * trapped * seam_weight(model, x).sqrt() * _ramp_weight(model, x)
 
 
-def near_jumps(model: Field, x: Tensor) -> Tensor:
-    """Chances with the mean 1. Most go to the points beside a shaped model's jumps, which are few
-    and hold most of its error."""
+def near_jumps(model: Field, x: Tensor, share: float) -> Tensor:
+    """Chances with the mean 1. A `share` follows 1/(clearance + reach)^2, since the points beside
+    a shaped model's jumps are few and hold much of its error."""
     near = (model.clearance(x) + JUMP_REACH) ** -2
-    return 1 - JUMP_SHARE + JUMP_SHARE * near / near.mean()
+    return 1 - share + share * near / near.mean()

@@ -164,6 +164,7 @@ class Eigen(Method):
         random = self.random("review", step)
         trial = _ModesTrial(step, last, self, random)
         before = copy.deepcopy((self.model.state_dict(), self.population.walkers.x))
+        gap = self.gap if step else math.inf
         relative = self.reviewer(trial)["defect"]
         if self.model.terms.size:
             return 0.0
@@ -173,21 +174,22 @@ class Eigen(Method):
         count = min(1 << 18, 3e6 * min(relative, 1) ** 2 + least)
         count = max(count, min((min(relative, 1) / PRECISION) ** 2, POINTS_PER_STEP * step))
         count = min(count, 6e6 / self.problem.dim)
-        found, result, relative = self._confirmed(relative, before, random, int(count))
+        most = HOPELESS * max(relative, ROUGH) * min(gap, self.gap)
+        found, result, relative = self._confirmed(most, before, random, int(count))
         if not self.problem.is_density:
             self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
 
     def _confirmed(
-        self, hoped: float, before: tuple[dict[str, Any], Tensor], random: Random, count: int
+        self, most: float, before: tuple[dict[str, Any], Tensor], random: Random, count: int
     ) -> tuple[Survey, Estimate, float]:
         """The last assessment. A solve may have left a false peak where its own walkers never went,
-        which this far larger sample finds. Then the model and the walkers go back to where they
-        were `before`, for another solve, and failing that for none."""
+        which this far larger sample finds. If the residual passes `most`, the model and the walkers
+        go back to where they were `before`, for another solve, and failing that for none."""
         found = self.assess(random, count, precise=True)
         for solves in (True, False):
-            if found[2] <= HOPELESS * max(hoped, ROUGH):
+            if found[1].spreads.max() <= most:
                 break
             self.model.load_state_dict(before[0])
             self.population.walkers.x = before[1].clone()

@@ -52,7 +52,10 @@ def shift_by_response(solver: EigenSolver, found: Survey, result: Estimate) -> S
     terms = terms * (found.applied[:, 0] - result.values * found.weight)
     by_walker = terms.new_zeros(found.inside).index_add_(0, found.source, terms)
     left = rho_norm * residual_norm(model, problem, found, result) / float(unit.abs())
-    return Shift(float(terms.sum()), left + 3 * float(by_walker.norm()))
+    value, noise = float(terms.sum()), 3 * float(by_walker.norm())
+    if abs(value) < noise:  # it would only add its own noise
+        return Shift(0.0, abs(value) + noise + left)
+    return Shift(value, noise + left)
 
 
 def _rows(solver: EigenSolver, found: Survey, parts: list[Local]) -> Iterator[Rows]:

@@ -24,7 +24,7 @@ LARGEST = 30.0
 
 
 class Shaping(Structure):
-    name = "data"
+    name = "shaped model"
 
     @cached_property
     def spec(self) -> dict[str, Any] | None:

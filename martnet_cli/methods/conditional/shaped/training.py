@@ -29,8 +29,9 @@ WALL_SHARE, WALL_WEIGHT = 0.1, 3.0
 more, since its misfit passes into the solution whole."""
 FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 """The memory grows as the run goes on, which averages as a falling learning rate would."""
-OFFERED = 8
-"""A steady model's states are drawn from this many times as many, by how near a jump they are."""
+OFFERED, AT_JUMPS = 8, 0.75
+"""A steady model's states are drawn from this many times as many, this share of them by how near a
+jump they are."""
 MOVES, STRIDE = 8, 1.0
 """The moves that follow, and their length over the inradius times the clearance."""
 AT_FRONTS, STEADY, SMOOTHED = 0.5, 1.25, 2.0
@@ -118,7 +119,8 @@ class ShapedTraining:
         x = places.sharpened(places.on_paths(paths, offered, random), random)
         if self.problem.time:
             return x
-        return self._scattered(x[random.choice(near_jumps(places.model, x), count)], random)
+        chance = near_jumps(places.model, x, AT_JUMPS)
+        return self._scattered(x[random.choice(chance, count)], random)
 
     def _scattered(self, x: Tensor, random: Random) -> Tensor:
         """Few of the offered states are near a jump, and each is drawn many times. Left so, they

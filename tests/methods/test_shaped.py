@@ -8,7 +8,8 @@ from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.conditional.shaped import rows as rows_module
-from martnet_cli.methods.conditional.shaped.sizes import Work, sized
+from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING
+from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work, sized
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.networks.shaped.perceptron import jacobian
 from martnet_cli.problem.files import locate, read_problem
@@ -170,3 +171,12 @@ def test_an_export_gives_the_same_values(name, capsys, monkeypatch):
     session = onnxruntime.InferenceSession(solution.folder / "model.onnx")
     (found,) = session.run(None, {"x": y.numpy()})
     np.testing.assert_allclose(found[:, 0], solution(x.numpy()), rtol=1e-5, atol=1e-5)
+
+
+def test_damping_that_has_grown_until_steps_are_lost_in_rounding_falls_again():
+    training = method(built_in("patches4d"), "trainer.max_seconds=1").shaped
+    training.step(0, 0.0)
+    training.optimizer.damping = MOST_DAMPING
+    for update in range(1, 5):
+        training.step(update * STEPS_PER_UPDATE, 0.0)
+    assert training.optimizer.damping == MOST_DAMPING / 16

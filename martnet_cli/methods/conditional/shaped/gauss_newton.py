@@ -25,6 +25,9 @@ FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-13, 1e6
 TRIES, STIFFER, SOFTER = 6, 4.0, 0.5
 """A step that does not help is tried again with this much more damping. One that does as well as
 predicted leaves this share of it."""
+UNCLEAR = 1e-3
+"""A change of the loss under this share of it may be rounding, and is taken to be as predicted.
+Otherwise short steps would fail by chance, and the damping would grow for ever."""
 
 
 class GaussNewton:
@@ -55,8 +58,10 @@ class GaussNewton:
             for step in equations.solutions([0.0], self.damping * unit):
                 self._place(start + step)
                 gained = before - self._squares([rows(self.model) for rows in groups])
+                hoped = before - self._squares([r + matrix @ step for matrix, r in blocks])
+                if abs(gained) < UNCLEAR * before and hoped < UNCLEAR * before:
+                    gained = hoped
                 if gained > 0:
-                    hoped = before - self._squares([r + matrix @ step for matrix, r in blocks])
                     factor = max(SOFTER, 1 - (2 * min(1.0, gained / (hoped + 1e-300)) - 1) ** 3)
                     self.damping = max(LEAST_DAMPING, factor * self.damping)
                     return

@@ -24,7 +24,7 @@ VALUES_AT_ONCE = 8_000_000
 SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 """An update's cost on two cores, at the usual size: that of its normal equations, and that of each
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
-STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 70.0, 45.0, 600
+STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 60.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
 

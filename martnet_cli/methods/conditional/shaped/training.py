@@ -32,8 +32,10 @@ FIRST_MEMORY, LAST_MEMORY = 0.5, 0.95
 OFFERED, AT_JUMPS = 8, 0.75
 """A steady model's states are drawn from this many times as many, this share of them by how near a
 jump they are."""
+DEEP = 0.15
+"""This share is spread evenly over the depth. In high dimension, paths spend no time far inside."""
 MOVES, STRIDE = 8, 1.0
-"""The moves that follow, and their length over the inradius times the clearance."""
+"""The moves that part copies of a state, and their length over the inradius times the clearance."""
 AT_FRONTS, STEADY, SMOOTHED = 0.5, 1.25, 2.0
 """Rows are picked by their size, and their squares are divided by this power of their chance. At 1
 the loss is the mean square, and at 2 about the mean of |r|. A nonlinear front is moved by its own
@@ -120,7 +122,9 @@ class ShapedTraining:
         if self.problem.time:
             return x
         chance = near_jumps(places.model, x, AT_JUMPS)
-        return self._scattered(x[random.choice(chance, count)], random)
+        deep = self.problem.region.radial(int(DEEP * count), random)
+        x = self._scattered(x[random.choice(chance, count - len(deep))], random)
+        return torch.cat([x, deep])
 
     def _scattered(self, x: Tensor, random: Random) -> Tensor:
         """Few of the offered states are near a jump, and each is drawn many times. Left so, they

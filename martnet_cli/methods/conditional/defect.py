@@ -24,6 +24,8 @@ from martnet_cli.structure.structure import Structure
 
 STIFFNESS = 30.0
 """Over the length of time: how strongly a distance from the obstacle counts as a residual."""
+SHAPED_AT_ONCE = 60_000
+"""Over (d + 2)^2: the points of a shaped model that are taken together, to limit the memory."""
 
 
 def shaped_residual(
@@ -97,15 +99,21 @@ class Defect(ErrorEquation):
     @torch.no_grad()
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the residual without any obstacle."""
-        at = self.equation.at(x)
         if shaped := self.model.in_use:
-            prepared = shaped.prepare(x, at.generator, torch.float64)
-            return shaped_residual(shaped, self.equation, at, prepared)
+            parts = x.split(SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
+            u, residual = zip(*(self._of_shaped(shaped, own) for own in parts), strict=True)
+            return torch.cat(u), torch.cat(residual)
+        at = self.equation.at(x)
         lift = self.model.lift(x, at.generator)
         u, image = self.model.lifted(
             lift, *self.model.network.exact_image(x, lift.generator, frame)
         )
         return u, image - self.equation.integrand(at, u, self.gradient(x))
+
+    def _of_shaped(self, shaped: Shaped, x: Tensor) -> tuple[Tensor, Tensor]:
+        at = self.equation.at(x)
+        prepared = shaped.prepare(x, at.generator, torch.float64)
+        return shaped_residual(shaped, self.equation, at, prepared)
 
     @torch.no_grad()
     def misfit(self, points: BoundaryPoints) -> Conditions:

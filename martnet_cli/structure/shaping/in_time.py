@@ -32,6 +32,8 @@ BESIDE_KINK = 0.25
 """The share of the states, nearest to a kink, at which its diffusion is fitted."""
 LAYER = 2.0
 """The input of a kink or a wall levels off at this many widths from it."""
+STATE_VALUES, FEWEST_STATES = 600_000, 768
+"""Over (d + 2)^2: the states at which a draft is tried. It keeps the stack of every part."""
 DENSITY_RANGE = 1e4
 """Positive data that span more than this ratio are followed by their relative error."""
 
@@ -41,7 +43,10 @@ class TimedWriter:
         self.site, self.problem, self.timing = site, site.problem, site.timing
         faces, self.held = faces_by_condition(self.problem), self.timing.disagreeing
         others = sorted({*faces.fixed, *faces.free}.difference(self.held))
-        self.draft = Draft(self.problem, self.timing.y, [own for own in (self.held, others) if own])
+        count = max(FEWEST_STATES, STATE_VALUES // (self.problem.dim + 2) ** 2)
+        self.draft = Draft(
+            self.problem, self.timing.y[:count], [own for own in (self.held, others) if own]
+        )
 
     def spec(self) -> dict[str, Any]:
         draft, timing = self.draft, self.timing

@@ -101,8 +101,8 @@ class Defect(ErrorEquation):
         """u, and the residual without any obstacle."""
         if shaped := self.model.in_use:
             parts = x.split(SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
-            u, residual = zip(*(self._of_shaped(shaped, own) for own in parts), strict=True)
-            return torch.cat(u), torch.cat(residual)
+            values, residuals = zip(*(self._of_shaped(shaped, own) for own in parts), strict=True)
+            return torch.cat(values), torch.cat(residuals)
         at = self.equation.at(x)
         lift = self.model.lift(x, at.generator)
         u, image = self.model.lifted(

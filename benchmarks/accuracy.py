@@ -86,7 +86,7 @@ CASES = [
     *(Case(name, {"rel_l2": most}, 120) for name, most in _UNSTRUCTURED.items()),
     Case("condensate_cigar2d", {"eigenvalue_abs": 1e-5}, 120),
     Case("morse_turned12d", {"eigenvalue_abs": 1e-4}, 240),
-    Case("quartic5d", {"eigenvalue_abs": 2e-6}, 120),
+    Case("quartic5d", {"eigenvalue_abs": 1e-6}, 120),
     *(Case(name, {"rel_l2": most}, 120) for name, most in _IN_TIME.items()),
     *(Case(name, {"all_times": most}, 120) for name, most in _AT_ALL_TIMES.items()),
     Case("hjb100d", {"rel_l2": 2e-4}, 120, "problem.parameters.k=10"),

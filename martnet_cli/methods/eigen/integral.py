@@ -114,12 +114,12 @@ def log_integral(
 
     The points are multiplied until the error is as `wanted`, or they are too many.
     """
-    count, found = TRIAL // 4, (math.nan, math.inf)
     if wanted:
-        found = _best(model, walkers, power, count)[1]
-    if found[1] <= wanted:
-        return found
-    best, found = _best(model, walkers, power, count := TRIAL)
+        _, rough = _best(model, walkers, power, TRIAL // 4)
+        if rough[1] <= wanted:
+            return rough
+    count = TRIAL
+    best, found = _best(model, walkers, power, count)
     while found[1] > wanted and count < _full(model):
         count = min(4 * count, _full(model)) if wanted else _full(model)
         found = _estimate(model, best, power, count)

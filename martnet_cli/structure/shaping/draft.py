@@ -29,10 +29,10 @@ def written(text: str, **parts: Node | float) -> Node:
     return parse(text, "a model's formula").with_names(trees)
 
 
-def stretch(output: Node, most: float = MOST_STRETCH) -> Node:
+def stretch(output: Node) -> Node:
     """exp(n), up to a limit. A width or a share that could vanish would let the model hide its
     whole error in a layer that no state falls in."""
-    return written("exp(c*tanh(n/c))", n=output, c=most)
+    return written("exp(c*tanh(n/c))", n=output, c=MOST_STRETCH)
 
 
 @dataclass

@@ -130,13 +130,14 @@ class ShapedTraining:
         """Few of the offered states are near a jump, and each is drawn many times. Left so, they
         would be fitted one by one. These moves part the copies, and keep them about as near."""
         domain, clearance = self.problem.domain, self.places.model.clearance
+        before = clearance(x) + JUMP_REACH
         for _ in range(MOVES):
-            before = clearance(x) + JUMP_REACH
             stride = STRIDE * self.problem.region.inradius * before.clamp_max(1)
             y = x + stride[:, None] * random.directions(*x.shape)
             y = torch.where(domain.inside(y)[:, None], y, x)
-            taken = random.uniform(len(x)) < (before / (clearance(y) + JUMP_REACH)) ** 2
-            x = torch.where(taken[:, None], y, x)
+            after = clearance(y) + JUMP_REACH
+            taken = random.uniform(len(x)) < (before / after) ** 2
+            x, before = torch.where(taken[:, None], y, x), torch.where(taken, after, before)
         return x
 
     def state(self) -> dict[str, Any]:

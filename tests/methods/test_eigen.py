@@ -73,6 +73,12 @@ def test_fokker_planck_and_its_logarithm(a):
     assert solution(np.zeros(30)) == pytest.approx(1)
 
 
+def test_a_potential_that_overflows_far_away_is_solved():
+    morse = in_space(1, "-laplace(u) + 400*(1 - exp(-x[0]))^2*u = lam*u")
+    summary = summary_of(morse, *QUICK, "network.separation=false")
+    assert summary["eigenvalues"] == pytest.approx([400**0.5 - 1 / 4], abs=1e-5)
+
+
 def test_the_torus():
     assert summary_of("schrodinger_torus10d", *QUICK)["errors"]["eigenvalue_abs"][0] < 4e-10
 

@@ -19,6 +19,8 @@ from martnet_cli.problem.problem import Problem
 MOST_AXES = 4
 ERRORS = 4.0
 """A quotient counts as lower if it is so by this many standard errors."""
+MOST_POINTS = 200_000
+"""Each holds a hundred trial functions, so more would set the run's memory."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class NextState:
 
 def search_next(problem: Problem, model: Modes, found: Survey) -> NextState:
     """One half of the walkers chooses the combination, and the other judges it without bias."""
+    found = found.first(MOST_POINTS)
     x, share = found.x[: found.inside], found.share[: found.inside]
     values, slopes = _ingredients(problem, model, found)
     mass, count = share * found.weight[: found.inside], model.network.outputs

@@ -20,6 +20,8 @@ from martnet_cli.structure.approach import Focus
 
 DRAWN = 0.5
 """The walkers that a model's foci draw, over the others, where u is as large there as elsewhere."""
+HIGHEST = 1e100
+"""Of the potential at a probe. One that grows exponentially would overflow, and end the solve."""
 
 
 class Population:
@@ -76,9 +78,9 @@ class Population:
     def with_probes(self, sample: Sample, random: Random) -> Sample:
         """Add points far from the walkers, at which a change that puts weight there will show."""
         far, ratio = self._leap(sample.x[:1024], random)
-        inside = self.problem.domain.inside(far)
-        far, ratio, near = far[inside], ratio[inside], sample.x[:1024][inside]
-        density = sample.log_density[:1024][inside] - ratio
+        usable = self.problem.domain.inside(far) & (self.problem.equation.rate(far).abs() < HIGHEST)
+        far, ratio, near = far[usable], ratio[usable], sample.x[:1024][usable]
+        density = sample.log_density[:1024][usable] - ratio
         if self.tilt:
             density = density + self.tilt(near) - self.tilt(far)
         return replace(

@@ -45,6 +45,13 @@ class Survey:
             x = torch.cat([x, sample.crossings.x[0]])
         return Survey(x, count, source, share, ratios, applied, weight)
 
+    def first(self, count: int) -> "Survey":
+        """At most so many of the rows inside, and none of those on surfaces."""
+        count = min(count, self.inside)
+        x, source, share = self.x[:count], self.source[:count], self.share[:count]
+        operator = self.ratios[:count], self.applied[:count], self.weight[:count]
+        return Survey(x, count, source, share / share.sum(), *operator)
+
     def matrices(self) -> tuple[Tensor, Tensor]:
         """The operator and the overlap between the functions f."""
         weighted = (self.share[:, None] * self.ratios).T.detach()

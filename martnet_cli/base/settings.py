@@ -12,6 +12,9 @@ Auto = Literal["auto"]
 Activation = Literal["sin", "silu", "tanh", "gelu", "gelu_tanh"]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 
+USUAL_TOLERANCE = 1e-4
+"""The default of `trainer.tolerance`."""
+
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

@@ -45,6 +45,8 @@ class Method(ABC):
     """The names that `backward` returns, which are columns of metrics.csv."""
     least_paths: int | None = 1
     """The paths needed at once from each start point, or None if the method makes its own."""
+    has_rate = True
+    """Whether its steps follow the learning rate."""
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
@@ -82,9 +84,13 @@ class Method(ABC):
     def review(self, step: int, last: bool) -> float | None:
         """Improve the model by other means than gradients.
 
-        Returns the relative defect on fresh states, which `trainer.tolerance` is a bound for.
+        Returns the relative defect on fresh states, which `tolerance` is a bound for.
         """
         return None
+
+    def tolerance(self, step: int) -> float:
+        """The defect below which a review ends the run."""
+        return self.settings.trainer.tolerance or 0.0
 
     def settle(self) -> None:
         """Fix what the loss leaves open, once training has stopped."""

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from martnet_cli.base.settings import TrainerSettings
+from martnet_cli.base.settings import USUAL_TOLERANCE, TrainerSettings
 
 ENDLESS = 10**9
 """The steps of a run that only its time limits."""
-USUAL_TOLERANCE, LONGEST = 1e-4, 10.0
-"""Below this tolerance a run takes more steps, up to this multiple of the method's own number."""
+LONGEST = 10.0
+"""Below the usual tolerance a run takes more steps, up to this multiple of the method's own."""
 COOLER, GAIN = 4.0, 0.9
 """Noise hides progress while the learning rate is high. So training has stalled only if a rate
 this many times lower has not brought the defect down to this share."""

@@ -177,12 +177,14 @@ class Trainer:
         if not self.stopped_by and defect > BLOWN_UP * max(1, self.least_defect):
             raise _DivergedError(f"The defect has grown to {defect:.0e} by step {self.step}")
         self.least_defect = min(self.least_defect, defect)
-        if defect < (self.options.tolerance or 0):
+        if defect < self.method.tolerance(self.step):
             self.stopped_by = "tolerance"
         elif not self.stopped_by:
             progress = self._progress(now)
             rate = learning_rate(self.method.settings.optimizer, self.step, progress)
-            self.reviews.append(Review(self.step, progress, rate, defect))
+            self.reviews.append(
+                Review(self.step, progress, rate if self.method.has_rate else 1.0, defect)
+            )
             if self.options.stop_stalled and self.options.tolerance and has_stalled(self.reviews):
                 self.stopped_by, defect = "stalled", self.method.review(self.step, last=True)
         return defect

@@ -40,6 +40,7 @@ HOT_FACE = {"domain": BOX, "boundary": [{"part": "x0_low", "condition": "u = 1"}
 PROBLEMS = {
     "slanted": lambda: problem(**SLANTED),
     "hot face": lambda: problem(**HOT_FACE),
+    "slanted hot face": lambda: problem(**HOT_FACE | SLANTED),
     **{
         name: lambda name=name: built_in(name)
         for name in ("patches4d", "burgers1d", "barrier1d", "trap1d", "clouds6d", "max_call10d")
@@ -180,3 +181,28 @@ def test_damping_that_has_grown_until_steps_are_lost_in_rounding_falls_again():
     for update in range(1, 5):
         training.step(update * STEPS_PER_UPDATE, 0.0)
     assert training.optimizer.damping == MOST_DAMPING / 16
+
+
+def test_walls_pass_messages_only_where_they_meet_at_a_slant():
+    def messages(**changes):
+        return [
+            net["messages"] for net in planned(problem(**changes)).followed(Shaping).spec["nets"]
+        ]
+
+    assert not any(messages(**HOT_FACE))
+    assert messages(**SLANTED)[-1]
+
+
+@pytest.mark.parametrize(
+    ("words", "later"),
+    [
+        ([], 1e-4),
+        (["trainer.max_seconds=1"], 1e-7),
+        (["trainer.max_seconds=1", "trainer.tolerance=1e-3"], 1e-3),
+        (["trainer.max_seconds=1", "network.shaped=false"], 1e-4),
+    ],
+)
+def test_a_shaped_model_that_is_given_time_goes_past_the_default_tolerance(words, later):
+    built = method(built_in("patches4d"), *words)
+    assert built.tolerance(0) == built.settings.trainer.tolerance
+    assert built.tolerance(200) == later

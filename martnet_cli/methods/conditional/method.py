@@ -7,7 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
-from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.base.settings import USUAL_TOLERANCE, ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
@@ -40,6 +40,8 @@ from martnet_cli.structure.site import Site
 
 USES = 4
 """Steps that each prepared point serves."""
+FINEST = 1e-7
+"""The defect at which a shaped model's float32 networks have nothing more to give."""
 
 
 class Conditional(Method):
@@ -85,6 +87,7 @@ class Conditional(Method):
         if self.model.shaped:
             self.shaped = ShapedTraining(self.places, team, self.random, self._pool)
             self.terms, self.default_steps = tuple(self.shaped.terms), self.shaped.work.steps
+            self.has_rate = False
 
     def parameters(self) -> list[Tensor]:
         """A shaped model has an optimiser of its own."""
@@ -234,6 +237,12 @@ class Conditional(Method):
         points, local_time = self.places.placed(points[order], random), (order < count) * 2.0
         return Free.build(self.defect, self.scales, points, local_time.double() * rate)
 
+    def tolerance(self, step: int) -> float:
+        """A shaped model was sized for its time, so the default does not end it once it trains."""
+        given = super().tolerance(step)
+        has_time = self.shaped and step and self.settings.trainer.max_seconds
+        return FINEST if has_time and given == USUAL_TOLERANCE else given
+
     def review(self, step: int, last: bool) -> float:
         return float(self.on_leader(lambda: self._review(step, last)))
 
@@ -241,7 +250,15 @@ class Conditional(Method):
         source, first = getattr(self, "source", None), self.reviewer.kept.get("first")
         random = self.random("review", step)
         trial = FieldTrial(
-            step, last, self.places, self.settings, source, first, random, self.deadline
+            step,
+            last,
+            self.tolerance(step),
+            self.places,
+            self.settings,
+            source,
+            first,
+            random,
+            self.deadline,
         )
         return trial.assessed(self.reviewer(trial)["defect"])
 

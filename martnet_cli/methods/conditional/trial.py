@@ -49,6 +49,7 @@ class FieldTrial(Trial):
         self,
         step: int,
         last: bool,
+        tolerance: float,
         places: Places,
         settings: Settings,
         source: Source | None,
@@ -62,7 +63,7 @@ class FieldTrial(Trial):
         self.places, self.problem, self.model = places, places.problem, places.model
         self.settings, self.solves = settings, settings.method.head_solve
         self.source, self.first, self.random, self.deadline = source, first, random, deadline
-        self.tolerance = settings.trainer.tolerance or 0.0
+        self.tolerance = tolerance
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.fresh = self._fresh()
 

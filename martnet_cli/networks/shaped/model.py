@@ -5,10 +5,12 @@ each network's inputs. With time the aside is the share of the time that is left
 `offset` is added to u. Without, it is the distance from where the data jump.
 
 A network with `entries` takes each entry of its arrays in turn, with the same weights, and its
-outputs are arrays of that length.
+outputs are arrays of that length. Its last inputs may be `messages`: formulas of the outputs of
+earlier networks.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import torch
@@ -48,6 +50,7 @@ class _Wiring:
     """`outputs` has the column or columns that each name stands for."""
 
     inputs: list[Node]
+    messages: list[Node]
     outputs: dict[Node, int | slice]
     entries: int
 
@@ -63,14 +66,21 @@ class Shaped(nn.Module):
         scope = Scope(domain.space.dim, domain.device, spec["constants"], self.leaves.has_time)
         self.program = Program(restored_tree(spec["nodes"]).args, scope)
         self.root, self.aside, *inputs = self.program.roots
-        self.wirings = []
-        for net in spec["nets"]:
-            own, inputs = inputs[: net["inputs"]], inputs[net["inputs"] :]
-            self.wirings.append(_Wiring(own, self._columns(net["outputs"]), net["entries"]))
-        learned = {node.value for wiring in self.wirings for node in wiring.outputs}
+        trees = iter(inputs)
+        self.wirings = [
+            _Wiring(
+                list(islice(trees, net["inputs"])),
+                list(islice(trees, net.get("messages", 0))),
+                self._columns(net["outputs"]),
+                net["entries"],
+            )
+            for net in spec["nets"]
+        ]
+        learned = {word for net in spec["nets"] for word in net["outputs"]}
         self.known = [
             arg
-            for node in self.root.walk()
+            for tree in (self.root, *(tree for own in self.wirings for tree in own.messages))
+            for node in tree.walk()
             if not learned.isdisjoint(node.names)
             for arg in node.args
             if learned.isdisjoint(arg.names) and not self.program.is_constant(arg)
@@ -107,7 +117,8 @@ class Shaped(nn.Module):
         """(N, 1), in operations that can be differentiated and exported."""
         parts = self._leaves(y)
         for net, wiring in zip(self.nets, self.wirings, strict=True):
-            inputs = [self.formulas[root].sharing(y, parts)[None] for root in wiring.inputs]
+            trees = wiring.inputs + wiring.messages
+            inputs = [self.formulas[tree].sharing(y, parts)[None] for tree in trees]
             result = net(_side_by_side(inputs, wiring.entries)[0])
             parts |= {node: result[..., columns] for node, columns in wiring.outputs.items()}
         u = self.formulas[self.root].sharing(y, parts).reshape(y.shape[0], 1)
@@ -150,6 +161,9 @@ class Shaped(nn.Module):
         found = dict(prepared.known)
         for net, wiring, inputs in zip(self.nets, self.wirings, prepared.inputs, strict=True):
             assert isinstance(net, Perceptron)
+            if wiring.messages:
+                heard = [self.program.stack(tree, found) for tree in wiring.messages]
+                inputs = torch.cat([inputs, _side_by_side(heard, wiring.entries).to(inputs)], -1)
             result = net.stack(inputs, tape).double()
             found |= {node: result[..., columns] for node, columns in wiring.outputs.items()}
         u = self.program.stack(self.root, found).flatten(1)

@@ -37,10 +37,12 @@ def stretch(output: Node) -> Node:
 
 @dataclass
 class Net:
-    """`outputs` has the length of each, or 0 for one number."""
+    """`messages` are further inputs, made of earlier networks' outputs. `outputs` has the length of
+    each, or 0 for one number."""
 
     entries: int = 0
     inputs: list[Node] = field(default_factory=list)
+    messages: list[Node] = field(default_factory=list)
     outputs: dict[str, int] = field(default_factory=dict)
 
 
@@ -128,7 +130,7 @@ class Draft:
 
         `size` is the unit of residuals, unless they are `relative` to u.
         """
-        inputs = [tree for net in self.nets for tree in net.inputs]
+        inputs = [tree for net in self.nets for tree in net.inputs + net.messages]
         if not all(self.stack(tree).isfinite().all() for tree in (u, aside, *inputs)):
             raise NoRuleError
         allowed = ["x", GAPS, *(word for net in self.nets for word in net.outputs)]
@@ -142,9 +144,11 @@ class Draft:
         }
 
     def _described(self, net: Net) -> dict[str, Any]:
-        counts = [1 if net.entries else self.values(tree)[0].numel() for tree in net.inputs]
+        trees = net.inputs + net.messages
+        counts = [1 if net.entries else self.values(tree)[0].numel() for tree in trees]
         return {
             "inputs": len(net.inputs),
+            "messages": len(net.messages),
             "outputs": net.outputs,
             "entries": net.entries,
             "sizes": [sum(counts), sum(length or 1 for length in net.outputs.values())],

@@ -10,7 +10,7 @@ import torch
 from martnet_cli.formulas import ito
 from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.networks.shaped.leaves import GAPS
-from martnet_cli.structure.shaping.draft import Draft, written
+from martnet_cli.structure.shaping.draft import Draft, Net, written
 
 ROOT = 0.25
 """Networks see this power of a distance from an edge or a jump, since u has powers of it."""
@@ -21,6 +21,9 @@ WIDE, NARROW, LEVELS_OFF = 0.6, 0.15, 0.7
 USUAL_POWER, POWER_RANGE, WALL_GAIN = 0.3, 0.5, 0.3
 """A wall's part in the power of an edge: at first, and how far it may move. Then the scale of its
 part in the logarithm of the factor."""
+MESSAGES = ("n0", "R @ (e*n1)", "R @ (w*n2)", "R^2 @ (e*n0)", "dot(e, n3)", "dot(w, n3)")
+"""What each wall hears of the outputs n that one network gives for all of them. The walls that are
+near count most, by their angle to this one, or whatever it is."""
 
 
 class Meeting:
@@ -42,16 +45,28 @@ class Meeting:
         for word, text in texts.items():
             self.parts[word] = self.tree(text)
 
-    def seen_with_data(self, level: Node) -> list[Node]:
-        """What decides a wall's share: how near the others are, at what angles they stand, and how
-        their data g differ. m and V are the mean and the variance of g under the shares."""
+    def _network(self, seen: tuple[str, ...], seen_again: tuple[str, ...]) -> Net:
+        """Where three or more walls meet at a slant, no fixed sum over pairs says how they act
+        together. So there one network's outputs are passed between the walls, to a second."""
+        draft, count = self.draft, len(self.angles)
+        first = draft.entrywise(count, *map(self.tree, seen))
+        if not self.is_slanted:
+            return first
+        said = {f"n{index}": draft.output(net=first) for index in range(4)}
+        second = draft.entrywise(count, *map(self.tree, seen_again))
+        second.messages += [self.tree(text, **said) for text in MESSAGES]
+        return second
+
+    def network_for_shares(self, level: Node) -> Net:
+        """It sees how near the other walls are, at what angles they stand, and how their data g
+        differ. m and V are the mean and the variance of g under the shares."""
         reach = float(self.draft.values(self.parts["z"]).mean()) / 2
         self.parts |= {"g": level, "R": self.draft.constant(self.angles)}
         self._define(e=f"exp(-z/{reach!r})", m="dot(w, g)", V="dot(w, (g - m)^2) + 1e-30")
         nearness = ("w", "sum(w^2)", "sum(e)", "r^p", "(z + r)^p")
         angles = ("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R^2 @ w")
         data = ("g", "m", "(V*r/b)^p", "w/(w + V + (g - m)^2)", "R @ g", "dot(w, R @ g)")
-        return [self.tree(text) for text in (*nearness, *angles, *data)]
+        return self._network((*nearness, *angles, *data), ("w", "g", "m", "r^p", "(z + r)^p"))
 
     def factor(self) -> Node:
         """b prod (z + r)^q, and a smooth part. It vanishes on the walls, and at an edge as the
@@ -62,7 +77,7 @@ class Meeting:
         self._define(l=f"log((z + r)/({LEVELS_OFF} + z + r))")
         nearness = ("w", "e", "v", "sum(w^2)", "sum(e)", "r^p")
         angles = ("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R @ f", "R @ v", "R @ l", "R^2 @ w")
-        net = draft.entrywise(len(self.angles), *map(self.tree, (*nearness, *angles)))
+        net = self._network((*nearness, *angles), ("w", "e", "r^p"))
         draft.feed(*map(self.tree, ("dot(e, R @ e)", "dot(f, R @ f)", "sum(e)")))
         power = written("q + c*tanh(n)", q=USUAL_POWER, c=POWER_RANGE, n=draft.output(net=net))
         return self.tree(

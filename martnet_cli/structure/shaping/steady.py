@@ -110,7 +110,7 @@ class SteadyWriter:
         values = written("E @ g", E=draft.constant(owners), g=Node("list", tuple(data)))
         low, high = (float(end) for end in draft.values(values).aminmax())
         level = written("(g - c)/h", g=draft.untrained(values), c=low, h=high - low)
-        net = draft.entrywise(count, *self.meeting.seen_with_data(level))
+        net = self.meeting.network_for_shares(level)
         self.nearness.append(self.meeting.tree("4*V/b"))
         own, tilt = draft.output(net=net), draft.output(net=net)
         parts = {"n": total([own, draft.output(count)]), "k": tilt, "j": draft.output()}

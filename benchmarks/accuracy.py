@@ -77,13 +77,13 @@ _UNSTRUCTURED = {
     "polytope_face5d": 5e-3,
     "patches4d": 1e-3,
     "patches8d": 2e-4,
-    "correlated_exit10d": 1.5e-3,
     "clouds6d": 2e-3,
     "targets20d": 3e-4,
     "basket20d": 2e-5,
 }
 CASES = [
     *(Case(name, {"rel_l2": most}, 120) for name, most in _UNSTRUCTURED.items()),
+    Case("correlated_exit10d", {"rel_l2_mixed": 1.5e-3}, 120),
     Case("condensate_cigar2d", {"eigenvalue_abs": 1e-5}, 120),
     Case("morse_turned12d", {"eigenvalue_abs": 1e-4}, 240),
     Case("quartic5d", {"eigenvalue_abs": 1e-6}, 120),
@@ -199,7 +199,7 @@ def main() -> None:
         accuracy.append(_accuracy(case, runs))
         if "eigenvalues" not in runs[0]:
             skip = options.no_early or case.extra or "worse" in case.targets
-            skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES | _UNSTRUCTURED
+            skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES | FAMILIES
             early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
     publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})

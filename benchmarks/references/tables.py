@@ -78,16 +78,20 @@ POINTS_OF = {"polytope_face5d": 128, "correlated_exit10d": 32, "basket20d": 128,
 
 
 def tables(name: str) -> dict[str, Path]:
-    """On uniform points, and for some above two dimensions on radial ones too. They are made once.
+    """On uniform points, and for some above two dimensions on deeper ones too. They are made once.
 
     `name` is a built-in's, or the file of a draw.
     """
     spec, name = read_problem(locate(name)), Path(name).stem
     problem, family = Problem(spec, torch.device("cpu")), name.split(".")[0]
     answer = partial(OF_FAMILIES[family], spec) if family in OF_FAMILIES else ANSWERS[name]
-    draws = {"rel_l2": problem.region.uniform, "rel_l2_radial": problem.region.radial}
+    draws = {"rel_l2": problem.region.uniform}
+    if problem.dim > 2 and name in ANSWERS:
+        draws["rel_l2_radial"] = problem.region.radial
+    if family == "correlated_exit10d":
+        draws["rel_l2_mixed"] = problem.region.mixture
     files = {}
-    for measure, draw in list(draws.items())[: 1 + (problem.dim > 2 and name in ANSWERS)]:
+    for measure, draw in draws.items():
         file = files[measure] = RESULTS / "references" / f"{name}.{measure}.csv"
         if not file.exists():
             x = draw(

@@ -7,6 +7,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.formulas.operator import differentiate
+from martnet_cli.methods.common.error_field import Effort, Tally
+from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.shaped import rows as rows_module
 from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING
 from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work, sized
@@ -206,3 +208,11 @@ def test_a_shaped_model_that_is_given_time_goes_past_the_default_tolerance(words
     built = method(built_in("patches4d"), *words)
     assert built.tolerance(0) == built.settings.trainer.tolerance
     assert built.tolerance(200) == later
+
+
+def test_the_paths_of_an_estimate_do_not_crawl_among_many_walls():
+    built = method(built_in("correlated_exit10d"))
+    built.model.shaped.begin()
+    course = SteadyCourse(built.defect, Effort(64, 1), random())
+    tally = Tally(course.starts(64).x)
+    assert next(course.legs(tally)).pace.median() > 0.1

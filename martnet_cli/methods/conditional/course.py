@@ -16,7 +16,7 @@ from martnet_cli.methods.common.error_field import (
 )
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.weights import near_jumps, seam_weight
+from martnet_cli.methods.conditional.weights import SEAM_REACH, near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import simulate
@@ -53,6 +53,11 @@ class SteadyCourse(Course):
         self.floating, self.steps_taken = is_floating(self.problem), 0
         x = self.problem.region.uniform(256, random)
         self.mixing_time = 4 * float(x.var(0).max()) / diffusivity(self.problem)
+        self.reach = SEAM_REACH
+        if self.model.in_use:
+            # Among many walls all clearances are small. Paths that crawled everywhere would be
+            # taken to have forgotten their start before they had left it.
+            self.reach = min(SEAM_REACH, float(self.model.clearance(x).median()))
 
     def starts(self, count: int) -> Starts:
         if self.model.in_use:
@@ -70,7 +75,7 @@ class SteadyCourse(Course):
             stepper = Stepper(self.problem, dt, self.random)
             paths = simulate(tally.x, stepper, self._motion, steps, dtype=tally.x.dtype)
             share = max(effort.looks * dt / self.time, LEAST_SHARE) / max(1.0, age / self.time)
-            yield Leg(paths, seam_weight(self.model, paths.x()), min(1.0, share))
+            yield Leg(paths, seam_weight(self.model, paths.x(), self.reach), min(1.0, share))
             age += dt * steps
             self.steps_taken += steps
             total, weight = tally.total.mean(), tally.weight.mean()
@@ -113,4 +118,4 @@ class SteadyCourse(Course):
             span = min(longest, GROWTH * span)
 
     def _motion(self, x: Tensor) -> Generator:
-        return self.equation.motion(x).scaled(seam_weight(self.model, x))
+        return self.equation.motion(x).scaled(seam_weight(self.model, x, self.reach))

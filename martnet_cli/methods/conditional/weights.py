@@ -21,10 +21,10 @@ wall. Within this clearance of a jump or an edge they fall by this further power
 jump's residual has a finite mean square. Near 1 it would pay to hide the solution in a layer."""
 
 
-def seam_weight(model: Field, x: Tensor) -> Tensor:
+def seam_weight(model: Field, x: Tensor, reach: float = SEAM_REACH) -> Tensor:
     """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
     r^2."""
-    return (1 + SEAM_REACH / model.clearance(x)) ** -2
+    return (1 + reach / model.clearance(x)) ** -2
 
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:

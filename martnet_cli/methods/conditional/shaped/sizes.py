@@ -12,8 +12,9 @@ STEPS_PER_UPDATE = 10
 USUAL_SECONDS, USUAL_WEIGHTS = 100.0, 900
 GROWTH, FEWEST_WEIGHTS, MOST_WEIGHTS = 0.25, 300, 3000
 """With `trainer.max_seconds` the weights grow as this power of it. An update costs their cube."""
-ENTRIES_SHARE, MESSAGES_SHARE = 0.6, 0.85
-"""Of the weights, for the networks that take entries one by one, and if they pass messages."""
+ENTRIES_SHARE = 0.6
+"""Of the weights, for the networks that take entries one by one. If they pass messages, they leave
+the main network little to do, and it is the narrowest."""
 LAYERS_ALONE, LAYERS_SHARED, NARROWEST = 3, 2, 6
 """Hidden layers. Networks that share the weights would be too narrow with three."""
 ROWS_PER_WEIGHT = 1.5
@@ -24,7 +25,7 @@ VALUES_AT_ONCE = 8_000_000
 SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 """An update's cost on two cores, at the usual size: that of its normal equations, and that of each
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
-STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 60.0, 45.0, 600
+STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
 
@@ -35,9 +36,9 @@ def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
     main, *others = spec["nets"]
     if not others:
         return spec | {"nets": [_widened(main, LAYERS_ALONE, weights)]}
-    share = MESSAGES_SHARE if any(net["messages"] for net in others) else ENTRIES_SHARE
-    each = share * weights / len(others)
-    nets = [_widened(main, LAYERS_SHARED, weights - each * len(others))]
+    each = ENTRIES_SHARE * weights / len(others)
+    rest = 0 if any(net["messages"] for net in others) else weights - each * len(others)
+    nets = [_widened(main, LAYERS_SHARED, rest)]
     return spec | {"nets": nets + [_widened(net, LAYERS_SHARED, each) for net in others]}
 
 

@@ -50,9 +50,12 @@ class Points(dde.geometry.Geometry):  # type: ignore[misc]
         return (problem.domain.shape.depth(x) < ON_WALL * problem.region.inradius).numpy()
 
     def random_points(self, count: int, **_: object) -> Any:
+        """None is on a wall, since DeepXDE needs as many boundary points in every draw."""
         if self.paths:
-            return timed_states(self.problem, self.paths, count, self.random).float().numpy()
-        return self.problem.region.mixture(count, self.random).float().numpy()
+            y = timed_states(self.problem, self.paths, 2 * count, self.random).float().numpy()
+        else:
+            y = self.problem.region.mixture(2 * count, self.random).float().numpy()
+        return y[self.inside(y)][:count]
 
     def random_boundary_points(self, count: int, **_: object) -> Any:
         x = self.problem.region.surface.sample(count, self.random).x
@@ -108,7 +111,8 @@ def build(contest: Contest) -> tuple[Any, Scales]:
     conditions = [dde.icbc.OperatorBC(geometry, misfit, lambda _, on: on)] if penalised else []
     data = dde.data.PDE(geometry, residual, conditions, points, points * penalised, "pseudo")
     activation = ACTIVATIONS[int(options["activation"])]
-    network = dde.nn.FNN([geometry.dim, 96, 96, 32, 1], activation, "Glorot normal")
+    widths = [int(options["width"])] * 3 if "width" in options else [96, 96, 32]
+    network = dde.nn.FNN([geometry.dim, *widths, 1], activation, "Glorot normal")
     middle, deviation = sample.mean(0), sample.std(0)
     network.apply_feature_transform(lambda y: (y - middle) / (2 * deviation))
     if time or faces:

@@ -59,8 +59,10 @@ SEARCH: dict[str, dict[str, list[float]]] = {
 """One setting at a time is tried against the best so far, which starts at the first values."""
 AS_EXAMPLES = {"activation": 2.0, "lr": 1e-3, "boundary": 1.0, "lbfgs": 0.6}
 FOUND = {
-    "rotated20d": {"boundary": 1.0, "loss.boundary": 3.0},
-    **dict.fromkeys(UNSTRUCTURED, AS_EXAMPLES),
+    ("rotated20d", "deepxde"): {"boundary": 1.0},
+    ("rotated20d", "pinn"): {"loss.boundary": 3.0},
+    **{(name, "deepxde"): AS_EXAMPLES for name in UNSTRUCTURED},
+    ("burgers1d", "deepxde"): AS_EXAMPLES | {"points": 2540, "width": 20},
 }
 """Where an earlier search left the first values, or DeepXDE's own examples put them."""
 MINUTE = 58
@@ -119,7 +121,8 @@ def search(problem: str, contender: str, seconds: int) -> dict[str, float]:
         return error_of(problem, run(problem, contender, seconds, 100, chosen))
 
     space = SEARCH.get(contender, {})
-    best = {key: FOUND.get(problem, {}).get(key, values[0]) for key, values in space.items()}
+    best = {key: values[0] for key, values in space.items()}
+    best |= FOUND.get((problem, contender), {})
     for key, values in space.items() if seconds else []:
         if "boundary" in key and problem in ("tilted10d", "sine_gordon100d", "sine2d"):
             continue  # the condition is built in

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -18,10 +18,15 @@ class OutOfTimeError(Exception):
 class Deadline:
     clock: Callable[[], float] = float
     seconds: float = math.inf
+    latest: float = math.inf
 
     def check(self) -> None:
-        if self.clock() > self.seconds * (1 + GRACE_SHARE) + GRACE_SECONDS:
+        if self.clock() > min(self.seconds * (1 + GRACE_SHARE) + GRACE_SECONDS, self.latest):
             raise OutOfTimeError
+
+    def for_share(self, share: float) -> "Deadline":
+        """For work that begins now, and may take this share of all the seconds."""
+        return replace(self, latest=self.clock() + share * self.seconds)
 
     def watch(self, items: Iterable[T]) -> Iterator[T]:
         """The items, with a check before each is made."""

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -6,6 +8,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.error_field import Effort, Tally
 from martnet_cli.methods.conditional.course import SteadyCourse
@@ -216,3 +219,12 @@ def test_the_paths_of_an_estimate_do_not_crawl_among_many_walls():
     course = SteadyCourse(built.defect, Effort(64, 1), random())
     tally = Tally(course.starts(64).x)
     assert next(course.legs(tally)).pace.median() > 0.1
+
+
+@pytest.mark.parametrize(("seconds", "solves"), [(100, False), (1e9, True)])
+def test_the_first_solve_leaves_most_of_the_time_to_the_shaped_model(seconds, solves):
+    built = method(built_in("saving2d"), "network.degree=2")
+    built.deadline = Deadline(itertools.count(0, 10).__next__, seconds)
+    built.start()
+    built.review(0, last=False)
+    assert built.model.network.corrected == solves

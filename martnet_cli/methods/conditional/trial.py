@@ -42,6 +42,8 @@ POLICIES, GAIN = 6, 0.5
 """Rounds of policy iteration, which end when one leaves this share of the defect."""
 HOPEFUL = 0.2
 """Where a shaped model is to follow, the first round has to gain that much on this defect."""
+FIRST_SHARE = 0.15
+"""And the solve may take this share of `trainer.max_seconds`, or a short run would never train."""
 
 
 class FieldTrial(Trial):
@@ -130,8 +132,9 @@ class FieldTrial(Trial):
         rows = row_count(self.model.network.counts[which])
         least = HOPEFUL if self.model.shaped else math.inf
         steered = self.problem.time and self.problem.equation.nonlinear_in_gradient
+        deadline = self.deadline.for_share(FIRST_SHARE) if self.model.shaped else self.deadline
         for _ in range(POLICIES):
-            solve_head(self._fitted(rows), self.fresh, which, self.deadline)
+            solve_head(self._fitted(rows), self.fresh, which, deadline)
             if self.step or not steered:
                 return
             self.fresh = self._fresh()

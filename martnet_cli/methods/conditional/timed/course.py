@@ -15,6 +15,8 @@ from martnet_cli.paths.timed import TimedStepper, step_count
 
 STEPS, STEERED_STEPS, LOOKS = 32, 64, 12
 """Of a path, of one that follows a control, and the places on it where the residual is taken."""
+SHAPED_SHARE = 0.25
+"""Of a steered path's states, for a shaped model. Its residual costs far more than a step."""
 LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
 """A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
 FULL_FRAME_DIM = 24
@@ -30,6 +32,8 @@ class TimedCourse(Course):
         steered, stopped = self.problem.equation.nonlinear_in_gradient, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
         self.share = 1.0 if stopped else min(1.0, LOOKS * (1 + steered) / STEPS)
+        if steered and defect.model.in_use:
+            self.share = SHAPED_SHARE
 
     def starts(self, count: int) -> Starts:
         x, weights = self.time.with_tails(count, self.random)

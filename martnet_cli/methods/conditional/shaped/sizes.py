@@ -25,6 +25,8 @@ VALUES_AT_ONCE = 8_000_000
 SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 """An update's cost on two cores, at the usual size: that of its normal equations, and that of each
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
+UNITS_PER_MESSAGE = 3
+"""What working out a message costs."""
 STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
@@ -52,6 +54,11 @@ def _weights(sizes: list[int]) -> int:
     return sum((a + 1) * b for a, b in pairwise(sizes))
 
 
+def _units(net: dict[str, Any]) -> int:
+    each = sum(net["sizes"]) + UNITS_PER_MESSAGE * net.get("messages", 0)
+    return int(each * (net["entries"] or 1))
+
+
 @dataclass(frozen=True)
 class Work:
     """Each update picks its `rows` from `candidates` times as many states, and works through
@@ -65,8 +72,7 @@ class Work:
     @staticmethod
     def of(spec: dict[str, Any], problem: Problem) -> "Work":
         weights = sum(_weights(net["sizes"]) for net in spec["nets"])
-        units = sum(sum(net["sizes"]) * (net["entries"] or 1) for net in spec["nets"])
-        units *= problem.dim + 2
+        units = sum(map(_units, spec["nets"])) * (problem.dim + 2)
         size = weights / USUAL_WEIGHTS
         cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units
         updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)

@@ -164,7 +164,7 @@ def test_no_seam_is_said_to_be_left_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["patches4d", "barrier1d"])
+@pytest.mark.parametrize("name", ["patches4d", "barrier1d", "correlated_exit10d"])
 def test_an_export_gives_the_same_values(name, capsys, monkeypatch):
     monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
     solution = solve(

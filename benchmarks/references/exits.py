@@ -49,7 +49,8 @@ def _walks(units: Tensor, start: Tensor, controls: Controls, random: torch.Gener
 def _walked(normals: Array, gaps: Array, walks: int, controls: Controls, column: int) -> Array:
     """The mean of a column, from each row of gaps: the constant of a regression on the controls.
 
-    `walks` is their mean number. Each start has its share by the deviation in a first batch.
+    `walks` is their mean number. Each start has its share by the deviation in a first batch,
+    which is left out of the mean: a count that followed its own walks would bias it.
     """
     lengths, random = np.linalg.norm(normals, axis=1), torch.Generator().manual_seed(0)
     units = torch.from_numpy(normals / lengths[:, None]).float()

@@ -72,6 +72,8 @@ AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
     "heat_lshape2d": heat.quenched_lshape,
     "heat_layers2d": heat.layered_wall,
 }
+MIXED = {"correlated_exit10d"}
+"""Uniform points lie near the walls, where these answers vanish. So they have a second table."""
 POINTS = 1024
 POINTS_OF = {"polytope_face5d": 128, "correlated_exit10d": 32, "basket20d": 128, "clouds6d": 65_536}
 """Fewer where each costs seconds, and more where few of them have any mass."""
@@ -88,7 +90,7 @@ def tables(name: str) -> dict[str, Path]:
     draws = {"rel_l2": problem.region.uniform}
     if problem.dim > 2 and name in ANSWERS:
         draws["rel_l2_radial"] = problem.region.radial
-    if family == "correlated_exit10d":
+    if family in MIXED:
         draws["rel_l2_mixed"] = problem.region.mixture
     files = {}
     for measure, draw in draws.items():

@@ -32,8 +32,8 @@ Candidate = Callable[[list[Kept]], float | None]
 class Trial(ABC):
     """One review of one form of model: what may be tried, and how the results are ranked."""
 
-    def __init__(self, step: int, last: bool) -> None:
-        self.step, self.last = step, last
+    def __init__(self, step: int, last: bool, tolerance: float) -> None:
+        self.step, self.last, self.tolerance = step, last, tolerance
 
     @abstractmethod
     def candidates(self) -> list[Candidate]:
@@ -50,8 +50,8 @@ class Trial(ABC):
 class Reviewer:
     """It keeps the `first` model and the `best` since, and a run ends with the best of all."""
 
-    def __init__(self, model: Model, tolerance: float) -> None:
-        self.model, self.tolerance = model, tolerance
+    def __init__(self, model: Model) -> None:
+        self.model = model
         self.kept: dict[str, Kept] = {}
 
     def __call__(self, trial: Trial) -> Kept:
@@ -61,7 +61,7 @@ class Reviewer:
             if (defect := candidate(rivals)) is not None:
                 rivals.append(self._copy(defect))
         winner, name = min(rivals, key=_defect), "best" if trial.step else "first"
-        if trial.last and winner["defect"] >= self.tolerance:
+        if trial.last and winner["defect"] >= trial.tolerance:
             winner = self._best_of_all(trial, rivals)
         elif name not in self.kept or winner["defect"] < self.kept[name]["defect"]:
             self.kept[name] = winner

@@ -63,7 +63,7 @@ class Conditional(Method):
         self.places = Places(self.defect, self.scales)
         self.penalised = self.places.has_fixed and not spec["gated_only"]
         self.has_free = self.places.has_free
-        self.reviewer = Reviewer(self.model, settings.trainer.tolerance or 0.0)
+        self.reviewer = Reviewer(self.model)
         present = {
             "residual": True,
             "boundary": self.penalised,

@@ -60,12 +60,11 @@ class FieldTrial(Trial):
         deadline: Deadline,
     ) -> None:
         """`first` is the model of step 0, once there has been one."""
-        super().__init__(step, last)
+        super().__init__(step, last, tolerance)
         assert isinstance(settings.method, ConditionalSettings)
         self.places, self.problem, self.model = places, places.problem, places.model
         self.settings, self.solves = settings, settings.method.head_solve
         self.source, self.first, self.random, self.deadline = source, first, random, deadline
-        self.tolerance = tolerance
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.fresh = self._fresh()
 

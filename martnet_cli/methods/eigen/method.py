@@ -109,7 +109,7 @@ class Eigen(Method):
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
         self.norm_error = 0.0
         self.gap, self.result = 1.0, dict[str, Any]()
-        self.reviewer = Reviewer(self.model, settings.trainer.tolerance or 0.0)
+        self.reviewer = Reviewer(self.model)
 
     def _frame_the_state(self, gaussian: Gaussian | None, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
@@ -309,7 +309,7 @@ class _ModesTrial(Trial):
     """A head solve tests each of its own steps, so what it started from is no rival."""
 
     def __init__(self, step: int, last: bool, method: Eigen, random: Random) -> None:
-        super().__init__(step, last)
+        super().__init__(step, last, method.tolerance(step))
         self.method, self.random = method, random
 
     def candidates(self) -> list[Candidate]:
@@ -331,6 +331,6 @@ class _ModesTrial(Trial):
 
     def _separated_in_space(self, rivals: list[Kept]) -> float | None:
         """There the network goes first, since its tails hold far below where splines' do."""
-        needed = rivals[0]["defect"] >= self.method.reviewer.tolerance
+        needed = rivals[0]["defect"] >= self.tolerance
         due = not self.step and self.method.model.confined
         return 0.0 if due and needed and self.method.separate() else None

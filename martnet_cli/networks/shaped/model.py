@@ -70,7 +70,7 @@ class Shaped(nn.Module):
         self.wirings = [
             _Wiring(
                 list(islice(trees, net["inputs"])),
-                list(islice(trees, net.get("messages", 0))),
+                list(islice(trees, net["messages"])),
                 self._columns(net["outputs"]),
                 net["entries"],
             )

@@ -12,9 +12,9 @@ STEPS_PER_UPDATE = 10
 USUAL_SECONDS, USUAL_WEIGHTS = 100.0, 900
 GROWTH, FEWEST_WEIGHTS, MOST_WEIGHTS = 0.25, 300, 3000
 """With `trainer.max_seconds` the weights grow as this power of it. An update costs their cube."""
-ENTRIES_SHARE = 0.6
-"""Of the weights, for the networks that take entries one by one. If they pass messages, they leave
-the main network little to do, and it is the narrowest."""
+ENTRIES_SHARE, MESSAGES_SHARE = 0.6, 0.85
+"""Of the weights, for the networks that take entries one by one, and if they pass messages. Those
+leave the main network little to do."""
 LAYERS_ALONE, LAYERS_SHARED, NARROWEST = 3, 2, 6
 """Hidden layers. Networks that share the weights would be too narrow with three."""
 ROWS_PER_WEIGHT = 1.5
@@ -38,9 +38,9 @@ def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
     main, *others = spec["nets"]
     if not others:
         return spec | {"nets": [_widened(main, LAYERS_ALONE, weights)]}
-    each = ENTRIES_SHARE * weights / len(others)
-    rest = 0 if any(net["messages"] for net in others) else weights - each * len(others)
-    nets = [_widened(main, LAYERS_SHARED, rest)]
+    share = MESSAGES_SHARE if any(net["messages"] for net in others) else ENTRIES_SHARE
+    each = share * weights / len(others)
+    nets = [_widened(main, LAYERS_SHARED, (1 - share) * weights)]
     return spec | {"nets": nets + [_widened(net, LAYERS_SHARED, each) for net in others]}
 
 
@@ -55,7 +55,7 @@ def _weights(sizes: list[int]) -> int:
 
 
 def _units(net: dict[str, Any]) -> int:
-    each = sum(net["sizes"]) + UNITS_PER_MESSAGE * net.get("messages", 0)
+    each = sum(net["sizes"]) + UNITS_PER_MESSAGE * net["messages"]
     return int(each * (net["entries"] or 1))
 
 

@@ -31,9 +31,14 @@ class TimedCourse(Course):
         self.defect, self.time = defect, self.problem.horizon
         steered, stopped = self.problem.equation.nonlinear_in_gradient, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
-        self.share = 1.0 if stopped else min(1.0, LOOKS * (1 + steered) / STEPS)
-        if steered and defect.model.in_use:
-            self.share = SHAPED_SHARE
+        self.share = self._share()
+
+    def _share(self) -> float:
+        """Of the states, at which the residual is taken."""
+        steered = self.problem.equation.nonlinear_in_gradient
+        if steered and self.defect.model.in_use:
+            return SHAPED_SHARE
+        return 1.0 if self.time.obstacle else min(1.0, LOOKS * (1 + steered) / STEPS)
 
     def starts(self, count: int) -> Starts:
         x, weights = self.time.with_tails(count, self.random)

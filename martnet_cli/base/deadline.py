@@ -1,4 +1,4 @@
-"""Cutting long pieces of work short once `trainer.max_seconds` is well past."""
+"""Fitting the work that follows training into a fifth more than `trainer.max_seconds`."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 T = TypeVar("T")
-GRACE_SHARE, GRACE_SECONDS = 0.1, 2.0
-"""The last head solve begins when the time is up, and may gain more than all the steps before."""
+FOR_REVIEWS, FOR_ESTIMATES = (0.1, 0.5), (0.17, 1.0)
+"""How long each may go on past the limit: a share of it, and seconds. The last head solve begins
+when the time is up, and may gain more than all the steps before. Figures come after both."""
 
 
 class OutOfTimeError(Exception):
@@ -19,10 +20,18 @@ class Deadline:
     clock: Callable[[], float] = float
     seconds: float = math.inf
     latest: float = math.inf
+    grace: tuple[float, float] = FOR_REVIEWS
 
-    def check(self) -> None:
-        if self.clock() > min(self.seconds * (1 + GRACE_SHARE) + GRACE_SECONDS, self.latest):
+    def left(self) -> float:
+        share, more = self.grace
+        return min(self.seconds * (1 + share) + more, self.latest) - self.clock()
+
+    def check(self, needed: float = 0.0) -> None:
+        if self.left() < needed:
             raise OutOfTimeError
+
+    def for_estimates(self) -> "Deadline":
+        return replace(self, grace=FOR_ESTIMATES)
 
     def for_share(self, share: float) -> "Deadline":
         """For work that begins now, and may take this share of all the seconds."""

@@ -39,23 +39,41 @@ def raising() -> Iterator[None]:
         yield
 
 
+class Received(list[int]):
+    """The signals so far."""
+
+    is_urgent = False
+
+    def note(self, number: int) -> None:
+        again = number == signal.SIGINT and number in self
+        self.append(number)
+        if again or self.is_urgent:
+            self.is_urgent = False
+            raise Interrupted(number)
+
+    @contextmanager
+    def obeyed(self) -> Iterator[None]:
+        """Inside the block the first signal raises `Interrupted`, even if it came before."""
+        self.is_urgent = True
+        try:
+            if self:
+                raise Interrupted(self[0])
+            yield
+        finally:
+            self.is_urgent = False
+
+
 @contextmanager
-def deferred() -> Iterator[list[int]]:
-    """Inside the block a signal is only noted in the list. A second Ctrl-C raises at once.
+def deferred() -> Iterator[Received]:
+    """Inside the block a signal is only noted. A second Ctrl-C raises at once.
 
     The signal on which submitit requeues a job is passed on to it when the block ends.
     """
-    received: list[int] = []
-
-    def note(number: int) -> None:
-        if number == signal.SIGINT and number in received:
-            raise Interrupted(number)
-        received.append(number)
-
+    received = Received()
     name = "SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
     requeue = [getattr(signal, name)] if _under_submitit() else []
     try:
-        with _handled(note, *requeue):
+        with _handled(received.note, *requeue):
             yield received
     finally:
         for number in set(requeue).intersection(received):

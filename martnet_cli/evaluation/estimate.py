@@ -9,7 +9,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
-from martnet_cli.methods.common.error_field import Effort, NoEstimateError
+from martnet_cli.methods.common.error_field import Effort, ErrorField, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field
@@ -76,7 +76,9 @@ def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> E
         size = _rms(u + added)
         notes = [f"The estimate is from a solve of the error's own equation, because {reason}."]
     at_spots, warnings = _at_spots(Defect(field.problem, model), size, random)
-    return Estimate(math.hypot(error, at_spots), size, float(u.std()), warnings, notes)
+    return Estimate(
+        math.hypot(error, at_spots), size, float(u.std()), warnings, notes + _haste(field)
+    )
 
 
 def _with_time(
@@ -100,7 +102,7 @@ def _with_time(
     def measure() -> Estimate:
         error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
         spread = size if is_point else float(u.std())
-        return Estimate(math.hypot(error, at_spots), size, spread, warnings)
+        return Estimate(math.hypot(error, at_spots), size, spread, warnings, _haste(field))
 
     entries: dict[str, Any]
     if model.domain.spec["only_far"]:
@@ -145,6 +147,11 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
                 f"{found.local:.1g} there. Widen the peak, or subtract its own solution from u."
             )
     return most, warnings[:3]
+
+
+def _haste(field: ErrorField) -> list[str]:
+    note = "trainer.max_seconds cut the estimate short, so it is rough. `martnet verify` has time."
+    return [note] * field.hurried
 
 
 def _weakest(problem: Problem, model: Field, share: float) -> str | None:

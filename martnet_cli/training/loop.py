@@ -1,9 +1,11 @@
 """The training loop, which is the same for every method."""
 
+import copy
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -29,6 +31,8 @@ RECOVERIES, SLOWER = 3, 0.25
 """A run that diverges goes back to its last checkpoint, with the learning rate times this."""
 BLOWN_UP = 1e4
 """A defect counts as divergence if it is this many times both 1 and the least one so far."""
+SNAPSHOT_SECONDS = 1.0
+"""A signal ends a step or a review at once, and the run goes back by at most this much besides."""
 
 
 class _DivergedError(Exception):
@@ -53,6 +57,7 @@ class Trainer:
         self.recoveries, self.least_defect, self.start_up = 0, math.inf, 0.0
         self.reviews: list[Review] = []
         self.last_told = time.monotonic()
+        self._snapshot: dict[str, Any] | None = None
 
     def restore(self, state: dict[str, Any]) -> None:
         self.method.model.load_state_dict(state["model"])
@@ -64,6 +69,7 @@ class Trainer:
         self.least_defect = state.get("least_defect", math.inf)
         self.start_up = state.get("start_up", 0.0)
         self.reviews = [Review(*own) for own in state.get("reviews", [])]
+        self._snapshot = None
 
     def run(self) -> None:
         metrics = self._open_metrics()
@@ -76,8 +82,9 @@ class Trainer:
         )
         with signals.deferred() as received, bar:
             if not self.started:
-                self.method.start()
-                self._after_step({}, self.clock(), metrics, bar)
+                with self._abandonable(received):
+                    self.method.start()
+                    self._after_step({}, self.clock(), metrics, bar)
             elif not self.stopped_by:
                 self._save(metrics)  # if the run is being extended, that must outlast a kill
             released = 0.0
@@ -88,7 +95,9 @@ class Trainer:
                     self._save(metrics)
                     raise Interrupted(int(signal))
                 try:
-                    self._after_step(self._take_step(self._progress(now)), now, metrics, bar)
+                    self._take_snapshot(now)
+                    with self._abandonable(received):
+                        self._after_step(self._take_step(self._progress(now)), now, metrics, bar)
                 except _DivergedError as sign:
                     metrics = self._recover(str(sign))
                 bar.update(self.step - bar.n)
@@ -97,6 +106,28 @@ class Trainer:
                     released = now
         if received and self.team.size == 1:
             raise Interrupted(received[0])
+
+    def _take_snapshot(self, now: float) -> None:
+        is_old = not self._snapshot or now > self._snapshot["seconds"] + SNAPSHOT_SECONDS
+        if is_old and self.team.size == 1:
+            self._snapshot = copy.deepcopy(self._state())
+
+    @contextmanager
+    def _abandonable(self, received: signals.Received) -> Iterator[None]:
+        """A signal ends the block, and the last snapshot is saved. Several processes have to stop
+        together, so they finish the block."""
+        if self.team.size > 1:
+            yield
+            return
+        try:
+            with received.obeyed():
+                yield
+        except Interrupted:
+            if self._snapshot and self._snapshot["step"] >= self.saved_step:
+                self.restore(self._snapshot)
+                self._save(self._open_metrics())
+            self.step = max(self.saved_step, 0)
+            raise
 
     def _progress(self, now: float) -> float:
         """The share of the steps that is over, or of the time that start-up has left for them."""
@@ -214,18 +245,22 @@ class Trainer:
             log.info("step %d%s  %s", self.step, total, text, extra={"progress": True})
 
     def _save(self, metrics: Metrics | None) -> None:
-        methods, model = self.team.gather(self.method.state()), self.method.model
+        state = self._state()
         if metrics:
             metrics.sync()
-            self.folder.checkpoints.save({
-                "step": self.step, "seconds": self.clock(), "stopped_by": self.stopped_by,
-                "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
-                "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
-                "optimizer": self.optimizer.state_dict(), "methods": methods,
-                "recoveries": self.recoveries, "least_defect": self.least_defect,
-                "reviews": [list(own) for own in self.reviews], "start_up": self.start_up,
-            })  # fmt: skip
+            self.folder.checkpoints.save(state)
         self.saved_step = self.step
+
+    def _state(self) -> dict[str, Any]:
+        methods, model = self.team.gather(self.method.state()), self.method.model
+        return {
+            "step": self.step, "seconds": self.clock(), "stopped_by": self.stopped_by,
+            "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
+            "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
+            "optimizer": self.optimizer.state_dict(), "methods": methods,
+            "recoveries": self.recoveries, "least_defect": self.least_defect,
+            "reviews": [list(own) for own in self.reviews], "start_up": self.start_up,
+        }  # fmt: skip
 
     def _failure(self, terms: dict[str, Term]) -> str:
         """Name the first term that is not finite, or else the largest, and its worst point."""

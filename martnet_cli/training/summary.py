@@ -41,7 +41,8 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
     summary = outline(name, trainer, "finished", []) | method.findings()
     if has_estimate(problem):
         del summary["error_estimate_reason"]
-        began, effort = time.monotonic(), effort_after(trainer.step, problem)
+        began = time.monotonic()
+        effort = effort_after(trainer.step, problem, method.deadline.for_estimates())
         found = estimate_error(problem, model, effort, method.settings.seed, summary)
         summary |= found | {"notes": summary["notes"] + found["notes"]}
         summary["error_estimate_seconds"] = time.monotonic() - began

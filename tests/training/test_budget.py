@@ -1,14 +1,19 @@
 import csv
+import signal
 from itertools import chain, count
 
 import pytest
 
 from martnet_cli import solve
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.methods.common.error_field import Effort
+from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.training.budget import ENDLESS, Review, has_stalled, step_budget
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
-from tests.helpers import TINY, martnet, method, problem, summary
+from tests.helpers import TINY, built_in, martnet, method, problem, random, same_weights, summary
 
 
 @pytest.mark.parametrize(
@@ -71,3 +76,34 @@ def test_the_rate_decays_over_the_time_that_start_up_leaves(tmp_path):
         first = list(csv.DictReader(file))[1]
     optimizer = built.settings.optimizer
     assert float(first["lr"]) == pytest.approx(optimizer.lr / optimizer.warmup)
+
+
+def test_an_estimate_takes_the_paths_that_there_is_time_for():
+    built = method(built_in("sine2d"), *TINY)
+    x, taken = built.problem.region.uniform(4, random()), {}
+    for seconds in (1, 20, 1000):
+        ticks = iter([0, *[10] * 9])  # the first paths take ten seconds
+        effort = Effort(4, 64, steps=4, cutoff=0.5, deadline=Deadline(ticks.__next__, seconds))
+        field = error_field(built.problem, built.model, effort, random())
+        taken[seconds] = field.samples(x, 64).shape[1], field.hurried
+    assert taken == {1: (8, True), 20: (18, True), 1000: (64, False)}
+
+
+def test_a_signal_ends_a_review_and_the_run_resumes_as_if_whole(capsys, monkeypatch):
+    words = ["train", "problem=sine2d", *TINY, "trainer.steps=30"]
+    assert martnet(capsys, *words, "hydra.run.dir=whole")[0] == 0
+    review, went_on = Conditional.review, []
+
+    def signalled(self, step, last):
+        if last:
+            self.model.shift += 1  # a review may stop with the model half changed
+            signal.raise_signal(signal.SIGTERM)
+            went_on.append(step)
+        return review(self, step, last)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Conditional, "review", signalled)
+        assert martnet(capsys, *words, "hydra.run.dir=run")[0] == 128 + signal.SIGTERM
+    assert not went_on
+    assert martnet(capsys, "resume", "run")[0] == 0
+    assert same_weights("whole", "run")

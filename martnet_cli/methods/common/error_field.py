@@ -10,11 +10,12 @@ A kind of problem supplies that `ErrorEquation`, and the `Course` that its paths
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
@@ -30,6 +31,8 @@ from martnet_cli.structure.spots import Spot
 NOISE = 0.4
 """Rounds of paths are added until the noise is under this share of the mean square error."""
 LEAST_REPEATS = 3
+PILOT = 8
+"""Under a deadline one in so many paths goes first, and shows how many more there is time for."""
 
 
 class NoEstimateError(Exception):
@@ -60,6 +63,7 @@ class Effort:
     looks: float = 12
     cutoff: float = 0.002
     most_steps: int = 50_000
+    deadline: Deadline = field(default_factory=Deadline)
 
 
 THOROUGH = Effort(256, repeats=128)
@@ -178,6 +182,8 @@ class ErrorField:
         """The residual around the spots that are set `apart` is left out."""
         self.course, self.equation, self.apart = course, course.equation, apart
         self.problem, self.effort, self.random = course.problem, course.effort, course.random
+        self.hurried = False
+        """Whether the deadline has left out any paths."""
 
     def measure(self) -> Measurement:
         """An error that is lost in the noise counts as the size of the noise.
@@ -189,12 +195,24 @@ class ErrorField:
         found = self._measure(effort.points, effort.repeats, effort.rounds)
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
         repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
-        if effort.rounds == 1 or 2 * repeats > effort.repeats or self.course.has_gone_far():
+        if effort.rounds == 1 or 2 * repeats > effort.repeats or self._is_spent():
             return found
         return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
 
     def samples(self, points: Tensor, repeats: int) -> Tensor:
-        """(points, repeats)."""
+        """(points, repeats), or fewer repeats if the deadline is near."""
+        deadline, few = self.effort.deadline, max(LEAST_REPEATS, repeats // PILOT)
+        if (before := deadline.left()) == math.inf or repeats < 2 * few:
+            return self._samples(points, repeats)
+        first = self._samples(points, few)
+        more = min(repeats - few, int(few * deadline.left() / (before - deadline.left() + 1e-9)))
+        self.hurried |= more < repeats - few
+        return torch.cat([first, self._samples(points, more)], 1) if more >= few else first
+
+    def _is_spent(self) -> bool:
+        return self.hurried or self.effort.deadline.left() < 0 or self.course.has_gone_far()
+
+    def _samples(self, points: Tensor, repeats: int) -> Tensor:
         starts = points.repeat_interleave(repeats, 0)
         total = torch.cat([self._sums(x) for x in self.course.batches(starts)])
         if not total.isfinite().all():
@@ -214,7 +232,7 @@ class ErrorField:
             # and an error that varies from point to point the second.
             errors = (2 * variances.square().mean()).sqrt(), squares.std()
             square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
-            spent = len(rounds) == most_rounds or self.course.has_gone_far()
+            spent = len(rounds) == most_rounds or self._is_spent()
             if noise <= NOISE * square or spent:
                 error = starts.weights * samples.mean(1)
                 return Measurement(starts.x, error, max(square, noise) ** 0.5, noise**0.5)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypedDict
 
+from martnet_cli.base.deadline import OutOfTimeError
 from martnet_cli.methods.common.error_field import NoEstimateError
 from martnet_cli.networks.model import Model
 
@@ -87,7 +88,7 @@ class Reviewer:
 
         try:
             return min(contenders, key=rank)[0] if len(contenders) > 1 else least
-        except NoEstimateError:
+        except (NoEstimateError, OutOfTimeError):
             return least
 
 

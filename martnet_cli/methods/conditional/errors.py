@@ -1,7 +1,9 @@
 """Setting up the error along paths for a boundary value problem, and the effort that it gets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.error_field import Effort, ErrorField
 from martnet_cli.methods.conditional.course import SteadyCourse
@@ -33,9 +35,10 @@ def error_field(
     return ErrorField(SteadyCourse(Defect(problem, model), effort, random), apart)
 
 
-def effort_after(steps: int, problem: Problem) -> Effort:
+def effort_after(steps: int, problem: Problem, deadline: Deadline) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
-    return _timed_effort(steps, problem) if problem.time else _steady_effort(steps, problem)
+    effort = _timed_effort(steps, problem) if problem.time else _steady_effort(steps, problem)
+    return replace(effort, deadline=deadline)
 
 
 def _steady_effort(steps: int, problem: Problem) -> Effort:

@@ -36,6 +36,8 @@ MANY_ROWS = 8500
 """A solve with time that asks for more has columns for thin layers, and gets twice as many."""
 RIVAL_POINTS, RIVAL_REPEATS = 32, 12
 """The paths that rank models with time."""
+RANKING_SECONDS = 2.0
+"""With less time left, paths would rank models no better than their defects do."""
 WORTH_PATHS, MARGIN = 3000, 2.0
 """Paths judge a defect within this factor of the tolerance, and their error counts so much more."""
 POLICIES, GAIN = 6, 0.5
@@ -72,6 +74,7 @@ class FieldTrial(Trial):
         return [self._trained, self._solved, self._separated]
 
     def rank(self, kept: Kept, latest: bool) -> float:
+        self.deadline.check(RANKING_SECONDS)
         return self._error(self.step)
 
     def assessed(self, defect: float) -> float:
@@ -207,7 +210,7 @@ class FieldTrial(Trial):
     def _error(self, step: int) -> float:
         """The RMS error along paths and at peaks, from a part of the closing estimate's effort."""
         problem, time = self.problem, self.problem.time
-        effort = replace(effort_after(step // 4, problem), rounds=1)
+        effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1)
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
         random = Random(problem.device, "rivals", self.settings.seed)

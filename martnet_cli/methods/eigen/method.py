@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -50,6 +51,10 @@ LAST_ROUNDS = 15
 CLEARLY = 5
 """A run goes back to an earlier model only if its residual was this many times less. Near a
 singular place the residual says little about the eigenvalue."""
+TRIAL_POINTS, JUDGING_COST = 4096, 2.0
+"""The points of an ordinary assessment, and what the last one costs with its verdict, over that."""
+PATHS_SECONDS = 3.0
+"""With less time left, a bias is bounded without paths."""
 
 
 class Eigen(Method):
@@ -109,7 +114,7 @@ class Eigen(Method):
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
         self.norm_error = 0.0
         self.gap, self.result = 1.0, dict[str, Any]()
-        self.reviewer = Reviewer(self.model)
+        self.reviewer, self.seconds_per_point = Reviewer(self.model), math.nan
 
     def _frame_the_state(self, gaussian: Gaussian | None, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
@@ -168,18 +173,24 @@ class Eigen(Method):
         relative = self.reviewer(trial)["defect"]
         if self.model.terms.size:
             return 0.0
-        if not (last or relative < self.reviewer.tolerance):
+        if not (last or relative < trial.tolerance):
             return relative
-        least = 4096 if self.problem.eigenpairs == 1 else 16_384  # to search for missed states
+        least = (
+            TRIAL_POINTS if self.problem.eigenpairs == 1 else 16_384
+        )  # to search for missed states
         count = min(1 << 18, 3e6 * min(relative, 1) ** 2 + least)
         count = max(count, min((min(relative, 1) / PRECISION) ** 2, POINTS_PER_STEP * step))
-        count = min(count, 6e6 / self.problem.dim)
+        count = min(count, 6e6 / self.problem.dim, max(TRIAL_POINTS, self._affordable()))
         most = HOPELESS * max(relative, ROUGH) * min(gap, self.gap)
         found, result, relative = self._confirmed(most, before, random, int(count))
         if not self.problem.is_density:
             self.result = self._judge(found, result, random)
         place_peak(self.model, self.population.walkers.x)
         return relative
+
+    def _affordable(self) -> float:
+        """The points that there is time to judge, at the pace of the last assessment."""
+        return self.deadline.for_estimates().left() / (JUDGING_COST * self.seconds_per_point)
 
     def _confirmed(
         self, most: float, before: tuple[dict[str, Any], Tensor], random: Random, count: int
@@ -207,7 +218,8 @@ class Eigen(Method):
             further += shift.bias + norm_bias(model, problem, found, self.norm_error)
         if self.barrier:
             further += further.new_tensor([self.barrier.width(own) for own in excitations.tolist()])
-        entries = judge(problem, model, found, result, self.self_adjoint, further, random)
+        paths = random if self.deadline.for_estimates().left() > PATHS_SECONDS else None
+        entries = judge(problem, model, found, result, self.self_adjoint, further, paths)
         if self.barrier:
             entries["notes"].append(self.barrier.note())
         return entries if linear else entries | energy_entries(self.population, result, entries)
@@ -234,7 +246,7 @@ class Eigen(Method):
         self, random: Random, count: int, precise: bool = False
     ) -> tuple[Survey, Estimate, float]:
         """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
-        frame = measuring_frame(self.problem.dim, random)
+        began, frame = time.monotonic(), measuring_frame(self.problem.dim, random)
         self.population.move(5, random)
         sample = self.population.draw(count, random, moves=2)
         self.density = sample.log_density[-self.options.walkers :]
@@ -246,6 +258,7 @@ class Eigen(Method):
         result = estimate(found, self.model.mixing)
         self.levels, self.gap = result.values, found.spacing(self.problem)
         relative = float(result.spreads.max()) / self.gap
+        self.seconds_per_point = (time.monotonic() - began) / count
         return found, result, math.inf if math.isnan(relative) else relative
 
     def _can_solve(self, which: Span) -> bool:
@@ -327,7 +340,7 @@ class _ModesTrial(Trial):
             return None
         if self.step == 0 or self.last:
             self.method.solve("all" if self.step else "polynomial", self.random, LAST_ROUNDS)
-        return self.method.assess(self.random, 4096)[2]
+        return self.method.assess(self.random, TRIAL_POINTS)[2]
 
     def _separated_in_space(self, rivals: list[Kept]) -> float | None:
         """There the network goes first, since its tails hold far below where splines' do."""

@@ -30,19 +30,21 @@ def judge(
     result: Estimate,
     self_adjoint: bool,
     further: Tensor,
-    random: Random,
+    random: Random | None,
 ) -> dict[str, Any]:
     """Entries for summary.json. A standard error says nothing of a poor eigenfunction's bias.
 
     For a self-adjoint operator, Temple's inequality bounds that by spread^2/gap, where the gap is
     the distance to the first state that was not solved for. It is at most the spread itself, and
     for other operators it may be that large. `further` is any bias from other causes.
+    With `random`, paths may sharpen the bound.
     """
     spacing, bias, doubts, notes = found.spacing(problem), result.spreads, [], []
     if self_adjoint and problem.eigenpairs == 1:
         gap = gap_below(problem, found)
         bias = bias.minimum(bias.square() / gap)
-        if ROUGH < float(result.spreads) / spacing < HOPELESS and found.inside == len(found.x):
+        is_rough = ROUGH < float(result.spreads) / spacing < HOPELESS
+        if random and is_rough and found.inside == len(found.x):
             along = bias_along_paths(problem, model, found, result.values, spacing, random)
             bias = bias.minimum(along * MARGIN * spacing / gap)
     elif self_adjoint:

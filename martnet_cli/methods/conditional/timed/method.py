@@ -69,7 +69,7 @@ class Timed(Conditional):
         time, starts = exit_time(problem), y[: max(16, sample_count(problem, 1024) // 8)]
         size = 1e-3 * float(model.evaluate(y[:512]).std())
         with suppress(NoEstimateError):
-            field = error_field(problem, model, effort_after(0, problem), random)
+            field = error_field(problem, model, effort_after(0, problem, self.deadline), random)
             size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
         return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 
@@ -119,7 +119,7 @@ class Timed(Conditional):
             self.on_leader(self._correct)
 
     def _correct(self) -> None:
-        effort = effort_after(self.reviewed, self.problem)
+        effort = effort_after(self.reviewed, self.problem, self.deadline.for_estimates())
         self._offset(0.0)
         with suppress(NoEstimateError):
             found = at_point(error_field(self.problem, self.model, effort, self.random("point")))

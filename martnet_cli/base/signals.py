@@ -1,12 +1,16 @@
 """Ctrl-C and SIGTERM: stop at once, except where a checkpoint has to be saved first."""
 
+import _thread
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from martnet_cli.base.errors import Interrupted
+
+PATIENCE = 0.5
+"""Seconds. Most steps end within it, and then no work is lost."""
 
 
 def _under_submitit() -> bool:
@@ -39,28 +43,43 @@ def raising() -> Iterator[None]:
         yield
 
 
-class Received(list[int]):
-    """The signals so far."""
+class Received:
+    """The `numbers` of the signals so far."""
 
-    is_urgent = False
+    def __init__(self) -> None:
+        self.numbers: list[int] = []
+        self._may_abandon = self._is_overdue = False
+        self._timer = threading.Timer(PATIENCE, self._remind)
 
     def note(self, number: int) -> None:
-        again = number == signal.SIGINT and number in self
-        self.append(number)
-        if again or self.is_urgent:
-            self.is_urgent = False
+        if self._is_overdue:
+            self._is_overdue = False
+            if self._may_abandon:
+                raise Interrupted(self.numbers[0])
+        elif number == signal.SIGINT and number in self.numbers:
             raise Interrupted(number)
+        else:
+            self.numbers.append(number)
+            if len(self.numbers) == 1:
+                self._timer.start()
+
+    def _remind(self) -> None:
+        self._is_overdue = True
+        _thread.interrupt_main(signal.Signals(self.numbers[0]))
 
     @contextmanager
-    def obeyed(self) -> Iterator[None]:
-        """Inside the block the first signal raises `Interrupted`, even if it came before."""
-        self.is_urgent = True
+    def impatient(self) -> Iterator[None]:
+        """A block that outlasts a signal by `PATIENCE` is ended by `Interrupted`."""
+        self._may_abandon = True
         try:
-            if self:
-                raise Interrupted(self[0])
             yield
         finally:
-            self.is_urgent = False
+            self._may_abandon = False
+
+    def close(self) -> None:
+        self._timer.cancel()
+        if self._timer.is_alive():
+            self._timer.join()
 
 
 @contextmanager
@@ -73,8 +92,8 @@ def deferred() -> Iterator[Received]:
     name = "SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
     requeue = [getattr(signal, name)] if _under_submitit() else []
     try:
-        with _handled(received.note, *requeue):
+        with _handled(received.note, *requeue), closing(received):
             yield received
     finally:
-        for number in set(requeue).intersection(received):
+        for number in set(requeue).intersection(received.numbers):
             signal.raise_signal(number)

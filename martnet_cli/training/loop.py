@@ -32,7 +32,7 @@ RECOVERIES, SLOWER = 3, 0.25
 BLOWN_UP = 1e4
 """A defect counts as divergence if it is this many times both 1 and the least one so far."""
 SNAPSHOT_SECONDS = 1.0
-"""A signal ends a step or a review at once, and the run goes back by at most this much besides."""
+"""A signal ends a long step or a review, and the run goes back by at most this much besides."""
 
 
 class _DivergedError(Exception):
@@ -89,7 +89,7 @@ class Trainer:
                 self._save(metrics)  # if the run is being extended, that must outlast a kill
             released = 0.0
             while not self.stopped_by:
-                flags = [received[0] if received else 0, self.clock()]
+                flags = [received.numbers[0] if received.numbers else 0, self.clock()]
                 signal, now = self.team.largest(flags, self.method.problem.device)
                 if signal:
                     self._save(metrics)
@@ -104,8 +104,8 @@ class Trainer:
                 if now > released + 1:
                     release_freed_memory()
                     released = now
-        if received and self.team.size == 1:
-            raise Interrupted(received[0])
+        if received.numbers and self.team.size == 1:
+            raise Interrupted(received.numbers[0])
 
     def _take_snapshot(self, now: float) -> None:
         is_old = not self._snapshot or now > self._snapshot["seconds"] + SNAPSHOT_SECONDS
@@ -114,13 +114,13 @@ class Trainer:
 
     @contextmanager
     def _abandonable(self, received: signals.Received) -> Iterator[None]:
-        """A signal ends the block, and the last snapshot is saved. Several processes have to stop
+        """If a signal ends the block, the last snapshot is saved. Several processes have to stop
         together, so they finish the block."""
         if self.team.size > 1:
             yield
             return
         try:
-            with received.obeyed():
+            with received.impatient():
                 yield
         except Interrupted:
             if self._snapshot and self._snapshot["step"] >= self.saved_step:

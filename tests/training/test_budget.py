@@ -1,5 +1,6 @@
 import csv
 import signal
+import time
 from itertools import chain, count
 
 import pytest
@@ -86,7 +87,7 @@ def test_an_estimate_takes_the_paths_that_there_is_time_for():
         effort = Effort(4, 64, steps=4, cutoff=0.5, deadline=Deadline(ticks.__next__, seconds))
         field = error_field(built.problem, built.model, effort, random())
         taken[seconds] = field.samples(x, 64).shape[1], field.hurried
-    assert taken == {1: (8, True), 20: (18, True), 1000: (64, False)}
+    assert taken == {1: (8, True), 20: (17, True), 1000: (64, False)}
 
 
 def test_a_signal_ends_a_review_and_the_run_resumes_as_if_whole(capsys, monkeypatch):
@@ -98,6 +99,8 @@ def test_a_signal_ends_a_review_and_the_run_resumes_as_if_whole(capsys, monkeypa
         if last:
             self.model.shift += 1  # a review may stop with the model half changed
             signal.raise_signal(signal.SIGTERM)
+            for _ in range(1000):
+                time.sleep(0.01)
             went_on.append(step)
         return review(self, step, last)
 

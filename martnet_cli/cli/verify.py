@@ -73,6 +73,8 @@ def run(words: list[str]) -> int:
             f"This is the relative L2 error{paths}.",
             *lines,
         ]
+    if (over_time := found.get("error_estimate_all_times")) is not None:
+        lines.insert(2, f"Over all times it is {over_time:.2e}.")
     print("\n".join([*lines, *(f"Warning: {warning}" for warning in found.get("warnings", []))]))
     return 0
 

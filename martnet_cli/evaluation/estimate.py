@@ -8,17 +8,19 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
+from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
 from martnet_cli.methods.common.error_field import Effort, ErrorField, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
-from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.methods.conditional.errors import error_field, timed_field
 from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.jump_checks import hidden_jump
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 from martnet_cli.problem.validation import lost_ellipticity
@@ -58,6 +60,7 @@ def estimate_error(
 def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
     if fault := _weakest(problem, model, DEGENERATE):
         raise NoEstimateError(f"the equation stops being elliptic {fault}")
+    _check_jumps(problem, model)
     field = error_field(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
@@ -84,8 +87,8 @@ def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> E
 def _with_time(
     problem: Problem, model: Field, effort: Effort, random: Random, uncertainty: float | None
 ) -> dict[str, Any]:
-    """For the region at the far end. A point's `uncertainty` may be known."""
-    time, field = problem.horizon, error_field(problem, model, effort, random, inner_spots(problem))
+    """For the region, at the far end and over all times. A point's `uncertainty` may be known."""
+    time, field = problem.horizon, timed_field(problem, model, effort, random, inner_spots(problem))
     is_point = time.point is not None
     x = time.draw(1 if is_point else sample_count(problem, 1024), random)
     u = model.evaluate(time.at(x, time.length))
@@ -100,6 +103,7 @@ def _with_time(
         return abs(found.error) + found.uncertainty
 
     def measure() -> Estimate:
+        _check_jumps(problem, model)
         error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
         spread = size if is_point else float(u.std())
         return Estimate(math.hypot(error, at_spots), size, spread, warnings, _haste(field))
@@ -110,7 +114,7 @@ def _with_time(
         reason = "it needs u at all times"
         entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
     else:
-        entries = verdict(problem, measure)
+        entries = judged_over_time(verdict(problem, measure), field)
         if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
             entries["warnings"].insert(0, warning)
     if is_point:
@@ -147,6 +151,17 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
                 f"{found.local:.1g} there. Widen the peak, or subtract its own solution from u."
             )
     return most, warnings[:3]
+
+
+def _check_jumps(problem: Problem, model: Field) -> None:
+    """u may reach a jump that its data did not."""
+    if problem.equation.is_linear:
+        return
+    random, time = Random(problem.device, "jumps"), problem.time
+    x = problem.region.mixture(sample_count(problem, 512), random)
+    y = time.at(x, time.length * random.uniform(len(x))) if time else x
+    if fault := hidden_jump(problem, x, model.evaluate(y)[:, 0]):
+        raise NoEstimateError(f"{fault}, and that jump is lost. Smooth the step with tanh")
 
 
 def _haste(field: ErrorField) -> list[str]:

@@ -39,7 +39,7 @@ def verdict(problem: Problem, measure: Callable[[], Estimate]) -> dict[str, Any]
     if not problem.equation.is_linear and found.error > limit:
         why = "the answer is too poor for the nonlinear equation to be linearised about it"
         return _graded(why, math.inf)
-    warnings = found.warnings + _poor_warnings(found)
+    warnings = found.warnings + poor_warnings(found)
     return {
         "error_estimate": found.error / found.size,
         "verdict": "poor" if warnings else "estimated",
@@ -48,11 +48,11 @@ def verdict(problem: Problem, measure: Callable[[], Estimate]) -> dict[str, Any]
     }
 
 
-def _poor_warnings(found: Estimate) -> list[str]:
+def poor_warnings(found: Estimate, when: str = "") -> list[str]:
     error, spread, relative = found.error, found.spread, found.error / found.size
     if relative <= POOR and (error <= POOR_AGAINST_SPREAD * spread or relative <= 1e-6):
         return []
-    text = f"This answer is poor: its error is about {relative:.2%} of the solution's size"
+    text = f"This answer is poor{when}: its error is about {relative:.2%} of the solution's size"
     if spread != found.size:
         share = f"{error / spread:.0%} of" if error < 10 * spread else "many times"
         text += f" and {share} its variation"

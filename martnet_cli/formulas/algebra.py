@@ -52,9 +52,14 @@ def terms(nodes: list[Node]) -> list[Node]:
 
 def degree(node: Node, names: Set[str]) -> int:
     """0 if the node is free of `names`, 1 if it is affine in them, else `NONLINEAR`."""
-    if node.names.isdisjoint(names):
-        return 0
-    degrees = [degree(arg, names) for arg in node.args]
+    found: dict[Node, int] = {}
+    for own in node.walk():
+        is_free = own.names.isdisjoint(names)
+        found[own] = 0 if is_free else _degree(own, [found[arg] for arg in own.args])
+    return found[node]
+
+
+def _degree(node: Node, degrees: list[int]) -> int:
     if node.op == "name":
         return 1
     if node.op in ("+", "neg", "sum", "mean", "index", "list", "diag", "trace"):

@@ -8,6 +8,8 @@ The partial derivatives stay in the tree as the operations `partial` and `diverg
 
 from contextlib import suppress
 
+from torch import Tensor
+
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NotLinearError, degree, factor_of, split
 from martnet_cli.formulas.syntax import Node, name, number, product, total
@@ -17,16 +19,38 @@ RANKS = {"u": 0, "grad(u)": 1, "diag(hessian(u))": 1, "hessian(u)": 2}
 """The axes of each unknown, all of length d."""
 
 
+class _TooHighError(Exception):
+    """A second derivative of u is to be differentiated."""
+
+
+def _first_order(tree: Node) -> Node:
+    higher = ["laplace(u)", "hessian(u)", "dn(u)", "dt(u)"]
+    if "div" in tree.ops or not tree.names.isdisjoint(higher):
+        raise _TooHighError
+    return tree
+
+
+def stand_ins(tree: Node, x: Tensor) -> dict[str, Tensor]:
+    """Ones for the unknowns and the normal, so that a tree can be tried at the points x."""
+    ranks = RANKS | {"n": 1, "lam": 0}
+    found = {word: ranks.get(word.partition("#")[0]) for word in tree.names}
+    return {
+        word: x.new_ones(()).expand(len(x), *[x.shape[1]] * rank)
+        for word, rank in found.items()
+        if rank is not None
+    }
+
+
 def expand(tree: Node, key: str) -> Node:
     def rule(node: Node) -> Node:
         if node.op not in _RULES:
             return node
-        (inner,) = node.args
-        if "div" in inner.ops or not inner.names.isdisjoint(
-            ["laplace(u)", "hessian(u)", "dn(u)", "dt(u)"]
-        ):
-            raise InputError(f"{key}: it has derivatives of u beyond those of a second-order PDE.")
-        return _RULES[node.op](inner)
+        try:
+            return _RULES[node.op](_first_order(node.args[0]))
+        except _TooHighError:
+            raise InputError(
+                f"{key}: it has derivatives of u beyond those of a second-order PDE."
+            ) from None
 
     return tree if tree.ops.isdisjoint(_RULES) else tree.rewritten(rule)
 
@@ -89,7 +113,7 @@ def _in_u(tree: Node) -> tuple[Node, Node]:
 _RULES = {
     "grad": gradient,
     "div": divergence,
-    "laplace": lambda tree: divergence(gradient(tree)),
-    "hessian": lambda tree: gradient(gradient(tree)),
+    "laplace": lambda tree: divergence(_first_order(gradient(tree))),
+    "hessian": lambda tree: gradient(_first_order(gradient(tree))),
     "dn": _normal_derivative,
 }

@@ -3,6 +3,7 @@
 import keyword
 import math
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,11 +14,14 @@ from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.formulas.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.chain_rule import RANKS, expand
-from martnet_cli.formulas.functions import OPERATIONS, REDUCTIONS, whole
+from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, REDUCTIONS, whole
 from martnet_cli.formulas.monomials import factor_table, monomials
 from martnet_cli.formulas.syntax import Node, parse
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
+_RESTRICTED = ("sqrt", "log", "log10", "log1p", "asin", "acos", "atanh", "exp", "^", "/", "norm")
+"""Operations whose value or slope is not finite everywhere."""
+_ENTRYWISE = {*ELEMENTWISE, "name", "number", "+", "neg", "*", "/", "^"}
 _COORDINATES = {"y": 1, "z": 2}
 _PLACES = {
     "u": "the equation and the boundary conditions",
@@ -109,7 +113,7 @@ class Formula:
         self.tree, self.scope, self.key = tree, scope, key
         known = [*allowed, *["t"] * (scope.time is not None), *scope.constants, *scope.fields]
         for name in sorted(tree.names.difference(known)):
-            raise InputError(f"{key}: {_unknown(name, known)}")
+            raise InputError(f"{key}: {_unknown(name, known, scope.dim)}")
         used = [scope.fields[name] for name in tree.names if name in scope.fields]
         inner = [field for field in used if isinstance(field, Formula)]
         needed = tree.names.union(*(field.needs for field in inner))
@@ -125,7 +129,12 @@ class Formula:
         self._factors: dict[Node, Tensor | None] = {}
         self._indices: dict[Node, int] = {}
         self._parts: dict[Node, Tensor] | None = None
+        uses = Counter(arg for node in tree.walk() for arg in node.args)
+        self._reused = {node for node, count in uses.items() if count > 1}
+        self._kept: dict[Node, Tensor] = {}
+        """Their values, during one call."""
         self._inner: dict[Node, Formula] = {}
+        self._branches: dict[Node, Formula] = {}
 
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
         known = dict(values)
@@ -178,12 +187,16 @@ class Formula:
                 sizes = [word.strip("()") for word in reason.split() if word.startswith("(")]
                 reason = f"arrays of lengths {' and '.join(sizes)} do not fit together"
             raise InputError(f"{self.key}: {reason} (dim is {self.scope.dim}).") from None
+        finally:
+            self._kept = {}
 
     def _value(self, node: Node, known: dict[str, Tensor]) -> Tensor:
         if node in self._folded:
             return self._folded[node]
         if self._parts is not None and node in self._parts:
             return self._parts[node]
+        if node in self._kept:
+            return self._kept[node]
         if node.op == "name":
             return known[node.value] if node.value in known else self.scope.constants[node.value]
         if node.op == "number":
@@ -192,6 +205,10 @@ class Formula:
             result = self._index(node, known)
         elif node.op in PARTIALS:
             result = self._partial(node, known)
+        elif node.op == "where":
+            test = self._value(node.args[0], known)
+            yes = self._branch(node.args[1], test != 0, known)
+            result = OPERATIONS["where"](test, yes, self._branch(node.args[2], test == 0, known))
         elif (products := self._monomials(node, known)) is not None:
             result = products
         elif node.op in REDUCTIONS and len(node.args) == 2:
@@ -206,7 +223,27 @@ class Formula:
             self._folded[node] = result
         elif self._parts is not None:
             self._parts[node] = result
+        elif node in self._reused:
+            self._kept[node] = result
         return result
+
+    def _branch(self, node: Node, taken: Tensor, known: dict[str, Tensor]) -> Tensor:
+        """A branch may have no value or no slope where it is not taken, and autograd would give
+        0*nan. So it is evaluated on variables that pass no gradient there."""
+        used = {name: value for name, value in known.items() if name not in self.scope.fields}
+        if not (torch.is_grad_enabled() and any(own.requires_grad for own in used.values())):
+            return self._value(node, known)
+        if node not in self._branches:
+            self._branches[node] = Formula(node, self.scope, self.key, known)
+        branch = self._branches[node]
+        by_entry = taken.ndim > 1 and branch.ops <= _ENTRYWISE
+        if branch.ops.isdisjoint(_RESTRICTED) or not (taken.ndim == 1 or by_entry):
+            return self._value(node, known)
+        for name, value in used.items():
+            if value.requires_grad and (taken.ndim == 1 or taken.shape == value.shape):
+                mask = taken.reshape(*taken.shape, *[1] * (value.ndim - taken.ndim))
+                used[name] = torch.where(mask, value, value.detach())
+        return branch(used.get("x"), used)
 
     def _monomials(self, node: Node, known: dict[str, Tensor]) -> Tensor | None:
         if node.op != "prod" or len(node.args) != 2 or node.args[0].op != "^":
@@ -296,11 +333,12 @@ def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
     return Formula(restored_tree(data["nodes"]), scope, "a stored formula")
 
 
-def _unknown(name: str, known: list[str]) -> str:
+def _unknown(name: str, known: list[str], dim: int) -> str:
     if name in _PLACES:
         return f"{name} may stand only in {_PLACES[name]}."
-    if name in _COORDINATES or (name[0] == "x" and name[1:].lstrip("_").isdigit()):
-        index = _COORDINATES.get(name) or name[1:].lstrip("_")
-        return f"unknown name '{name}'. x is the vector of coordinates, from x[0]: use x[{index}]."
+    if name in _COORDINATES or (name[0] == "x" and name[1:].lstrip("_").isdecimal()):
+        index = _COORDINATES.get(name) or int(name[1:].lstrip("_"))
+        advice = f"use x[{index}]." if index < dim else f"the last is x[{dim - 1}]."
+        return f"unknown name '{name}'. x is the vector of coordinates, from x[0]: {advice}"
     hint = "Write exp(1)." if name == "e" else suggest(name, known)
     return f"unknown name '{name}' (a parameter must be defined before its use). {hint}"

@@ -47,14 +47,12 @@ class Node:
     def walk(self) -> list["Node"]:
         """Each node once, however many others share it, and after its arguments."""
         seen: dict[Node, None] = {}
-
-        def visit(node: Node) -> None:
-            if node not in seen:
-                for arg in node.args:
-                    visit(arg)
-                seen[node] = None
-
-        visit(self)
+        waiting = [(self, iter(self.args))]
+        while waiting:
+            if (arg := next(waiting[-1][1], None)) is None:
+                seen[waiting.pop()[0]] = None
+            elif arg not in seen:
+                waiting.append((arg, iter(arg.args)))
         return list(seen)
 
     def rewritten(self, rule: Callable[["Node"], "Node"]) -> "Node":
@@ -102,6 +100,9 @@ def parse(text: object, key: str) -> Node:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tree = ast.parse(source, mode="eval").body
+            if any(map(_is_misbound, ast.walk(tree))):
+                source = source.replace("&", " and ").replace("|", " or ")
+                tree = ast.parse(source, mode="eval").body
         return _convert(tree, key, 0)
     except InputError:
         raise
@@ -112,8 +113,23 @@ def parse(text: object, key: str) -> Node:
                 "names under `parameters`."
             ) from None
         hint = "Call the eigenvalue lam." if "lambda" in source else "Write every product with *."
+        hint = "Join tests with `and` and `or`." if "&" in source or "||" in source else hint
         reason = str(getattr(error, "msg", error)).rstrip(".")
         raise InputError(f"{key}: cannot read '{text!s:.200}': {reason}. {hint}") from None
+
+
+def _is_misbound(tree: ast.AST) -> bool:
+    """Python reads a > 0 & b > 0 as a > (0 & b) > 0. & and | join tests here, as `and` and `or`."""
+
+    def joins_a_number(side: ast.expr) -> bool:
+        if not (isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)):
+            return False
+        tests = (isinstance(own, ast.Compare | ast.BoolOp) for own in (side.left, side.right))
+        return not all(tests)
+
+    return isinstance(tree, ast.Compare) and any(
+        map(joins_a_number, [tree.left, *tree.comparators])
+    )
 
 
 def parse_equality(text: object, key: str) -> Node:

@@ -13,6 +13,7 @@ from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.paths.scales import drift_time, exit_time
 from martnet_cli.paths.step import Step, Stepper
+from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.problem import Problem
 
 Motion = Callable[[Tensor], Generator]
@@ -35,9 +36,11 @@ def clocked(problem: Problem, motion: Motion, dt: float) -> Motion:
 
 
 def step_count(problem: Problem, least: int) -> int:
-    """More where paths leave, or a drift acts, in a small part of the time."""
+    """More where paths leave, or a drift acts, in a small part of the time, and for events."""
     quickest = min(exit_time(problem), 8 * drift_time(problem))
-    return min(MOST_STEPS, math.ceil(least * max(1, problem.horizon.length / quickest)))
+    steps = math.ceil(least * max(1, problem.horizon.length / quickest))
+    tempo = tempo_of(problem)
+    return min(MOST_STEPS, steps if tempo.is_even else 2 * steps + tempo.steps)
 
 
 class TimedStepper:
@@ -45,7 +48,8 @@ class TimedStepper:
 
     The time that is left falls as cos^2(angle/2), for an angle that goes evenly from 0 to pi. So
     steps are short at both ends: a model may be rough at a point that all paths start from, and a
-    smoothed kink is smooth in the root of that time. Its own unit of time is one step.
+    smoothed kink is smooth in the root of that time. Its own unit of time is one step. All this
+    is on the clock of the problem's `Tempo`.
     """
 
     dt = 1.0
@@ -53,7 +57,7 @@ class TimedStepper:
     def __init__(self, problem: Problem, steps: int, random: Random) -> None:
         self.time, self.steps, self.taken = problem.horizon, steps, 0
         self.domain: Domain = self.time.domain
-        self.in_space = Stepper(problem, 1.0, random)
+        self.in_space, self.tempo = Stepper(problem, 1.0, random), tempo_of(problem)
 
     def started(self, y: Tensor) -> Tensor:
         """The points, with at least a moment left."""
@@ -61,7 +65,8 @@ class TimedStepper:
 
     def next_dt(self, y: Tensor) -> Tensor:
         now, after = (math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1))
-        return self.time.left(y) * (1 - (after / now) ** 2)
+        left = self.time.left(y)
+        return (left - self.tempo.left(self.tempo.reading(left) * (after / now) ** 2)).clamp_min(0)
 
     def __call__(self, y: Tensor, generator: Generator) -> Step:
         dt = self.next_dt(y)
@@ -80,7 +85,9 @@ class TimedStepper:
         slopes = (turn / 2 * taken.to(y)).tan()
         slopes = torch.where(taken == 0, turn / 12, slopes)
         slopes = torch.where(taken == self.steps - 1, 1.5 * slopes, slopes)
-        return torch.where(taken < self.steps, turn * self.time.left(y).clamp_min(0) * slopes, 0)
+        left = self.time.left(y).clamp_min(0)
+        spans = turn * self.tempo.reading(left) * slopes / self.tempo.rate(left)
+        return torch.where(taken < self.steps, spans, 0)
 
 
 @dataclass(frozen=True)

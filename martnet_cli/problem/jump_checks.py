@@ -4,18 +4,25 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.random import Random
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.callables import UserFunction
-from martnet_cli.formulas.chain_rule import RANKS
+from martnet_cli.formulas.chain_rule import stand_ins
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import COMPARISONS
+from martnet_cli.formulas.syntax import Node
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
+from martnet_cli.problem.traits import boundary_survey
 
 ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", *COMPARISONS)
+ROOTS = ("sqrt", "norm", "asin", "acos", "/")
+"""These and fractional powers can make a jump too, as x/sqrt(x^2) does."""
 HALVINGS, MOMENTS = 40, 8
+BESIDE = 1e-5
+"""Chords end this share of the domain's size from a sharp place. The tip of a cone is no jump."""
 
 
 def check_jumps(problem: Problem, x: Tensor) -> None:
@@ -29,7 +36,7 @@ def check_jumps(problem: Problem, x: Tensor) -> None:
 
 def _check_now(problem: Problem, x: Tensor) -> None:
     for term in (term for term in problem.equation.second_order if term.divergence):
-        below, above = _jumps(problem, term.inner, x)
+        below, above = (own[:, :-1] for own in _jumps(problem, term.inner, x, x[:, 0]))
         unread = torch.ones_like(below[:, 0], dtype=torch.bool)
         for interface in find_interfaces(problem):
             unread &= interface.level.scalar(below) * interface.level.scalar(above) > 0
@@ -41,18 +48,36 @@ def _check_now(problem: Problem, x: Tensor) -> None:
             )
     if find_interfaces(problem):
         _check_interfaces(problem)
+    if fault := hidden_jump(problem, x, _given_values(problem, x)):
+        raise InputError(
+            f"equation: {fault}. Only k in div(k*grad(u)) may, if it is free of u. Smooth the "
+            "step with tanh."
+        )
+
+
+def _given_values(problem: Problem, x: Tensor) -> Tensor:
+    """Values that u is known to take, one for each point."""
+    values = x.new_ones(1)
+    if problem.time:
+        values = problem.time.data.scalar(problem.time.at(x, 0.0))
+    elif problem.domain.bounded:
+        met = problem.boundary.at(boundary_survey(problem))
+        values = met.value[met.fixed] if met.fixed.any() else values
+    return values[Random(x.device, "values").integers(len(values), len(x))]
+
+
+def hidden_jump(problem: Problem, x: Tensor, u: Tensor) -> str | None:
+    """Where a formula under a derivative jumps, between any two of the points with their u."""
     for formula in [*problem.equation.formulas, *filter(None, [problem.equation.divisor])]:
         for node in formula.inlined().walk():
             if node.op in PARTIALS and node.args[-1].value == "x":
                 inner = Formula(
                     node.args[0], formula.scope, formula.key, ["x", *node.args[0].names]
                 )
-                for point in _jumps(problem, inner, x)[0][:1]:
-                    raise InputError(
-                        f"equation: a formula under a derivative jumps at x = {show_point(point)}. "
-                        "Only k in div(k*grad(u)) may, if it is free of u. Smooth the step with "
-                        "tanh."
-                    )
+                for *point, value in _jumps(problem, inner, x, u)[0][:1].tolist():
+                    there = f", where u = {value:.6g}" * ("u" in inner.tree.names)
+                    return f"a formula under a derivative jumps at x = {show_point(point)}{there}"
+    return None
 
 
 def _check_interfaces(problem: Problem) -> None:
@@ -72,33 +97,41 @@ def _check_interfaces(problem: Problem) -> None:
             )
 
 
-def _jumps(problem: Problem, formula: Formula, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Points on either side. Chords are halved towards the larger change, which dwindles unless it
-    is a jump."""
+def _may_jump(formula: Formula) -> bool:
+    def is_root(node: Node) -> bool:
+        if node.op == "^":
+            return node.args[1].op != "number" or node.args[1].value % 1 != 0
+        return node.op in ROOTS and not node.args[-1].names.isdisjoint(["x", "u"])
+
     called = any(isinstance(formula.scope.fields[name], UserFunction) for name in formula.needs)
-    if not called and formula.ops.isdisjoint(ROUGH):
-        return x[:0], x[:0]
-    sharp = extremes([formula], problem.region)
+    rough = not formula.ops.isdisjoint(ROUGH)
+    return called or rough or any(map(is_root, formula.inlined().walk()))
+
+
+def _jumps(problem: Problem, formula: Formula, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """Points on either side, with u as a last column. Chords are halved towards the larger change,
+    which dwindles unless it is a jump."""
+    starts = torch.cat([x, u[:, None]], 1)
+    if not _may_jump(formula):
+        return starts[:0], starts[:0]
+    sharp = extremes([formula], problem.region)[: len(x)]
+    aside = Random(x.device, "jumps").directions(*sharp.shape)
+    sharp = sharp + BESIDE * problem.region.domain.size * aside
+    sharp = torch.cat([sharp, u[: len(sharp), None]], 1)
     ends = torch.stack(
-        [torch.cat([x, sharp[: len(x)]]), torch.cat([x.roll(1, 0), x[: len(sharp)]])]
+        [torch.cat([starts, sharp]), torch.cat([starts.roll(1, 0), starts[: len(sharp)]])]
     )
-    ranks = {name: RANKS.get(name.partition("#")[0], 0) for name in formula.tree.names}
-    given = {"x", *formula.scope.constants, *formula.scope.fields}
-    given |= {"t"} if problem.time else set()
-    ones = {
-        name: x.new_ones(1, *[problem.dim] * rank)
-        for name, rank in ranks.items()
-        if name not in given
-    }
     count, size = ends.shape[1], x.new_zeros(())
     for _ in range(HALVINGS):
         three = torch.stack([ends[0], ends.mean(0), ends[1]])
-        own = {name: one.expand(3 * count, *one.shape[1:]) for name, one in ones.items()}
-        values = formula(three.flatten(0, 1), own)
+        points = three.flatten(0, 1)
+        given = stand_ins(formula.tree, points[:, :-1]) | {"u": points[:, -1]}
+        values = formula(points[:, :-1], given)
         values = values.expand(3 * count, *values.shape[1:]).reshape(3, count, -1)
         changes = values.diff(dim=0).abs().amax(2)
         size = size.maximum(values.abs().nan_to_num(0, 0).median())
         ends = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
     jumps = changes.amax(0) > 1e-6 * values.abs().amax((0, 2)).maximum(size)
-    below, above = ends[:, jumps & problem.domain.inside(ends[0]) & problem.domain.inside(ends[1])]
+    inside = problem.domain.inside(ends[0, :, :-1]) & problem.domain.inside(ends[1, :, :-1])
+    below, above = ends[:, jumps & inside]
     return below, above

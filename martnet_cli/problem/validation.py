@@ -6,6 +6,7 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, show_point
 from martnet_cli.base.random import Random
 from martnet_cli.problem.equation import Coefficients
+from martnet_cli.problem.events import find_events
 from martnet_cli.problem.jump_checks import check_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
@@ -17,6 +18,7 @@ def validate(problem: Problem) -> None:
     x = problem.region.mixture(count, Random(problem.device, "validate"))
     if problem.time:
         _check_time(problem, x)
+        find_events(problem)  # which refuses an instant
     else:
         _check_equation(problem, problem.equation.at(x))
     check_jumps(problem, x[:128])

@@ -30,6 +30,8 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
         rows.append(
             ("error estimate", f"{summary['error_estimate']:.1e} (relative L2, without exact)")
         )
+    if (over_time := summary.get("error_estimate_all_times")) is not None:
+        rows.append(("at all times", f"{over_time:.1e}"))
     rows.append(("run", str(folder)))
     rows.append(("", "summary.json, metrics.csv, figures/ and checkpoints/ are there"))
     lines += [f"  {name:<16}{text}" for name, text in rows]

@@ -14,6 +14,7 @@ from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
 from martnet_cli.structure.corners import CornerRim, Corners
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
+from martnet_cli.structure.events import Events
 from martnet_cli.structure.given_end import GivenEnd
 from martnet_cli.structure.idle import Idle
 from martnet_cli.structure.interfaces import Interfaces
@@ -107,6 +108,7 @@ PLAN = (
         time=Cell("the networks correct it from within", (_SHAPED, _GATES)),
         gives_way_to=(Symmetry, Corners, Peaks, Interfaces),
     ),
+    Row(Events, time=Cell("the model, the states and the estimate take them at their own scale")),
     Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
     Row(GivenEnd, time=Cell("the model starts from it, smoothed as the diffusion smooths it")),
     Row(

@@ -17,6 +17,7 @@ from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.region import Region
+from martnet_cli.problem.events import find_events
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, sample_count
@@ -31,6 +32,8 @@ BROAD, BROAD_DIM = 0.15, 3
 """Up to this dimension a peak of this share of the domain's size is followed too: polynomials
 barely hold it."""
 MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
+HALVINGS = 24
+"""Of the domain's size, down to the innermost ring. A finite peak within that gets twice as many."""
 RIM = 6
 """A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
 MOMENTS = (0.37, 0.003, 0.03, 0.13, 0.63, 0.87, 0.997)
@@ -131,8 +134,11 @@ def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
     formulas = [*problem.equation.formulas, *_conditions(problem)]
     changes = any("t" in formula.inlined().names for formula in formulas)
     moments = []
-    for share in MOMENTS if changes else MOMENTS[:1]:
-        with time.frozen(left := share * time.length):
+    lefts = [share * time.length for share in (MOMENTS if changes else MOMENTS[:1])]
+    for event in find_events(problem)[:MOST_SPOTS]:
+        lefts.append(abs(event.t + event.width * event.jumps - time.given))
+    for left in lefts:
+        with time.frozen(left):
             moments.append([replace(own, left=left) for own in search.of_equation_and_conditions()])
     found = _over_time(moments)
     if is_smooth_in_x(time.data.inlined()):  # its kinks and jumps are smoothed as they are
@@ -236,7 +242,12 @@ class _Search:
     def _spot_at(self, x: Tensor, face: Tensor | None, data: Data, usual: Tensor) -> Spot | None:
         """Each of the data's quantities varies by `usual` elsewhere."""
         ways = _ways(self.problem, x, face)
-        radii = self.size * 2 ** -torch.arange(1, 24, 0.5, device=x.device).to(x)
+        at, beside = data(torch.stack([x, x + self.size * 2**-HALVINGS * ways[-1]]))
+        is_needle = face is None and bool(
+            ((at - beside).abs().nan_to_num(0, 0) > beside.abs()).any()
+        )
+        halvings = torch.arange(1, HALVINGS * (1 + is_needle), 0.5, device=x.device).to(x)
+        radii = self.size * 2**-halvings
         moves = radii[:, None, None] * ways  # (rings, ways, d), from the outermost ring in
         values = data(torch.cat([x + moves, x - moves]).flatten(0, 1))
         values = values.view(2, *moves.shape[:2], -1)  # (sides, rings, ways, quantities)

@@ -12,6 +12,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.formula_jet import FormulaJets
+from martnet_cli.formulas.guards import guarded
 from martnet_cli.formulas.softening import softened as soften
 from martnet_cli.formulas.syntax import Node, number, parse, product, total, vector
 from martnet_cli.geometry.corners import vertices
@@ -29,6 +30,8 @@ LIFETIMES = 4.0
 QUICKEST = 1e-3
 """The clock follows the logarithm of the time that is left down to this share of it."""
 MISMATCH = 1e-6
+FURTHER = 1.5
+"""The given end has to have a value at states that are spread so much further."""
 CONFINED, WIDTHS_AWAY, FURTHEST = 1e-3, 8.0, 100.0
 """A term is a peak's own if it has fallen to this share so many of the peak's widths away, and
 stays there up to this many times as far."""
@@ -164,7 +167,11 @@ class Timing:
                 f"{self.time.data.key}: the model holds it, so write it without derivatives and "
                 "callables."
             )
-        return tree.with_names({"t": number(self.time.given)})
+        further = self.y.clone()
+        further[:, :-1] = self.y[:, :-1].mean(0).lerp(self.y[:, :-1], FURTHER)
+        y = torch.cat([self.y, further])
+        tree = tree.with_names({"t": number(self.time.given)})
+        return guarded(tree, lambda part: self.jets(part).values(y))
 
     def _check_start(self) -> None:
         key = self.time.key

@@ -192,12 +192,14 @@ class ErrorField:
         with as many paths, spread over as many points as the noise allows.
         """
         effort = self.effort
-        found = self._measure(effort.points, effort.repeats, effort.rounds)
+        found = self._measure(self.course.starts(effort.points), effort.repeats, effort.rounds)
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
         repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
         if effort.rounds == 1 or 2 * repeats > effort.repeats or self._is_spent():
             return found
-        return self._measure(effort.points * effort.repeats // repeats, repeats, 1)
+        return self._measure(
+            self.course.starts(effort.points * effort.repeats // repeats), repeats, 1
+        )
 
     def samples(self, points: Tensor, repeats: int) -> Tensor:
         """(points, repeats), or fewer repeats if the deadline is near."""
@@ -219,8 +221,8 @@ class ErrorField:
             raise NoEstimateError("the residual is not finite everywhere")
         return total.view(len(points), -1)
 
-    def _measure(self, points: int, repeats: int, most_rounds: int) -> Measurement:
-        starts, rounds = self.course.starts(points), []
+    def _measure(self, starts: Starts, repeats: int, most_rounds: int) -> Measurement:
+        rounds = []
         while True:
             rounds.append(self.samples(starts.x, repeats))
             samples = torch.cat(rounds, 1)

@@ -8,7 +8,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.common.error_field import Effort, ErrorField
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.methods.conditional.timed.course import TimedCourse, TimedField
 from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
 from martnet_cli.methods.conditional.timed.relative import RelativeCourse, RelativeDefect
 from martnet_cli.networks.field import Field
@@ -26,13 +26,19 @@ LONG_RUN = 4000
 def error_field(
     problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
 ) -> ErrorField:
-    if model.is_relative:
-        return ErrorField(RelativeCourse(RelativeDefect(problem, model), effort, random), apart)
     if problem.time:
-        made = LineField if fits_on_line(problem, model) else ErrorField
-        return made(TimedCourse(Defect(problem, model), effort, random), apart)
+        return timed_field(problem, model, effort, random, apart)
     problem = paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
     return ErrorField(SteadyCourse(Defect(problem, model), effort, random), apart)
+
+
+def timed_field(
+    problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
+) -> TimedField:
+    if model.is_relative:
+        return TimedField(RelativeCourse(RelativeDefect(problem, model), effort, random), apart)
+    made = LineField if fits_on_line(problem, model) else TimedField
+    return made(TimedCourse(Defect(problem, model), effort, random), apart)
 
 
 def effort_after(steps: int, problem: Problem, deadline: Deadline) -> Effort:

@@ -11,12 +11,12 @@ from martnet_cli.methods.common.error_field import NoEstimateError
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
 from martnet_cli.methods.common.samples import pinning_states
-from martnet_cli.methods.conditional.errors import effort_after, error_field
+from martnet_cli.methods.conditional.errors import effort_after, error_field, timed_field
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.methods.conditional.spot_error import spot_error
-from martnet_cli.methods.conditional.timed.course import at_point
+from martnet_cli.methods.conditional.timed.course import at_point, values_over_time
 from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.ridges import Ridges
@@ -36,6 +36,9 @@ MANY_ROWS = 8500
 """A solve with time that asks for more has columns for thin layers, and gets twice as many."""
 RIVAL_POINTS, RIVAL_REPEATS = 32, 12
 """The paths that rank models with time."""
+OTHER_TIMES, FAINTEST = 0.25, 1e-3
+"""The relative error over all times counts so much, beside that at the far end, where the answer is
+wanted most. It counts as if u there had not died down below this share."""
 RANKING_SECONDS = 2.0
 """With less time left, paths would rank models no better than their defects do."""
 WORTH_PATHS, MARGIN = 3000, 2.0
@@ -214,8 +217,18 @@ class FieldTrial(Trial):
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
         random = Random(problem.device, "rivals", self.settings.seed)
-        field = error_field(problem, self.model, effort, random, inner_spots(problem))
-        is_point = time and time.point is not None
-        error = at_point(field).uncertainty if is_point else field.measure().rms
+        if time:
+            field = timed_field(problem, self.model, effort, random, inner_spots(problem))
+            error = field.measure().rms if time.point is None else at_point(field).uncertainty
+            error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().rms)
+        else:
+            error = (
+                error_field(problem, self.model, effort, random, inner_spots(problem)).measure().rms
+            )
         at_spots = (spot_error(self.places.defect, own, random) for own in find_spots(problem))
         return math.hypot(error, *(found.rms for found in at_spots))
+
+    def _far_share(self) -> float:
+        """The size of u at the far end over that at all times, if it has died down."""
+        far, other = values_over_time(self.problem, self.model)
+        return min(1.0, max(float(far.norm() / (other.norm() + 1e-300)), FAINTEST))

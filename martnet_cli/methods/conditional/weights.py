@@ -8,6 +8,7 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.scales import exit_time
+from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.interfaces import Crossings, trapping
 from martnet_cli.structure.scaling import Scales
 
@@ -34,6 +35,8 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
         at_edges = (1 + EDGE_REACH / defect.model.clearance(x)) ** -EDGE_POWER
         return depth / (depth + WALL_REACH) * at_edges
     weight = seam_weight(defect.model, x)
+    if time := defect.problem.time:
+        weight = weight * tempo_of(defect.problem).weight(time.left(x))
     for structure in defect.structures:
         weight = weight * structure.weight(x)
     return weight * _ramp_weight(defect.model, x)

@@ -19,6 +19,7 @@ from martnet_cli.formulas.syntax import Node, name, number, total
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.traits import faces_by_condition
+from martnet_cli.structure.events import Events
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
 from martnet_cli.structure.shaping.draft import Draft, stretch, written
 from martnet_cli.structure.site import Site
@@ -52,6 +53,7 @@ class TimedWriter:
         draft, timing = self.draft, self.timing
         draft.feed(name("x"), gain=GAIN / self.problem.dim**0.5)
         draft.feed(timing.clock, gain=GAIN)
+        draft.feed(*Events(self.site).trees, gain=None)
         moved = with_arguments_moved(timing.data, SMOOTH + SHARP, draft, self._moved)
         start = softened(moved, self._width, [])
         size, parts = self._size(start), {"g": start, "s": timing.clock, "n": draft.output()}

@@ -7,11 +7,24 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.error_field import Course, Effort, ErrorField, Leg, Starts, Tally
+from martnet_cli.methods.common.error_field import (
+    LEAST_REPEATS,
+    Course,
+    Effort,
+    ErrorField,
+    Leg,
+    Measurement,
+    Starts,
+    Tally,
+)
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.jet import draw_frame
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
+from martnet_cli.paths.tempo import even_times
 from martnet_cli.paths.timed import TimedStepper, step_count
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import sample_count
 
 STEPS, STEERED_STEPS, LOOKS = 32, 64, 12
 """Of a path, of one that follows a control, and the places on it where the residual is taken."""
@@ -44,6 +57,10 @@ class TimedCourse(Course):
         x, weights = self.time.with_tails(count, self.random)
         return Starts(self.time.at(x, self.time.length), weights)
 
+    def over_time(self, count: int) -> Starts:
+        starts, left = self.starts(count), even_times(self.problem, count, self.random)
+        return Starts(self.time.at(starts.x[:, :-1], left), starts.weights)
+
     def legs(self, tally: Tally) -> Iterator[Leg]:
         yield from self.stepped(tally)
         if len(tally.x):
@@ -64,6 +81,24 @@ class TimedCourse(Course):
 
     def batches(self, x: Tensor) -> Sequence[Tensor]:
         return x.split(1 + NUMBERS_AT_ONCE // x.shape[1])
+
+
+class TimedField(ErrorField):
+    course: TimedCourse
+
+    def over_time(self) -> Measurement:
+        """With half the paths of the far end, from more points, as they have to cover more."""
+        effort = self.effort
+        repeats = max(LEAST_REPEATS, effort.repeats // 4)
+        return self._measure(self.course.over_time(2 * effort.points), repeats, effort.rounds)
+
+
+def values_over_time(problem: Problem, model: Model) -> tuple[Tensor, Tensor]:
+    """u at points of the region: at the far end, and at times that are spread over the whole."""
+    time, random = problem.horizon, Random(problem.device, "over time")
+    x = time.draw(sample_count(problem, 1024), random)
+    left = even_times(problem, len(x), random)
+    return model.evaluate(time.at(x, time.length)), model.evaluate(time.at(x, left))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ it is carried by the rare ones that stay within the shock. A grid does, and it h
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,9 +16,10 @@ from torch import Tensor
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
-from martnet_cli.methods.common.error_field import ErrorField, Measurement, NoEstimateError
-from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
+from martnet_cli.methods.conditional.timed.course import TimedField
 from martnet_cli.networks.field import Field
+from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.problem import Problem
 
 CELLS, STEPS = 768, 128
@@ -38,28 +40,43 @@ def fits_on_line(problem: Problem, model: Field) -> bool:
     )
 
 
-class LineField(ErrorField):
-    course: TimedCourse
-
-    @torch.no_grad()
+class LineField(TimedField):
     def measure(self) -> Measurement:
-        time, coarser = self.course.time, 1 + (self.effort.points <= BRIEF_POINTS)
-        x = self._nodes(CELLS // coarser)
-        rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
-        steps = STEPS // coarser * min(MOST_FINER, 1 + math.floor(rate * time.length / QUICK))
-        left = time.length * torch.linspace(0, 1, steps + 1, device="cpu").to(x) ** 2
-        error = np.zeros(len(x))
-        for first in range(0, steps, AT_ONCE):
-            error = self._advanced(error, x, left[first : first + AT_ONCE + 1])
-        if not np.isfinite(error).all():
-            raise NoEstimateError("the residual is not finite everywhere")
-        found = x.new_tensor(error)
+        _, left, _ = self._solved
+        return self._over(slice(-1, None), left.new_ones(1)) or super().measure()
+
+    def over_time(self) -> Measurement:
+        shares = tempo_of(self.problem).reading(self._solved[1]).diff() / self.course.time.length
+        return self._over(slice(None), shares) or super().over_time()
+
+    def _over(self, steps: slice, shares: Tensor) -> Measurement | None:
+        """After these steps. None if the region holds too little of the grid."""
+        time, (x, left, errors) = self.course.time, self._solved
         wanted = time.region.domain.contains(x)
         if time.point is not None or wanted.sum() < 2:
-            return super().measure()
-        line = x[wanted, 0]
-        square = torch.trapezoid(found[wanted] ** 2, line) / (line[-1] - line[0])
-        return Measurement(time.at(x, time.length), found, float(square.sqrt()), 0.0)
+            return None
+        line, errors = x[wanted, 0], errors[steps][:, wanted]
+        squares = torch.trapezoid(errors**2, line) / (line[-1] - line[0])
+        worst = int(squares.argmax())
+        y = time.at(line[:, None], left[1:][steps][worst])
+        return Measurement(y, errors[worst], float(shares @ squares) ** 0.5, 0.0)
+
+    @cached_property
+    @torch.no_grad()
+    def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The nodes, the times that are left, and the error after each step."""
+        time, coarser = self.course.time, 1 + (self.effort.points <= BRIEF_POINTS)
+        x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
+        rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
+        steps = STEPS // coarser * min(MOST_FINER, 1 + math.floor(rate * time.length / QUICK))
+        steps += 2 * tempo.steps // coarser
+        unit = torch.linspace(0, 1, steps + 1, device="cpu").to(x)
+        left, errors = tempo.left(time.length * unit**2), [np.zeros(len(x))]
+        for first in range(0, steps, AT_ONCE):
+            errors += self._advanced(errors[-1], x, left[first : first + AT_ONCE + 1])
+        if not np.isfinite(errors[-1]).all():
+            raise NoEstimateError("the residual is not finite everywhere")
+        return x, left, x.new_tensor(np.array(errors[1:]))
 
     def _nodes(self, cells: int) -> Tensor:
         """(cells + 1, 1), at equal steps of a length that counts the change of u too."""
@@ -72,8 +89,8 @@ class LineField(ErrorField):
         nodes = np.interp(np.linspace(0, length[-1], cells + 1), length, x.cpu().numpy())
         return x.new_tensor(nodes)[:, None]
 
-    def _advanced(self, error: np.ndarray, x: Tensor, left: Tensor) -> np.ndarray:
-        """By Crank and Nicolson's steps through these times."""
+    def _advanced(self, error: np.ndarray, x: Tensor, left: Tensor) -> list[np.ndarray]:
+        """After each of Crank and Nicolson's steps through these times."""
         time, defect, count = self.course.time, self.course.defect, len(left) - 1
         middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
         y = time.at(x[1:-1].repeat(count, 1), middle)
@@ -89,6 +106,7 @@ class LineField(ErrorField):
         above = (2 * a + b * behind) / (ahead * (behind + ahead))
         centre = -below - above - c
         own, inner, values = self._ends(x, left[1:], widths[[0, -1]])
+        errors = []
         for step, half in enumerate((left.diff() / 2).tolist()):
             bands = np.zeros((3, len(x)))
             bands[0, 2:], bands[2, :-2] = -half * above[step], -half * below[step]
@@ -98,7 +116,8 @@ class LineField(ErrorField):
             known = error[1:-1] + half * (change - 2 * r[step])
             known = np.concatenate([values[step, :1], known, values[step, 1:]])
             error = solve_banded((1, 1), bands, known, check_finite=False)
-        return error
+            errors.append(error)
+        return errors
 
     def _ends(self, x: Tensor, left: Tensor, widths: np.ndarray) -> list[np.ndarray]:
         """(times, 2) each: in each end's condition the factors of its own node and of the next one

@@ -18,6 +18,7 @@ from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.methods.common.error_field import Leg, Starts, Tally
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.paths.tempo import even_times
 
 FAINTEST = 1e-12
 """Over the size of u. Smaller values are not followed by their relative error."""
@@ -42,11 +43,14 @@ class RelativeDefect(Defect):
         return residual / self.size(x), held
 
     @torch.no_grad()
-    def where_mass_is(self, count: int, power: float, random: Random) -> Starts:
-        """Points of the region at the far end, with chances in proportion to u^power, and the
-        weights that make them uniform."""
+    def where_mass_is(
+        self, count: int, power: float, random: Random, at_all_times: bool = False
+    ) -> Starts:
+        """Points of the region, by default at the far end, with chances in proportion to u^power,
+        and the weights that make them uniform."""
         time = self.problem.horizon
-        y = time.at(time.draw(CANDIDATES, random), time.length)
+        x = time.draw(CANDIDATES, random)
+        y = time.at(x, even_times(self.problem, len(x), random) if at_all_times else time.length)
         chance = torch.cat([self.size(part) for part in y.split(self.model.chunk)]) ** power
         rows = random.choice(chance, count)
         return Starts(y[rows], chance.mean() / chance[rows])
@@ -60,6 +64,9 @@ class RelativeCourse(TimedCourse):
 
     def starts(self, count: int) -> Starts:
         return self.defect.where_mass_is(count, 1.5, self.random)
+
+    def over_time(self, count: int) -> Starts:
+        return self.defect.where_mass_is(count, 1.5, self.random, at_all_times=True)
 
     def legs(self, tally: Tally) -> Iterator[Leg]:
         tally.weight *= self.defect.size(tally.x)

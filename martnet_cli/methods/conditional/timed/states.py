@@ -13,6 +13,7 @@ from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.plan import TIME_STEPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
+from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.paths.timed import clocked, step_count
 from martnet_cli.problem.problem import Problem
 
@@ -31,10 +32,12 @@ thousand can hold most of a point's error. So some paths have 1 + this/sqrt(d) t
 
 
 def draw_left(problem: Problem, count: int, random: Random) -> Tensor:
-    """Times that are left. They crowd to both ends, and some to a small part of a lifetime."""
+    """Times that are left. They crowd to both ends, and some to a small part of a lifetime or to
+    brief events."""
     length, unit = problem.horizon.length, 1e-4 + (1 - 1e-4) * random.uniform(count)
     early = min(length, 8 * exit_time(problem)) * unit**3
-    return torch.where(random.uniform(count) < 0.7, length * (math.pi / 2 * unit).sin() ** 2, early)
+    spread = tempo_of(problem).left(length * (math.pi / 2 * unit).sin() ** 2)
+    return torch.where(random.uniform(count) < 0.7, spread, early)
 
 
 def timed_states(problem: Problem, paths: Paths, count: int, random: Random) -> Tensor:

@@ -1,0 +1,62 @@
+"""Giving a branch of `where` a value beyond its test, where smoothing will blend it in."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from martnet_cli.formulas.syntax import Node, parse
+
+_GUARDS = {
+    **{op: f"{op}(abs(a))" for op in ("sqrt", "log", "log10")},
+    **{op: f"{op}(clip(a, 1e-12 - 1, 1 - 1e-12))" for op in ("asin", "acos", "atanh")},
+    "log1p": "log(abs(1 + a))",
+    "^": "abs(a)^b",
+}
+"""Each is the operation itself wherever that has a value, and has one everywhere once smoothed."""
+
+
+def guarded(tree: Node, values: Callable[[Node], Tensor]) -> Node:
+    """`values` gives those of a tree at the states. Only what fails there is changed."""
+
+    def passes_zero(node: Node) -> bool:
+        low, high = values(node).aminmax()
+        return "x" in node.names and bool(low <= 0 <= high)
+
+    def within(node: Node) -> Node:
+        if node.op == "/" and passes_zero(node.args[1]):
+            return _written("a*b/abs(b)^2", *node.args)
+        if node.op == "^" and _is_negative_whole(node.args[1]) and passes_zero(node.args[0]):
+            return _written("(a/abs(a)^2)^-b", *node.args)
+        if node.op in _GUARDS and not values(node).isfinite().all():
+            return _written(_GUARDS[node.op], *node.args)
+        return node
+
+    def rule(node: Node) -> Node:
+        if node.op in ("sqrt", "^") and (inner := _positive_part(node.args[0])) and _is_root(node):
+            root = Node(node.op, (inner, *node.args[1:]))
+            node = _written("where(a > 0, b, 0)", inner, root)
+        if node.op != "where" or "x" not in node.args[0].names:
+            return node
+        return Node("where", (node.args[0], *(own.rewritten(within) for own in node.args[1:])))
+
+    return tree.rewritten(rule)
+
+
+def _written(text: str, *args: Node) -> Node:
+    return parse(text, "a guard").with_names(dict(zip("ab", args, strict=False)))
+
+
+def _is_negative_whole(power: Node) -> bool:
+    return power.op == "neg" and power.args[0].op == "number" and power.args[0].value % 1 == 0
+
+
+def _is_root(node: Node) -> bool:
+    """Once smoothed, max(a, 0) rounds to 0 or less, where such a power has no derivatives."""
+    return node.op == "sqrt" or (node.args[1].op == "number" and node.args[1].value % 1 != 0)
+
+
+def _positive_part(node: Node) -> Node | None:
+    """The a of max(a, 0)."""
+    others = [arg for arg in node.args if arg.value != 0]
+    fits = node.op == "max" and len(node.args) == 2 and len(others) == 1 and "x" in node.names
+    return others[0] if fits else None

@@ -22,5 +22,8 @@ hydra:
   run:
     dir: outputs/${hydra.runtime.choices.problem}/${now:%Y-%m-%d_%H-%M-%S_%f}
   output_subdir: null  # martnet writes .hydra/ itself, once it knows that the folder is free
+  callbacks:
+    watch:
+      _target_: martnet_cli.cli.sweeps.Watch
   job:
     chdir: false

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from martnet_cli.base.device import choose_device
-from martnet_cli.base.errors import InputError
+from martnet_cli.base.errors import InputError, within_depth
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.geometry.space_time import SpaceTime
@@ -103,6 +103,7 @@ def load(run: str | os.PathLike[str], *, device: str = "cpu") -> Solution:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
+@within_depth()
 def solve(
     problem: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Sequence[str] = (),

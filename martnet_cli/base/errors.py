@@ -1,7 +1,8 @@
 """The failures that users see, and help with wording them."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -19,6 +20,18 @@ class Interrupted(BaseException):
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.signal_number = signal_number
+
+
+@contextmanager
+def within_depth() -> Iterator[None]:
+    """Formulas, shapes and configs are all read by recursion, some of it within libraries."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "the problem is nested too deeply. Shorten any long chain of parameters that use one "
+            "another, and list the shapes of a union or an intersection side by side in one `of`."
+        ) from None
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

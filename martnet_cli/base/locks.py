@@ -1,7 +1,6 @@
 """Locks between processes, on file systems that may have none."""
 
 import errno
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,24 +8,28 @@ from pathlib import Path
 import filelock
 
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+LEASE = 10.0
+"""Seconds. A job that follows a killed one waits so long."""
 
 
 @contextmanager
 def locked(file: Path, wait: bool) -> Iterator[bool]:
-    """Yields whether the lock is held. Without `wait`, one that is taken raises `filelock.Timeout`.
+    """Yields whether the lock is sure. Without `wait`, one that is taken raises `filelock.Timeout`.
 
-    Some cluster file systems are mounted without locks. Work goes on there, since every file is
-    written whole under a name of its own.
+    Some cluster file systems are mounted without locks. There a lease stands in, which its holder
+    keeps renewing, so that it runs out if a job is killed on whatever host.
     """
     with ExitStack() as stack:
         try:
-            stack.enter_context(filelock.FileLock(file).acquire(timeout=-1 if wait else 0))
-            held = True
+            lock = filelock.FileLock(file, fallback_to_soft=False)
+            stack.enter_context(lock.acquire(timeout=-1 if wait else 0))
+            sure = True
         except (NotImplementedError, OSError) as error:
             if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
                 raise
-            logging.getLogger(__name__).warning(
-                "%s has no file locks, so a second process there would not be noticed.", file.parent
+            lease = filelock.SoftFileLease(
+                file.with_name(f"{file.name}.lease"), lease_duration=LEASE
             )
-            held = False
-        yield held
+            stack.enter_context(lease.acquire(timeout=-1 if wait else 1.5 * LEASE))
+            sure = False
+        yield sure

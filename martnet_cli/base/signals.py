@@ -1,11 +1,12 @@
 """Ctrl-C and SIGTERM: stop at once, except where a checkpoint has to be saved first."""
 
 import _thread
+import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from martnet_cli.base.errors import Interrupted
 
@@ -32,6 +33,15 @@ def _handled(handler: Callable[[int], None], *more: int) -> Iterator[None]:
             signal.signal(number, old)
 
 
+_postponed: list[int] = []
+
+
+def postpone() -> None:
+    """For a worker: a signal that comes between its jobs stops all the later ones."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda got, _: _postponed.append(got))
+
+
 @contextmanager
 def raising() -> Iterator[None]:
     """Inside the block a signal raises `Interrupted`."""
@@ -41,6 +51,47 @@ def raising() -> Iterator[None]:
 
     with _handled(stop):
         yield
+
+
+@contextmanager
+def in_worker() -> Iterator[None]:
+    """A job of a worker that `postpone`s. Ctrl-C reaches it both from the terminal and from the
+    sweep, so only the first signal counts."""
+
+    def stop(number: int) -> None:
+        _postponed.append(number)
+        if len(_postponed) == 1:
+            raise Interrupted(number)
+
+    try:
+        with _handled(stop):
+            if _postponed:
+                raise Interrupted(_postponed[0])
+            yield
+    except Interrupted as interrupted:
+        _postponed.append(interrupted.signal_number)
+        raise
+
+
+@contextmanager
+def forwarded() -> Iterator[None]:
+    """A signal is passed on to any workers, and raises `Interrupted` once they have saved their
+    runs and the block has ended. Without workers, or the second time, it raises at once."""
+    received: list[int] = []
+
+    def forward(number: int) -> None:
+        received.append(number)
+        workers = [own.pid for own in multiprocessing.active_children() if own.pid]
+        if len(received) > 1 or not workers:
+            raise Interrupted(number)
+        for worker in workers:
+            with suppress(ProcessLookupError):
+                os.kill(worker, signal.SIGTERM)
+
+    with _handled(forward):
+        yield
+    if received:
+        raise Interrupted(received[0])
 
 
 class Received:

@@ -46,7 +46,10 @@ class Job:
         return anchored(self._resolved(["problem"])["problem"], BUILT_IN_FOLDER)
 
     def save_config(self, folder: Path) -> None:
-        """For people to read. martnet itself goes by run.json."""
+        """For people to read. martnet itself goes by run.json. Another application's stays."""
+        earlier = folder / ".hydra" / "config.yaml"
+        if earlier.is_file() and b"\npublished:" not in b"\n" + earlier.read_bytes():
+            return
         own = OmegaConf.masked_copy(
             self.config, [str(key) for key in self.config if key != "hydra"]
         )
@@ -102,6 +105,8 @@ def explained(arguments: Arguments) -> Iterator[None]:
 
 def _explain(error: Exception, arguments: Arguments) -> str:
     text = str(error).strip()
+    if isinstance(error.__cause__ or error.__context__, RecursionError) or "RecursionError" in text:
+        raise RecursionError
     if "You must specify 'problem'" in text:
         names = ", ".join(group_options()["problem"])
         return f"problem: choose one, as in problem=pbe20d or problem=mine.yaml. Built in: {names}."

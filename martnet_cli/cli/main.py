@@ -8,7 +8,7 @@ import time
 from importlib import import_module
 
 from martnet_cli.base import signals
-from martnet_cli.base.errors import InputError, Interrupted, RunError, suggest
+from martnet_cli.base.errors import InputError, Interrupted, RunError, suggest, within_depth
 from martnet_cli.base.memory import keep_freed_memory, lasting_objects
 from martnet_cli.cli.console import show_logs
 from martnet_cli.cli.usage import COMMANDS, command_help, main_help
@@ -21,7 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with signals.raising():
+        with signals.raising(), within_depth():
             status = _dispatch(list(words))
             sys.stdout.flush()
             return status

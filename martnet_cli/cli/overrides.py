@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from martnet_cli.reading.yaml_file import read_yaml
 
 _PLAIN_FLAGS = ("-m", "--multirun", "--resolve", "--hydra-help")
 _VALUE_FLAGS = ("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-i", "--info")
+_NEEDED = ("method", "network", "sampler", "loss", "optimizer", "trainer")
 _PATH_KEYS = ("sampler.file", "hydra.run.dir", "hydra.sweep.dir")
 _LITERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|true|false|null|'.*'|\".*\"", re.I)
 _SWEEP = re.compile(r"(range|choice|interval|glob|tag|sort|shuffle|int|float)\(.*\)")
@@ -69,6 +71,11 @@ def read_arguments(words: list[str]) -> Arguments:
 def _translate(word: str, typed: Arguments) -> list[str]:
     full_key, equals, value = word.partition("=")
     key = full_key.lstrip("+")
+    if key.lstrip("~") in _NEEDED and (key.startswith("~") or value in ("null", "")):
+        options = ", ".join(group_options()[key.lstrip("~")][:8])
+        raise InputError(
+            f"{key.lstrip('~')}: a run needs one. Leave this out, or choose: {options}."
+        )
     if not equals:
         return [word]
     if key in ("problem", "experiment"):
@@ -122,10 +129,16 @@ def _path(key: str, text: str) -> str:
     return quoted(str(path.absolute() if key.startswith("problem.") else path))
 
 
+def _is_one_list(text: str) -> bool:
+    """`[1,2]*x[0]` is not: its first bracket closes before the end."""
+    depths = list(accumulate((own == "[") - (own == "]") for own in text))
+    return text.startswith("[") and depths[-1] == 0 and 0 not in depths[:-1]
+
+
 def _formula(text: str) -> str:
     if _LITERAL.fullmatch(text) or text in ("[]", "{}"):
         return text
-    if text[:1] + text[-1:] == "[]" and not re.search(r"\]\s*[-+*/@]\s*\[", text):
+    if _is_one_list(text):
         return f"[{','.join(_formula(item) for item in _split(text[1:-1]))}]"
     if text[:1] + text[-1:] == "{}":
         pairs = [[side.strip() for side in item.partition(":")[::2]] for item in _split(text[1:-1])]

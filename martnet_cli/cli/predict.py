@@ -44,6 +44,8 @@ def points_in(
         raise InputError(f"-o: {output} is the file of points. Choose another name.")
     domain, outside, far, total = model.domain, 0, 0, 0
     for piece in read_points(file, domain.space.dim, timed=domain.space is not domain):
+        if not total and time is None and piece.shape[1] < domain.dim:
+            log.info("The points have no column t, so they are taken at the far end of time.")
         x = timed(torch.from_numpy(piece).to(domain.device), domain, time)
         inside = domain.contains(x)
         outside, far = outside + int((~inside).sum()), far + int(uncovered(model, x)[inside].sum())
@@ -93,10 +95,17 @@ def run(words: list[str]) -> int:
         return 0
     grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
     x = timed(grid.x, model.domain, arguments.time)
+    if isinstance(domain := model.domain, SpaceTime):
+        start, end = sorted([domain.given, domain.far])
+        if not start <= float(x[0, -1]) <= end:
+            log.warning("--time is outside this run's times, %g to %g, and gives nan.", start, end)
     warn_uncovered(model, int(uncovered(model, x).sum()), len(x))
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:
-        table = np.hstack([grid.x.cpu().numpy(), columns(x)])
-        write_columns([*(f"x{axis}" for axis in range(dim)), *names], [table], output)
+        places = [*(f"x{axis}" for axis in range(dim)), "t"][: x.shape[1]]
+        if output and output.suffix.lower() == ".npy":  # its columns have no names to go by
+            places = places[:dim]
+        table = np.hstack([x[:, : len(places)].cpu().numpy(), columns(x)])
+        write_columns([*places, *names], [table], output)
     return 0

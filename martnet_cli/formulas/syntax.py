@@ -16,6 +16,9 @@ from martnet_cli.reading.text import plain_symbols
 DERIVATIVES = ("grad", "laplace", "hessian", "dn", "dt", "div")
 """Those of `u` itself become names such as `grad(u)`. `chain_rule` writes out the others."""
 
+EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+"""The sign of an equation, and not of a test."""
+
 _OPERATORS: dict[type, str] = {
     ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.MatMult: "@", ast.USub: "neg", ast.Not: "not",
     ast.And: "and", ast.Or: "or", ast.BitAnd: "and", ast.BitOr: "or",
@@ -134,7 +137,7 @@ def _is_misbound(tree: ast.AST) -> bool:
 
 def parse_equality(text: object, key: str) -> Node:
     """`left = right` as left - right."""
-    sides = re.split(r"(?<![<>=!])=(?!=)", text) if isinstance(text, str) else []
+    sides = EQUALS.split(text) if isinstance(text, str) else []
     if len(sides) != 2:
         raise InputError(f"{key}: write it with exactly one '=', not as {text!r:.200}.")
     return difference(parse(sides[0], key), parse(sides[1], key))

@@ -88,7 +88,7 @@ class Polygon(Flat):
         For one edge it is sqrt(g^2 + (sqrt(t^2 + g^4) - t)^2/4), where g is the gap to its line and
         t is positive on the disk that has it as a diameter. The edges' reciprocals are added.
         """
-        unit = float(self.half.min())
+        unit = self.half.min()
         gap, along = self.gaps(x)[:, faces] / unit, self._along(x)[:, faces] / unit
         length = self.lengths[faces] / unit
         trim = (length * length / 4 - along * along - gap * gap) / length

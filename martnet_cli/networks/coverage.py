@@ -36,6 +36,18 @@ def uncovered(model: Model, y: Tensor) -> Tensor:
     return (sizes > MARGIN * y.new_tensor(model.spec["coverage"])[bins]).any(1)
 
 
+def limit_of(model: Model) -> str | None:
+    """A sentence on where the model is a guess, if it is so anywhere in its domain."""
+    if model.network.inputs.of_kind(Ridges):
+        return (
+            "This symmetric model is wrong beyond its reach: at the rare points that lie further "
+            "along its directions than paths went."
+        )
+    if "coverage" in model.spec and model.domain.space.kind == "space":
+        return "This model is a guess beyond where the paths from its region went."
+    return None
+
+
 def warn_uncovered(model: Model, count: int, total: int) -> None:
     if count:
         log.warning(

@@ -18,7 +18,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import SamplerSettings
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.plan import Plan
-from martnet_cli.paths.store import PathFile, probe_points, probe_values, write_paths
+from martnet_cli.paths.store import PathFile, probe_points, probe_values, region_of, write_paths
 from martnet_cli.problem.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,9 @@ def check_pool(plan: Plan, least: int, device: torch.device) -> None:
 
 def shared_name(problem: Problem, plan: Plan) -> str:
     """A file name that jobs agree on exactly when they need the same paths."""
-    digest = hashlib.sha256(json.dumps([asdict(plan), problem.domain.spec]).encode())
+    digest = hashlib.sha256(
+        json.dumps([asdict(plan), problem.domain.spec, region_of(problem)]).encode()
+    )
     for values in probe_values(problem, plan, probe_points(problem)).values():
         digest.update((values + 0.0).cpu().numpy().tobytes())
     return f"{digest.hexdigest()[:16]}.h5"

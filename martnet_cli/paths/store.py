@@ -1,6 +1,5 @@
 """Path files. docs/formats.md describes the layout."""
 
-import errno
 import json
 import zlib
 from collections.abc import Iterator
@@ -50,6 +49,11 @@ def probe_values(problem: Problem, plan: Plan, points: dict[str, Any]) -> dict[s
     return values
 
 
+def region_of(problem: Problem) -> dict[str, Any] | None:
+    """Where paths start, if the problem says so."""
+    return problem.horizon.region.domain.spec if "region" in problem.spec else None
+
+
 def check_room(file: Path, plan: Plan) -> None:
     remedy = "Lower sampler.paths or use sampler.mode=stream."
     check_disk(plan.paths * plan.path_bytes, file, remedy)
@@ -76,6 +80,7 @@ def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
         handle.attrs["format_version"] = FORMAT_VERSION
         handle.attrs["plan"] = json.dumps(asdict(plan))
         handle.attrs["domain"] = json.dumps(problem.domain.spec)
+        handle.attrs["region"] = json.dumps(region_of(problem))
         handle["center"] = problem.domain.center.cpu().numpy()
         points = probe_points(problem)
         for group, arrays in (("probe", points), ("process", probe_values(problem, plan, points))):
@@ -94,6 +99,8 @@ class PathFile:
 
     def __init__(self, file: Path, problem: Problem) -> None:
         self.file, self.problem = file, problem
+        if file.is_dir():
+            raise InputError(f"sampler.file: {file} is a folder. Name a file, as in paths.h5.")
         with self._opened() as handle:
             version = handle.attrs.get("format_version")
             check_version(
@@ -105,11 +112,24 @@ class PathFile:
             same = handle["center"].shape == (problem.dim,)
             if not same or json.loads(handle.attrs["domain"]) != problem.domain.spec:
                 raise InputError(f"sampler.file: {file} was made for another domain. {_REMEDY}")
+            if isinstance(self.plan.start, str) and not self._starts_in_region(handle):
+                raise InputError(f"sampler.file: {file} was made for another region. {_REMEDY}")
             points = {name: self._tensor(data[()]) for name, data in handle["probe"].items()}
             for name, values in probe_values(problem, self.plan, points).items():
                 stored = self._tensor(handle["process"][name][()])
                 if (stored - values).abs().max() > 1e-9 * values.abs().max():
                     raise InputError(f"sampler.file: {file} was made for another {name}. {_REMEDY}")
+
+    def _starts_in_region(self, handle: h5py.File) -> bool:
+        """A file that does not name its region has to start its paths within this one's bounds."""
+        if "region" in handle.attrs:
+            return bool(json.loads(handle.attrs["region"]) == region_of(self.problem))
+        if region_of(self.problem) is None:
+            return True
+        lengths, wanted = handle["pieces/0/length"][()], self.problem.horizon.region.domain
+        x = self._tensor(handle["pieces/0/offsets"][()][lengths.cumsum() - lengths])
+        apart = (x + self.problem.domain.center - wanted.center).abs() - wanted.half
+        return bool((apart <= 1e-5 * (x.abs() + wanted.half)).all())
 
     def read(self, indices: list[int]) -> Paths:
         """The pieces, read straight into one set of arrays."""
@@ -140,8 +160,9 @@ class PathFile:
         except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
             if "memory" in str(error).replace(str(self.file), "").lower():
                 raise MemoryError from error
-            if isinstance(error, OSError) and error.errno not in (None, errno.EISDIR):
+            if isinstance(error, OSError) and error.errno is not None:
                 raise  # the system could not read it, which says nothing of the file
             raise InputError(
-                f"sampler.file: {self.file} is damaged or is no path file ({error}). {_REMEDY}"
+                f"sampler.file: {self.file} is damaged or is no path file ({error}). Choose "
+                "another name. A damaged one can be deleted, and is then made again."
             ) from None

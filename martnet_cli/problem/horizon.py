@@ -10,7 +10,7 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, check_keys, show_point
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.syntax import parse_equality
+from martnet_cli.formulas.syntax import EQUALS, parse_equality
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.region import Region
 from martnet_cli.geometry.space_time import SpaceTime, with_time
@@ -136,11 +136,10 @@ class Horizon:
 
 def _solved_for_u(text: Any, key: str, scope: Scope) -> Formula:
     """`u = g`, or just g."""
-    if isinstance(text, str) and any(word in text for word in ("u=", "u =")):
-        left = parse_equality(text, key).args[0]
-        if left.value != "u":
+    if isinstance(text, str) and EQUALS.search(text):
+        if parse_equality(text, key).args[0].value != "u":
             raise InputError(f"{key}: write it as u = a formula in x.")
-        text = text.split("=", 1)[1]
+        text = EQUALS.split(text)[1]
     return scope.formula(text, key)
 
 

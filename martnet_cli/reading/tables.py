@@ -1,6 +1,11 @@
 """Tables of numbers from `.npy`, `.h5` and text, read in pieces."""
 
+import logging
+import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +14,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.reading.columns import Heading, Wanted
 from martnet_cli.reading.text import existing_file
 from martnet_cli.reading.text_table import read_text_table
 
+log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
 NUMBERS_PER_PIECE = 1 << 18
 
 
 def read_array(name: str | Path, what: str) -> Array:
     """A parameter's values. In text, one row or one column is a vector, and one cell a number."""
-    file = existing_file(name, what)
-    if _kind(file) == "text":
-        return np.concatenate(list(read_text_table(file, None))).squeeze()
-    return np.array(_stored_array(file)[()], dtype=np.float64)
+    with _rereadable(name, what) as file:
+        if _kind(file) == "text":
+            return np.concatenate(list(read_text_table(file, None, str(name)))).squeeze()
+        return np.array(_stored_array(file, str(name), None)[()], dtype=np.float64)
 
 
 def read_points(
@@ -30,25 +37,51 @@ def read_points(
     """Points as pieces of shape (rows, dim), in the file's order.
 
     If they are `timed` and the file has times, the next column has those. If they are `valued`, the
-    last has u. An array has its times in a first column.
+    last has u. `-` is the standard input.
     """
-    file, width = existing_file(name, "--against" if valued else "points"), dim + valued
-    if _kind(file) == "text":
-        yield from read_text_table(file, dim, valued, timed)
+    wanted = Wanted(dim, valued, timed)
+    with _rereadable(name, "--against" if valued else "points") as file:
+        if _kind(file) == "text":
+            yield from read_text_table(file, wanted, str(name))
+        else:
+            yield from _pieces(_stored_array(file, str(name), wanted), wanted, str(name))
+
+
+@contextmanager
+def _rereadable(name: str | Path, what: str) -> Iterator[Path]:
+    """A table's start is read more than once, so what comes through a pipe goes to a file first."""
+    file = None if str(name) == "-" else existing_file(name, what)
+    if file and file.is_file():
+        yield file
         return
-    stored = _stored_array(file, valued)
+    with tempfile.TemporaryDirectory() as folder:
+        opened = file.open("rb") if file else nullcontext(sys.stdin.buffer)
+        with opened as source, (copy := Path(folder, "piped")).open("wb") as target:
+            shutil.copyfileobj(source, target)
+        yield copy
+
+
+def _pieces(stored: Any, wanted: Wanted, name: str) -> Iterator[Array]:
+    """An array without names has any times in its first column."""
+    dim, width = wanted.dim, wanted.dim + wanted.valued
     order = list(range(width))
-    if timed and stored.ndim == 2 and stored.shape[1] == width + 1:
+    if wanted.timed and stored.ndim == 2 and stored.shape[1] == width + 1:
         order, width = [*range(1, dim + 1), 0, *range(dim + 1, width + 1)], width + 1
+        if not isinstance(stored, _Joined):
+            log.warning(
+                "%s has no names, so its first column is taken as t, and x follows. An exported "
+                "model takes t last.",
+                name,
+            )
     if stored.ndim == 1 and width in (1, len(stored)):
         stored = np.asarray(stored).reshape(-1, width)
-    if stored.ndim != 2 or stored.shape[1] != width or not len(stored):
+    if stored.ndim != 2 or stored.shape[1] != width or not stored.shape[0]:
         raise InputError(
-            f"{file} holds an array of shape {stored.shape}. The problem has dim {dim}, so "
-            f"give one row a point and {width} columns{', the last for u' * valued}."
+            f"{name} holds an array of shape {stored.shape}. The problem has dim {dim}, so "
+            f"give one row a point and {width} columns{', the last for u' * wanted.valued}."
         )
     rows = max(1, NUMBERS_PER_PIECE // width)
-    for start in range(0, len(stored), rows):
+    for start in range(0, stored.shape[0], rows):
         yield np.array(stored[start : start + rows], dtype=np.float64)[:, order]
 
 
@@ -62,32 +95,66 @@ def _kind(file: Path) -> str:
     return "h5" if head.startswith(b"\x89HDF") or file.suffix in (".h5", ".hdf5") else "text"
 
 
-def _stored_array(file: Path, valued: bool = False) -> Any:
+def _stored_array(file: Path, name: str, wanted: Wanted | None) -> Any:
     """An array that stays on disk until it is sliced."""
     try:
         if _kind(file) == "npy":
             stored = np.load(file, mmap_mode="r", allow_pickle=False)
         else:
-            stored = _only_dataset(h5py.File(file, "r", locking=False), file, valued)
+            stored = _of_datasets(h5py.File(file, "r", locking=False), name, wanted)
     except InputError:
         raise
     except (OSError, ValueError, EOFError) as error:
         reason = "it is damaged or holds Python objects" if "pickle" in str(error) else error
-        raise InputError(f"{file} cannot be read as an array of numbers: {reason}.") from None
-    if stored.dtype.kind not in "fiub":
-        raise InputError(f"{file} holds {stored.dtype} values. Save real numbers.")
+        raise InputError(f"{name} cannot be read as an array of numbers: {reason}.") from None
+    for part in stored.parts if isinstance(stored, _Joined) else [stored]:
+        if part.dtype.kind not in "fiub":
+            raise InputError(f"{name} holds {part.dtype} values. Save real numbers.")
     return stored
 
 
-def _only_dataset(handle: h5py.File, file: Path, valued: bool) -> Any:
-    """The points' dataset. If they are `valued` and one is named u, that joins it."""
+class _Joined:
+    """Datasets side by side. One that holds a single number is repeated."""
+
+    ndim = 2
+
+    def __init__(self, parts: list[Any], name: str) -> None:
+        self.parts, rows = parts, {len(own) for own in parts if own.size != 1} or {1}
+        if len(rows) > 1 or any(own.ndim > 2 for own in parts):
+            shapes = ", ".join(f"{own.name} {own.shape}" for own in parts)
+            raise InputError(f"{name} has the datasets {shapes}. Give each one row a point.")
+        self.shape = rows.pop(), sum(own.shape[1] if own.ndim == 2 else 1 for own in parts)
+
+    def __getitem__(self, rows: slice) -> Array:
+        count = len(range(self.shape[0])[rows])
+        return np.column_stack(
+            [np.full(count, np.ravel(own)) if own.size == 1 else own[rows] for own in self.parts]
+        )
+
+
+def _of_datasets(handle: h5py.File, file: str, wanted: Wanted | None) -> Any:
+    """The points are one dataset, or one for each coordinate. Any t goes first, and u last."""
     names: list[str] = []
     handle.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None)
-    apart = valued and "u" in names and len(names) > 1
-    names = [name for name in names if not (apart and name == "u")]
-    chosen = names if len(names) == 1 else [name for name in ("points", "x") if name in names]
-    if not chosen:
+    if len(names) == 1:
+        return handle[names[0]]
+    headings = [Heading.of(name.rpartition("/")[2]) for name in names]
+    each = wanted and wanted.dim > 1 and wanted.named(headings, file)
+    others = [i for i, own in enumerate(headings) if own.name != "u" and not own.time_rank]
+    whole = [i for word in ("points", "x") for i, own in enumerate(headings) if own.name == word]
+    points = each or whole[:1] or (others if wanted and len(others) == 1 else [])
+    if not points:
         raise InputError(
             f"{file} has the datasets {names}. Keep one, or name the one to read 'points'."
         )
-    return np.column_stack([handle[chosen[0]], handle["u"]]) if apart else handle[chosen[0]]
+    if wanted is None:
+        return handle[names[points[0]]]
+    rest = [i for i in range(len(names)) if i not in points]
+    time = wanted.time(headings, rest, len(rest), file) if wanted.timed else []
+    value = [i for i in rest if headings[i].name == "u"][:1] * wanted.valued
+    if unused := [names[i] for i in rest if i not in time + value]:
+        log.warning("%s: left out the datasets %s.", file, unused)
+    parts = [handle[names[i]] for i in time + points + value]
+    if time or each:
+        return _Joined(parts, file)
+    return _Joined(parts, file)[:] if value else parts[0]

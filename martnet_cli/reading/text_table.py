@@ -5,24 +5,29 @@ a title or a header. Every later line has to fit, or the message names it.
 """
 
 import csv
+import logging
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.reading.columns import INDEX_NAMES, Heading, Wanted
 from martnet_cli.reading.text import FENCE, open_text, plain_symbols
 
+log = logging.getLogger(__name__)
 _Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infinity)", re.I)
-_INDEX_NAMES = ("", "index", "unnamed: 0", "id")
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]{3,}!)")
 _MISSING = ("n/a", "na", "null", "none", "-", "?")
 _SAMPLE = 1000
+_UNIT_APART = re.compile(r"\s+(?=[\[(][^\s\d][^\])]*[\])])")
+"""Between columns that spaces separate, `x [m]` is still one name."""
 
 
 @dataclass
@@ -36,7 +41,8 @@ class _Layout:
 
     def cells(self, line: str) -> list[str]:
         if self.separator is None:
-            return line.replace('"', "").split()
+            cells = re.findall(r'"[^"]*"|[^\s"]+', _UNIT_APART.sub("", line))
+            return [cell.strip('"') for cell in cells]
         if '"' in line:
             cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
         else:
@@ -52,87 +58,95 @@ class _Layout:
         return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 
-def read_text_table(
-    file: Path, dim: int | None, valued: bool = False, timed: bool = False
-) -> Iterator[NDArray[np.float64]]:
-    """Pieces of the table. If the rows are points, `dim` is their number of coordinates, and if
-    they are `valued` a last column has u. If `timed`, a column named t follows the coordinates."""
+def read_text_table(file: Path, wanted: Wanted | None, shown: str) -> Iterator[NDArray[np.float64]]:
+    """Pieces of the table: the columns that are `wanted`, or all. Messages call it `shown`."""
     with open_text(file) as stream:
-        lines = _content(stream, file)
+        comments: list[_Line] = []
+        lines = _content(stream, shown, comments)
         sample = list(islice(lines, _SAMPLE))
-        named = dim and _by_names(sample, dim, valued, timed, file)
-        layout, first = named or _by_shape(sample, dim and dim + valued, valued, timed, file)
+        sample = _with_header(sample, comments, wanted) if wanted else sample
+        named = wanted and _by_names(sample, wanted, shown)
+        layout, first = named or _by_shape(sample, wanted, shown)
         if first == len(sample):
-            raise InputError(f"{file} has a header and no row of numbers.")
+            raise InputError(f"{shown} has a header and no row of numbers.")
         body = chain(sample[first:], lines)
         while piece := list(islice(body, max(1, (1 << 18) // max(layout.width, 1)))):
             quick = _read_quickly(piece, layout)
-            yield np.array([_row(line, layout, file) for line in piece]) if quick is None else quick
+            yield (
+                np.array([_row(line, layout, shown) for line in piece]) if quick is None else quick
+            )
 
 
-def _by_names(
-    sample: list[_Line], dim: int, valued: bool, timed: bool, file: Path
-) -> tuple[_Layout, int] | None:
-    """A header that names every coordinate gives their order, and other columns are left out."""
-    spellings = [[f"x{i + base}" for i in range(dim)] for base in (0, 1)] + [list("xyz")[:dim]]
+def _with_header(sample: list[_Line], comments: list[_Line], wanted: Wanted) -> list[_Line]:
+    """NumPy and COMSOL write the header as the last comment above the rows."""
+    above = [line for line in comments if sample and line[0] < sample[0][0]]
+    if above and _is_data(sample[0][1]):
+        layout = _plain_layout(above[-1][1])
+        names = [Heading.of(cell) for cell in layout.cells(above[-1][1])]
+        if len(names) == len(_plain_layout(sample[0][1]).cells(sample[0][1])):
+            with suppress(InputError):
+                return [above[-1], *sample] if wanted.named(names, "") else sample
+    return sample
+
+
+def _plain_layout(line: str) -> _Layout:
+    outside = re.sub(r'"[^"]*"|\([^)]*\)', "", line)
+    return _Layout(next((mark for mark in ";|\t," if mark in outside), None), False)
+
+
+def _by_names(sample: list[_Line], wanted: Wanted, file: str) -> tuple[_Layout, int] | None:
+    """A header that names every coordinate gives their order, and other columns may hold words."""
     for index, (number, line) in enumerate(sample[:20]):
-        layout = _Layout(next((mark for mark in ";|\t," if mark in line), None), False)
-        names = _names(layout.cells(line))
-        wanted = next((s for s in spellings if len(s) == dim and set(s) <= set(names)), None)
-        rows, first = [layout.cells(text) for _, text in sample[index + 1 :]], index + 1
-        if rows and _is_units(rows[0]):
-            rows, first = rows[1:], first + 1
-        if wanted is None or not rows or len(rows[0]) != len(names) or len(set(names)) < len(names):
+        layout, place = _plain_layout(line), f"{file}, line {number}"
+        headings, first = [Heading.of(cell) for cell in layout.cells(line)], index + 1
+        if _is_data(line):
+            return None
+        if first == len(sample) or not (coordinates := wanted.named(headings, place)):
             continue
-        if any(
-            name in names for name in (f"x{dim}" if "x0" in wanted else f"x{dim + 1}", *"xyz"[dim:])
-        ):
-            raise InputError(f"{file} names more coordinates than the problem's dim of {dim}.")
-        layout.width, layout.chosen = len(names), [names.index(name) for name in wanted]
-        layout.chosen += _time_column(names) if timed else []
-        if valued:
-            layout.chosen.append(_value_column(names, layout.chosen, f"{file}, line {number}"))
-        cells = [row[i] for row in rows if len(row) == len(names) for i in layout.chosen]
+        if _is_units(cells := layout.cells(sample[first][1]), coordinates):
+            log.info("%s, line %d: skipped as a row of units.", file, sample[first][0])
+            units = chain(cells, repeat(""))
+            headings = [own.with_unit(unit) for own, unit in zip(headings, units, strict=False)]
+            first += 1
+        if first < len(sample) and len(layout.cells(sample[first][1])) == 1 < wanted.dim:
+            layout = _Layout(_plain_layout(sample[first][1]).separator, False)
+        rows = [layout.cells(text) for _, text in sample[first:]]
+        if rows and all(len(row) == len(headings) + 1 for row in rows) and _counts(rows):
+            headings.insert(0, Heading.of(""))  # R and pandas give their index no name
+        layout.width, layout.chosen = len(headings), _chosen(headings, wanted, place)
+        cells = [row[i] for row in rows for i in layout.chosen if i < len(row)]
         layout.decimal_comma = any("," in cell for cell in cells)
-        _refuse_thousands(layout, cells, f"{file}, line {sample[first][0]}")
+        _refuse_thousands(layout, cells, f"{file}, line {number + 1}")
         return layout, first
     return None
 
 
-def _is_units(cells: list[str]) -> bool:
-    """Such as `m`, `[1/s]` and `-`. A row of `n/a`, or one with a number and a slip, is not."""
-    units = [cell for cell in cells if cell not in ("", "-", "1")]
-    data = [
-        c for c in units if re.fullmatch(r"[-+]?[.,]?\d[^/]*|nan|inf", c) or c.lower() in _MISSING
-    ]
-    return len(cells) > 2 * cells.count("1") and not data
+def _chosen(headings: list[Heading], wanted: Wanted, place: str) -> list[int]:
+    chosen, notes = wanted.choose(headings, place)
+    if notes:
+        log.warning("%s: %s.", place, "; ".join(notes))
+    return chosen
 
 
-def _names(cells: list[str]) -> list[str]:
-    """As they are compared: `X[0]` is x0, and `u (K)` is u."""
-    bare = (re.sub(r"\(.*\)|\[.*[^\d\s].*\]", "", cell) for cell in cells)
-    return [re.sub(r"[\s_\[\]]", "", cell).lower() for cell in bare]
+def _counts(rows: list[list[str]]) -> bool:
+    return all(row[0].isdecimal() for row in rows)
 
 
-def _time_column(names: list[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if name in ("t", "time")][:1]
+def _is_units(cells: list[str], coordinates: list[int]) -> bool:
+    """Such as `m`, `[1/s]` and `-`, under every coordinate. A row with a slip in it is not."""
+    own = [cells[i] if i < len(cells) else "" for i in coordinates]
+    words = [cell for cell in own if cell not in ("", "-", "1")]
+    is_data = (
+        re.fullmatch(r"[-+]?([.,]?\d[^a-z]*|[.,]?\d[^/]*|nan|inf|infinity)", word, re.I)
+        or word.lower() in _MISSING
+        for word in words
+    )
+    has_number = any(_NUMBER.fullmatch(cell) and cell != "1" for cell in cells)
+    mostly_words = 2 * own.count("1") < len(own) or "1" not in own
+    return any(own) and mostly_words and not (has_number or any(is_data))
 
 
-def _value_column(names: list[str], coordinates: list[int], place: str) -> int:
-    """The one named u, or else the only one that is left."""
-    others = [
-        i for i, name in enumerate(names) if i not in coordinates and name not in _INDEX_NAMES
-    ]
-    if "u" in names:
-        return names.index("u")
-    if len(others) != 1:
-        raise InputError(f"{place}: the header names no column u. Give the values that name.")
-    return others[0]
-
-
-def _by_shape(
-    sample: list[_Line], width: int | None, valued: bool, timed: bool, file: Path
-) -> tuple[_Layout, int]:
+def _by_shape(sample: list[_Line], wanted: Wanted | None, file: str) -> tuple[_Layout, int]:
     """The layout, and the place of the first row."""
     first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
     if first is None:
@@ -140,22 +154,31 @@ def _by_shape(
             f"{file} has no row of numbers alone. Give one row a line, and if other columns stand "
             "beside points, name the coordinates x0, x1, ... in a header."
         )
-    layout, place = _find_layout(sample[first:], width, file), f"{file}, line {sample[first][0]}"
-    header = layout.cells(sample[first - 1][1]) if first else None
+    width = wanted.dim + wanted.valued if wanted else None
+    place = f"{file}, line {sample[first][0]}"
+    layout = _find_layout(sample[first:], width, file)
     rows = [layout.cells(line) for _, line in sample[first:]]
     _refuse_broken_first_row(sample[:first], layout, file)
-    times = _time_column(_names(header)) if timed and header else []
-    width = width and width + len(times)
+    above = [(number, layout.cells(line)) for number, line in sample[max(0, first - 2) : first]]
+    headers = [own for own in above if len(own[1]) == len(rows[0])]
+    for number, _ in sample[:first] if wanted else ():
+        if not headers or number != headers[0][0]:
+            log.info("%s, line %d: skipped as words above the table.", file, number)
+    if wanted and headers:
+        (number, cells), layout.width = headers[0], len(rows[0])
+        headings = [Heading.of(cell) for cell in cells]
+        if not headings[0].time_rank and _has_index(cells, rows, width, place):
+            headings[0] = replace(headings[0], name="index")
+        layout.chosen = _chosen(headings, wanted, f"{file}, line {number}")
+        return layout, first
+    header = above[-1][1] if above else None
     indexed = _has_index(header, rows, width, place)
     if not indexed and header is None:
         _refuse_numbered_header(rows, place)
+    if indexed and wanted:
+        log.warning("%s: the first column counts the rows, and is left out.", file)
     layout.width = width + indexed if width else len(rows[0])
     layout.chosen = list(range(indexed, layout.width))
-    layout.chosen.sort(key=lambda column: column in times)
-    if valued and header and len(header) == layout.width and "u" in _names(header):
-        layout.chosen.sort(key=lambda column: column == _names(header).index("u"))
-    elif valued and times:
-        layout.chosen[-2:] = layout.chosen[:-3:-1]
     return layout, first + (indexed and not rows[0][0])  # pandas numbers columns without names
 
 
@@ -171,12 +194,15 @@ def _read_quickly(piece: list[_Line], layout: _Layout) -> NDArray[np.float64] | 
     return values[:, layout.chosen] if values.shape == (len(piece), layout.width) else None
 
 
-def _content(stream: Iterator[str], file: Path) -> Iterator[_Line]:
+def _content(stream: Iterator[str], file: str, comments: list[_Line]) -> Iterator[_Line]:
+    """The first `comments` are added to that list."""
     for number, raw in enumerate(stream, 1):
         if "#" in raw and (fault := _SHEET_ERROR.search(raw)):
             raise InputError(
                 f"{file}, line {number}: {fault[0]} is a spreadsheet's error. Correct it."
             )
+        if number <= _SAMPLE and raw.lstrip().startswith(("#", "%")):
+            comments.append((number, plain_symbols(raw).strip().lstrip("#% ")))
         line = plain_symbols(FENCE.sub("", raw).split("#", 1)[0]).rstrip()
         if line.lstrip().startswith("|") and line.endswith("|"):  # a row of a Markdown table
             line = "" if re.fullmatch(r"[\s|:]*---[\s|:-]*", line) else line.strip()[1:-1]
@@ -189,7 +215,7 @@ def _is_data(line: str) -> bool:
     return all(_NUMBER.fullmatch(word) for word in words)
 
 
-def _find_layout(sample: list[_Line], width: int | None, file: Path) -> _Layout:
+def _find_layout(sample: list[_Line], width: int | None, file: str) -> _Layout:
     lines = [line.strip() for _, line in sample if _is_data(line)]
     text = "\n".join(lines)
     marked = next((mark for mark in ";|\t" if mark in text), None)
@@ -235,7 +261,7 @@ def _one_comma(lines: list[str], width: int | None, place: str) -> tuple[str, bo
     )
 
 
-def _refuse_broken_first_row(above: list[_Line], layout: _Layout, file: Path) -> None:
+def _refuse_broken_first_row(above: list[_Line], layout: _Layout, file: str) -> None:
     """A line that is mostly numbers is data with a slip in it, and must not pass for a title."""
     for number, line in above:
         cells = layout.cells(line)
@@ -267,8 +293,8 @@ def _has_index(
         return False
     if not rows[0][0]:
         return header is None and rows[0][1:] == [str(i) for i in range(len(rows[0]) - 1)]
-    whole = all(row[0].isdigit() for row in rows)
-    if header and len(header) == len(rows[0]) and header[0].lower() in _INDEX_NAMES:
+    whole = _counts(rows)
+    if header and len(header) == len(rows[0]) and Heading.of(header[0]).name in INDEX_NAMES:
         return whole
     counts = whole and all(int(row[0]) == i for i, row in enumerate(rows))
     if width is not None:
@@ -283,7 +309,7 @@ def _has_index(
     return False
 
 
-def _row(line: _Line, layout: _Layout, file: Path) -> list[float]:
+def _row(line: _Line, layout: _Layout, file: str) -> list[float]:
     number, text = line
     cells = layout.cells(text)
     try:

@@ -1,94 +1,105 @@
 """Models that run without this package: float64 points (N, d) to values (N, outputs)."""
 
+import io
 import logging
-import re
 import warnings
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from martnet_cli.base.atomic import replacing
-from martnet_cli.base.errors import InputError
+from martnet_cli.base.errors import InputError, RunError, show_point
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.region import Region
+from martnet_cli.geometry.space_time import SpaceTime, with_time
+from martnet_cli.networks.coverage import limit_of
 from martnet_cli.networks.model import Model
+from martnet_cli.reporting.for_onnx import ForOnnx
+from martnet_cli.reporting.lines import window
 
-
-def _single_precision_steps() -> dict[Any, Any]:
-    """ONNX Runtime lacks these functions in float64."""
-    from onnx import TensorProto
-    from onnxscript import opset20
-
-    op: Any = opset20
-
-    def gelu(z: Any, approximate: str = "none") -> Any:
-        single = op.Gelu(op.Cast(z, to=TensorProto.FLOAT), approximate=approximate)
-        return op.Cast(single, to=TensorProto.DOUBLE)
-
-    def atan(z: Any) -> Any:
-        return op.Cast(op.Atan(op.Cast(z, to=TensorProto.FLOAT)), to=TensorProto.DOUBLE)
-
-    def erf(z: Any) -> Any:
-        return op.Cast(op.Erf(op.Cast(z, to=TensorProto.FLOAT)), to=TensorProto.DOUBLE)
-
-    aten = torch.ops.aten
-    return {aten.gelu.default: gelu, aten.atan.default: atan, aten.erf.default: erf}
-
-
-class _ExactNumbers(TorchFunctionMode):
-    """Turns Python's floats into float64 tensors, since the exporter would round them to
-    float32."""
-
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if re.fullmatch(r"(__r?)?(add|sub|mul|div|truediv|pow)(__)?", function.__name__):
-            args = [
-                torch.tensor(arg, dtype=torch.float64, device="cpu") if _rounds(arg) else arg
-                for arg in args
-            ]
-        return function(*args, **kwargs or {})
-
-
-def _rounds(value: Any) -> bool:
-    return isinstance(value, float) and float(np.float32(value)) != value
-
-
-class _ForOnnx(nn.Module):
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, x: Tensor) -> Any:
-        with _ExactNumbers():
-            return self.model(x)
+log = logging.getLogger(__name__)
+POINTS, TOLERANCE = 256, 1e-6
+"""What was written has to give the run's values at so many points, to this share of the largest."""
 
 
 def export_model(model: Model, file: Path) -> None:
     as_onnx = file.suffix == ".onnx"
     if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("ONNX export needs an extra: pip install 'martnet[onnx]'.")
-    example = (model.domain.center.repeat(3, 1),)
-    model(*example)  # a stored formula works its constants out on its first call
-    shapes = ({0: torch.export.Dim("points")},)
+    x = _trial_points(model)
+    wanted = model(x)  # a stored formula also works its constants out on its first call
     logging.getLogger("torch").setLevel(logging.ERROR)
-    with warnings.catch_warnings(), replacing(file) as scratch:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        program = torch.export.export(
-            (_ForOnnx(model) if as_onnx else model).eval(), example, dynamic_shapes=shapes
+        try:
+            content = serialised(model, x, as_onnx)
+            read = reader(content, as_onnx)
+            found = read(x) if read else wanted
+        except Exception as error:  # each library has its own, and they have no other in common
+            other = " Try --format pt2." * as_onnx
+            reason = str(error).strip().splitlines()[0]
+            raise RunError(f"This model cannot be exported: {reason:.300}{other}") from None
+    _compare(x, wanted, found)
+    with replacing(file) as scratch:
+        scratch.write_bytes(content)
+    if limit := limit_of(model):
+        log.warning("%s `martnet predict` warns of such points, and the export cannot.", limit)
+
+
+def serialised(model: nn.Module, x: Tensor, as_onnx: bool) -> bytes:
+    shapes = ({0: torch.export.Dim("points")},)
+    module = ForOnnx(model) if as_onnx else model
+    program = torch.export.export(module.eval(), (x[:3].clone(),), dynamic_shapes=shapes)
+    if not as_onnx:
+        torch.export.save(program, stream := io.BytesIO())
+        return stream.getvalue()
+    # Its optimiser would take a term under 1e-8 for 0, and a factor within 1e-5 of 1 for 1.
+    converted = torch.onnx.export(
+        program,
+        input_names=["x"],
+        output_names=["u"],
+        opset_version=20,
+        verbose=False,
+        optimize=False,
+    )
+    assert converted is not None
+    return bytes(converted.model_proto.SerializeToString())
+
+
+def reader(content: bytes, as_onnx: bool) -> Callable[[Tensor], Tensor] | None:
+    if not as_onnx:
+        return torch.export.load(io.BytesIO(content)).module()
+    if not find_spec("onnxruntime"):
+        log.warning("The file was not tried, which needs onnxruntime: pip install 'martnet[onnx]'.")
+        return None
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
+
+
+def _trial_points(model: Model) -> Tensor:
+    """With time, some are at each end of it."""
+    domain, random = model.domain, Random(model.domain.device, "export")
+    if domain.space.kind == "space":
+        center, half = window(model)
+        x = center + half * (2 * random.uniform(POINTS, len(center)) - 1)
+    else:
+        x = Region(domain.space).uniform(POINTS, random)
+    if not isinstance(domain, SpaceTime):
+        return x
+    share = (1.2 * random.uniform(POINTS) - 0.1).clamp(0, 1)
+    return with_time(x, domain.given + (domain.far - domain.given) * share)
+
+
+def _compare(x: Tensor, wanted: Tensor, found: Tensor) -> None:
+    known = wanted.isfinite()
+    apart = torch.where(known, found - wanted, 0).abs().nan_to_num(torch.inf).amax(1)
+    if apart.max() > TOLERANCE * wanted[known].abs().max():
+        raise RunError(
+            f"The exported model is off by {float(apart.max()):.1e} at "
+            f"{show_point(x[apart.argmax()])}, so it was not written."
         )
-        if as_onnx:
-            converted = torch.onnx.export(
-                program,
-                input_names=["x"],
-                output_names=["u"],
-                custom_translation_table=_single_precision_steps(),
-                opset_version=20,
-                verbose=False,
-            )
-            assert converted is not None
-            scratch.write_bytes(converted.model_proto.SerializeToString())
-        else:
-            with scratch.open("wb") as stream:
-                torch.export.save(program, stream)

@@ -1,6 +1,7 @@
 """A sweep's table and comparison plot. Runs that differ only in their seeds share a row."""
 
 import csv
+import hashlib
 import io
 import json
 import logging
@@ -9,16 +10,17 @@ import statistics
 import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.errors import InputError
-from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.reporting.closing import score
 from martnet_cli.reporting.figures import panels, save
 from martnet_cli.training.folder import RunFolder
 
 _IGNORED = ("seed", "sampler.seed", "threads", "trainer.log_every")
+LONGEST = 48
+"""Characters of a problem's entry that the table shows."""
 
 
 @dataclass
@@ -33,17 +35,37 @@ class Group:
         return [value for value in map(score, self.finished()) if math.isfinite(value)]
 
 
-def _read(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
-    """A job's overrides, read as plain text, and its summary."""
-    folder = RunFolder(path)
-    summary = folder.summary() or {}
-    words = path / ".hydra" / "overrides.yaml"
-    chosen: dict[str, str] = {}
-    if words.is_file():
-        for word in read_yaml(words) or []:
-            key, _, value = str(word).lstrip("+").partition("=")
-            chosen[key] = value.strip("'\"")
-    return {key: value for key, value in chosen.items() if key not in _IGNORED}, summary
+class _Job(NamedTuple):
+    """Its overrides and the entries of its problem, as plain text."""
+
+    chosen: dict[str, str]
+    problem: dict[str, str]
+    summary: dict[str, Any]
+
+
+def _read(path: Path) -> _Job:
+    folder, problem = RunFolder(path), dict[str, str]()
+    pairs = (word.lstrip("+").partition("=") for word in folder.overrides())
+    chosen = {key: value.strip("'\"") for key, _, value in pairs if key not in _IGNORED}
+    if folder.run_file.exists():
+        record = folder.record()
+        entries = dict(record["problem"])
+        entries |= {f"parameters.{key}": own for key, own in entries.pop("parameters", {}).items()}
+        problem = {f"problem.{key}": _brief(own) for key, own in entries.items()}
+        # Nothing tells whether two runs had the same callable.
+        problem |= {f"problem.parameters.{key}": f"of {path.name}" for key in record["callables"]}
+    return _Job(chosen, problem, folder.summary() or {})
+
+
+def _brief(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
+    mark = hashlib.sha256(text.encode()).hexdigest()[:6]
+    return text if len(text) <= LONGEST else f"{text[: LONGEST - 10]}...#{mark}"
+
+
+def _varied(entries: list[dict[str, str]]) -> list[str]:
+    keys = dict.fromkeys(key for own in entries for key in own)
+    return [key for key in keys if len({own.get(key) for own in entries}) > 1]
 
 
 def find_groups(sweep: Path) -> list[Group]:
@@ -56,12 +78,12 @@ def find_groups(sweep: Path) -> list[Group]:
             jobs.append(_read(path))
         except InputError as error:
             logging.getLogger(__name__).warning("%s It is left out.", error)
-    keys = list(dict.fromkeys(key for chosen, _ in jobs for key in chosen))
-    varied = [key for key in keys if len({chosen.get(key) for chosen, _ in jobs}) > 1]
-    groups: dict[str, Group] = {}
-    for chosen, summary in jobs:
-        settings = {key: chosen.get(key, "default") for key in varied}
-        groups.setdefault(json.dumps(settings), Group(settings)).summaries.append(summary)
+    varied, groups = _varied([job.chosen for job in jobs]), dict[str, Group]()
+    for job in jobs:
+        settings = {key: job.chosen.get(key, "default") for key in varied}
+        alike = [own.problem for own in jobs if own.chosen == job.chosen and own.problem]
+        settings |= {key: job.problem.get(key, "-") for key in _varied(alike)}
+        groups.setdefault(json.dumps(settings), Group(settings)).summaries.append(job.summary)
     return list(groups.values())
 
 

@@ -1,5 +1,6 @@
 """Narrow peaks of the source, of a coefficient or of the given end."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -16,6 +17,9 @@ from martnet_cli.structure.structure import Structure, Weighted
 
 INNERMOST = 0.1
 """Its points come to within this share of its width."""
+LEAST_GIVEN = 1e-3
+"""The model's start spreads a peak of the given end by itself, so its columns begin at this share
+of the domain's size. Narrower ones would only let the solve hide a source among them."""
 STEADY_ORDERS, CHANGING_ORDERS = 3, 12
 """With time, of the polynomials that follow its strength: without a t in the equation, and with."""
 
@@ -32,7 +36,8 @@ class Peaks(Structure):
     @cached_property
     def spots(self) -> list[Spot]:
         """Those that get columns."""
-        return [spot for spot in self._find(widest(self.problem)) if not self._obstacle(spot)]
+        found = self._find(widest(self.problem))
+        return [_resolvable(spot) for spot in found if not self._obstacle(spot)]
 
     def finding(self) -> str | None:
         return "; ".join(map(str, self.spots)) or None
@@ -95,6 +100,11 @@ class Peaks(Structure):
         found = RootedDistances(self.site)
         cusps = [own for own, slope in zip(found.distances, found.slopes, strict=True) if slope]
         return [s for s in spots if all(own.square(s.x[None]) > s.width**2 for own in cusps)]
+
+
+def _resolvable(spot: Spot) -> Spot:
+    factor = max(1.0, LEAST_GIVEN * spot.size / spot.width) if spot.owner == "given end" else 1.0
+    return replace(spot, width=factor * spot.width, variance=factor**2 * spot.variance)
 
 
 def _focus(spot: Spot) -> Focus:

@@ -33,7 +33,7 @@ BROAD, BROAD_DIM = 0.15, 3
 barely hold it."""
 MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
 HALVINGS = 24
-"""Of the domain's size, down to the innermost ring. A finite peak within that gets twice as many."""
+"""Of the domain's size, down to the innermost ring. A finite peak within it gets twice as many."""
 RIM = 6
 """A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
 MOMENTS = (0.37, 0.003, 0.03, 0.13, 0.63, 0.87, 0.997)
@@ -84,8 +84,9 @@ class Spot:
 
     @property
     def falloff(self) -> float:
-        """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d."""
-        return max(0, min(len(self.x) - 2, len(self.x) / 2))
+        """An error within the radius r falls as r^(d - 2) further out, and itself fills r^d. On
+        a line it grows: a kink there is a source."""
+        return min(len(self.x) - 2, len(self.x) / 2)
 
 
 def find_spots(

@@ -18,9 +18,11 @@ from martnet_cli.networks.build import build_model
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.domain_spec import stored_domain
 from martnet_cli.problem.problem import Problem
+from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.checkpoints import Checkpoints
 
 RUN_VERSION, SUMMARY_VERSION = 6, 1
+FIGURES = ("solution", "map", "history", "eigenvalue")
 
 
 class RunFolder:
@@ -44,6 +46,33 @@ class RunFolder:
         folder.record()
         folder.summary()
         return folder
+
+    def check_free(self) -> None:
+        """A new run may join other files, but not replace any."""
+        if self.run_file.exists() or self.checkpoints.files():
+            raise InputError(
+                f"{self.path} holds an earlier run. Choose another hydra.run.dir, or continue it "
+                f"with `martnet resume {self.path}`."
+            )
+        written = [self.metrics_file, *(self.figures / f"{name}.png" for name in FIGURES)]
+        for file in written + [self.summary_file] * (not self._was_refused()):
+            if file.exists():
+                raise InputError(
+                    f"{file} would be overwritten. Move it, or choose another hydra.run.dir."
+                )
+
+    def _was_refused(self) -> bool:
+        """Whether all that it holds is the reason why a sweep's job could not begin."""
+        with suppress(InputError):
+            summary = self.summary() or {}
+            return summary.get("status") == "failed" and summary.get("steps") == 0
+        return False
+
+    def overrides(self) -> list[str]:
+        """As plain text."""
+        file = self.path / ".hydra" / "overrides.yaml"
+        words = read_yaml(file) if file.is_file() else None
+        return [str(word) for word in words] if isinstance(words, list) else []
 
     def write_record(self, name: str, problem: Problem, settings: Settings) -> None:
         given = problem.spec["parameters"]

@@ -93,11 +93,7 @@ class Run:
         return supply, warnings + supply.warnings
 
     def _begin(self, on_claim: Callable[[], None] | None) -> None:
-        if self.folder.run_file.exists() or self.folder.checkpoints.files():
-            raise InputError(
-                f"{self.folder.path} holds an earlier run. Choose another hydra.run.dir, or "
-                f"continue it with `martnet resume {self.folder.path}`."
-            )
+        self.folder.check_free()
         if on_claim:
             on_claim()
         self._reopen()

@@ -2,6 +2,8 @@
 
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +13,7 @@ import pytest
 import torch
 
 from martnet_cli import InputError, solve
-from martnet_cli.base import limits, team
+from martnet_cli.base import limits, locks, team
 from martnet_cli.base.device import choose_device
 from martnet_cli.paths.store import PathFile
 from martnet_cli.problem.files import read_problem
@@ -88,6 +90,33 @@ def test_the_memory_guard_knows_a_cards_size(monkeypatch):
 def test_a_file_system_without_locks(error, monkeypatch):
     monkeypatch.setattr(filelock.FileLock, "acquire", failing(error))
     assert solve("sine2d", [*TINY, "trainer.steps=1"]).summary["status"] == "finished"
+
+
+HOLDER = """
+import errno, fcntl, os, pathlib, socket, sys
+def flock(*_):
+    raise OSError(errno.ENOSYS, "no flock")
+fcntl.flock, socket.gethostname = flock, lambda: "another-node"
+from martnet_cli.base import locks
+locks.LEASE = 1.0
+with locks.locked(pathlib.Path(".lock"), wait=False):
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_without_flock_a_lock_lasts_as_long_as_its_holder_on_another_host(monkeypatch):
+    monkeypatch.setattr("fcntl.flock", failing(OSError(errno.ENOSYS, "no flock")))
+    monkeypatch.setattr(locks, "LEASE", 1.0)
+    Path(".lock").write_text("4242\nan-earlier-node\n")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HOLDER], **pipes) as holder:
+        assert holder.stdout.readline()
+        with pytest.raises(filelock.Timeout), locks.locked(Path(".lock"), wait=False):
+            pass
+        holder.kill()
+    with locks.locked(Path(".lock"), wait=False) as sure:
+        assert not sure
 
 
 def test_a_passing_fault_of_the_disk_costs_no_checkpoint(monkeypatch, capsys):

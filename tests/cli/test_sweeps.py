@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from martnet_cli import solve
 from martnet_cli.cli import jobs
-from tests.helpers import COMMAND, TINY, martnet, shell, summary
+from tests.helpers import COMMAND, TINY, martnet, shell, spec, summary
 
 WORDS = ["problem=sine2d", *TINY, "trainer.steps=2", "hydra.sweep.dir=sweep"]
 
@@ -74,3 +75,65 @@ def test_a_requeued_submitit_job_resumes():
     assert process.wait(120) == 0, process.stderr.read()
     assert summary("sweep/0")["steps"] == 1500
     assert re.search("Resuming from step [1-9]", Path("sweep/0/train.log").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_each_of_joblibs_runs(number):
+    """Ctrl-C goes to the whole group, and so to the idle worker too."""
+    words = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=3", "seed=0,1", "trainer.steps=99999"]
+    process = subprocess.Popen(
+        [*COMMAND, "train", "-m", *WORDS, *words, "trainer.checkpoint_every=99999"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    files, deadline = [Path(f"sweep/{job}/metrics.csv") for job in (0, 1)], time.monotonic() + 120
+    while not all(file.exists() and file.read_text().count("\n") > 2 for file in files):
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + number
+    for job in (0, 1):
+        found = summary(f"sweep/{job}")
+        assert (found["status"], found["steps"] >= 100) == ("interrupted", True)
+        assert Path(f"sweep/{job}/checkpoints/step-{found['steps']:08d}.safetensors").exists()
+
+
+@pytest.mark.parametrize("values", ["seed=0,1", "trainer.steps=-1,2"])
+def test_jobs_that_share_a_folder_are_counted(values, capsys):
+    status, output, _ = martnet(capsys, "train", "-m", *WORDS, values, "hydra.sweep.subdir=same")
+    assert (status, "1 finished and 1 failed" in output) == (1, True)
+    assert summary("sweep/same")["status"] == "finished"
+
+
+def test_a_sweep_that_an_experiment_asks_for_is_counted(capsys):
+    Path("e.yaml").write_text(
+        "hydra:\n  mode: MULTIRUN\n  sweep: {dir: mine}\n  sweeper: {params: {network.degree: '-1,-2'}}"
+    )
+    status, output, _ = martnet(capsys, "train", "problem=sine2d", "experiment=e.yaml")
+    assert (status, "0 finished and 2 failed" in output, "report mine" in output) == (1, True, True)
+
+
+def test_different_problems_get_rows_of_their_own(capsys):
+    for job, (source, seed) in enumerate([(1, 0), (1, 1), (2, 0)]):
+        given = spec(dim=1, parameters={"f": source}, equation="laplace(u) = f")
+        solve(given, [*TINY, "trainer.steps=0", f"seed={seed}"], folder=f"all/{job}")
+    assert martnet(capsys, "report", "all")[0] == 0
+    rows = csv.DictReader(Path("all/report.csv").read_text().splitlines())
+    assert [(row["problem.parameters.f"], row["runs"]) for row in rows] == [("1", "2"), ("2", "1")]
+
+
+@pytest.mark.parametrize("name", ["metrics.csv", "summary.json", "figures/solution.png"])
+@pytest.mark.parametrize("sweeps", [False, True])
+def test_a_file_of_the_users_is_not_overwritten(name, sweeps, capsys):
+    file = Path("sweep/0", name)
+    file.parent.mkdir(parents=True)
+    file.write_text("mine")
+    status, _, errors = martnet(
+        capsys, "train", *WORDS, "-m" if sweeps else "hydra.run.dir=sweep/0"
+    )
+    assert (status, f"{file} would be overwritten" in errors) == (1 if sweeps else 2, True)
+    assert file.read_text() == "mine"

@@ -95,6 +95,8 @@ class Bounds:
 def _through(op: str, function: Operation, args: list[Interval]) -> Interval:
     """Whatever is not named here is monotonic, or is taken to be."""
     first = args[0]
+    if op == "prod":
+        return _multilinear(function, first)
     if op in ("abs", "cosh", "norm"):
         args = [first.size()]
     elif op in _RANGES:
@@ -121,19 +123,24 @@ def _power(base: Interval, power: Interval) -> Interval:
     """The base's two ends and any zero between them hold the extremes."""
     nearest = base.low.clamp_min(0).minimum(base.high)
     values = [OPERATIONS["^"](left, right) for left in (*base, nearest) for right in power]
-    return Interval.around(*(own.where(~own.isnan(), values[-1]) for own in values))
+    found = Interval.around(*(own.where(~own.isnan(), values[-1]) for own in values))
+    has_pole, is_inverse = aligned(base.has_zero(), power.low < 0)
+    return found.unless(has_pole & is_inverse)
 
 
-def _multilinear(op: str) -> Callable[..., Interval]:
+def _multilinear(function: Operation, *args: Interval) -> Interval:
     """With each argument as m ± r, the result is within f(|m| + r) - f(|m|) of f(m)."""
+    middles = [(own.low + own.high) / 2 for own in args]
+    largest, middle = function(*(own.size().high for own in args)), function(*middles)
+    radius = largest - function(*(own.abs() for own in middles))
+    return Interval(middle - radius, middle + radius)
 
-    def rule(*args: Interval) -> Interval:
-        function, middles = OPERATIONS[op], [(own.low + own.high) / 2 for own in args]
-        largest, middle = function(*(own.size().high for own in args)), function(*middles)
-        radius = largest - function(*(own.abs() for own in middles))
-        return Interval(middle - radius, middle + radius)
 
-    return rule
+def _angle(y: Interval, x: Interval) -> Interval:
+    above, behind = aligned(y.has_zero(), x.low <= 0)
+    return Interval(
+        *(end.clamp(-math.pi, math.pi) for end in _corners("atan2", y, x).unless(above & behind))
+    )
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
@@ -163,11 +170,12 @@ def _where(test: Interval, yes: Interval, no: Interval) -> Interval:
 
 
 _OF_ALL_ARGUMENTS: dict[str, Callable[..., Interval]] = {
-    **{op: partial(_corners, op) for op in ("*", "atan2", *ORDERS)},
-    **{op: _multilinear(op) for op in ("dot", "@", "outer", "tensor")},
+    **{op: partial(_corners, op) for op in ("*", *ORDERS)},
+    **{op: partial(_multilinear, OPERATIONS[op]) for op in ("dot", "@", "outer", "tensor")},
     **{op: _logic(op) for op in ("and", "or")},
     "/": lambda a, b: _corners("/", a, b).unless(b.has_zero()),
     "^": _power,
+    "atan2": _angle,
     "==": _equal,
     "!=": lambda a, b: _opposite(_equal(a, b)),
     "not": _opposite,

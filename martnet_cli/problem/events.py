@@ -16,6 +16,7 @@ from martnet_cli.formulas.chain_rule import stand_ins
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.intervals import Bounds, Interval
+from martnet_cli.formulas.syntax import Node, difference
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
 
@@ -80,7 +81,8 @@ class _Watch:
         self.time, self.formula, region = problem.horizon, formula, problem.region
         sharp = extremes([formula], region)[:SHARP_POINTS]
         self.x = torch.cat([region.uniform(POINTS, Random(problem.device, "events")), sharp])
-        self.bounds = Bounds(formula.inlined(), formula.scope, list(self._given(1)))
+        self.tree = formula.inlined().rewritten(_with_remainder)
+        self.bounds = Bounds(self.tree, formula.scope, list(self._given(1)))
 
     def events(self) -> list[Event]:
         """Each run of cells that is brief at some size, and holds no briefer one."""
@@ -127,7 +129,7 @@ class _Watch:
         return Interval(*(own.view(len(early), len(self.x), -1) for own in flat))
 
     def _given(self, count: int) -> dict[str, Tensor]:
-        return stand_ins(self.formula.inlined(), self.x[:1].expand(count, -1))
+        return stand_ins(self.tree, self.x[:1].expand(count, -1))
 
     def _refuse_instant(self, low: float, high: float) -> None:
         """The cell holds a few floating-point numbers, or is next to 0."""
@@ -147,6 +149,11 @@ class _Watch:
                 f"which no path would meet. Give that a duration, as in abs(t - {instant:.8g}) < "
                 f"{time.length / 50:.2g}."
             )
+
+
+def _with_remainder(node: Node) -> Node:
+    """floor(a) as a - (a - floor(a)), as each of its steps is all the range of that remainder."""
+    return difference(node.args[0], difference(node.args[0], node)) if node.op == "floor" else node
 
 
 def _is_brief(widths: Tensor, coarsest: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -21,8 +21,9 @@ ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", *COMPARISONS)
 ROOTS = ("sqrt", "norm", "asin", "acos", "/")
 """These and fractional powers can make a jump too, as x/sqrt(x^2) does."""
 HALVINGS, MOMENTS = 40, 8
-BESIDE = 1e-5
-"""Chords end this share of the domain's size from a sharp place. The tip of a cone is no jump."""
+SHORT, BESIDE = 1e-6, 1e-5
+"""Over the domain's size: the longest chord that can hold a jump, and how far from a sharp place
+chords end. The tip of a cone is no jump."""
 
 
 def check_jumps(problem: Problem, x: Tensor) -> None:
@@ -129,9 +130,14 @@ def _jumps(problem: Problem, formula: Formula, x: Tensor, u: Tensor) -> tuple[Te
         values = formula(points[:, :-1], given)
         values = values.expand(3 * count, *values.shape[1:]).reshape(3, count, -1)
         changes = values.diff(dim=0).abs().amax(2)
-        size = size.maximum(values.abs().nan_to_num(0, 0).median())
-        ends = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
-    jumps = changes.amax(0) > 1e-6 * values.abs().amax((0, 2)).maximum(size)
+        size = size.maximum(values.abs().nan_to_num(0, 0).amax(2).median())
+        halves = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
+        ends = torch.where(changes.isfinite().all(0)[:, None], halves, ends)  # as for 0/0 at a kink
+    rims = values[[0, 2]]
+    is_short = (ends[0] - ends[1])[:, :-1].norm(dim=1) < SHORT * problem.region.domain.size
+    jumps = is_short & (
+        rims.diff(dim=0).abs().amax((0, 2)) > 1e-6 * rims.abs().amax((0, 2)).maximum(size)
+    )
     inside = problem.domain.inside(ends[0, :, :-1]) & problem.domain.inside(ends[1, :, :-1])
     below, above = ends[:, jumps & inside]
     return below, above

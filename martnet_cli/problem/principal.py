@@ -107,6 +107,8 @@ def _of_hessian(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     """Anything affine in hessian(u). Its coefficient is a vector if only the diagonal is used."""
     if term.value == "laplace(u)":
         return [_Term(_ONE, _ONE, None, False)], []
+    if "div" in term.ops:
+        raise NotLinearError
     if term.op == "trace":
         try:
             found, rest = _as_written(term.args[0], "hessian(u)", scope, in_div=False)
@@ -116,7 +118,7 @@ def _of_hessian(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     term, unknown = term.rewritten(_on_diagonal), _DIAGONAL
     if "hessian(u)" in term.names:
         term, unknown = term.with_names({_DIAGONAL: Node("diag", (HESSIAN,))}), "hessian(u)"
-    if "div" in term.ops or degree(term, {unknown}) > 1:
+    if degree(term, {unknown}) > 1:
         raise NotLinearError
     slope = partial(term, unknown)
     diagonal = unknown == _DIAGONAL

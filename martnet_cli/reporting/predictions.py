@@ -26,6 +26,8 @@ def column_name(index: int) -> str:
 
 def predict(model: Model, x: Tensor, quantity: Quantity) -> Tensor:
     """(N, outputs), or (N, outputs, d) for a gradient. Points outside the domain give nan."""
+    if not len(x):
+        return predict(model, model.domain.center[None], quantity)[:0]
     inside = model.domain.contains(x.detach())
     x = torch.where(inside[:, None], x, model.domain.center)
     function = model.log_magnitude if quantity.startswith("log") else model

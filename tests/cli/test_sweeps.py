@@ -111,7 +111,8 @@ def test_jobs_that_share_a_folder_are_counted(values, capsys):
 
 def test_a_sweep_that_an_experiment_asks_for_is_counted(capsys):
     Path("e.yaml").write_text(
-        "hydra:\n  mode: MULTIRUN\n  sweep: {dir: mine}\n  sweeper: {params: {network.degree: '-1,-2'}}"
+        "hydra:\n  mode: MULTIRUN\n  sweep: {dir: mine}\n"
+        "  sweeper: {params: {network.degree: '-1,-2'}}"
     )
     status, output, _ = martnet(capsys, "train", "problem=sine2d", "experiment=e.yaml")
     assert (status, "0 finished and 2 failed" in output, "report mine" in output) == (1, True, True)

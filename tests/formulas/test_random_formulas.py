@@ -36,7 +36,8 @@ def nested(rng, depth):
         (f"laplace({a})", lambda x: hessian(f)(x).trace(), m + 2),
         (f"hessian({a})[{i}, {j}]", lambda x: hessian(f)(x)[i, j], m + 2),
         (f"div({a}*x)", lambda x: jacrev(lambda y: f(y) * y)(x).trace(), m + 1),
-        (f"div({a}*grad({b}))", lambda x: jacrev(lambda y: f(y) * grad(g)(y))(x).trace(), max(m + 1, n + 2)),
+        (f"div({a}*grad({b}))", lambda x: jacrev(lambda y: f(y) * grad(g)(y))(x).trace(),
+         max(m + 1, n + 2)),
     ])  # fmt: skip
 
 

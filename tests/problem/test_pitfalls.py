@@ -55,10 +55,12 @@ def test_a_jump_that_only_the_solution_reaches_is_warned_of():
     )
 
 
-@pytest.mark.slow
 def test_the_smoothed_jump_gives_the_right_value():
-    given = ROD | {"equation": "div((5.5 + 4.5*tanh((u - 0.5)/0.05))*grad(u)) = 0"}
-    assert solve(given, ["trainer.figures=false"])([0.5]) == pytest.approx(0.725, abs=1e-3)
+    """The integral of k up to u is linear in x."""
+    given = ROD | {"equation": "div((5.5 + 4.5*tanh((u - 0.5)/0.2))*grad(u)) = 0"}
+    u = solve(given, ["trainer.steps=500", "trainer.figures=false"])([0.5])
+    integral = 5.5 * u + 0.9 * math.log(math.cosh((u - 0.5) / 0.2) / math.cosh(2.5))
+    assert integral == pytest.approx(5.5 / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize("term", ["hessian(grad(u)[0])[0, 0]", "laplace(dot(grad(u), x))"])
@@ -106,7 +108,16 @@ def unions(count):
         ({}, "~trainer", "trainer: a run needs one"),
         ({}, "sampler.file=.", "is a folder. Name a file"),
         ({"domain": unions(60)}, "seed=0", "side by side"),
-        ({"parameters": chained(1000, "sin({})"), "boundary": "u = a1000"}, "seed=0", "long chain"),
+        (
+            {
+                "parameters": chained(1000, "sin({})"),
+                "equation": "dt(u) = laplace(u)",
+                "time": {"end": 1},
+                "initial": "a1000",
+            },
+            "seed=0",
+            "long chain",
+        ),
         ({"equation": "laplace(u) = trace(div(grad(u))*outer(x, x))"}, "seed=0", "linearly"),
         ({"dim": 2, "boundary": "u = x2"}, "seed=0", "the last is x[1]"),
     ],

@@ -3,7 +3,7 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -25,6 +25,9 @@ test: setup
 
 test-slow: setup
 	$(BIN)/pytest -n 2 -q -m slow $(ARGS)
+
+fuzz: setup
+	$(BIN)/python -m benchmarks.fuzz $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

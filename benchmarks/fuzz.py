@@ -1,0 +1,153 @@
+"""Whole problem files drawn at random. Each must pass `check` and train, or be refused."""
+
+import argparse
+import contextlib
+import io
+import shutil
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import torch
+import yaml
+
+from benchmarks.harness import RESULTS
+from martnet_cli.cli.main import main as martnet
+from martnet_cli.formulas.functions import ELEMENTWISE
+
+BRIEFLY = [
+    "trainer.steps=12", "trainer.max_seconds=4", "trainer.tolerance=0", "sampler.paths=500",
+    "network.degree=4", "network.cross_features=30", "network.widths=[8,8]", "method.walkers=256",
+]  # fmt: skip
+WITHIN_RANGE = {
+    **dict.fromkeys(["asin", "acos", "atanh", "tan"], "0.9*tanh({})"),
+    **dict.fromkeys(["log", "log10", "log1p", "sqrt"], "1 + ({})^2"),
+}
+"""Most arguments are kept where their function has a value."""
+OF_TWO = [
+    "({} + {})", "({} - {})", "{}*{}", "{}/(2 + ({})^2)", "min({}, {})", "max({}, {})",
+    "atan2({}, 2 + ({})^2)", "where({} > 0.2, {}, 0.5)", "clip({}, -0.5, 1 + ({})^2)",
+    "where(x[0] > 0.1 & {} < 0.6, {}, 0)", "exp(-(({} - 0.3)/0.02)^2)*{}",
+]  # fmt: skip
+OF_X = [
+    "sum(x)/d", "mean(x^2)", "prod(cos(x))", "norm(x - 0.1)", "dot(b, x)", "max(x)", "(b @ x)",
+    "trace(outer(x, b))", "sum(diag(b) @ x)", "sum(eye(d) @ x)", "sum(linspace(0, 1, d)*x)",
+]  # fmt: skip
+
+
+def formula(rng: Random, dim: int, depth: int, more: tuple[str, ...] = ()) -> str:
+    """`more` are further names that it may use."""
+    if not depth or rng.random() < 0.15:
+        coordinate = f"x[{rng.randrange(dim)}]"
+        return rng.choice([coordinate, coordinate, rng.choice(OF_X), "0.4", *more, *more])
+    first, second = (formula(rng, dim, depth - 1, more) for _ in range(2))
+    if rng.random() < 0.45:
+        return rng.choice(OF_TWO).format(first, second)
+    function = rng.choice([*ELEMENTWISE, "softplus", "sign"])
+    inner = WITHIN_RANGE.get(function, "{}") if rng.random() < 0.9 else "{}"
+    return f"{function}({inner.format(first)})"
+
+
+def domain(rng: Random, dim: int, may_be_open: bool) -> dict[str, Any]:
+    box, ball = {"shape": "box", "low": -1, "high": 1}, {"shape": "ball", "radius": 1}
+    aside = {"center": [rng.uniform(0.4, 1)] + [0] * (dim - 1), "radius": rng.uniform(0.3, 0.9)}
+    planes = [[-float(i == j) for j in range(dim)] for i in range(dim)] + [[1.0] * dim]
+    shapes = [
+        box, box, ball, box | {"low": 0}, box | {"periodic": [0]},
+        {"shape": "torus", "low": 0, "high": "2*pi"},
+        {"shape": "polytope", "A": planes, "b": [0.5] * (dim + 1)},
+        {"shape": "cylinder", "axis": 0, "radius": 1, "low": -1, "high": 1},
+        {"shape": "level", "inside": "sum(x^4) < 1", "low": -1.1, "high": 1.1},
+        {"shape": rng.choice(["union", "intersection", "difference"]), "of": [box, ball | aside]},
+    ]  # fmt: skip
+    corners = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
+    shapes += [{"shape": "polygon", "vertices": corners}] * 2 * (dim == 2)
+    return rng.choice(shapes + [{"shape": "space"}] * 3 * may_be_open)
+
+
+def conditions(rng: Random, data: str) -> Any:
+    kinds = [f"u = {data}", f"u = {data}", f"dn(u) + 2*u = {data}", f"dn(u) = {data}", "u = 0"]
+    if rng.random() < 0.6:
+        return rng.choice(kinds)
+    return [{"where": "n[0] > 0.3", "condition": rng.choice(kinds)}, rng.choice(kinds)]
+
+
+def operator(rng: Random, dim: int, more: tuple[str, ...]) -> str:
+    k = f"(2 + tanh({formula(rng, dim, 1, more)}))"
+    second = rng.choice([
+        "laplace(u)", "0.1*laplace(u)", f"div({k}*grad(u))", f"{k}*laplace(u)",
+        "trace((eye(d) + outer(b, b)) @ hessian(u))", "dot(1 + x^2, diag(hessian(u)))",
+    ])  # fmt: skip
+    drift = f" + {formula(rng, dim, 1, more)}*dot(b, grad(u))"
+    return second + rng.choice(["", "", drift, " - dot(x, grad(u))"])
+
+
+def problem_file(seed: int) -> dict[str, Any]:
+    rng = Random(seed)
+    dim, kind = rng.choice([1, 1, 1, 2, 2, 3, 5]), rng.choice(["steady", "time"] * 2 + ["modes"])
+    shape, more = domain(rng, dim, kind != "steady"), ("t",) * (kind == "time")
+    left, source, data = operator(rng, dim, more), *(formula(rng, dim, 2, more) for _ in range(2))
+    right = rng.choice(["u", "u", "0", "u^3", "0.3*dot(grad(u), grad(u))"]) + f" + {source}"
+    parameters = {"b": [round(rng.uniform(-1, 1), 2) for _ in range(dim)]}
+    keys: dict[str, Any] = {"dim": dim, "domain": shape, "parameters": parameters}
+    if kind == "steady":
+        keys["equation"] = f"{left} = {right}"
+    elif kind == "modes":
+        keys["equation"], data = f"{left} - (dot(x, x) + tanh({source}))*u = -lam*u", "0"
+        keys["eigenpairs"] = rng.choice([1, 1, 2])
+    else:
+        end, given = rng.choice(["initial", "terminal"]), formula(rng, dim, 2)
+        keys["equation"] = f"{'-' * (end == 'initial')}dt(u) + {left} = {right}"
+        keys |= {"time": {"end": rng.choice([0.05, 0.5])}, end: given}
+        if rng.random() < 0.15:
+            keys["obstacle"] = f"u >= {given} - 0.1"
+        if shape["shape"] == "space":
+            keys["region"] = rng.choice([{"point": 0.1}, {"shape": "ball", "radius": 0.5}])
+    is_closed = shape["shape"] in ("space", "torus") or (dim == 1 and "periodic" in shape)
+    return keys if is_closed else keys | {"boundary": conditions(rng, data)}
+
+
+def outcome(seed: int, folder: Path) -> str:
+    """`trained`, `refused`, or what went wrong. Only then are the files kept."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    (file := folder / "problem.yaml").write_text(yaml.safe_dump(problem_file(seed)))
+    shaped, figures = (str(bool(seed % own)).lower() for own in (3, 2))
+    words = [f"problem={file}", f"hydra.run.dir={folder}", f"network.shaped={shaped}", *BRIEFLY]
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as said,
+    ):
+        try:
+            status = martnet(["check", *words, "trainer.figures=false"])
+            status = status or martnet(["train", *words, f"trainer.figures={figures}"])
+        except Exception:
+            return traceback.format_exc(limit=-4)
+    if status not in (0, 2):
+        return said.getvalue().splitlines()[-1]
+    shutil.rmtree(folder)
+    return "refused" if status else "trained"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=300)
+    options = parser.parse_args()
+    seeds, counts = range(options.first, options.first + options.count), Counter[str]()
+    folders = [RESULTS / "fuzz" / str(seed) for seed in seeds]
+    with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        for folder, found in zip(folders, pool.map(outcome, seeds, folders), strict=True):
+            counts[found if found in ("trained", "refused") else "failed"] += 1
+            if folder.exists():
+                print(f"{folder}: {found}", flush=True)
+    print(dict(counts))
+    raise SystemExit(bool(counts["failed"]))
+
+
+if __name__ == "__main__":
+    main()

@@ -22,7 +22,7 @@ class Trial:
     size: float = 1.0
 
 
-def _placed(
+def placed(
     rng: Generator, shape: str, dim: int, **keys: Any
 ) -> tuple[dict[str, Any], float, float]:
     """A unit box or ball in the parameter y, at a random place and in random units."""
@@ -38,7 +38,7 @@ def charged_cube(rng: Generator) -> Trial:
     dim = int(rng.choice([2, 3, 5, 8, 16, 30]))
     rate, wave = float(rng.choice([0, 5, 100])), rng.uniform(0, 4 / dim**0.5, dim)
     equation = f"-L^2*laplace(u) + {rate}*u = cos(dot(k, y))"
-    made = _placed(rng, "box", dim, parameters={"k": wave}, equation=equation, boundary="u = 0")
+    made = placed(rng, "box", dim, parameters={"k": wave}, equation=equation, boundary="u = 0")
     return Trial(made[0], lambda y: grounded_cube(y, rate, wave), *made[1:])
 
 
@@ -47,7 +47,7 @@ def capped_ball(rng: Generator) -> Trial:
     turn, height = np.linalg.qr(rng.normal(size=(dim, dim)))[0], float(10 ** rng.uniform(-2, 4))
     condition = f"u = where(dot(a, y) > {level}, {height}, 0)"
     keys = {"parameters": {"a": turn[:, 0]}, "equation": "laplace(u) = 0", "boundary": condition}
-    made = _placed(rng, "ball", dim, **keys)
+    made = placed(rng, "ball", dim, **keys)
     return Trial(made[0], lambda y: height * spherical_cap(y @ turn, level), *made[1:])
 
 
@@ -56,7 +56,7 @@ def layered_rod(rng: Generator) -> Trial:
     k = f"1 + {contrast}*(1 + tanh(y[0]/{width}))/2"
     ends = [{"part": f"x0_{end}", "condition": f"u = {u}"} for u, end in enumerate(("low", "high"))]
     keys = {"equation": f"div(({k})*grad(u)) = 0", "boundary": [*ends, "dn(u) = 0"]}
-    made = _placed(rng, "box", int(rng.integers(2, 5)), **keys)
+    made = placed(rng, "box", int(rng.integers(2, 5)), **keys)
 
     def resistance(end: float) -> float:
         found = integrate.quad(
@@ -75,7 +75,7 @@ def any_condition(rng: Generator) -> Trial:
         "boundary": str(rng.choice(["u = 0", "L*dn(u) + 5*u = 0", "dn(u) = 0"])),
         "exact": "2 + sin(dot(a, y))",
     }
-    return Trial(_placed(rng, str(rng.choice(["box", "ball"])), dim, **keys, manufactured=True)[0])
+    return Trial(placed(rng, str(rng.choice(["box", "ball"])), dim, **keys, manufactured=True)[0])
 
 
 def nonlinear(rng: Generator) -> Trial:
@@ -87,7 +87,7 @@ def nonlinear(rng: Generator) -> Trial:
         "boundary": "u = 0",
         "exact": "1/(1 + dot(a, y)^2)",
     }
-    return Trial(_placed(rng, "ball", dim, **keys, manufactured=True)[0])
+    return Trial(placed(rng, "ball", dim, **keys, manufactured=True)[0])
 
 
 def shell(rng: Generator) -> Trial:
@@ -106,7 +106,7 @@ def waves(rng: Generator) -> Trial:
     wave *= rng.uniform(3, 24 / dim) / np.linalg.norm(wave)
     keys = {"parameters": {"k": wave}, "equation": "L^2*laplace(u) + dot(k, k)*u = 0"}
     plane = "sin(dot(k, y) + 1)"
-    return Trial(_placed(rng, "box", dim, **keys, boundary=f"u = {plane}", exact=plane)[0])
+    return Trial(placed(rng, "box", dim, **keys, boundary=f"u = {plane}", exact=plane)[0])
 
 
 def narrow_charge(rng: Generator) -> Trial:
@@ -119,7 +119,7 @@ def narrow_charge(rng: Generator) -> Trial:
     }
     exact = "1 + (1 - exp(-s/w^2))/s/10"
     keys = {"equation": "-L^2*laplace(u) = 0.4/w^4*exp(-s/w^2)", "boundary": "u = 1 + 0.1/s"}
-    return Trial(_placed(rng, "ball", 4, parameters=names, exact=exact, **keys)[0])
+    return Trial(placed(rng, "ball", 4, parameters=names, exact=exact, **keys)[0])
 
 
 def turned_wells(rng: Generator) -> Trial:

@@ -12,11 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.families import FAMILIES
+from benchmarks import families, timed_families
+from benchmarks.draws import drawn
 from benchmarks.harness import RESULTS, publish
-from martnet_cli import solve
+from benchmarks.references.tables import errors_against
+from martnet_cli import Solution, solve
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
+from martnet_cli.paths.tempo import even_times
+from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 
 RUNS = (
@@ -26,32 +30,46 @@ RUNS = (
 )
 """Each family's problems take these in turn. Short runs have errors of every size."""
 TOO_FAR, NEAR = 3, 2
+FAMILIES = families.FAMILIES | timed_families.FAMILIES
+DRAWN = {
+    **dict.fromkeys(["burgers1d", "phases1d", "barrier1d", "trap1d", "saving2d"], 3),
+    **dict.fromkeys(["patches4d", "patches8d", "clouds6d"], 3),
+    **dict.fromkeys(["basket20d", "targets20d", "polytope_face5d", "correlated_exit10d"], 1),
+}
+"""The relatives of the built-ins without structure. Fewer where a run or an answer takes long."""
+COUNTS = {name: count for name, (_, count) in FAMILIES.items()} | DRAWN
 
 
 def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
-    """`ratio` is the true error over the claim: the estimate, or an eigenvalue's uncertainty."""
+    """The `claim` is the estimate, or an eigenvalue's uncertainty. `over time` is the error at all
+    times over its own estimate."""
     folder = RESULTS / "trust" / f"{name}_{index}_seed{seed}"
     if (kept := folder.with_suffix(".json")).exists():
         return dict(json.loads(kept.read_text()))
     logging.disable()
     torch.set_num_threads(1)
     shutil.rmtree(folder, ignore_errors=True)
-    trial = FAMILIES[name][0](np.random.default_rng([seed, index, *name.encode()]))
+    trial, file = None, None
+    if name in DRAWN:
+        file = drawn(name, 3 + seed + 100 * index)
+    else:
+        trial = FAMILIES[name][0](np.random.default_rng([seed, index, *name.encode()]))
     words = [
         *RUNS[index % len(RUNS)],
         f"seed={seed}",
         "trainer.figures=false",
         "sampler.mode=stream",
     ]
-    solution = solve(trial.problem, words, folder=folder)
-    summary = solution.summary
+    solution = solve(trial.problem if trial else str(file), words, folder=folder)
+    summary, problem = solution.summary, RunFolder(folder).problem(torch.device("cpu"))
     if solution.eigenvalues:
         pairs = zip(
             summary["errors"]["eigenvalue_abs"], summary["eigenvalue_uncertainties"], strict=True
         )
         error, claim = max(pairs, key=lambda pair: pair[0] / pair[1])
+    elif not trial:
+        error, claim = errors_against(str(file), solution)["rel_l2"], summary["error_estimate"]
     elif trial.answer:
-        problem = RunFolder(folder).problem(torch.device("cpu"))
         x = problem.region.uniform(1024, Random(problem.device, "trust")).numpy()
         u = trial.answer((x - trial.center) / trial.size)
         error = float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u))
@@ -63,15 +81,26 @@ def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
         "eigen": bool(solution.eigenvalues), "warned": bool(summary["warnings"]),
         "verdict": summary.get("verdict"), "seconds": summary["seconds"],
     }  # fmt: skip
+    if problem.time and problem.exact and (claim := summary["error_estimate_all_times"]):
+        found["over time"] = _error_over_time(problem, solution) / claim
     write_json(kept, found)
     shutil.rmtree(folder)
     return found
+
+
+def _error_over_time(problem: Problem, solution: Solution) -> float:
+    assert problem.exact is not None
+    time, random = problem.horizon, Random(problem.device, "trust")
+    y = time.at(time.draw(4096, random), even_times(problem, 4096, random))
+    u = problem.exact.scalar(y)
+    return float((solution(y[:, :-1], y[:, -1]) - u).norm() / u.norm())
 
 
 def _row(name: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
     errors = [run["error"] for run in runs]
     numbered = [run for run in runs if run["claim"] is not None]
     quiet = [run["error"] / run["claim"] for run in numbered if not run["warned"]]
+    quiet += [run["over time"] for run in runs if "over time" in run and not run["warned"]]
     estimates = [run["error"] / run["claim"] for run in numbered if not run["eigen"]]
     near = sum(1 / NEAR <= ratio <= NEAR for ratio in estimates)
     return {
@@ -88,10 +117,10 @@ def _row(name: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=COUNTS, default=list(COUNTS))
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    jobs = [(n, i, options.seed) for n in options.families for i in range(FAMILIES[n][1])]
+    jobs = [(n, i, options.seed) for n in options.families for i in range(COUNTS[n])]
     # Nothing is timed here, so runs may share the machine.
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         runs = list(pool.map(outcome, *zip(*jobs, strict=True)))

@@ -56,7 +56,7 @@ def domain(rng: Random, dim: int, may_be_open: bool) -> dict[str, Any]:
     box, ball = {"shape": "box", "low": -1, "high": 1}, {"shape": "ball", "radius": 1}
     aside = {"center": [rng.uniform(0.4, 1)] + [0] * (dim - 1), "radius": rng.uniform(0.3, 0.9)}
     planes = [[-float(i == j) for j in range(dim)] for i in range(dim)] + [[1.0] * dim]
-    shapes = [
+    shapes: list[dict[str, Any]] = [
         box, box, ball, box | {"low": 0}, box | {"periodic": [0]},
         {"shape": "torus", "low": 0, "high": "2*pi"},
         {"shape": "polytope", "A": planes, "b": [0.5] * (dim + 1)},

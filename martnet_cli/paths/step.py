@@ -71,8 +71,9 @@ class Stepper:
         self.interfaces = [] if absorb_all else find_interfaces(problem)
         self.reflects = problem.boundary.reflects and not absorb_all
 
-    def __call__(self, x: Tensor, generator: Generator) -> Step:
-        y = x.add(generator.diffusion.noise(self.random.normal(*x.shape)), alpha=self.dt**0.5)
+    def __call__(self, x: Tensor, generator: Generator, normals: Tensor | None = None) -> Step:
+        normals = self.random.normal(*x.shape) if normals is None else normals
+        y = x.add(generator.diffusion.noise(normals), alpha=self.dt**0.5)
         if generator.drift is not None:
             y.add_(generator.drift, alpha=self.dt)
         for interface in self.interfaces:

@@ -63,14 +63,21 @@ class TimedStepper:
         """The points, with at least a moment left."""
         return self.time.at(y[:, :-1], self.time.left(y).clamp_min(1e-12 * self.time.length))
 
+    def levels(self) -> list[float]:
+        """cos(angle/2), now and after the next step."""
+        return [math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1)]
+
+    def normals(self, count: int) -> Tensor:
+        return self.in_space.random.normal(count, self.time.space.dim)
+
     def next_dt(self, y: Tensor) -> Tensor:
-        now, after = (math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1))
+        now, after = self.levels()
         left = self.time.left(y)
         return (left - self.tempo.left(self.tempo.reading(left) * (after / now) ** 2)).clamp_min(0)
 
     def __call__(self, y: Tensor, generator: Generator) -> Step:
         dt = self.next_dt(y)
-        step = self.in_space(y[:, :-1], in_space(generator).scaled(dt))
+        step = self.in_space(y[:, :-1], in_space(generator).scaled(dt), self.normals(len(y)))
         step.x = self.time.at(step.x, (self.time.left(y) - step.fraction * dt).clamp_min(0))
         self.taken += 1
         return step

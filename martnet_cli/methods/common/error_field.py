@@ -9,7 +9,7 @@ A kind of problem supplies that `ErrorEquation`, and the `Course` that its paths
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -31,6 +31,9 @@ from martnet_cli.structure.spots import Spot
 NOISE = 0.4
 """Rounds of paths are added until the noise is under this share of the mean square error."""
 LEAST_REPEATS = 3
+SCOUTS_POWER, SCOUTING_SECONDS = 1.5, 8.0
+"""Chances follow this power of the scouts' sums: 2 would be best if those had no noise. With less
+time left there are no scouts."""
 PILOT = 8
 """Under a deadline one in so many paths goes first, and shows how many more there is time for."""
 
@@ -63,10 +66,11 @@ class Effort:
     looks: float = 12
     cutoff: float = 0.002
     most_steps: int = 50_000
+    scouts: int = 0
     deadline: Deadline = field(default_factory=Deadline)
 
 
-THOROUGH = Effort(256, repeats=128)
+THOROUGH = Effort(256, repeats=128, scouts=4096)
 
 
 class ErrorEquation(ABC):
@@ -191,15 +195,32 @@ class ErrorField:
         One that stands well above it may still be gathered in a few places. So it is measured again
         with as many paths, spread over as many points as the noise allows.
         """
-        effort = self.effort
-        found = self._measure(self.course.starts(effort.points), effort.repeats, effort.rounds)
+        effort, starts = self.effort, self._focused(self.course.starts)
+        found = self._measure(starts(effort.points), effort.repeats, effort.rounds)
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
         repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
         if effort.rounds == 1 or 2 * repeats > effort.repeats or self._is_spent():
             return found
-        return self._measure(
-            self.course.starts(effort.points * effort.repeats // repeats), repeats, 1
-        )
+        return self._measure(starts(effort.points * effort.repeats // repeats), repeats, 1)
+
+    def _focused(self, draw: Callable[[int], Starts]) -> Callable[[int], Starts]:
+        """The error is often gathered in a hundredth of the region, which few starts would hit. So
+        scouts go first, one path from each of many points, and half of the starts follow their
+        sums. The paths from those are fresh, so nothing is biased."""
+        effort = self.effort
+        if not effort.scouts or effort.deadline.left() < SCOUTING_SECONDS:
+            return draw
+        if (scouts := draw(effort.scouts)).level is not None:
+            return draw
+        sizes = scouts.weights * self._samples(scouts.x, 1)[:, 0].abs() ** SCOUTS_POWER
+        chance = 1 + sizes / (sizes.mean() + 1e-300)
+        chance /= chance.mean()
+
+        def focused(count: int) -> Starts:
+            rows = self.random.choice(chance, count)
+            return Starts(scouts.x[rows], scouts.weights[rows] / chance[rows])
+
+        return focused
 
     def samples(self, points: Tensor, repeats: int) -> Tensor:
         """(points, repeats), or fewer repeats if the deadline is near."""

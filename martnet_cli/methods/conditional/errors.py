@@ -19,6 +19,7 @@ from martnet_cli.structure.spots import Spot
 
 LOW_DIM = 4
 """Up to this dimension the residual is rough and cancels, which takes many paths and looks."""
+MOST_SCOUTS = 1536
 LONG_RUN = 4000
 """From this many steps on, a run can afford more points, and so needs fewer rounds."""
 
@@ -44,7 +45,8 @@ def timed_field(
 def effort_after(steps: int, problem: Problem, deadline: Deadline) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
     effort = _timed_effort(steps, problem) if problem.time else _steady_effort(steps, problem)
-    return replace(effort, deadline=deadline)
+    scouts = min(MOST_SCOUTS, effort.points * effort.repeats)
+    return replace(effort, scouts=scouts, deadline=deadline)
 
 
 def _steady_effort(steps: int, problem: Problem) -> Effort:

@@ -213,7 +213,7 @@ class FieldTrial(Trial):
     def _error(self, step: int) -> float:
         """The RMS error along paths and at peaks, from a part of the closing estimate's effort."""
         problem, time = self.problem, self.problem.time
-        effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1)
+        effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1, scouts=0)
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
         random = Random(problem.device, "rivals", self.settings.seed)

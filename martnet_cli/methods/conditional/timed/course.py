@@ -21,6 +21,7 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
+from martnet_cli.paths.straying import StrayingStepper
 from martnet_cli.paths.tempo import even_times
 from martnet_cli.paths.timed import TimedStepper, step_count
 from martnet_cli.problem.problem import Problem
@@ -33,6 +34,8 @@ SHAPED_SHARE = 0.25
 LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
 """A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
 FULL_FRAME_DIM = 24
+NEGLIGIBLE = 0.01
+"""A path of less weight may stray to where the formulas have no value."""
 
 
 class TimedCourse(Course):
@@ -62,13 +65,23 @@ class TimedCourse(Course):
         return Starts(self.time.at(starts.x[:, :-1], left), starts.weights)
 
     def legs(self, tally: Tally) -> Iterator[Leg]:
-        yield from self.stepped(tally)
+        """A point's own paths do not stray, as their mean corrects its value."""
+        if self.problem.domain.kind == "space" and self.time.point is None:
+            stepper = StrayingStepper(self.problem, self.steps, self.random, len(tally.x))
+            yield from self.to_given_end(tally, stepper)
+            weights = stepper.weights()
+            lost = ~tally.total.isfinite() & (weights < NEGLIGIBLE)
+            tally.total = (weights * tally.total).masked_fill(lost, 0)
+        else:
+            yield from self.to_given_end(tally, TimedStepper(self.problem, self.steps, self.random))
+
+    def to_given_end(self, tally: Tally, stepper: TimedStepper) -> Iterator[Leg]:
+        yield from self.stepped(tally, stepper)
         if len(tally.x):
             misfit = self.defect.model.evaluate(tally.x)[:, 0] - self.time.data.scalar(tally.x)
             tally.total[tally.alive] += tally.weight[tally.alive] * misfit
 
-    def stepped(self, tally: Tally) -> Iterator[Leg]:
-        stepper = TimedStepper(self.problem, self.steps, self.random)
+    def stepped(self, tally: Tally, stepper: TimedStepper) -> Iterator[Leg]:
         tally.x = stepper.started(tally.x)
         while stepper.taken < self.steps and len(tally.x):
             first, count = stepper.taken, min(LEG_STEPS, self.steps - stepper.taken)
@@ -89,8 +102,8 @@ class TimedField(ErrorField):
     def over_time(self) -> Measurement:
         """With half the paths of the far end, from more points, as they have to cover more."""
         effort = self.effort
-        repeats = max(LEAST_REPEATS, effort.repeats // 4)
-        return self._measure(self.course.over_time(2 * effort.points), repeats, effort.rounds)
+        starts = self._focused(self.course.over_time)(2 * effort.points)
+        return self._measure(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
 
 
 def values_over_time(problem: Problem, model: Model) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,7 @@ from martnet_cli.methods.common.error_field import Leg, Starts, Tally
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse
 from martnet_cli.paths.tempo import even_times
+from martnet_cli.paths.timed import TimedStepper
 
 FAINTEST = 1e-12
 """Over the size of u. Smaller values are not followed by their relative error."""
@@ -70,4 +71,4 @@ class RelativeCourse(TimedCourse):
 
     def legs(self, tally: Tally) -> Iterator[Leg]:
         tally.weight *= self.defect.size(tally.x)
-        return self.stepped(tally)
+        return self.stepped(tally, TimedStepper(self.problem, self.steps, self.random))

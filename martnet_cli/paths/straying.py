@@ -1,0 +1,41 @@
+"""Paths in `space` that stray further than they would, with the weights that make up for it.
+
+A model is worst where few of its states went, and the rare paths that get there may hold most of
+its error. So a share s of the paths get a constant drift, drawn at random. In units of their noise
+they end at W ~ N(0, k^2 I), and every path has the weight
+
+    1/(1 - s + s k^-d exp((1 - k^-2) |W|^2/2)).
+"""
+
+import math
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.paths.timed import TimedStepper
+from martnet_cli.problem.problem import Problem
+
+SHARE = 0.4
+"""s. No weight passes 1/(1 - s), so little is lost where the model is good far out."""
+
+
+class StrayingStepper(TimedStepper):
+    def __init__(self, problem: Problem, steps: int, random: Random, count: int) -> None:
+        """k is 1 + 1/sqrt(d), which moves |W| by about one of its own deviations."""
+        super().__init__(problem, steps, random)
+        self.dim, self.widening = problem.dim, 1 + problem.dim**-0.5
+        drifts = (self.widening**2 - 1) ** 0.5 * random.normal(count, self.dim)
+        self.drifts = drifts * (random.uniform(count, 1) < SHARE)
+        self.ends = 0 * drifts
+
+    def normals(self, count: int) -> Tensor:
+        now, after = self.levels()
+        share = math.sqrt(now**2 - after**2)
+        normals = super().normals(count) + share * self.drifts
+        self.ends += share * normals
+        return normals
+
+    def weights(self) -> Tensor:
+        """Once all the steps are taken."""
+        gain = (1 - self.widening**-2) * self.ends.square().sum(1) / 2
+        return 1 / (1 - SHARE + SHARE * (gain - self.dim * math.log(self.widening)).exp())

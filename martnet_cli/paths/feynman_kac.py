@@ -30,9 +30,14 @@ class Functional:
 
 
 def accumulate(
-    paths: Paths, rate: Tensor, source: Tensor, conditions: Callable[[BoundaryPoints], Conditions]
+    paths: Paths,
+    rate: Tensor,
+    source: Tensor,
+    conditions: Callable[[BoundaryPoints], Conditions],
+    stops: Conditions | None = None,
 ) -> Functional:
-    """`rate` and `source` are given at every state, and integrated by the trapezoid rule."""
+    """`rate` and `source` are given at every state, and integrated by the trapezoid rule. A path
+    ends at the first state that `stops` has as fixed, with the value there."""
     duration = paths.duration
     lost = _trapezoid(rate, duration).roll(1)
     gained, contact_loss = torch.zeros_like(lost), torch.zeros_like(lost)
@@ -47,12 +52,18 @@ def accumulate(
     path = torch.repeat_interleave(paths.length)
     exponent = (lost + contact_loss).cumsum(0)
     exponent = exponent - exponent[paths.first][path]
-    discount = (-exponent).exp()
+    discount, stopped = (-exponent).exp(), torch.zeros_like(exponent)
+    reached = (contact_loss - exponent).exp()
+    if stops is not None:
+        count = stops.fixed.cumsum(0)
+        count = count - (count - stops.fixed.long())[paths.first][path]
+        stopped = torch.where(stops.fixed & (count == 1), discount * stops.value, 0)
+        discount, reached = discount * (count == 0), reached * (count == 0)
     # The source is integrated over time as a mean over surviving paths. Weighing it at the exit
     # would overrate a layer next to the boundary, where paths spend next to no time.
     source = source.index_fill(0, paths.last[paths.exited], 0)
     inside = _trapezoid(discount * source, (duration > 0).double() * paths.dt)
-    parts = (contact_loss - exponent).exp() * gained - inside
+    parts = reached * gained + stopped - inside
     value = lost.new_zeros(len(paths)).index_add_(0, path, parts)
     return Functional(value, discount[paths.last] * ~paths.exited, float(discount.max()))
 

@@ -79,7 +79,7 @@ class ErrorEquation(ABC):
     problem: Problem
     model: Model
     stiffness = 0.0
-    """The rate where an obstacle holds the solution."""
+    """Where an obstacle holds the solution, the error is the residual over this, and paths stop."""
 
     @abstractmethod
     def motion(self, x: Tensor) -> Generator: ...
@@ -279,10 +279,10 @@ class ErrorField:
         for spot in self.apart:
             distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
             inside &= distance > spot.reach
+        held = torch.zeros_like(inside)
         looked = (inside & (self.random.uniform(len(x)) < leg.share)).nonzero()[:, 0]
         for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
-            source[rows], held = equation.held_residual(x[rows], self.course.frame())
-            rate[rows] = torch.where(held, equation.stiffness, rate[rows])
+            source[rows], held[rows] = equation.held_residual(x[rows], self.course.frame())
         for interface in find_interfaces(problem):
             source[looked] += self._at_interface(interface, x[looked], paths.dt * leg.pace[looked])
 
@@ -295,7 +295,9 @@ class ErrorField:
                 value[looked] = equation.misfit(points[looked]).value
             return replace(met, rate=rate, value=value / chance)
 
-        return accumulate(paths, leg.pace * rate, leg.pace * source / leg.share, conditions)
+        stops = Conditions(held, rate, -source / equation.stiffness) if held.any() else None
+        source = leg.pace * source / leg.share
+        return accumulate(paths, leg.pace * rate, source, conditions, stops)
 
     def _at_interface(self, interface: Interface, x: Tensor, dt: Tensor) -> Tensor:
         """The flux's jump, as a source in a band of half a step's width w on either side.

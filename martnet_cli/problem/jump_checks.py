@@ -49,7 +49,10 @@ def _check_now(problem: Problem, x: Tensor) -> None:
             )
     if find_interfaces(problem):
         _check_interfaces(problem)
-    if fault := hidden_jump(problem, x, _given_values(problem, x)):
+    tried = [x.new_ones(len(x))]
+    if not problem.equation.is_linear:
+        tried.append(_given_values(problem, x))
+    for fault in filter(None, (hidden_jump(problem, x, u) for u in tried)):
         raise InputError(
             f"equation: {fault}. Only k in div(k*grad(u)) may, if it is free of u. Smooth the "
             "step with tanh."
@@ -133,11 +136,10 @@ def _jumps(problem: Problem, formula: Formula, x: Tensor, u: Tensor) -> tuple[Te
         size = size.maximum(values.abs().nan_to_num(0, 0).amax(2).median())
         halves = torch.where((changes[0] > changes[1])[:, None], three[:2], three[1:])
         ends = torch.where(changes.isfinite().all(0)[:, None], halves, ends)  # as for 0/0 at a kink
-    rims = values[[0, 2]]
+    before, _, after = values
+    least = 1e-6 * before.abs().maximum(after.abs()).amax(1).maximum(size)
     is_short = (ends[0] - ends[1])[:, :-1].norm(dim=1) < SHORT * problem.region.domain.size
-    jumps = is_short & (
-        rims.diff(dim=0).abs().amax((0, 2)) > 1e-6 * rims.abs().amax((0, 2)).maximum(size)
-    )
+    jumps = is_short & ((after - before).abs().amax(1) > least)
     inside = problem.domain.inside(ends[0, :, :-1]) & problem.domain.inside(ends[1, :, :-1])
     below, above = ends[:, jumps & inside]
     return below, above

@@ -71,7 +71,7 @@ def read_arguments(words: list[str]) -> Arguments:
 def _translate(word: str, typed: Arguments) -> list[str]:
     full_key, equals, value = word.partition("=")
     key = full_key.lstrip("+")
-    if key.lstrip("~") in _NEEDED and (key.startswith("~") or value in ("null", "")):
+    if key.lstrip("~") in _NEEDED and (key.startswith("~") or {"null", ""} & set(_split(value))):
         options = ", ".join(group_options()[key.lstrip("~")][:8])
         raise InputError(
             f"{key.lstrip('~')}: a run needs one. Leave this out, or choose: {options}."

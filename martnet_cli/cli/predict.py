@@ -103,9 +103,11 @@ def run(words: list[str]) -> int:
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:
-        places = [*(f"x{axis}" for axis in range(dim)), "t"][: x.shape[1]]
-        if output and output.suffix.lower() == ".npy":  # its columns have no names to go by
-            places = places[:dim]
-        table = np.hstack([x[:, : len(places)].cpu().numpy(), columns(x)])
-        write_columns([*places, *names], [table], output)
+        places, table = [f"x{axis}" for axis in range(dim)], x[:, :dim]
+        if arguments.time is not None and output and output.suffix.lower() == ".npy":
+            log.info("%s has t in its first column, where martnet reads it.", output)
+            places, table = ["t", *places], x.roll(1, 1)
+        elif arguments.time is not None:
+            places, table = [*places, "t"], x
+        write_columns([*places, *names], [np.hstack([table.cpu().numpy(), columns(x)])], output)
     return 0

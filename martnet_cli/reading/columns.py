@@ -1,6 +1,7 @@
 """What the names in a table's header say about its columns."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from martnet_cli.base.errors import InputError
@@ -8,7 +9,7 @@ from martnet_cli.base.errors import InputError
 INDEX_NAMES = ("", "index", "unnamed:0", "id")
 _TIME_WORDS = r"time|zeit|temps|tiempo|tempo|tijd|tid|czas"
 _TIME_UNITS = r"[mnµu]?s|secs?|seconds?|min|minutes?|h|hrs?|hours?|d|days?|a|y|yrs?|years?"
-_TIME = re.compile(rf"(t|{_TIME_WORDS})(_?(in_)?({_TIME_UNITS}))?|({_TIME_WORDS})_\w+")
+_TIME = re.compile(rf"(t|{_TIME_WORDS})(_?(in_)?({_TIME_UNITS}))?")
 _LIKE_TIME = re.compile(rf"tau|τ|ttm|maturity|expiry|age|date|t[_\d]\w*|\w*({_TIME_WORDS})\w*")
 """These may be the time, or the time that is left, and a guess could be wrong."""
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*[^\d\s].*)\]|/\s*(\S.*))\s*$")
@@ -79,7 +80,7 @@ class Wanted:
         free = [i for i in free if i not in value]
         lacks_value = self.valued and not value
         spare = len(free) - lacks_value - (0 if coordinates else self.dim)
-        time = self.time(headings, free, spare, place) if self.timed else []
+        time = time_column(headings, free, spare > 0, place) if self.timed else []
         free = [i for i in free if i not in time]
         if coordinates is None:
             if len(free) != (needed := self.dim + lacks_value):
@@ -99,26 +100,27 @@ class Wanted:
         if time and (names[time[0]] not in ("t", "time") or headings[time[0]].time_rank < 2):
             notes.append(f"took {_listed(headings, time)} as t")
         if free := [i for i in free if names[i]]:
-            notes.append(f"left out {_listed(headings, free)}")
+            notes.append(left_out([headings[i] for i in free], self.timed and not time))
         return coordinates + time + value * self.valued, notes
 
-    def time(self, headings: list[Heading], free: list[int], spare: int, place: str) -> list[int]:
-        """`spare` is the number of free columns that nothing else needs."""
-        for rank in (2, 1) if spare > 0 else (2,):
-            if found := [i for i in free if headings[i].time_rank == rank]:
-                if len(found) > 1:
-                    raise InputError(
-                        f"{place}: {_listed(headings, found)} both name a time. Keep one."
-                    )
-                return found
-        for doubtful in (i for i in free if headings[i].may_be_time and spare > 0):
-            raise InputError(
-                f"{place}: '{headings[doubtful].text}' may be the time, or the time that is left. "
-                "Give the time itself in a column t, or remove that column."
-            )
-        return []
+
+def time_column(headings: list[Heading], free: list[int], has_spare: bool, place: str) -> list[int]:
+    """One of the `free` columns, or none. A bare T is the time only if nothing else needs it."""
+    for rank in (2, 1) if has_spare else (2,):
+        if found := [i for i in free if headings[i].time_rank == rank]:
+            if len(found) > 1:
+                raise InputError(f"{place}: {_listed(headings, found)} both name a time. Keep one.")
+            return found
+    return []
 
 
-def _listed(headings: list[Heading], columns: list[int]) -> str:
+def left_out(headings: list[Heading], lacks_time: bool) -> str:
+    text = f"left out {_listed(headings, range(len(headings)))}"
+    for own in (own for own in headings if lacks_time and own.may_be_time):
+        return f"{text}. If '{own.text}' is the time, and not the time that is left, name it t"
+    return text
+
+
+def _listed(headings: list[Heading], columns: Sequence[int]) -> str:
     shown = [f"'{headings[i].text}'" for i in columns[:6]]
     return ", ".join(shown + ["..."] * (len(columns) > len(shown)))

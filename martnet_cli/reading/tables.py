@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.reading.columns import Heading, Wanted
+from martnet_cli.reading.columns import Heading, Wanted, left_out, time_column
 from martnet_cli.reading.text import existing_file
 from martnet_cli.reading.text_table import read_text_table
 
@@ -150,10 +150,10 @@ def _of_datasets(handle: h5py.File, file: str, wanted: Wanted | None) -> Any:
     if wanted is None:
         return handle[names[points[0]]]
     rest = [i for i in range(len(names)) if i not in points]
-    time = wanted.time(headings, rest, len(rest), file) if wanted.timed else []
+    time = time_column(headings, rest, True, file) if wanted.timed else []
     value = [i for i in rest if headings[i].name == "u"][:1] * wanted.valued
-    if unused := [names[i] for i in rest if i not in time + value]:
-        log.warning("%s: left out the datasets %s.", file, unused)
+    if unused := [headings[i] for i in rest if i not in time + value]:
+        log.warning("%s: %s.", file, left_out(unused, wanted.timed and not time))
     parts = [handle[names[i]] for i in time + points + value]
     if time or each:
         return _Joined(parts, file)

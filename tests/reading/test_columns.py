@@ -29,10 +29,10 @@ def test_a_time_is_known_by_many_names(name):
     assert read(f"r,{name}\n0.5,0.25\n", timed=True) == [[0.5, 0.25]]
 
 
-@pytest.mark.parametrize("name", ["tau", "maturity", "elapsed [s]", "t1"])
-def test_what_may_be_the_time_is_refused(name):
-    with pytest.raises(InputError, match="may be the time"):
-        read(f"x,{name}\n0.5,0.25\n", timed=True)
+@pytest.mark.parametrize("name", ["tau", "time_to_maturity", "elapsed [s]", "t1"])
+def test_what_may_be_the_time_is_not_guessed_at(name, caplog):
+    assert read(f"x,{name}\n0.5,0.25\n", timed=True) == [[0.5]]
+    assert f"If '{name}' is the time" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_arrays_with_times(caplog):
     with h5py.File("p.h5", "w") as handle:
         handle["x"], handle["t"], handle["u"], handle["w"] = [1, 2], [3, 4], [5, 6], [7, 8]
     assert next(read_points("p.h5", 1, True, True)).tolist() == [[1, 3, 5], [2, 4, 6]]
-    assert "left out the datasets ['w']" in caplog.text
+    assert "left out 'w'" in caplog.text
     with h5py.File("q.h5", "w") as handle:
         handle["x1"], handle["x0"], handle["time"] = [1, 2], [3, 4], 0.5
     assert next(read_points("q.h5", 2, timed=True)).tolist() == [[3, 1, 0.5], [4, 2, 0.5]]
@@ -91,7 +91,7 @@ def test_arrays_with_times(caplog):
     assert "first column is taken as t" in caplog.text
 
 
-@pytest.mark.parametrize("output", ["g.csv", "g.h5"])
+@pytest.mark.parametrize("output", ["g.csv", "g.h5", "g.npy"])
 def test_a_grid_has_its_time_and_reads_back(output, capsys):
     assert martnet(capsys, "predict", TIMED_RUN, "--grid", 3, "--time", 0.1, "-o", output)[0] == 0
     status, text, _ = martnet(capsys, "verify", TIMED_RUN, "--against", output)

@@ -14,7 +14,7 @@ from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.formulas.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.chain_rule import RANKS, expand
-from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, REDUCTIONS, whole
+from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, REDUCTIONS, aligned, whole
 from martnet_cli.formulas.monomials import factor_table, monomials
 from martnet_cli.formulas.syntax import Node, parse
 
@@ -228,17 +228,21 @@ class Formula:
         return result
 
     def _branch(self, node: Node, taken: Tensor, known: dict[str, Tensor]) -> Tensor:
-        """A branch may have no value or no slope where it is not taken, and autograd would give
-        0*nan. So it is evaluated on variables that pass no gradient there."""
-        used = {name: value for name, value in known.items() if name not in self.scope.fields}
-        if not (torch.is_grad_enabled() and any(own.requires_grad for own in used.values())):
-            return self._value(node, known)
+        """Where it is not taken, a branch may have no value, or no slope as a root has none at 0,
+        and autograd would give 0*nan. Then it is evaluated again, on variables that pass no
+        gradient there."""
+        plain = self._value(node, known)
+        if not plain.requires_grad:
+            return plain
+        is_used, is_regular = aligned(taken, plain.isfinite() & (plain != 0))
+        if (is_used | is_regular).all():
+            return plain
         if node not in self._branches:
             self._branches[node] = Formula(node, self.scope, self.key, known)
         branch = self._branches[node]
-        by_entry = taken.ndim > 1 and branch.ops <= _ENTRYWISE
-        if branch.ops.isdisjoint(_RESTRICTED) or not (taken.ndim == 1 or by_entry):
-            return self._value(node, known)
+        if branch.ops.isdisjoint(_RESTRICTED) or (taken.ndim > 1 and branch.ops - _ENTRYWISE):
+            return plain
+        used = {name: value for name, value in known.items() if name not in self.scope.fields}
         for name, value in used.items():
             if value.requires_grad and (taken.ndim == 1 or taken.shape == value.shape):
                 mask = taken.reshape(*taken.shape, *[1] * (value.ndim - taken.ndim))

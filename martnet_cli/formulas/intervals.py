@@ -10,11 +10,10 @@ from torch import Tensor
 
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.functions import OPERATIONS, aligned
+from martnet_cli.formulas.functions import OPERATIONS, Operation, aligned
 from martnet_cli.formulas.levels import ORDERS
 from martnet_cli.formulas.syntax import Node, name
 
-Operation = Callable[..., Tensor]
 _RANGES = {
     **dict.fromkeys(["sqrt", "log", "log10"], (0.0, math.inf)),
     **dict.fromkeys(["asin", "acos", "atanh"], (-1.0, 1.0)),

@@ -82,8 +82,7 @@ class Sums(Structure):
     def _within_one(self, tree: Node, values: Tensor, low: float, high: float) -> Node:
         """Squashing slows the polynomials' convergence, so a bounded tree is only scaled."""
         timing = self.site.timing
-        further = timing.y.clone()
-        further[:, :-1] = timing.y[:, :-1].mean(0).lerp(timing.y[:, :-1], FURTHER)
+        further = timing.spread_out(FURTHER)
         least, most = torch.cat([values, timing.jets(tree).values(further)]).aminmax()
         template = _SQUASHED
         if most - least <= SLACK * (high - low):

@@ -114,6 +114,12 @@ class Timing:
     def values(self, tree: Node) -> Tensor:
         return self.jets(tree).values(self.y)
 
+    def spread_out(self, factor: float) -> Tensor:
+        """The states at their own times, so many times as far from their mean."""
+        y = self.y.clone()
+        y[:, :-1] = self.y[:, :-1].mean(0).lerp(self.y[:, :-1], factor)
+        return y
+
     def entry(self, made: type[Feature], trees: list[Node], **more: Any) -> Entry:
         kept = [stored(Formula(tree, self.scope, self.time.key)) for tree in trees]
         constants = {name: value for own in kept for name, value in own["constants"].items()}
@@ -167,9 +173,7 @@ class Timing:
                 f"{self.time.data.key}: the model holds it, so write it without derivatives and "
                 "callables."
             )
-        further = self.y.clone()
-        further[:, :-1] = self.y[:, :-1].mean(0).lerp(self.y[:, :-1], FURTHER)
-        y = torch.cat([self.y, further])
+        y = torch.cat([self.y, self.spread_out(FURTHER)])
         tree = tree.with_names({"t": number(self.time.given)})
         return guarded(tree, lambda part: self.jets(part).values(y))
 

@@ -214,17 +214,14 @@ class FieldTrial(Trial):
         """The RMS error along paths and at peaks, from a part of the closing estimate's effort."""
         problem, time = self.problem, self.problem.time
         effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1, scouts=0)
+        random, apart = Random(problem.device, "rivals", self.settings.seed), inner_spots(problem)
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
-        random = Random(problem.device, "rivals", self.settings.seed)
-        if time:
-            field = timed_field(problem, self.model, effort, random, inner_spots(problem))
+            field = timed_field(problem, self.model, effort, random, apart)
             error = field.measure().rms if time.point is None else at_point(field).uncertainty
             error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().rms)
         else:
-            error = (
-                error_field(problem, self.model, effort, random, inner_spots(problem)).measure().rms
-            )
+            error = error_field(problem, self.model, effort, random, apart).measure().rms
         at_spots = (spot_error(self.places.defect, own, random) for own in find_spots(problem))
         return math.hypot(error, *(found.rms for found in at_spots))
 

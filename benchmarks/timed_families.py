@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import interpolate, special
+from scipy import interpolate, optimize, special
 
 from benchmarks.families import Trial, placed
 from benchmarks.references.closed_forms import Array
@@ -38,6 +38,27 @@ def pulsed(rng: Generator) -> Trial:
         "dim": dim, "domain": {"shape": "box", "low": 0, "high": 1}, "time": {"end": 1},
         "parameters": names, "equation": f"dt(u) = 0.1/d*laplace(u) + s*{pulse}",
         "initial": "s", "boundary": "u = 0", "exact": f"s*(exp(-k*t) + {gained})",
+    })  # fmt: skip
+
+
+def layered(rng: Generator) -> Trial:
+    """The slowest mode of two materials side by side, as a source fills it."""
+    dim, cut, slow = int(rng.choice([1, 2])), rng.uniform(0.3, 0.7), 10 ** rng.uniform(-1.3, -0.3)
+    depths = np.array([cut, (1 - cut) / slow**0.5])
+
+    def flux_jump(root: float) -> float:
+        return float(np.array([1, slow**0.5]) @ (1 / np.tan(root * depths)))
+
+    root = optimize.brentq(flux_jump, 1e-6, np.pi / depths.max() - 1e-9)
+    names = {
+        "c": cut, "a": root, "b": root / slow**0.5, "k": f"where(x[0] < c, 1, {slow})",
+        "mode": "where(x[0] < c, sin(a*x[0])/sin(a*c), sin(b*(1 - x[0]))/sin(b*(1 - c)))",
+    }  # fmt: skip
+    ends = {"part": ["x0_low", "x0_high"], "condition": "u = 0"}
+    return Trial({
+        "dim": dim, "domain": {"shape": "box", "low": 0, "high": 1}, "time": {"end": "1/a^2"},
+        "parameters": names, "equation": "dt(u) = div(k*grad(u)) + a^2*mode", "initial": "0",
+        "boundary": [ends, "dn(u) = 0"][:dim], "exact": "mode*(1 - exp(-a^2*t))",
     })  # fmt: skip
 
 
@@ -116,6 +137,7 @@ FAMILIES = {
     for family, count in (
         (cooling, 6),
         (pulsed, 6),
+        (layered, 3),
         (european, 6),
         (stopping, 6),
         (steering, 6),

@@ -42,7 +42,7 @@ COUNTS = {name: count for name, (_, count) in FAMILIES.items()} | DRAWN
 
 def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
     """The `claim` is the estimate, or an eigenvalue's uncertainty. `over time` is the error at all
-    times over the worse of the two estimates."""
+    times over its own estimate."""
     folder = RESULTS / "trust" / f"{name}_{index}_seed{seed}"
     if (kept := folder.with_suffix(".json")).exists():
         return dict(json.loads(kept.read_text()))
@@ -82,7 +82,7 @@ def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
         "verdict": summary.get("verdict"), "seconds": summary["seconds"],
     }  # fmt: skip
     if problem.time and problem.exact and (claim := summary["error_estimate_all_times"]):
-        found["over time"] = _error_over_time(problem, solution) / max(claim, found["claim"])
+        found["over time"] = _error_over_time(problem, solution) / claim
     write_json(kept, found)
     shutil.rmtree(folder)
     return found

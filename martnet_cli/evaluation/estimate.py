@@ -106,7 +106,7 @@ def _with_time(
         _check_jumps(problem, model)
         error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
         spread = size if is_point else float(u.std())
-        return Estimate(math.hypot(error, at_spots), size, spread, warnings, _haste(field))
+        return Estimate(math.hypot(error, at_spots), size, spread, warnings)
 
     entries: dict[str, Any]
     if model.domain.spec["only_far"]:
@@ -115,6 +115,7 @@ def _with_time(
         entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
     else:
         entries = judged_over_time(verdict(problem, measure), field)
+        entries["notes"] += _haste(field)
         if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
             entries["warnings"].insert(0, warning)
     if is_point:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from martnet_cli.formulas.syntax import Node, parse
+from martnet_cli.formulas.syntax import Node, written
 
 _GUARDS = {
     **{op: f"{op}(abs(a))" for op in ("sqrt", "log", "log10")},
@@ -23,27 +23,24 @@ def guarded(tree: Node, values: Callable[[Node], Tensor]) -> Node:
         return "x" in node.names and bool(low <= 0 <= high)
 
     def within(node: Node) -> Node:
+        parts = dict(zip("ab", node.args, strict=False))
         if node.op == "/" and passes_zero(node.args[1]):
-            return _written("a*b/abs(b)^2", *node.args)
+            return written("a*b/abs(b)^2", **parts)
         if node.op == "^" and _is_negative_whole(node.args[1]) and passes_zero(node.args[0]):
-            return _written("(a/abs(a)^2)^-b", *node.args)
+            return written("(a/abs(a)^2)^-b", **parts)
         if node.op in _GUARDS and not values(node).isfinite().all():
-            return _written(_GUARDS[node.op], *node.args)
+            return written(_GUARDS[node.op], **parts)
         return node
 
     def rule(node: Node) -> Node:
         if node.op in ("sqrt", "^") and (inner := _positive_part(node.args[0])) and _is_root(node):
             root = Node(node.op, (inner, *node.args[1:]))
-            node = _written("where(a > 0, b, 0)", inner, root)
+            node = written("where(a > 0, b, 0)", a=inner, b=root)
         if node.op != "where" or "x" not in node.args[0].names:
             return node
         return Node("where", (node.args[0], *(own.rewritten(within) for own in node.args[1:])))
 
     return tree.rewritten(rule)
-
-
-def _written(text: str, *args: Node) -> Node:
-    return parse(text, "a guard").with_names(dict(zip("ab", args, strict=False)))
 
 
 def _is_negative_whole(power: Node) -> bool:

@@ -121,6 +121,12 @@ def parse(text: object, key: str) -> Node:
         raise InputError(f"{key}: cannot read '{text!s:.200}': {reason}. {hint}") from None
 
 
+def written(text: str, **parts: Node | float) -> Node:
+    """A formula of martnet's own, with these trees or numbers for its names."""
+    trees = {key: own if isinstance(own, Node) else number(own) for key, own in parts.items()}
+    return parse(text, "a model's formula").with_names(trees)
+
+
 def _is_misbound(tree: ast.AST) -> bool:
     """Python reads a > 0 & b > 0 as a > (0 & b) > 0. & and | join tests here, as `and` and `or`."""
 

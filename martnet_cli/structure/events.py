@@ -2,11 +2,10 @@
 
 from functools import cached_property
 
-from martnet_cli.formulas.syntax import Node
+from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.timed import Traits
 from martnet_cli.problem.events import Event, find_events
-from martnet_cli.structure.shaping.draft import written
 from martnet_cli.structure.structure import Structure
 
 MOST_FOLLOWED, MOST_NAMED = 6, 4

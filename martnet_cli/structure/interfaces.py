@@ -9,7 +9,7 @@ import math
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.syntax import Node
+from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.geometry.level import with_slope
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinks import ORDERS, Kink, Sides
@@ -73,8 +73,8 @@ class Interfaces(Structure):
     def _front(self, level: Node, speed: float) -> Node:
         """erf(level/(speed sqrt(2 T))) on the side where that is positive, and 0 on the other."""
         timing = self.site.timing
-        depth = timing.tree(f"v/{speed * math.sqrt(2)!r}", v=level)
-        return timing.tree("erf(where(v > 0, v, 0)/sqrt(T))", v=depth, T=timing.levelled)
+        depth = written(f"v/{speed * math.sqrt(2)!r}", v=level)
+        return written("erf(where(v > 0, v, 0)/sqrt(T))", v=depth, T=timing.levelled)
 
     def _contact(self, level: Node, behind: float, ahead: float) -> list[Node]:
         """If the given data jump there too, u differs from the model's start by a finite amount
@@ -86,7 +86,7 @@ class Interfaces(Structure):
         }
         timing = self.site.timing
         gaps = ("a + b - 1", "a - c", "b - e")
-        return [timing.tree(f"({gap})/s", s=timing.clock, **fronts) for gap in gaps]
+        return [written(f"({gap})/s", s=timing.clock, **fronts) for gap in gaps]
 
     def states(self, model: Model, x: Tensor, random: Random) -> Tensor:
         """They go as deep as the level's range on that side reaches, and most of them less deep."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.softening import is_smooth_in_x
-from martnet_cli.formulas.syntax import Node, number, parse, vector
+from martnet_cli.formulas.syntax import Node, number, parse, vector, written
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.timed import Traits
@@ -58,10 +58,10 @@ class Sums(Structure):
         for node in (node for tree in trees for node in tree.walk()):
             reduces = node.op in REDUCTIONS and "x" in node.names
             if reduces and timing.can_store(node) and is_smooth_in_x(node):
-                found.append(timing.tree("sum(v^2)", v=node.args[0]) if node.op == "norm" else node)
+                found.append(written("sum(v^2)", v=node.args[0]) if node.op == "norm" else node)
         for ball in (shape for shape in problem.domain.primitives if isinstance(shape, Ball)):
             center = vector(ball.center.tolist())
-            found.append(timing.tree("sum((x - c)^2)", c=center))
+            found.append(written("sum((x - c)^2)", c=center))
         return found
 
     def _distinct(self, trees: list[Node], fits: Callable[[int], bool]) -> list[Node]:

@@ -14,7 +14,7 @@ from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.formula_jet import FormulaJets
 from martnet_cli.formulas.guards import guarded
 from martnet_cli.formulas.softening import softened as soften
-from martnet_cli.formulas.syntax import Node, number, parse, product, total, vector
+from martnet_cli.formulas.syntax import Node, number, product, total, vector, written
 from martnet_cli.geometry.corners import vertices
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.networks.features.feature import Entry, Feature
@@ -45,7 +45,7 @@ class Timing:
         """`y` are states of paths without any control."""
         self.problem, self.time, self.y = problem, problem.horizon, y
         self.scope = self.time.data.scope
-        self.left = self.tree(f"abs(t - {self.time.given!r}) + {1e-24 * self.time.length!r}")
+        self.left = written(f"abs(t - {self.time.given!r}) + {1e-24 * self.time.length!r}")
         self.slow = LIFETIMES * exit_time(problem) if problem.domain.bounded else math.inf
         self.data = self._given_data()
         self.kinks: list[Node] = []
@@ -65,7 +65,7 @@ class Timing:
         """The time for which a layer has grown. It levels off once paths have mostly left."""
         if math.isinf(self.slow):
             return self.left
-        return self.tree(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)
+        return written(f"v/sqrt(1 + (v/{self.slow!r})^2)", v=self.left)
 
     @cached_property
     def clock(self) -> Node:
@@ -77,7 +77,7 @@ class Timing:
         knee = self.slow if rooted else min(self.slow, self._quickest())
         clock = self.share
         if knee < length:
-            clock = self.tree(f"log1p(v/{knee!r})/{math.log1p(length / knee)!r}", v=self.left)
+            clock = written(f"log1p(v/{knee!r})/{math.log1p(length / knee)!r}", v=self.left)
         return Node("sqrt", (clock,)) if rooted else clock
 
     @cached_property
@@ -104,9 +104,6 @@ class Timing:
         size = max(float(self.values(self.data).abs().max()), float(met.value.abs().max()))
         apart = met.fixed & ((met.value - data).abs() > MISMATCH * size)
         return sorted(set(points.face[apart].tolist()))
-
-    def tree(self, text: str, **parts: Node) -> Node:
-        return parse(text, "a feature").with_names(parts)
 
     def jets(self, tree: Node) -> FormulaJets:
         return FormulaJets([tree], self.scope)
@@ -162,9 +159,9 @@ class Timing:
         drift = 0 * spot.x if at_peak.drift is None else at_peak.drift[0]
         vectors = {"c": spot.x, "b": drift, "a": at_peak.diffusion.diagonal()[0] / spot.variance}
         parts = {key: vector(own.expand_as(spot.x).tolist()) for key, own in vectors.items()}
-        widths = self.tree("sqrt(1 + a*T)", T=self.left, **parts)
-        place = self.tree("c + (x + b*T - c)/w", T=self.left, w=widths, **parts)
-        return self.tree("g*exp(-sum(log(w)))", g=tree.with_names({"x": place}), w=widths)
+        widths = written("sqrt(1 + a*T)", T=self.left, **parts)
+        place = written("c + (x + b*T - c)/w", T=self.left, w=widths, **parts)
+        return written("g*exp(-sum(log(w)))", g=tree.with_names({"x": place}), w=widths)
 
     def _given_data(self) -> Node:
         tree = self.time.data.inlined()

@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths
@@ -34,6 +36,10 @@ LEAST_REPEATS = 3
 SCOUTS_POWER, SCOUTING_SECONDS = 1.5, 8.0
 """Chances follow this power of the scouts' sums: 2 would be best if those had no noise. With less
 time left there are no scouts."""
+LEAST_SEEN = 256
+"""The scouts' residuals from which a `Foresight` is learned."""
+FORESEEN_LEGS = 4
+"""It is summed over so many legs from each start that is offered. Later states tell little."""
 PILOT = 8
 """Under a deadline one in so many paths goes first, and shows how many more there is time for."""
 
@@ -143,6 +149,10 @@ class Course(ABC):
     largest_discount: float
     grows: str
     """Why there is no estimate, if the discount passes that."""
+    crowd = 1
+    """With a `Foresight` there are this many times as many paths, for as many residuals."""
+    rate_stride = 1
+    """A path keeps its rate for so many steps."""
 
     def __init__(self, equation: ErrorEquation, effort: Effort, random: Random) -> None:
         self.equation, self.problem = equation, equation.problem
@@ -178,6 +188,14 @@ class Measurement:
     rms: float
     noise: float
 
+    def with_more(self, other: "Measurement") -> "Measurement":
+        """Each counts by its number of points."""
+        share = len(other.x) / (len(self.x) + len(other.x))
+        rms = math.hypot((1 - share) ** 0.5 * self.rms, share**0.5 * other.rms)
+        noise = math.hypot((1 - share) * self.noise**2, share * other.noise**2) ** 0.5
+        x, error = torch.cat([self.x, other.x]), torch.cat([self.error, other.error])
+        return Measurement(x, error, rms, noise)
+
 
 class ErrorField:
     """Samples of the model's error at given points."""
@@ -188,9 +206,13 @@ class ErrorField:
         self.problem, self.effort, self.random = course.problem, course.effort, course.random
         self.hurried = False
         """Whether the deadline has left out any paths."""
+        self.foresight: Foresight | None = None
+        self._seen: list[tuple[Tensor, Tensor, Tensor]] | None = None
+        """While scouts run: the states that they look at, with their paces and residuals."""
 
     def measure(self) -> Measurement:
-        """An error that is lost in the noise counts as the size of the noise.
+        """The mean square gets one standard error added, since rare paths hold much of it, and most
+        samples fall short. So an error that is lost in the noise counts as the size of the noise.
 
         One that stands well above it may still be gathered in a few places. So it is measured again
         with as many paths, spread over as many points as the noise allows.
@@ -201,26 +223,62 @@ class ErrorField:
         repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
         if effort.rounds == 1 or 2 * repeats > effort.repeats or self._is_spent():
             return found
-        return self._measure(starts(effort.points * effort.repeats // repeats), repeats, 1)
+        return found.with_more(
+            self._measure(starts(effort.points * effort.repeats // repeats), repeats, 1)
+        )
 
     def _focused(self, draw: Callable[[int], Starts]) -> Callable[[int], Starts]:
         """The error is often gathered in a hundredth of the region, which few starts would hit. So
-        scouts go first, one path from each of many points, and half of the starts follow their
-        sums. The paths from those are fresh, so nothing is biased."""
+        scouts go first, one path from each of many points, and a third of the starts follow their
+        sums. Another third follow the foresight, from more points still. The paths from those are
+        fresh, so nothing is biased."""
         effort = self.effort
         if not effort.scouts or effort.deadline.left() < SCOUTING_SECONDS:
             return draw
-        if (scouts := draw(effort.scouts)).level is not None:
+        if (offered := draw(effort.scouts * self.course.crowd)).level is not None:
             return draw
-        sizes = scouts.weights * self._samples(scouts.x, 1)[:, 0].abs() ** SCOUTS_POWER
-        chance = 1 + sizes / (sizes.mean() + 1e-300)
+        scouted = torch.zeros_like(offered.weights)
+        scouted[: effort.scouts] = self._scouted(offered.x[: effort.scouts])
+        chance = torch.ones_like(scouted)
+        for sums in [scouted, *([self._foreseen(offered.x)] if self.foresight else [])]:
+            sizes = offered.weights * sums.abs() ** SCOUTS_POWER
+            chance += sizes / (sizes.mean() + 1e-300)
         chance /= chance.mean()
 
         def focused(count: int) -> Starts:
             rows = self.random.choice(chance, count)
-            return Starts(scouts.x[rows], scouts.weights[rows] / chance[rows])
+            return Starts(offered.x[rows], offered.weights[rows] / chance[rows])
 
         return focused
+
+    def _scouted(self, points: Tensor) -> Tensor:
+        """One sum from each point. What they meet teaches the foresight."""
+        self.foresight, self._seen = None, []
+        sums = self._samples(points, 1)[:, 0]
+        x, pace, residual = (torch.cat(own) for own in zip(*self._seen, strict=True))
+        sizes, self._seen = (pace * residual).abs().nan_to_num(0, 0), None
+        if self.course.crowd > 1 and sizes.count_nonzero() >= LEAST_SEEN:
+            self.foresight = Foresight(self.problem, x, pace, sizes, self.random)
+        return sums
+
+    def _foreseen(self, points: Tensor) -> Tensor:
+        """The foresight's sum along the first legs of one path from each point."""
+        assert self.foresight is not None
+        sums = []
+        for x in self.course.batches(points):
+            tally = Tally(x)
+            for leg in islice(self.course.legs(tally), FORESEEN_LEGS):
+                paths = leg.paths
+                guess = self.foresight(paths.x(), leg.pace) * paths.duration
+                value = torch.zeros_like(guess[: len(paths)])
+                value.index_add_(0, torch.repeat_interleave(paths.length), guess)
+                tally.add(paths, Functional(value, (~paths.exited).double(), 1.0))
+            sums.append(tally.total)
+        return torch.cat(sums)
+
+    @property
+    def _crowd(self) -> int:
+        return self.course.crowd if self.foresight else 1
 
     def samples(self, points: Tensor, repeats: int) -> Tensor:
         """(points, repeats), or fewer repeats if the deadline is near."""
@@ -236,11 +294,11 @@ class ErrorField:
         return self.hurried or self.effort.deadline.left() < 0 or self.course.has_gone_far()
 
     def _samples(self, points: Tensor, repeats: int) -> Tensor:
-        starts = points.repeat_interleave(repeats, 0)
+        starts = points.repeat_interleave(repeats * self._crowd, 0)
         total = torch.cat([self._sums(x) for x in self.course.batches(starts)])
         if not total.isfinite().all():
             raise NoEstimateError("the residual is not finite everywhere")
-        return total.view(len(points), -1)
+        return total.view(len(points), repeats, -1).mean(2)
 
     def _measure(self, starts: Starts, repeats: int, most_rounds: int) -> Measurement:
         rounds = []
@@ -258,7 +316,7 @@ class ErrorField:
             spent = len(rounds) == most_rounds or self._is_spent()
             if noise <= NOISE * square or spent:
                 error = starts.weights * samples.mean(1)
-                return Measurement(starts.x, error, max(square, noise) ** 0.5, noise**0.5)
+                return Measurement(starts.x, error, (max(square, 0) + noise) ** 0.5, noise**0.5)
 
     @torch.no_grad()
     def _sums(self, x: Tensor) -> Tensor:
@@ -274,30 +332,43 @@ class ErrorField:
     def _functional(self, leg: Leg) -> Functional:
         """The defect is evaluated at a random share of the states, weighted to make up for it."""
         problem, equation, paths, x = self.problem, self.equation, leg.paths, leg.paths.x()
-        source, rate = x.new_zeros(len(x)), equation.rate(x)
+        source, rate = x.new_zeros(len(x)), self._rate(paths, x)
         inside = ((paths.face < 0) | (paths.local_time > 0)) & (leg.pace > 0)
         for spot in self.apart:
             distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
             inside &= distance > spot.reach
-        held = torch.zeros_like(inside)
-        looked = (inside & (self.random.uniform(len(x)) < leg.share)).nonzero()[:, 0]
+        held, share = torch.zeros_like(inside), leg.share / self._crowd
+        chances = share * (self.foresight(x, leg.pace) if self.foresight else 1 + source)
+        chances = chances.clamp_max(1)
+        looked = self._spread_along(paths, chances * inside)
         for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
             source[rows], held[rows] = equation.held_residual(x[rows], self.course.frame())
+        if self._seen is not None:
+            self._seen.append((x[looked], leg.pace[looked], source[looked]))
+        stops = Conditions(held, rate, -source / equation.stiffness) if held.any() else None
+        source = source / chances
         for interface in find_interfaces(problem):
-            source[looked] += self._at_interface(interface, x[looked], paths.dt * leg.pace[looked])
+            source[inside] += self._at_interface(interface, x[inside], paths.dt * leg.pace[inside])
 
         def conditions(points: BoundaryPoints) -> Conditions:
             met = problem.boundary.at(points)
-            chance = torch.where(met.fixed, 1.0, leg.share)
+            chance = torch.where(met.fixed, 1.0, share)
             looked = self.random.uniform(len(chance)) < chance
             rate, value = equation.boundary_rate(met), torch.zeros_like(met.value)
             if looked.any():
                 value[looked] = equation.misfit(points[looked]).value
             return replace(met, rate=rate, value=value / chance)
 
-        stops = Conditions(held, rate, -source / equation.stiffness) if held.any() else None
-        source = leg.pace * source / leg.share
-        return accumulate(paths, leg.pace * rate, source, conditions, stops)
+        return accumulate(paths, leg.pace * rate, leg.pace * source, conditions, stops)
+
+    def _rate(self, paths: Paths, x: Tensor) -> Tensor:
+        is_new = paths.ages() % self.course.rate_stride == 0
+        return self.equation.rate(x[is_new])[is_new.cumsum(0) - 1]
+
+    def _spread_along(self, paths: Paths, chances: Tensor) -> Tensor:
+        """States, each with its chance. They are evenly apart on a path, from a random offset."""
+        passed = chances.cumsum(0) + self.random.uniform(len(paths)).repeat_interleave(paths.length)
+        return (passed % 1 < chances).nonzero()[:, 0]
 
     def _at_interface(self, interface: Interface, x: Tensor, dt: Tensor) -> Tensor:
         """The flux's jump, as a source in a band of half a step's width w on either side.

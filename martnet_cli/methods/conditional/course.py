@@ -33,6 +33,8 @@ FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
 CANDIDATES, AT_JUMPS = 16_384, 0.5
 """A shaped model's starts are picked from so many, and this share by how near a jump they are."""
+CROWD = 3
+"""With more, the steps would cost more than the residuals. Nonlinear steps do already."""
 GROWTH = 1.3
 """Of the time step from one leg to the next, while it may grow."""
 
@@ -54,6 +56,7 @@ class SteadyCourse(Course):
         x = self.problem.region.uniform(256, random)
         self.mixing_time = 4 * float(x.var(0).max()) / diffusivity(self.problem)
         self.reach = SEAM_REACH
+        self.crowd = CROWD if self.problem.equation.is_linear else 1
         if self.model.in_use:
             # Among many walls all clearances are small. Paths that crawled everywhere would be
             # taken to have forgotten their start before they had left it.

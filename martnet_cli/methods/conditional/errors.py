@@ -59,7 +59,7 @@ def _steady_effort(steps: int, problem: Problem) -> Effort:
         fine = steps >= 1000
     else:
         fine = paths >= 4000
-        points = 96 if fine else 48
+        points = 96
         repeats, looks = max(4, int(paths / points)), 4
     return Effort(
         points,
@@ -79,5 +79,5 @@ def _timed_effort(steps: int, problem: Problem) -> Effort:
         paths /= 3  # every state is looked at
     elif problem.equation.nonlinear_in_gradient:
         paths /= 2  # every step needs the model's gradient
-    points = 128 if paths > 2000 else 32
-    return Effort(points, max(2, int(paths / points)), rounds=2)
+    points = 128 if paths > 1000 else 48
+    return Effort(points, max(2, int(paths / points)), rounds=3)

@@ -11,7 +11,7 @@ from martnet_cli.formulas import ito
 from martnet_cli.formulas.formula import Formula, Scope, stored
 from martnet_cli.formulas.noise import Noise
 from martnet_cli.formulas.program import NoRuleError, Program
-from martnet_cli.formulas.syntax import Node, name, number, parse
+from martnet_cli.formulas.syntax import Node, name, number, written
 from martnet_cli.networks.shaped.leaves import GAPS, Leaves
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
@@ -22,11 +22,6 @@ ENTRY_GAIN = 0.6
 """The deviation of the inputs of a network for entries."""
 MOST_STRETCH = 3.0
 """The logarithm of the most by which a network widens or narrows a layer."""
-
-
-def written(text: str, **parts: Node | float) -> Node:
-    trees = {key: own if isinstance(own, Node) else number(own) for key, own in parts.items()}
-    return parse(text, "a model's formula").with_names(trees)
 
 
 def stretch(output: Node) -> Node:

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from martnet_cli.formulas import ito
 from martnet_cli.formulas.softening import softened
-from martnet_cli.formulas.syntax import Node, name, number, total
+from martnet_cli.formulas.syntax import Node, name, number, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, stretch, written
+from martnet_cli.structure.shaping.draft import Draft, stretch
 from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
 

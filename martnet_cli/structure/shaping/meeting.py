@@ -8,9 +8,9 @@ minus the cosines of the angles between the walls, as the diffusion sees them.
 import torch
 
 from martnet_cli.formulas import ito
-from martnet_cli.formulas.syntax import Node, name
+from martnet_cli.formulas.syntax import Node, name, written
 from martnet_cli.networks.shaped.leaves import GAPS
-from martnet_cli.structure.shaping.draft import Draft, Net, written
+from martnet_cli.structure.shaping.draft import Draft, Net
 
 ROOT = 0.25
 """Networks see this power of a distance from an edge or a jump, since u has powers of it."""

@@ -17,10 +17,10 @@ import torch
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.softening import POISSON, softened
-from martnet_cli.formulas.syntax import Node, name, total
+from martnet_cli.formulas.syntax import Node, name, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, Net, stretch, written
+from martnet_cli.structure.shaping.draft import Draft, Net, stretch
 from martnet_cli.structure.shaping.meeting import ROOT, Meeting
 from martnet_cli.structure.site import Site
 

@@ -6,11 +6,10 @@ from typing import Any
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.program import NoRuleError
-from martnet_cli.formulas.syntax import Node
+from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.jumps import Jumps
-from martnet_cli.structure.shaping.draft import written
 from martnet_cli.structure.shaping.in_time import TimedWriter
 from martnet_cli.structure.shaping.steady import SteadyWriter
 from martnet_cli.structure.structure import Structure

@@ -31,6 +31,10 @@ STEPS, STEERED_STEPS, LOOKS = 32, 64, 12
 """Of a path, of one that follows a control, and the places on it where the residual is taken."""
 SHAPED_SHARE = 0.25
 """Of a steered path's states, for a shaped model. Its residual costs far more than a step."""
+CROWD, STEERED_CROWD = 6, 2
+"""Each step of a steered path needs the model's gradient."""
+RATE_STRIDE = 4
+"""Where the rate needs the model."""
 LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
 """A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
 FULL_FRAME_DIM = 24
@@ -48,6 +52,9 @@ class TimedCourse(Course):
         steered, stopped = self.problem.equation.nonlinear_in_gradient, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
         self.share = self._share()
+        self.crowd = 1 if stopped else STEERED_CROWD if steered else CROWD
+        if self.problem.equation.nonlinear_in_value:
+            self.rate_stride = RATE_STRIDE
 
     def _share(self) -> float:
         """Of the states, at which the residual is taken."""

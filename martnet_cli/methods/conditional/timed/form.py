@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from martnet_cli.formulas.syntax import written
 from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
 from martnet_cli.methods.conditional.form import with_shaped
 from martnet_cli.networks.chart import Chart
@@ -43,7 +44,7 @@ so many of the clock's polynomials."""
 def timed_form(plan: Plan) -> dict[str, Any]:
     """The model's description."""
     problem, timing, network = plan.site.problem, plan.site.timing, plan.settings.network
-    clock = timing.entry(Traits, [timing.tree("2*v - 1", v=timing.clock)])
+    clock = timing.entry(Traits, [written("2*v - 1", v=timing.clock)])
     series = timing.entry(InTime, [timing.clock], groups=_groups(plan) or [[clock, *CLOCK_ALONE]])
     start, ramp = _start_and_ramp(plan)
     found = [_fitted(entry, timing, ramp) for entry in plan.features()]

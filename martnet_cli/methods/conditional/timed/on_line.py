@@ -1,8 +1,10 @@
-"""The error of a model on an interval, by finite differences in place of paths.
+"""The error of a model on a line, by finite differences in place of paths.
 
 With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from e = 0, for the residual
 r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
 it is carried by the rare ones that stay within the shock. A grid does, and it has no noise.
+
+Where the line has no end, the grid stops beyond the paths, with e' = 0.
 """
 
 import math
@@ -18,13 +20,19 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
 from martnet_cli.methods.conditional.timed.course import TimedField
+from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.tempo import tempo_of
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.spots import find_spots
 
 CELLS, STEPS = 768, 128
-"""Half of the cells go where the model is steep. A brief estimate has half of both numbers."""
+"""Half of the cells go where the model is steep. A brief estimate has half of both numbers, and
+so has a plain model, whose residual costs far more."""
 BRIEF_POINTS = 32
+PATHS, BEYOND = 2048, 0.15
+"""Without an end, the grid reaches this share further than so many paths do."""
 SURVEY = (4096, 8)
 """The points and times at which the model's slope is taken for that."""
 QUICK, MOST_FINER = 40.0, 4
@@ -33,11 +41,11 @@ AT_ONCE = 8
 
 
 def fits_on_line(problem: Problem, model: Field) -> bool:
-    """A plain model costs too much at so many points, and has kinds of trouble that need paths."""
-    on_interval = problem.dim == 1 and problem.domain.bounded
-    return bool(
-        problem.time and model.in_use and on_interval and isinstance(problem.domain.simple, Box)
-    )
+    """An obstacle, an interface or a narrow peak needs paths, and so does the value at a point."""
+    domain, time = problem.domain, problem.horizon
+    is_line = domain.dim == 1 and isinstance(domain.simple, Box) and domain.kind != "torus"
+    is_plain = not (time.obstacle or find_interfaces(problem) or find_spots(problem))
+    return is_line and is_plain and time.point is None and not model.domain.spec["only_far"]
 
 
 class LineField(TimedField):
@@ -53,7 +61,7 @@ class LineField(TimedField):
         """After these steps. None if the region holds too little of the grid."""
         time, (x, left, errors) = self.course.time, self._solved
         wanted = time.region.domain.contains(x)
-        if time.point is not None or wanted.sum() < 2:
+        if wanted.sum() < 2:
             return None
         line, errors = x[wanted, 0], errors[steps][:, wanted]
         squares = torch.trapezoid(errors**2, line) / (line[-1] - line[0])
@@ -65,7 +73,8 @@ class LineField(TimedField):
     @torch.no_grad()
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the times that are left, and the error after each step."""
-        time, coarser = self.course.time, 1 + (self.effort.points <= BRIEF_POINTS)
+        is_brief = self.effort.points <= BRIEF_POINTS or not self.course.defect.model.in_use
+        time, coarser = self.course.time, 1 + is_brief
         x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
         rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
         steps = STEPS // coarser * min(MOST_FINER, 1 + math.floor(rate * time.length / QUICK))
@@ -80,8 +89,8 @@ class LineField(TimedField):
 
     def _nodes(self, cells: int) -> Tensor:
         """(cells + 1, 1), at equal steps of a length that counts the change of u too."""
-        time, domain, (points, times) = self.course.time, self.problem.domain, SURVEY
-        x = domain.low + 2 * domain.half * torch.linspace(0, 1, points, device="cpu").to(domain.low)
+        time, (points, times) = self.course.time, SURVEY
+        x = self._survey(points)
         lefts = time.length * (1 + np.arange(times)) / times
         u = torch.cat([self.equation.model.evaluate(time.at(x[:, None], own)) for own in lefts], 1)
         change = u.diff(dim=0).abs().amax(1).nan_to_num(0, 0).cpu().numpy()
@@ -89,12 +98,26 @@ class LineField(TimedField):
         nodes = np.interp(np.linspace(0, length[-1], cells + 1), length, x.cpu().numpy())
         return x.new_tensor(nodes)[:, None]
 
+    def _survey(self, count: int) -> Tensor:
+        """Rising places from end to end. Without ends they crowd where the paths are."""
+        domain = self.problem.domain
+        even = torch.linspace(0, 1, count, device="cpu").to(domain.low)
+        if domain.kind != "space":
+            return domain.low + 2 * domain.half * even
+        x = fresh_paths(self.problem, self.course.defect, PATHS, self.random).x()[:, 0]
+        low, middle, high = x.min(), x.median(), x.max()
+        ends = torch.stack([low, high]).lerp(middle, -BEYOND)
+        width = (x - middle).abs().median()
+        first, last = ((ends - middle) / width).asinh()
+        return middle + width * first.lerp(last, even).sinh()
+
     def _advanced(self, error: np.ndarray, x: Tensor, left: Tensor) -> list[np.ndarray]:
         """After each of Crank and Nicolson's steps through these times."""
         time, defect, count = self.course.time, self.course.defect, len(left) - 1
         middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
         y = time.at(x[1:-1].repeat(count, 1), middle)
-        at, residual = defect.linearised(y), defect.residual(y, self.course.frame())
+        at, frame = defect.linearised(y), self.course.frame()
+        residual = torch.cat([defect.residual(own, frame) for own in y.split(defect.model.chunk)])
         assert at.generator.drift is not None
         columns = (at.generator.diffusion.diagonal()[:, 0] / 2, at.generator.drift[:, 0], at.rate)
         a, b, c, r = (
@@ -123,6 +146,8 @@ class LineField(TimedField):
         """(times, 2) each: in each end's condition the factors of its own node and of the next one
         inside, and the model's misfit."""
         time, count = self.course.time, len(left)
+        if not self.problem.domain.bounded:
+            return [np.full((count, 2), own) for own in (1.0, -1.0, 0.0)]
         faces = torch.tensor([0, 1], device=x.device).repeat(count)
         ends = BoundaryPoints(x[[0, -1]].repeat(count, 1), (2.0 * faces - 1).to(x)[:, None], faces)
         t = time.at(x[:count], left)[:, -1].repeat_interleave(2)

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, overload
 
@@ -17,10 +18,11 @@ from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.coverage import uncovered, warn_uncovered
+from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.figures import draw_run
-from martnet_cli.reporting.predictions import Quantity, predict
+from martnet_cli.reporting.predictions import Quantity, best_controls, controls_of, predict
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.run import Run
 
@@ -40,6 +42,7 @@ class Solution:
         self._model, state = folder.model(choose_device(device))
         self.folder: Path = folder.path
         self.dim: int = self._model.domain.space.dim
+        self.coordinates: list[str] = self._model.domain.coordinates.columns()
         self.eigenvalues: list[float] = state["eigenvalues"]
         self.summary: dict[str, Any] = folder.summary() or {}
 
@@ -66,7 +69,22 @@ class Solution:
         """log |u|, which stays finite where an eigenfunction underflows."""
         return self._evaluate(points, t, "log")
 
+    def control(self, points: Tensor | ArrayLike, t: Time = None) -> dict[str, Any]:
+        """The best controls by name, each of shape (...) or (..., size). They have no gradient."""
+        x, flat = self._points(points, t)
+        found = self._controls.by_name(best_controls(self._controls, self._model, flat.detach()))
+        return {word: _like(own, x, points) for word, own in found.items()}
+
+    @cached_property
+    def _controls(self) -> Controls:
+        return controls_of(RunFolder(self.folder).problem(self._model.domain.device), "control")
+
     def _evaluate(self, points: Any, t: Time, quantity: Quantity) -> Any:
+        x, flat = self._points(points, t)
+        return _like(predict(self._model, flat, quantity).squeeze(1), x, points)
+
+    def _points(self, points: Any, t: Time) -> tuple[Tensor, Tensor]:
+        """With their times: in the shape that they were given, and as the model takes them."""
         x, domain = _tensor(points), self._model.domain
         if x.shape[-1:] != (self.dim,):
             raise InputError(f"points: their shape is {tuple(x.shape)}. Give (..., {self.dim}).")
@@ -76,9 +94,12 @@ class Solution:
             raise InputError("t: this run's problem has no time. Leave it out.")
         flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
         warn_uncovered(self._model, int(uncovered(self._model, flat.detach()).sum()), len(flat))
-        result = predict(self._model, flat, quantity).squeeze(1)
-        result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
-        return result if isinstance(points, Tensor) else result.detach().numpy()
+        return x, flat
+
+
+def _like(result: Tensor, x: Tensor, given: Any) -> Any:
+    result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
+    return result if isinstance(given, Tensor) else result.detach().numpy()
 
 
 def _tensor(given: Any) -> Tensor:

@@ -25,6 +25,8 @@ DEFAULTS = {
     "SHAPES": 500,
     "FACES": 500,
     "EIGENPAIRS": 32,
+    "CONTROLS": 1000,
+    "DATES": 2000,
 }
 
 

@@ -24,10 +24,11 @@ def run(words: list[str]) -> int:
             "method: for an eigenproblem the default method's paths follow the eigenfunction as it "
             "is learnt, so they cannot be made ahead. Add method=paper, or just train."
         )
-    if settings.method.name in RIVALS or (problem.time and problem.equation.nonlinear_in_gradient):
+    has_own = problem.time and (problem.equation.is_steered or problem.time.exercise)
+    if settings.method.name in RIVALS or has_own:
         raise InputError(
-            "method: these paths are made as training goes, since they follow a control or belong "
-            "to a rival method. Just train."
+            "method: these paths are made as training goes, since they follow a control, go from "
+            "date to date or belong to a rival method. Just train."
         )
     if isinstance(settings.method, ConditionalSettings) and settings.method.drop_idle:
         problem = without_idle(problem, tuple(idle_axes(problem)))

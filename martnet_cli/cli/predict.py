@@ -17,7 +17,14 @@ from martnet_cli.networks.coverage import uncovered, warn_uncovered
 from martnet_cli.networks.model import Model
 from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.grid import Grid, write_vtu
-from martnet_cli.reporting.predictions import check_output, column_name, predict, write_columns
+from martnet_cli.reporting.predictions import (
+    best_controls,
+    check_output,
+    column_name,
+    controls_of,
+    predict,
+    write_columns,
+)
 from martnet_cli.training.folder import RunFolder
 
 log = logging.getLogger(__name__)
@@ -43,7 +50,7 @@ def points_in(
     if output and output.resolve() == Path(file).expanduser().resolve():
         raise InputError(f"-o: {output} is the file of points. Choose another name.")
     domain, outside, far, total = model.domain, 0, 0, 0
-    for piece in read_points(file, domain.space.dim, timed=domain.space is not domain):
+    for piece in read_points(file, domain.coordinates, timed=domain.space is not domain):
         if not total and time is None and piece.shape[1] < domain.dim:
             log.info("The points have no column t, so they are taken at the far end of time.")
         x = timed(torch.from_numpy(piece).to(domain.device), domain, time)
@@ -72,11 +79,14 @@ def run(words: list[str]) -> int:
         raise InputError("--grid: a .vtu file, --axes and --at need it, in place of POINTS.")
     if not as_vtu:
         check_output(output)
-    model, _ = RunFolder.open(arguments.run).model(choose_device(arguments.device))
-    dim = model.domain.space.dim
+    folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
+    model, _ = folder.model(device)
+    dim, places = model.domain.space.dim, model.domain.coordinates.columns()
     names = ["log_" * arguments.log + column_name(index) for index in range(model.spec["outputs"])]
     if arguments.gradient:
-        names += [f"d{name}_dx{axis}" for name in names for axis in range(dim)]
+        names += [f"d{name}_d{place}" for name in names for place in places]
+    controls = controls_of(folder.problem(device), "--control") if arguments.control else None
+    names += controls.names.columns() if controls else []
 
     def columns(x: torch.Tensor) -> NDArray[np.float64]:
         found = [predict(model, x, "log" if arguments.log else "value")]
@@ -86,6 +96,8 @@ def run(words: list[str]) -> int:
                     ..., :dim
                 ].flatten(1)
             )
+        if controls:
+            found.append(best_controls(controls, model, x))
         return torch.cat(found, 1).cpu().numpy()
 
     if not on_grid:
@@ -103,7 +115,7 @@ def run(words: list[str]) -> int:
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:
-        places, table = [f"x{axis}" for axis in range(dim)], x[:, :dim]
+        table = x[:, :dim]
         if arguments.time is not None and output and output.suffix.lower() == ".npy":
             log.info("%s has t in its first column, where martnet reads it.", output)
             places, table = ["t", *places], x.roll(1, 1)

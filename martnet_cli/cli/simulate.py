@@ -1,21 +1,29 @@
 """`martnet simulate`."""
 
+import argparse
+
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.device import choose_device
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.cli.predict import points_in
 from martnet_cli.cli.usage import parser
-from martnet_cli.evaluation.policy import curvature_sign, no_reading, run_policy
+from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, run_until_exit
+from martnet_cli.methods.dated.bounds import MARGIN, Bounds, bounds_at, standard_error
+from martnet_cli.methods.dated.defects import Defects
+from martnet_cli.methods.dated.transition import Transition
+from martnet_cli.methods.dated.work import FEWEST_FOR_BOUNDS
+from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 
 NUMBERS_AT_ONCE = 1_000_000
-MARGIN = 2
-"""The bracket is widened by this many standard errors."""
+_SIDES = {1: "a lower", -1: "an upper"}
 
 
 def run(words: list[str]) -> int:
@@ -24,56 +32,78 @@ def run(words: list[str]) -> int:
         raise InputError("--paths, --steps: give at least 2 of each.")
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     problem, (model, _) = folder.problem(device), folder.model(device)
-    time, random = problem.time, Random(device, "simulate", arguments.seed)
-    if time is None or not isinstance(model, Field) or model.domain.spec["only_far"]:
+    random = Random(device, "simulate", arguments.seed)
+    if model.domain.spec.get("only_far") or not (problem.time or problem.equation.is_steered):
         raise InputError(
-            f"{folder.path}: simulate needs u over time, and this run has none. `martnet verify` "
-            "checks a steady one along paths."
+            f"{folder.path}: simulate needs u over time, or a control, and this run has neither. "
+            "`martnet verify` checks a steady one along paths."
         )
-    middle = time.region.deepest[None] if time.point is None else time.point[None]
-    starts = time.at(middle if problem.domain.inside(middle) else time.draw(1, random), time.length)
-    if arguments.points:
-        starts = torch.cat(list(points_in(arguments.points, model, None)))
-        starts = starts[model.domain.inside(starts)]
+    starts = _starts(problem, model, arguments.points, random)
     if reason := no_reading(problem, starts, random):
         print(f"This equation has no reading as a control or stopping problem: {reason}.")
         print("`martnet verify` checks it along paths.")
         return 0
     for y in starts:
-        copies = y.repeat(arguments.paths, 1).split(1 + NUMBERS_AT_ONCE // len(y))
-        found = [run_policy(problem, model, own, arguments.steps, random) for own in copies]
-        cost = torch.cat([own.cost for own in found])
-        print(f"at t = {float(y[-1]):.6g}, x = {show_point(y[:-1])}")
-        print(f"  {'u':<14}{float(model.evaluate(y[None])):.8g}\n  {'mean cost':<14}{_mean(cost)}")
-        if time.obstacle:
-            dual = torch.cat([own.dual for own in found if own.dual is not None])
-            lower, upper = (cost, dual)[:: time.side]
-            low = float(lower.mean()) - MARGIN * _error(lower)
-            high = float(upper.mean()) + MARGIN * _error(upper)
-            print(f"  {'dual bound':<14}{_mean(dual)}")
-            print(
-                f"  {'bracket':<14}{low:.6g} to {high:.6g}   "
-                f"({2 * (high - low) / (abs(high + low) + 1e-300):.2%} wide, "
-                f"with {MARGIN} standard errors on either side)"
-            )
+        when = f"t = {float(y[-1]):.6g}, " if problem.time else ""
+        print(f"at {when}{problem.coordinates.show(y[: problem.dim])}")
+        rows = {"u": f"{float(model.evaluate(y[None])):.8g}"}
+        for name, text in (rows | _outcomes(problem, model, y, arguments, random)).items():
+            print(f"  {name:<14}{text}")
     print(_meaning(problem, starts, random))
-    print(f"That is up to the standard error, and the bias of --steps {arguments.steps}.")
+    bias = "" if isinstance(model, Dated) else f", and the bias of --steps {arguments.steps}"
+    print(f"That is up to the standard error{bias}.")
     return 0
 
 
-def _error(values: Tensor) -> float:
-    return float(values.std() / len(values) ** 0.5)
+def _starts(problem: Problem, model: Model, file: str | None, random: Random) -> Tensor:
+    if file:
+        starts = torch.cat(list(points_in(file, model, None)))
+        if not (inside := model.domain.inside(starts)).any():
+            raise InputError(f"--points: none of {file} lies inside the domain.")
+        return starts[inside]
+    if (time := problem.time) is None:
+        return problem.region.deepest[None]
+    middle = time.region.deepest[None] if time.point is None else time.point[None]
+    return time.at(middle if problem.domain.inside(middle) else time.draw(1, random), time.length)
 
 
-def _mean(values: Tensor) -> str:
-    return f"{float(values.mean()):.8g} +- {_error(values):.1e} (standard error)"
+def _outcomes(
+    problem: Problem, model: Model, y: Tensor, arguments: argparse.Namespace, random: Random
+) -> dict[str, str]:
+    if isinstance(model, Dated):
+        defects = Defects(model, Transition(problem, finer=2))
+        bounds = bounds_at(defects, y, arguments.paths, FEWEST_FOR_BOUNDS, random, Deadline())
+        return _bracketed(bounds, model.side)
+    assert isinstance(model, Field)
+    follow = run_policy if problem.time else run_until_exit
+    copies = y.repeat(arguments.paths, 1).split(1 + NUMBERS_AT_ONCE // len(y))
+    found = [follow(problem, model, own, arguments.steps, random) for own in copies]
+    cost, duals = torch.cat([own.cost for own in found]), [own.dual for own in found]
+    if duals[0] is None:
+        return {"mean cost": _mean(float(cost.mean()), standard_error(cost))}
+    dual, side = torch.cat([own for own in duals if own is not None]), problem.horizon.side
+    return _bracketed(Bounds.of(cost, dual, side), side)
+
+
+def _bracketed(bounds: Bounds, side: int) -> dict[str, str]:
+    ends = [_mean(bounds.lower, bounds.lower_error), _mean(bounds.upper, bounds.upper_error)]
+    (cost, dual), (low, high) = ends[::side], bounds.bracket
+    width = 2 * (high - low) / (abs(high + low) + 1e-300)
+    margin = f"with {MARGIN} standard errors on either side"
+    bracket = f"{low:.6g} to {high:.6g}   ({width:.2%} wide, {margin})"
+    return {"mean cost": cost, "dual bound": dual, "bracket": bracket}
+
+
+def _mean(value: float, error: float) -> str:
+    return f"{value:.8g} +- {error:.1e} (standard error)"
 
 
 def _meaning(problem: Problem, y: Tensor, random: Random) -> str:
-    sides = {1: "a lower", -1: "an upper"}
+    if problem.equation.is_steered:
+        side = control_side(problem, y, random)
+        return f"The control's mean cost is {_SIDES[side]} bound of the true u."
     if side := problem.horizon.side:
-        return f"The rule's mean is {sides[side]} bound of the true u, the dual {sides[-side]} one."
-    if problem.equation.nonlinear_in_gradient:
-        side = -curvature_sign(problem, y, random)
-        return f"The control's mean cost is {sides[side]} bound of the true u."
+        return (
+            f"The rule's mean is {_SIDES[side]} bound of the true u, the dual {_SIDES[-side]} one."
+        )
     return "There is nothing to control or stop, so the mean cost is the true u."

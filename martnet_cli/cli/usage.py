@@ -88,9 +88,9 @@ def parser(command: str) -> argparse.ArgumentParser:
         )
         add(
             "--axes",
-            type=_numbers(int),
+            type=_numbers(str),
             metavar="I,J,K",
-            help="of the grid (default: the first three)",
+            help="of the grid, by number or name (default: the first three)",
         )
         add(
             "--at",
@@ -105,6 +105,7 @@ def parser(command: str) -> argparse.ArgumentParser:
             help="for points without a column t (default: the far end)",
         )
         add("--gradient", action="store_true", help="add the gradient")
+        add("--control", action="store_true", help="add the best controls")
         add("--log", action="store_true", help="give log|u|, which does not underflow")
     if command == "verify":
         add("--against", metavar="TABLE", help="compare with a table of coordinates and a column u")

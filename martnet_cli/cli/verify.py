@@ -10,15 +10,17 @@ import torch
 from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.cli.predict import points_in, timed
 from martnet_cli.cli.usage import parser
+from martnet_cli.evaluation.dated import DatedErrors
 from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.table import compare
-from martnet_cli.methods.common.error_field import THOROUGH, NoEstimateError
+from martnet_cli.methods.common.error_field import THOROUGH, ErrorField, NoEstimateError
 from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
@@ -51,7 +53,7 @@ def run(words: list[str]) -> int:
                 "and uncertainty are in summary.json"
             )
         if arguments.points:
-            assert isinstance(model, Field)
+            assert isinstance(model, Field | Dated)
             names = ["u", "feynman_kac", "standard_error"]
             write_columns(names, _at_points(problem, model, arguments), arguments.output)
             return 0
@@ -73,6 +75,8 @@ def run(words: list[str]) -> int:
             f"This is the relative L2 error{paths}.",
             *lines,
         ]
+    if "bounds" in found:
+        lines[1] = "This is half the bracket of the two bounds, over the value."
     if (over_time := found.get("error_estimate_all_times")) is not None:
         lines.insert(2, f"Over all times it is {over_time:.2e}.")
     print("\n".join([*lines, *(f"Warning: {warning}" for warning in found.get("warnings", []))]))
@@ -89,12 +93,13 @@ def _against(folder: RunFolder, file: str, device: torch.device) -> None:
     domain = model.domain
     parts = (
         torch.from_numpy(own).to(device)
-        for own in read_points(file, domain.space.dim, True, domain.space is not domain)
+        for own in read_points(file, domain.coordinates, True, domain.space is not domain)
     )
     pieces = (torch.cat([timed(part[:, :-1], domain, None), part[:, -1:]], 1) for part in parts)
     found = compare(model, pieces, floating, free_scale=bool(state["eigenvalues"]))
     print(f"rel_l2 {found.rel_l2:.2e}\nmax_abs {found.max_abs:.2e}")
-    print(f"These are over {found.rows:,} points. The largest is at x = {show_point(found.worst)}.")
+    place = domain.coordinates.show(found.worst)
+    print(f"These are over {found.rows:,} points. The largest is at {place}.")
     if floating:
         print("u is fixed only up to a constant, so both means were removed.")
     if state["eigenvalues"]:
@@ -105,11 +110,16 @@ def _against(folder: RunFolder, file: str, device: torch.device) -> None:
 
 
 def _at_points(
-    problem: Problem, model: Field, arguments: argparse.Namespace
+    problem: Problem, model: Field | Dated, arguments: argparse.Namespace
 ) -> Iterator[NDArray[np.float64]]:
     """The model serves as a control variate: the paths estimate only what it gets wrong."""
     effort = replace(THOROUGH, repeats=arguments.paths or 2048)
-    field = error_field(problem, model, effort, Random(problem.device, "points", arguments.seed))
+    random = Random(problem.device, "points", arguments.seed)
+    field: ErrorField | DatedErrors = (
+        DatedErrors(problem, model, replace(effort, points=1), random)
+        if isinstance(model, Dated)
+        else error_field(problem, model, effort, random)
+    )
     if is_floating(problem):
         raise NoEstimateError("u is fixed only up to a constant, so it has no Feynman-Kac value")
     if not problem.equation.is_linear:

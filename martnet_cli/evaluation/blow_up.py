@@ -4,7 +4,6 @@ import math
 
 import torch
 
-from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.problem.problem import Problem
@@ -41,8 +40,9 @@ def blow_up_warning(problem: Problem) -> str | None:
         if blown.any():
             row = torch.where(blown, age, math.inf).argmin()
             return (
-                "The solution probably blows up. Without diffusion it does at x = "
-                f"{show_point(x[row])} and t = {float(y[row, -1]):.3g}. Shorten the time."
+                "The solution probably blows up. Without diffusion it does at "
+                f"{problem.coordinates.show(x[row])} and t = {float(y[row, -1]):.3g}. Shorten the "
+                "time."
             )
         if (age >= time.length).all():
             break

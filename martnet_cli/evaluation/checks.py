@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.space_time import boundary_with_time
@@ -30,12 +30,12 @@ class Finding:
 
     what: str
     misfit: float
-    point: Tensor
+    place: str
 
     @staticmethod
-    def of(what: str, misfit: Tensor, size: Tensor, x: Tensor) -> "Finding":
+    def of(problem: Problem, what: str, misfit: Tensor, size: Tensor, x: Tensor) -> "Finding":
         relative = (misfit.abs() / (size + 1e-300)).nan_to_num(math.inf)
-        return Finding(what, float(relative.max()), x[relative.argmax()])
+        return Finding(what, float(relative.max()), problem.coordinates.show(x[relative.argmax()]))
 
     @property
     def holds(self) -> bool:
@@ -46,7 +46,7 @@ class Finding:
             return f"exact satisfies {self.what} (relative misfit {self.misfit:.0e})"
         return (
             f"exact does not satisfy {self.what}: the relative misfit is {self.misfit:.2g} at "
-            f"x = {show_point(self.point)}"
+            f"{self.place}"
         )
 
 
@@ -77,7 +77,7 @@ def _test_exact(problem: Problem) -> list[Finding]:
         x = problem.time.at(
             x, problem.time.length * Random(problem.device, "exact").uniform(len(x))
         )
-    at = problem.equation.at(x)
+    at = problem.equation.under(problem.exact.scalar).at(x)
     u, gradient, image = differentiate(problem.exact.scalar, x, at.generator)
     right, what = problem.equation.integrand(at, u, gradient), "the equation"
     if problem.is_eigen and not problem.is_density:
@@ -93,13 +93,13 @@ def _test_exact(problem: Problem) -> list[Finding]:
         size = size + u.abs().mean() / time.length
         end = time.at(x[:, :-1], 0.0)
         misfit = (problem.exact.scalar(end) - time.data.scalar(end)).nan_to_num(0)
-        findings.append(Finding.of(time.key, misfit, variation + u.abs().mean(), end))
+        findings.append(Finding.of(problem, time.key, misfit, variation + u.abs().mean(), end))
         if time.obstacle:
             push = (time.obstacle.scalar(x) - u) / time.length
             residual = time.side * (time.side * residual).maximum(time.side * push)
-    findings.insert(0, Finding.of(what, residual, size, x))
+    findings.insert(0, Finding.of(problem, what, residual, size, x))
     if problem.domain.bounded:
-        points = boundary_survey(problem)
+        points, boundary = boundary_survey(problem), problem.boundary
         if time:
             points = boundary_with_time(points, x[0, -1])
         chosen, met = problem.boundary.select(points), problem.boundary.at(points)
@@ -112,9 +112,11 @@ def _test_exact(problem: Problem) -> list[Finding]:
         )
         for index, entry in enumerate(problem.boundary.entries):
             own = chosen == index
-            findings.append(
-                Finding.of(f"{entry.key} ({entry.text})", misfit[own], sizes[own], points.x[own])
-            )
+            if boundary.silent_points:
+                own &= ~boundary.silent_points(points)
+            if own.any():
+                what = f"{entry.key} ({entry.text})"
+                findings.append(Finding.of(problem, what, misfit[own], sizes[own], points.x[own]))
     return findings
 
 

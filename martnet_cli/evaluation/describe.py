@@ -2,9 +2,12 @@
 
 from torch import Tensor
 
+from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.box import OpenBox
 from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.boundary import faces_named
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import (
@@ -57,9 +60,19 @@ def describe(problem: Problem) -> list[str]:
         rows |= (
             {"weight w": _span(at.weight)} if problem.is_eigen else {"source f": _span(at.source)}
         )
-    if domain.kind != "space":
+    names = problem.coordinates
+    if isinstance(domain.shape, OpenBox):
+        rows["domain"] += f", from {' to '.join(map(show_point, domain.shape.ends))}"
+    elif domain.kind != "space":
         rows["domain"] += f", within {_corner(domain.low)} to {_corner(domain.high)}"
-    rows["domain"] += "".join(f", periodic in x[{axis}]" for axis in domain.glued)
+    rows["domain"] += "".join(f", periodic in {names.labels[axis]}" for axis in domain.glued)
+    if names.sizes:
+        rows["coordinates"] = _blocks(names)
+    if controls := equation.controls:
+        usual = f"best for the {problem.time.key} value" if problem.time else "of a usual size"
+        rows["controls"] = (
+            f"{_blocks(controls.names)}, under {controls.word}; above they are {usual}"
+        )
     if time := problem.time:
         place = (
             f"the {time.region.domain.spec['shape']}"
@@ -69,7 +82,10 @@ def describe(problem: Problem) -> list[str]:
         rows["time"] = f"from {time.start:g} to {time.end:g}; u is given at {time.given:g}"
         rows["wanted"] = f"at t = {time.far:g}, on {place}"
         if time.obstacle:
-            rows["obstacle"] = str(problem.spec["obstacle"])
+            rows["obstacle"] = _condition(problem)
+        if time.exercise:
+            dates = sorted(time.given - time.direction * own for own in time.exercise.lefts)
+            rows["exercise"] = f"{_condition(problem)} at t = {show_point(dates)}"
     if crossings := draw_crossings(problem, 256, random):
         low, high = crossings.conductance.aminmax(dim=0)
         count = len(find_interfaces(problem))
@@ -84,7 +100,34 @@ def describe(problem: Problem) -> list[str]:
     lines = [f"{name:<14}{text}" for name, text in rows.items()]
     if is_floating(problem):
         lines.append(FLOATING_NOTE)
-    return [*lines, *trivial_warnings(problem)]
+    return [*lines, *face_notes(problem), *trivial_warnings(problem)]
+
+
+def _blocks(names: CoordinateNames) -> str:
+    return ", ".join(word + f" ({size})" * (size > 1) for word, size in names.sizes.items())
+
+
+def _condition(problem: Problem) -> str:
+    given = problem.spec["obstacle"]
+    return str(given["condition"] if isinstance(given, dict) else given)
+
+
+def face_notes(problem: Problem) -> list[str]:
+    """On the faces that take no condition."""
+    domain, notes = problem.domain, []
+    if faces := [face for face in domain.natural if face not in problem.unheeded]:
+        notes.append(
+            f"No condition is needed on {faces_named(domain, faces)}: the diffusion vanishes "
+            "across it, and the drift carries no path out."
+        )
+    for unused, where in (
+        (set(problem.unheeded).intersection(domain.natural), "since no path reaches it"),
+        (set(problem.unheeded).difference(domain.natural), "where no path reaches it"),
+    ):
+        if unused:
+            named = faces_named(domain, sorted(unused))
+            notes.append(f"The condition on {named} is not used, {where}.")
+    return notes
 
 
 def trivial_warnings(problem: Problem) -> list[str]:
@@ -115,6 +158,8 @@ def _boundary_rows(problem: Problem, random: Random) -> dict[str, str]:
     chosen, met, rows = boundary.select(survey), boundary.at(survey), {}
     for index, entry in enumerate(boundary.entries):
         own, share = met[chosen == index], float((by_area == index).double().mean())
+        if not len(own.fixed):
+            continue
         kind = "Dirichlet" if own.fixed.all() else "Robin" if own.rate.any() else "Neumann"
         area = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
         place = entry.label or ("the rest" if index else "everywhere")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
+from martnet_cli.evaluation.dated import estimate_dated
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
 from martnet_cli.methods.common.error_field import Effort, ErrorField, NoEstimateError
@@ -17,9 +18,11 @@ from martnet_cli.methods.conditional.errors import error_field, timed_field
 from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.eigen.density import density_error
+from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.control_checks import unbounded
 from martnet_cli.problem.jump_checks import hidden_jump
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
@@ -28,6 +31,8 @@ from martnet_cli.structure.spots import find_spots, inner_spots
 
 DEGENERATE = 1e-3
 """A diffusion that depends on u counts as lost where it is under this share of its largest."""
+UNBOUNDED = 0.02
+"""The share of the points at which a model may have no best control."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
 
@@ -44,6 +49,8 @@ def estimate_error(
     random = Random(problem.device, "estimate", seed)
     if isinstance(model, Modes):
         return verdict(problem, lambda: _of_density(problem, model, random, known))
+    if isinstance(model, Dated):
+        return estimate_dated(problem, model, effort, random, known)
     assert isinstance(model, Field)
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
@@ -60,7 +67,7 @@ def estimate_error(
 def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
     if fault := _weakest(problem, model, DEGENERATE):
         raise NoEstimateError(f"the equation stops being elliptic {fault}")
-    _check_jumps(problem, model)
+    _check_reached(problem, model)
     field = error_field(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
@@ -103,7 +110,7 @@ def _with_time(
         return abs(found.error) + found.uncertainty
 
     def measure() -> Estimate:
-        _check_jumps(problem, model)
+        _check_reached(problem, model)
         error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
         spread = size if is_point else float(u.std())
         return Estimate(math.hypot(error, at_spots), size, spread, warnings)
@@ -154,13 +161,17 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     return most, warnings[:3]
 
 
-def _check_jumps(problem: Problem, model: Field) -> None:
-    """u may reach a jump that its data did not."""
+def _check_reached(problem: Problem, model: Field) -> None:
+    """u may reach a jump that its data did not, or a shape for which no control is best."""
     if problem.equation.is_linear:
         return
     random, time = Random(problem.device, "jumps"), problem.time
     x = problem.region.mixture(sample_count(problem, 512), random)
     y = time.at(x, time.length * random.uniform(len(x))) if time else x
+    if controls := problem.equation.controls:
+        choice = controls.best(lambda z: model(z)[:, 0], y)
+        if fault := unbounded(problem, choice, y, UNBOUNDED):
+            raise NoEstimateError(f"for this answer {fault.rstrip('.')}")
     if fault := hidden_jump(problem, x, model.evaluate(y)[:, 0]):
         raise NoEstimateError(f"{fault}, and that jump is lost. Smooth the step with tanh")
 

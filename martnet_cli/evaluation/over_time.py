@@ -3,9 +3,10 @@
 from typing import Any
 
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
-from martnet_cli.methods.common.error_field import NoEstimateError
+from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
 from martnet_cli.methods.conditional.defect import STIFFNESS
 from martnet_cli.methods.conditional.timed.course import TimedField, values_over_time
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import MOST_EVENTS
 from martnet_cli.problem.events import find_events
 from martnet_cli.problem.problem import Problem
@@ -18,7 +19,8 @@ def judged_over_time(entries: dict[str, Any], field: TimedField) -> dict[str, An
     warnings = _unseen(problem)
     if entries["error_estimate"] is not None:
         try:
-            relative, poor = _measured(field)
+            found, when = estimate_over_time(problem, field.equation.model, field.over_time())
+            relative, poor = found.error / found.size, poor_warnings(found, when)
         except NoEstimateError as reason:
             poor = [f"The error before the far end was not estimated, because {reason}."]
         warnings += [] if entries["warnings"] else poor
@@ -31,13 +33,13 @@ def judged_over_time(entries: dict[str, Any], field: TimedField) -> dict[str, An
     }
 
 
-def _measured(field: TimedField) -> tuple[float, list[str]]:
-    found, (_, u) = field.over_time(), values_over_time(field.problem, field.equation.model)
+def estimate_over_time(problem: Problem, model: Model, found: Measurement) -> tuple[Estimate, str]:
+    """With the words that say when it is worst."""
+    u = values_over_time(problem, model)
     size = float(u.square().mean().sqrt()) + 1e-300
-    spread = size if field.course.time.point is not None else float(u.std())
+    spread = size if problem.horizon.point is not None else float(u.std())
     worst = float(found.x[found.error.abs().argmax(), -1])
-    when = f" before the far end, and most near t = {worst:.3g}"
-    return found.rms / size, poor_warnings(Estimate(found.rms, size, spread), when)
+    return Estimate(found.rms, size, spread), f" before the far end, and most near t = {worst:.3g}"
 
 
 def _unseen(problem: Problem) -> list[str]:

@@ -2,7 +2,8 @@
 
 If F is convex or concave in p = grad u, it is the least or the largest over controls of
 (running cost) - (drift).p. The control that attains it at the model's p has the drift -dF/dp and
-the running cost p.dF/dp - F. Its mean cost bounds u, whatever the model's error.
+the running cost p.dF/dp - F. Named controls have
+their own drift, diffusion, rate and cost. Its mean cost bounds u, whatever the model's error.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,12 @@ from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
+from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import Stage, stages
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.scaling import find_scales
+
+LIFETIMES, SPENT = 20, 1e-4
 
 
 @dataclass(frozen=True)
@@ -32,11 +37,21 @@ def no_reading(problem: Problem, y: Tensor, random: Random) -> str | None:
     equation = problem.equation
     if equation.nonlinear_in_value:
         return "it is nonlinear in u itself, so a path's cost would depend on the solution"
-    if equation.nonlinear_in_gradient and problem.horizon.obstacle:
-        return "it has both a control and an obstacle, which may be a game"
+    if equation.controls and equation.nonlinear_in_gradient:
+        return "it has terms that are nonlinear in grad(u) beside its controls, which may be a game"
+    side = problem.time.side if problem.time else 0
+    if side and equation.is_steered and side != control_side(problem, y, random):
+        return "its control and its stopping rule work against each other, as in a game"
     if equation.nonlinear_in_gradient and not curvature_sign(problem, y, random):
         return "it is neither convex nor concave in grad(u)"
     return None
+
+
+def control_side(problem: Problem, y: Tensor, random: Random) -> int:
+    """1 if the control maximises, and -1 if it minimises."""
+    if (controls := problem.equation.controls) is None:
+        return -curvature_sign(problem, y, random)
+    return controls.sign * int((problem.equation.factor * controls.factor.scalar(y[:1])).sign())
 
 
 def curvature_sign(problem: Problem, y: Tensor, random: Random) -> int:
@@ -66,7 +81,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
     going, best = torch.ones_like(cost, dtype=torch.bool), torch.full_like(cost, -torch.inf)
 
     for stage in stages(problem, y, steps, defect.motion, random):
-        rows, at = stage.alive, problem.equation.at(stage.y)
+        rows, at = stage.alive, defect.equation.at(stage.y)
         u, gradient, _ = differentiate(lambda z: model(z)[:, 0], stage.y)
         own, paying = discount[rows], going[rows]
         if time.obstacle:
@@ -82,7 +97,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
         steered = stage.generator.transport(gradient) - at.generator.transport(gradient)
         running = -problem.equation.integrand(at, 0 * u, gradient) - steered
         gain = own * running * stage.dt * stage.step.fraction
-        if problem.domain.kind == "space":
+        if problem.domain.kind == "space" and not problem.domain.bounded:
             assert stage.generator.drift is not None
             gain -= own * (
                 gradient * (stage.end - stage.y - stage.generator.drift * stage.dt[:, None])
@@ -94,7 +109,45 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
         if time.obstacle and (ended := stage.step.exited | stage.last).any():
             left = own * (final - model.evaluate(stage.end)[:, 0]) + summed[rows]
             best[rows] = torch.where(ended, best[rows].maximum(time.side * left), best[rows])
-    return Outcomes(cost, model.evaluate(y)[:, 0] + time.side * best if time.obstacle else None)
+    if not time.obstacle or problem.equation.is_steered:  # a dual would have to search the controls
+        return Outcomes(cost, None)
+    return Outcomes(cost, model.evaluate(y)[:, 0] + time.side * best)
+
+
+@torch.no_grad()
+def run_until_exit(
+    problem: Problem, model: Field, x: Tensor, steps: int, random: Random
+) -> Outcomes:
+    """For a steady problem, with so many steps in a usual lifetime. A path that is still going
+    after `LIFETIMES` of them, or whose discount is spent, is paid the model's value."""
+    defect, stepper = (
+        Defect(problem, model),
+        Stepper(problem, find_scales(problem).time / steps, random),
+    )
+    cost, rows = x.new_zeros(len(x)), torch.arange(len(x), device=x.device)
+    discount = x.new_ones(len(x))
+    for _ in range(LIFETIMES * steps):
+        at, gradient = defect.equation.at(x), defect.gradient(x)
+        generator = defect.equation.linearised(at, 0 * discount, gradient).generator
+        step, running = (
+            stepper(x, generator),
+            -defect.equation.integrand(at, 0 * discount, gradient),
+        )
+        if gradient is not None:
+            running -= generator.transport(gradient) - at.generator.transport(gradient)
+        cost[rows] += discount * running * stepper.dt * step.fraction
+        discount = discount * (-at.rate * stepper.dt * step.fraction).exp()
+        if len(touched := (step.face >= 0).nonzero()[:, 0]):
+            points = problem.domain.touch(step.x[touched], step.face[touched])[0]
+            paid, kept = problem.boundary.at(points).on_contact(step.local_time[touched])
+            cost[rows[touched]] += discount[touched] * paid
+            discount[touched] *= kept
+        rows, x, discount = (own[~step.exited] for own in (rows, step.x, discount))
+        if not len(rows) or discount.max() < SPENT:
+            break
+    if len(rows):
+        cost[rows] += discount * model.evaluate(x)[:, 0]
+    return Outcomes(cost, None)
 
 
 def _residual(defect: Defect, y: Tensor, random: Random) -> Tensor:
@@ -107,8 +160,7 @@ def _at_ends(problem: Problem, stage: Stage) -> tuple[Tensor, Tensor]:
     paid, kept = torch.zeros_like(stage.dt), torch.ones_like(stage.dt)
     if stage.contacts:
         met, local_time = problem.boundary.at(stage.contacts), stage.step.local_time[stage.touched]
-        paid[stage.touched] = met.value * torch.where(met.fixed, local_time == 0, local_time)
-        kept[stage.touched] = torch.where(met.fixed, 1, (-met.rate * local_time).exp())
+        paid[stage.touched], kept[stage.touched] = met.on_contact(local_time)
     if stage.last:
         paid += torch.where(stage.step.exited, 0, kept * problem.horizon.data.scalar(stage.end))
     return paid, kept

@@ -1,10 +1,12 @@
 """Taking formulas apart by what they are linear in."""
 
+import math
 from collections.abc import Callable, Set
 
 from martnet_cli.formulas.syntax import Node, number, total
 
 NONLINEAR = 2
+_PRODUCTS = ("*", "@", "dot", "outer", "tensor")
 
 
 class NotLinearError(Exception):
@@ -66,11 +68,28 @@ def _degree(node: Node, degrees: list[int]) -> int:
         return max(degrees)
     if node.op in ("partial", "divergence"):
         return degrees[0]
-    if node.op in ("*", "@", "dot", "outer", "tensor"):
+    if node.op in _PRODUCTS:
         return min(sum(degrees), NONLINEAR)
     if (node.op == "/" and degrees[1] == 0) or (node.op == "where" and degrees[0] == 0):
         return max(degrees)
     return NONLINEAR
+
+
+def power_in(node: Node, names: Set[str]) -> float:
+    """Its degree as a polynomial in `names`, which is infinite if it is none."""
+    found: dict[Node, float] = {}
+    for own in node.walk():
+        powers = [found[arg] for arg in own.args]
+        if own.names.isdisjoint(names):
+            found[own] = 0
+        elif own.op == "^" and own.args[1].op == "number" and own.args[1].value in (1, 2):
+            found[own] = powers[0] * own.args[1].value
+        elif own.op in _PRODUCTS:
+            found[own] = sum(powers)
+        else:
+            is_linear = _degree(own, [int(power > 0) for power in powers]) == 1
+            found[own] = max(powers, default=1) if is_linear else math.inf
+    return found[node]
 
 
 def factor_of(pairs: list[tuple[Node, Node]], name: str) -> Node:

@@ -91,6 +91,16 @@ def divergence(tree: Node) -> Node:
     return total(terms)
 
 
+def time_derivative(tree: Node, key: str) -> Node:
+    """f_t + f_u dt(u)."""
+    if any(word.endswith("(u)") for word in tree.names):
+        raise InputError(f"{key}: a derivative along t applies to no other derivative of u.")
+    if tree.value == "u":
+        return name("dt(u)")
+    own = [product(partial(tree, "u"), name("dt(u)"))] * ("u" in tree.names)
+    return total([Node("partial", (tree, name("t"))), *own])
+
+
 def _normal_derivative(tree: Node) -> Node:
     """dn(a*u + b) = a*dn(u) + dn(a)*u + dn(b)."""
 

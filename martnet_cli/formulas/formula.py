@@ -2,6 +2,7 @@
 
 import keyword
 import math
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -10,13 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.formulas.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.chain_rule import RANKS, expand
 from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, REDUCTIONS, aligned, whole
+from martnet_cli.formulas.interpolation import fault_of
 from martnet_cli.formulas.monomials import factor_table, monomials
-from martnet_cli.formulas.syntax import Node, parse
+from martnet_cli.formulas.notation import Notation
+from martnet_cli.formulas.syntax import EXTREMA, Node, parse, parse_equality
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
 _RESTRICTED = ("sqrt", "log", "log10", "log1p", "asin", "acos", "atanh", "exp", "^", "/", "norm")
@@ -39,27 +43,69 @@ class Scope:
     """A problem's parameters: constants, formulas in x, and Python callables."""
 
     def __init__(
-        self, dim: int, device: torch.device, parameters: Mapping[str, Any], timed: bool = False
+        self,
+        dim: int,
+        device: torch.device,
+        parameters: Mapping[str, Any],
+        timed: bool = False,
+        coordinates: CoordinateNames | None = None,
+        controls: Iterable[str] = (),
+        dtype: torch.dtype = torch.float64,
     ) -> None:
         """If it is `timed`, formulas may use t, and points may have it as a last column."""
-        self.dim, self.device = dim, device
+        self.dim, self.device, self.dtype = dim, device, dtype
         self.time: float | None = 0.0 if timed else None
         """The t of points that have none."""
+        self.coordinates = coordinates or CoordinateNames(dim)
         self.constants = {"d": self.tensor(dim), "pi": self.tensor(math.pi)}
         self.fields: dict[str, Formula | UserFunction] = {}
-        for name, given in parameters.items():
-            self._define(unicodedata.normalize("NFKC", str(name)), given)
+        self.controls: dict[str, Formula] = {}
+        """The value that each has in a call that gives it none."""
+        self._steered = {word: Node("name", value=word) for word in controls}
+        """The trees of the controls, and of the parameters that use them."""
+        self._notation = Notation(self.coordinates, timed)
+        for word, given in parameters.items():
+            self._define(unicodedata.normalize("NFKC", str(word)), given)
 
     def tensor(self, value: Any) -> Tensor:
-        return torch.tensor(value, dtype=torch.float64, device=self.device)[None]
+        return torch.tensor(value, dtype=self.dtype, device=self.device)[None]
 
     def formula(self, given: object, key: str, allowed: Iterable[str] = ("x",)) -> "Formula":
         return Formula(self.tree(given, key), self, key, allowed)
 
     def tree(self, given: object, key: str) -> Node:
+        return self.without_controls(self._parsed(given, key), key)
+
+    def equality(self, text: object, key: str) -> Node:
+        """`left = right` as left - right."""
+        return self._understood(parse_equality(text, key), key)
+
+    def without_controls(self, tree: Node, key: str) -> Node:
+        for word in sorted(tree.names.intersection(self._steered)):
+            raise InputError(f"{key}: the control {word} may stand only in the equation.")
+        for word in sorted(tree.ops.intersection(EXTREMA)):
+            raise InputError(
+                f"{key}: {word}(...) may stand only in the equation of a problem with `controls`. "
+                "For the extreme of an array, use max or min."
+            )
+        return tree
+
+    def _parsed(self, given: object, key: str) -> Node:
         if isinstance(given, list | tuple) and given:
-            return Node("list", tuple(self.tree(item, key) for item in given))
-        return expand(parse(given, key), key)
+            return Node("list", tuple(self._parsed(item, key) for item in given))
+        return self._understood(parse(given, key), key)
+
+    def _understood(self, tree: Node, key: str) -> Node:
+        tree = self._notation.in_x(tree, {*self.constants, *self.fields, *self._steered}, key)
+        if not tree.names.isdisjoint(self._steered):
+            tree = tree.with_names(self._steered)
+        for node in (own for own in tree.walk() if own.op == "interp"):
+            knots, values = (Formula(own, self, key) for own in node.args[1:])
+            if knots.varies or values.varies:
+                raise InputError(f"{key}: the knots and the values of interp must be constant.")
+            if fault := fault_of(_finite(knots(), key)[0], _finite(values(), key)[0]):
+                raise InputError(f"{key}: interp {fault}.")
+        return expand(tree, key)
 
     def constant(self, given: object, key: str) -> Tensor:
         """A number, a constant formula or a list of them, without the axis of points."""
@@ -88,7 +134,9 @@ class Scope:
                 raise
             except (ValueError, TypeError, OverflowError):
                 raise InputError(f"{key}: give every row the same length.") from None
-        elif (formula := self.formula(given, key)).varies:
+        elif not (tree := self._parsed(given, key)).names.isdisjoint(self._steered):
+            self._steered[name] = tree
+        elif (formula := Formula(self.without_controls(tree, key), self, key)).varies:
             self.fields[name] = formula
         else:
             self.constants[name] = _finite(formula(), key)
@@ -112,8 +160,9 @@ class Formula:
     def __init__(self, tree: Node, scope: Scope, key: str, allowed: Iterable[str] = ("x",)) -> None:
         self.tree, self.scope, self.key = tree, scope, key
         known = [*allowed, *["t"] * (scope.time is not None), *scope.constants, *scope.fields]
-        for name in sorted(tree.names.difference(known)):
-            raise InputError(f"{key}: {_unknown(name, known, scope.dim)}")
+        for name in sorted(tree.names.difference(known, scope.controls)):
+            raise InputError(f"{key}: {_unknown(name, known, scope.coordinates)}")
+        self._controls = sorted(tree.names.intersection(scope.controls))
         used = [scope.fields[name] for name in tree.names if name in scope.fields]
         inner = [field for field in used if isinstance(field, Formula)]
         needed = tree.names.union(*(field.needs for field in inner))
@@ -144,6 +193,8 @@ class Formula:
             elif self.scope.time is not None and "t" not in known:
                 known["t"] = x.new_full([1], self.scope.time)
             known["x"] = x
+            for name in (own for own in self._controls if own not in known):
+                known[name] = self.scope.controls[name](x, known)
             for name in self._eager:
                 field = self.scope.fields[name]
                 known[name] = field._guarded(known) if isinstance(field, Formula) else field(x)
@@ -169,8 +220,8 @@ class Formula:
         return result.reshape(result.shape[0]).expand(x.shape[0])
 
     def inlined(self) -> Node:
-        """The tree with each parameter that is a formula in x written out."""
-        written: dict[str, Node] = {}
+        """The tree with each parameter that is a formula in x written out, and usual controls."""
+        written = {name: self.scope.controls[name].tree for name in self._controls}
         for name in self.needs:
             if isinstance(field := self.scope.fields[name], Formula):
                 written[name] = field.tree.with_names(written)
@@ -337,9 +388,19 @@ def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
     return Formula(restored_tree(data["nodes"]), scope, "a stored formula")
 
 
-def _unknown(name: str, known: list[str], dim: int) -> str:
+def _unknown(name: str, known: list[str], coordinates: CoordinateNames) -> str:
+    dim = coordinates.dim
     if name in _PLACES:
         return f"{name} may stand only in {_PLACES[name]}."
+    if name.startswith("u_"):
+        return (
+            f"unknown name '{name}'. Letters after u_ are t and the `coordinates` of size 1. Along "
+            "a block q, write grad(u, q) or diff(u, q[0])."
+        )
+    if coordinates.sizes:
+        for label in (own for own in coordinates.labels if re.sub(r"\W", "", own) == name):
+            return f"unknown name '{name}'. In a formula, write {label}."
+        return f"unknown name '{name}'. {suggest(name, [*coordinates.sizes, *known])}"
     if name in _COORDINATES or (name[0] == "x" and name[1:].lstrip("_").isdecimal()):
         index = _COORDINATES.get(name) or int(name[1:].lstrip("_"))
         advice = f"use x[{index}]." if index < dim else f"the last is x[{dim - 1}]."

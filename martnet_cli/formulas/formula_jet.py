@@ -183,6 +183,9 @@ class FormulaJets:
         if node.op in _LINEAR and len(varying) == 1:
             return self._linear(node, args.index(varying[0]), varying[0])
         first = varying[0]
+        if node.op == "interp":
+            table = [self._constant(own).value for own in node.args[1:]]
+            return _entrywise(lambda a: OPERATIONS["interp"](a, *table), varying)
         if len(varying) != len(args) or first.value.ndim != 2 or first.base is None:
             raise NoRuleError
         if node.op in ("dot", "@") and varying[1].value.shape == first.value.shape:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.limits import check_limit
+from martnet_cli.formulas.interpolation import interp
 
 Operation = Callable[..., Tensor]
 
@@ -159,6 +160,7 @@ FUNCTIONS: dict[str, Function] = {
     "norm": Function(lambda v: torch.linalg.vector_norm(_flat(v), dim=1)),
     "dot": Function(_dot, range(2, 3)),
     "linspace": Function(_linspace, range(3, 4)),
+    "interp": Function(interp, range(3, 4)),
 }
 COMPARISONS = {
     "<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne,

@@ -1,4 +1,5 @@
-"""Giving a branch of `where` a value beyond its test, where smoothing will blend it in."""
+"""Making a formula ready for smoothing. A branch of `where` gets a value beyond its test, where it
+will be blended in, and a table in x becomes a sum of its kinks."""
 
 from collections.abc import Callable
 
@@ -33,6 +34,8 @@ def guarded(tree: Node, values: Callable[[Node], Tensor]) -> Node:
         return node
 
     def rule(node: Node) -> Node:
+        if node.op == "interp" and "x" in node.names:
+            return _by_kinks(node, is_vector=values(node).shape[1] > 1)
         if node.op in ("sqrt", "^") and (inner := _positive_part(node.args[0])) and _is_root(node):
             root = Node(node.op, (inner, *node.args[1:]))
             node = written("where(a > 0, b, 0)", a=inner, b=root)
@@ -41,6 +44,15 @@ def guarded(tree: Node, values: Callable[[Node], Tensor]) -> Node:
         return Node("where", (node.args[0], *(own.rewritten(within) for own in node.args[1:])))
 
     return tree.rewritten(rule)
+
+
+def _by_kinks(table: Node, is_vector: bool) -> Node:
+    """The mean of the two ends, and half of each piece's slope times |s - start| - |s - end|."""
+    s, knots, values = table.args
+    slopes = written("(v[1:] - v[:-1])/(k[1:] - k[:-1])", k=knots, v=values)
+    sizes = written("abs(outer(s, 1 + 0*k) - k)" if is_vector else "abs(s - k)", s=s, k=knots)
+    pieces = written("z[:, :-1] - z[:, 1:]" if is_vector else "z[:-1] - z[1:]", z=sizes)
+    return written("(v[0] + v[-1] + p @ c)/2", v=values, p=pieces, c=slopes)
 
 
 def _is_negative_whole(power: Node) -> bool:

@@ -142,6 +142,15 @@ def _angle(y: Interval, x: Interval) -> Interval:
     )
 
 
+def _interp(s: Interval, knots: Interval, values: Interval) -> Interval:
+    """Its extremes are at the ends, or at knots between them."""
+    ends = Interval.around(*(OPERATIONS["interp"](end, knots.low, values.low) for end in s))
+    within = (s.low[..., None] < knots.low[0]) & (knots.low[0] < s.high[..., None])
+    low = torch.where(within, values.low[0], ends.low[..., None]).amin(-1)
+    high = torch.where(within, values.low[0], ends.high[..., None]).amax(-1)
+    return Interval(low.minimum(ends.low), high.maximum(ends.high))
+
+
 def _equal(a: Interval, b: Interval) -> Interval:
     return _opposite(_corners("+", a, Interval(-b.high, -b.low)))
 
@@ -175,6 +184,7 @@ _OF_ALL_ARGUMENTS: dict[str, Callable[..., Interval]] = {
     "/": lambda a, b: _corners("/", a, b).unless(b.has_zero()),
     "^": _power,
     "atan2": _angle,
+    "interp": _interp,
     "==": _equal,
     "!=": lambda a, b: _opposite(_equal(a, b)),
     "not": _opposite,

@@ -7,6 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+JITTER = 1e-12
+"""It lets a diffusion matrix that is only semidefinite have a Cholesky factor."""
+
 
 def rows_of(value: Tensor, rows: Tensor | slice) -> Tensor:
     """Select points from a tensor that may instead be shared by all of them."""
@@ -60,9 +63,13 @@ class Diffusion:
     @cached_property
     def root(self) -> Tensor:
         """sigma, with sigma sigma^T = A, in the form of `value`."""
-        return (
-            torch.linalg.cholesky_ex(self.value)[0] if self.value.ndim == 3 else self.value.sqrt()
-        )
+        if self.value.ndim < 3:
+            return self.value.sqrt()
+        root, failed = torch.linalg.cholesky_ex(self.value)
+        if failed.any():
+            more = JITTER * self.diagonal().amax(1, keepdim=True) + 1e-300
+            root = torch.linalg.cholesky_ex(self.value + more.expand(-1, self.dim).diag_embed())[0]
+        return root
 
     def noise(self, vectors: Tensor) -> Tensor:
         """sigma v."""

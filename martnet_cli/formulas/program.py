@@ -9,6 +9,7 @@ from torch import Tensor
 from martnet_cli.formulas import ito
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.functions import COMPARISONS, ELEMENTWISE, OPERATIONS
+from martnet_cli.formulas.interpolation import with_slope
 from martnet_cli.formulas.syntax import Node, name
 
 _FUNCTIONS: dict[str, ito.Derivatives] = {
@@ -101,6 +102,10 @@ def _prod(stack: Tensor, *axis: Tensor) -> Tensor:
     return stack[:, :, 0]
 
 
+def _interp(stack: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    return ito.chain(stack, lambda s: [*with_slope(s, knots, values), 0 * s, 0 * s])
+
+
 def _logsumexp(stack: Tensor) -> Tensor:
     top = _entries(stack)[:1].detach().amax(2)
     terms = ito.chain(ito.plus(_entries(stack), -top), ito.exp)
@@ -135,6 +140,7 @@ _RULES: dict[str, Callable[..., Tensor]] = {
     "logsumexp": _logsumexp,
     "list": lambda *own: torch.stack(torch.broadcast_tensors(*ito.with_equal_channels(*own)), 2),
     "where": _where,
+    "interp": _interp,
     "min": _extreme("<"),
     "max": _extreme(">"),
 }

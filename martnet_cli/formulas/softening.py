@@ -29,7 +29,7 @@ POISSON = Kernel(parse("sqrt(a^2 + w^2)", ""), parse("1/2 + atan(a/w)/pi", ""))
 """For boundary data, with w the distance from the wall. This step is harmonic in (a, w)."""
 TEMPERATURE = 1 / (math.sqrt(math.pi) * math.log(2))
 """Over each entry's deviation. It makes the mean of the larger of two equal entries right."""
-SHARP = ("abs", "min", "max", "clip", "sign", "floor", *COMPARISONS)
+SHARP = ("abs", "min", "max", "clip", "sign", "floor", "interp", *COMPARISONS)
 
 
 def is_smooth_in_x(tree: Node) -> bool:

@@ -16,6 +16,15 @@ from martnet_cli.reading.text import plain_symbols
 DERIVATIVES = ("grad", "laplace", "hessian", "dn", "dt", "div")
 """Those of `u` itself become names such as `grad(u)`. `chain_rule` writes out the others."""
 
+EXTREMA = ("sup", "inf")
+"""Over the controls. `problem.controls` takes them out of the equation."""
+_ARGUMENTS = {
+    **dict.fromkeys([*DERIVATIVES, *EXTREMA], range(1, 2)),
+    **dict.fromkeys(["grad", "laplace", "hessian", "div"], range(1, 3)),
+    "diff": range(2, 4),
+    **{word: function.arguments for word, function in FUNCTIONS.items()},
+}
+
 EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 """The sign of an equation, and not of a test."""
 
@@ -197,14 +206,14 @@ def _convert(tree: ast.expr | None, key: str, depth: int) -> Node:
 
 
 def _call(call: Node, key: str) -> Node:
-    word, known = call.op, [*FUNCTIONS, *DERIVATIVES]
-    if word not in known:
-        raise InputError(f"{key}: unknown function '{word}'. {suggest(word, known)}")
-    counts = FUNCTIONS[word].arguments if word in FUNCTIONS else range(1, 2)
+    word = call.op
+    if word not in _ARGUMENTS:
+        raise InputError(f"{key}: unknown function '{word}'. {suggest(word, _ARGUMENTS)}")
+    counts = _ARGUMENTS[word]
     if len(call.args) not in counts:
         wanted = " or ".join(map(str, counts)) if len(counts) < 3 else f"at least {counts[0]}"
         raise InputError(f"{key}: {word} takes {wanted} argument(s), not {len(call.args)}.")
-    if word in DERIVATIVES and word != "div" and call.args[0].value == "u":
+    if word in DERIVATIVES and word != "div" and [arg.value for arg in call.args] == ["u"]:
         return name(f"{word}(u)")
     if word == "dt":
         raise InputError(f"{key}: dt applies to u alone, as in dt(u).")

@@ -50,6 +50,10 @@ class Box(Solid):
     def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
         return self.project(x.clamp(self.low + margin, self.high - margin), face)
 
+    def folded(self, x: Tensor) -> Tensor:
+        """Mirrored back in."""
+        return 2 * x.clamp(self.low, self.high) - x
+
     def gauge(self, offset: Tensor) -> Tensor:
         return (offset.abs() / self.half).amax(1)
 
@@ -83,6 +87,30 @@ class Slab(Box):
 
     def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
         return torch.where(self.periodic, x, super().clamp(x, face, margin))
+
+
+class OpenBox(Box):
+    """A box whose `ends` (2, d) may be infinite. There its `low` and `high` are those of a window,
+    in which points are drawn. Those faces keep their numbers, and are never met."""
+
+    def __init__(self, ends: Tensor, window: Tensor) -> None:
+        low, high = torch.where(ends.isinf(), window, ends)
+        width = window[1] - window[0]
+        low = torch.where(ends[0].isinf(), low.minimum(high - width / 2), low)
+        super().__init__(low, torch.where(ends[1].isinf(), high.maximum(low + width / 2), high))
+        self.ends, self.is_open, self.far = ends, ends.isinf().flatten(), 1e3 * float(width.max())
+
+    def gaps(self, x: Tensor) -> Tensor:
+        return super().gaps(x).masked_fill(self.is_open, self.far)
+
+    def depth(self, x: Tensor) -> Tensor:
+        return torch.cat([x - self.ends[0], self.ends[1] - x], 1).amin(1)
+
+    def clamp(self, x: Tensor, face: Tensor, margin: float) -> Tensor:
+        return self.project(x.clamp(self.ends[0] + margin, self.ends[1] - margin), face)
+
+    def folded(self, x: Tensor) -> Tensor:
+        return 2 * x.clamp(*self.ends) - x
 
 
 def bridges(boxes: list[Box]) -> list[Box]:

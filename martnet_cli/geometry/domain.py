@@ -7,8 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.box import Slab
+from martnet_cli.geometry.box import OpenBox, Slab
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
@@ -31,9 +32,10 @@ class BoundaryPoints:
 
 
 class Domain:
-    """`shape` is the periodic cell of a torus, and for `space` a box that only sets a scale.
+    """`shape` is the periodic cell of a torus, and for all of space a box that only sets a scale.
 
-    A bounded domain is `glued` along the axes in which it is periodic.
+    A box with infinite sides is of the kind `space` too. `silent` faces take no condition, and a
+    domain is `bounded` if it has any other. It is `glued` along the axes in which it is periodic.
     """
 
     def __init__(
@@ -45,7 +47,8 @@ class Domain:
         self.low, self.high = shape.bounds()
         self.center, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
         self.dim, self.device = len(self.low), self.low.device
-        self.bounded = kind == "bounded"
+        self.coordinates = CoordinateNames(self.dim, spec.get("coordinates", {}))
+        self.has_faces = kind == "bounded" or isinstance(shape, OpenBox)
         self.primitives = shape.primitives()
         self.glued = sorted({a for s in self.primitives if isinstance(s, Slab) for a in s.axes})
         self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
@@ -56,6 +59,13 @@ class Domain:
         for primitive in self.primitives:
             self.first_face.append(self.first_face[-1] + len(primitive.face_names))
         self.face_count = self.first_face[-1]
+        self.natural: list[int] = spec.get("natural", [])
+        """The finite faces that are silent."""
+        self.silent = torch.zeros(self.face_count, dtype=torch.bool, device=self.device)
+        self.silent[self.natural] = True
+        if isinstance(shape, OpenBox):
+            self.silent |= shape.is_open
+        self.bounded = self.has_faces and not self.silent.all()
         self.size = float(self.half.min())
         self.probe = 1e-9 * self.size + 1e-13 * float((self.center.abs() + self.half).max())
 
@@ -64,7 +74,7 @@ class Domain:
         return [f for i in indices for f in range(self.first_face[i], self.first_face[i + 1])]
 
     def inside(self, x: Tensor) -> Tensor:
-        if not self.bounded:
+        if not self.has_faces:
             return x.isfinite().all(1)
         inside = self.shape.sign(x) > 0
         if self.glued:  # one period alone
@@ -73,7 +83,7 @@ class Domain:
 
     def contains(self, x: Tensor) -> Tensor:
         """Inside or on the boundary, for points that a user gives."""
-        if not self.bounded:
+        if not self.has_faces:
             return self.inside(x)
         x, tolerance = self.wrap(x), TOLERANCE * float(self.half.max())
         result = self.shape.depth(x) >= -tolerance

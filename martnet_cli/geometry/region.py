@@ -8,7 +8,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
-from martnet_cli.geometry.domain import TOLERANCE, Domain
+from martnet_cli.geometry.domain import TOLERANCE, BoundaryPoints, Domain
 from martnet_cli.geometry.interior import Interior
 from martnet_cli.geometry.surface import Surface
 
@@ -21,6 +21,17 @@ class Region:
     @cached_property
     def surface(self) -> Surface:
         return Surface(self.domain, self.interior)
+
+    @cached_property
+    def survey(self) -> BoundaryPoints:
+        """Points on every exposed face, however small. They are not uniform by area."""
+        domain, random = self.domain, Random(self.domain.device, "survey")
+        parts = [self.surface.sample(max(64, min(8192, 1_000_000 // domain.dim)), random, 0.5)]
+        faces = self.surface.exposed.nonzero()[:, 0]
+        if domain.dim <= 1000:
+            points, valid = domain.touch(self.uniform(4 * len(faces), random), faces.repeat(4))
+            parts.append(points[valid])
+        return BoundaryPoints.join(parts)
 
     @cached_property
     def deepest(self) -> Tensor:

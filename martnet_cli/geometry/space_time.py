@@ -34,6 +34,7 @@ class SpaceTime(Domain):
         shape = Slab(low, high, axes) if axes else Box(low, high)
         super().__init__("space" if space.kind == "space" else "bounded", shape, spec)
         self.space, self.given, self.far, self.only_far = space, given, far, only_far
+        self.bounded, self.coordinates = self.bounded or space.bounded, space.coordinates
 
     def _in_time(self, y: Tensor) -> Tensor:
         share = (y[:, -1] - self.far) / (self.given - self.far)

@@ -32,7 +32,8 @@ class Surface:
             else source.log_areas
             for source in self.sources
         ]
-        self.log_areas = torch.cat(areas)
+        self.log_areas = torch.cat(areas).masked_fill(domain.silent, -math.inf)
+        areas = list(self.log_areas.split([len(own) for own in areas]))
         self.layers: dict[int, float] = {}
         self.pools: dict[int, BoundaryPoints] = {}
         self.inexact = 1e-9 if domain.simple else 0.02
@@ -105,6 +106,7 @@ class Surface:
             gap = self.domain.primitives[index].gaps(x).gather(1, face[:, None])[:, 0]
             valid = gap.abs() <= self.domain.probe
         points, exposed = self.domain.touch(x, face + self.domain.first_face[index])
+        exposed &= ~self.domain.silent[points.face]
         return points[
             exposed & valid & ((points.x - x).square().sum(1).sqrt() <= self._reach(index))
         ]

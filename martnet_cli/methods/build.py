@@ -7,6 +7,7 @@ from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.methods.conditional.timed.method import Timed
+from martnet_cli.methods.dated.method import WithDates
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
@@ -26,12 +27,16 @@ def build_method(
     problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
 ) -> Method:
     """`spec` is a stored run's model, which today's defaults must not change."""
+    if problem.equation.controls and settings.method.name != "conditional":
+        raise InputError("method: only the default, conditional, serves a problem with `controls`.")
     if settings.method.name in RIVALS:
         return RIVALS[settings.method.name](problem, settings, team, spec)
     if problem.time and settings.method.name == "paper":
         raise InputError(
             "method: the paper's method has no time. Use conditional, deep_bsde or fbsnn."
         )
+    if problem.time and problem.time.exercise:
+        return WithDates(problem, settings, team, spec)
     if problem.time:
         return Timed(problem, settings, team, spec)
     if settings.method.name == "paper":

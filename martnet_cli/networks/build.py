@@ -8,6 +8,7 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import Waves
 from martnet_cli.networks.field import Field
@@ -16,6 +17,8 @@ from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import BODIES
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
+
+FORMS: dict[str, type[Model]] = {"field": Field, "modes": Modes, "dated": Dated}
 
 
 def model_spec(
@@ -83,4 +86,4 @@ def _gain(problem: Problem, settings: NetworkSettings, dim: int) -> float:
 
 
 def build_model(domain: Domain, spec: dict[str, Any], random: Random) -> Model:
-    return (Modes if spec["form"] == "modes" else Field)(domain, spec, random)
+    return FORMS[spec["form"]](domain, spec, random)

@@ -73,8 +73,9 @@ class Plan:
             paths = run(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
         if not paths.offsets[paths.last].isfinite().all():
             before = (~paths.offsets.isfinite().all(1)).nonzero()[0] - 1
+            place = problem.coordinates.show(paths.x(before)[0])
             raise RunError(
-                f"A path stopped being finite after x = {show_point(paths.x(before)[0])}. "
+                f"A path stopped being finite after {place}. "
                 "Check the equation's coefficients there, or lower sampler.dt or sampler.horizon."
             )
         return paths

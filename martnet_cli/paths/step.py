@@ -17,6 +17,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.paths.natural import held_back
 from martnet_cli.paths.skew import skewed
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
@@ -79,6 +80,8 @@ class Stepper:
         for interface in self.interfaces:
             spread = Diffusion(self.dt * generator.diffusion.value, self.domain.dim)
             y = skewed(self.problem, interface, x, y, spread, self.random)
+        if self.domain.natural:
+            y = held_back(self.domain, x, y, generator, self.dt)
         step = Step.free(y)
         if self.domain.bounded:
             before, after = self.domain.gaps(x), self.domain.gaps(y)
@@ -98,8 +101,7 @@ class Stepper:
         product = before * after
         widest = a.value if a.is_scalar else a.matrix().abs().sum(2).amax(1)
         near = product < NEGLIGIBLE * self.dt * widest[:, None]
-        if self.reflects:
-            near &= self.boundary.may_absorb
+        near &= self.boundary.may_absorb if self.reflects else ~self.domain.silent
         rows, face = near.nonzero().unbind(1)
         if a.is_scalar:
             variance = self.dt * a[rows].value.expand(len(rows))
@@ -140,7 +142,7 @@ class Stepper:
         """Mirrored into the boxes that hold the domain. Otherwise exits would heap up on the edges,
         where data that jump have no value."""
         for box in (shape for shape in self.domain.enclosing if isinstance(shape, Box)):
-            x = torch.where(self.domain.periodic, x, 2 * x.clamp(box.low, box.high) - x)
+            x = torch.where(self.domain.periodic, x, box.folded(x))
         return x
 
     def _touch_time(self, start: Tensor, end: Tensor, variance: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Boundary conditions: which entry governs a point, and what it asks for there."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +10,14 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
 from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
-from martnet_cli.formulas.chain_rule import expand
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.operator import differentiate
-from martnet_cli.formulas.syntax import parse_equality, total
+from martnet_cli.formulas.syntax import Node, product, total
+from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.shape import Primitive, Shape
+
+NORMAL, SLOPE = (Node("name", value=word) for word in ("n", "dn(u)"))
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class Conditions:
     def __getitem__(self, rows: Tensor | slice) -> "Conditions":
         return Conditions(self.fixed[rows], self.rate[rows], self.value[rows])
 
+    def on_contact(self, local_time: Tensor) -> tuple[Tensor, Tensor]:
+        """What a step that touched is paid, and the share of its discount that it keeps."""
+        paid = self.value * torch.where(self.fixed, local_time == 0, local_time)
+        return paid, torch.where(self.fixed, 1, (-self.rate * local_time).exp())
+
     def misfit(self, u: Tensor, slope: Tensor) -> Tensor:
         return torch.where(self.fixed, u, slope + self.rate * u) - self.value
 
@@ -38,8 +47,11 @@ class Entry:
         check_keys(given, ["condition", "part", "where"], key)
         self.key, self.text, self.dim = key, given.get("condition"), scope.dim
         self.label = ", ".join(f"{k} {given[k]}" for k in ("part", "where") if k in given)
+        self.axes: set[int] = set()
+        """Those along which it has derivatives. Its faces must lie across them."""
         try:
-            tree = expand(parse_equality(self.text, key), key)
+            tree = scope.without_controls(scope.equality(self.text, key), key)
+            tree = tree.rewritten(self._as_normal_slope)
             pairs, rest = split(tree, {"u", "dn(u)"}, lambda node: node.op == "name")
         except NotLinearError:
             pairs, rest = [], []
@@ -65,10 +77,19 @@ class Entry:
         self.faces = torch.full([domain.face_count], "part" not in given, device=domain.device)
         if "part" in given:
             parts = part_faces(domain)
-            for name in given["part"] if isinstance(given["part"], list) else [given["part"]]:
-                if str(name) not in parts:
-                    raise InputError(f"{key}.part: there is no '{name}'. {suggest(name, parts)}")
-                self.faces[parts[str(name)]] = True
+            for part in given["part"] if isinstance(given["part"], list) else [given["part"]]:
+                if str(part) not in parts:
+                    raise InputError(f"{key}.part: there is no '{part}'. {suggest(part, parts)}")
+                self.faces[parts[str(part)]] = True
+
+    def _as_normal_slope(self, node: Node) -> Node:
+        """u_S as n_S dn(u)."""
+        if node.op != "index" or [arg.op for arg in node.args] != ["name", "number"]:
+            return node
+        if node.args[0].value != "grad(u)":
+            return node
+        self.axes.add(int(node.args[1].value))
+        return product(Node("index", (NORMAL, node.args[1])), SLOPE)
 
     @property
     def formulas(self) -> list[Formula]:
@@ -88,12 +109,20 @@ def part_faces(domain: Domain) -> dict[str, list[int]]:
     for the other shapes' faces. `hole.x0_low` is that face of the boxes in the shape named `hole`.
     """
 
+    columns = domain.coordinates.columns()
+
     def named(prefix: str, shapes: list[Shape]) -> dict[str, list[int]]:
         found: dict[str, list[int]] = {}
+        aliases: dict[str, list[int]] = {}
         for own in (s for s in shapes if isinstance(s, Primitive) and len(s.face_names) > 1):
             for name, face in zip(own.face_names, domain.faces_of(own), strict=True):
                 found.setdefault(prefix + name, []).append(face)
-        return found
+            for index, face in enumerate(domain.faces_of(own) * isinstance(own, Box)):
+                side, axis = divmod(index, domain.dim)
+                alias = f"{prefix}{columns[axis]}_{('low', 'high')[side]}"
+                if domain.coordinates.sizes:
+                    aliases.setdefault(alias, []).append(face)
+        return aliases | {name: faces for name, faces in found.items() if name not in aliases}
 
     everything = domain.shape.walk()
     cuts = [cut for shape in everything for cut, sign in shape.clauses() if sign < 0]
@@ -106,16 +135,27 @@ def part_faces(domain: Domain) -> dict[str, list[int]]:
     return parts
 
 
+def face_name(domain: Domain, face: int) -> str | None:
+    """The name that selects the fewest others."""
+    parts = part_faces(domain)
+    names = [word for word, faces in parts.items() if face in faces]
+    is_numbered = re.compile(r"(.*\.)?x\d+_(low|high)").fullmatch
+    return min(names, key=lambda n: (len(parts[n]), bool(is_numbered(n)), len(n)), default=None)
+
+
+def faces_named(domain: Domain, faces: list[int]) -> str:
+    names = list(dict.fromkeys(filter(None, (face_name(domain, own) for own in faces[:64]))))
+    return ", ".join(names[:8] + ["..."] * (len(names) > 8)) or "the boundary"
+
+
 class Boundary:
     def __init__(self, given: Any, scope: Scope, domain: Domain) -> None:
-        if not domain.bounded and given is not None:
+        if not domain.has_faces and given is not None:
             raise InputError(f"boundary: a {domain.kind} domain has none. Remove this key.")
-        if domain.bounded and not given:
-            raise InputError("boundary: it has no condition. Add one, such as `boundary: u = 0`.")
         if isinstance(given, list):
             keyed = [(entry, f"boundary[{i}]") for i, entry in enumerate(given)]
         else:
-            keyed = [(given, "boundary")] if domain.bounded else []
+            keyed = [(given, "boundary")] if given else []
         self.entries = [Entry(entry, key, scope, domain) for entry, key in keyed]
         self.reflects = any(entry.has_slope for entry in self.entries)
         self.may_absorb = torch.zeros(domain.face_count, dtype=torch.bool, device=domain.device)
@@ -123,7 +163,10 @@ class Boundary:
         for entry in self.entries:
             if entry.of_slope.varies or not entry.of_slope().any():
                 self.may_absorb |= entry.faces
+        self.may_absorb &= ~domain.silent
         self.manufactured: Formula | None = None
+        self.silent_points: Callable[[BoundaryPoints], Tensor] | None = None
+        """Of faces that take a condition on a part only. They count as insulated, at no weight."""
 
     def select(self, points: BoundaryPoints, otherwise: int = 0) -> Tensor:
         """The first entry that matches each point.
@@ -164,4 +207,7 @@ class Boundary:
                     values[slot, rows] = getattr(entry, name).scalar(
                         own.x, {"n": own.normal[:, : entry.dim]}
                     )
+        if self.silent_points:
+            insulated = values.new_tensor([[own == "of_slope"] for own in formulas])
+            values = torch.where(self.silent_points(points), insulated, values)
         return values

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, check_keys, show_point, suggest
+from martnet_cli.base.coordinates import CoordinateNames
+from martnet_cli.base.errors import InputError, check_keys, suggest
 from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.ball import Ball
-from martnet_cli.geometry.box import Box, Slab, bridges
+from martnet_cli.geometry.box import Box, OpenBox, Slab, bridges
 from martnet_cli.geometry.composite import Difference, Intersection, Union
 from martnet_cli.geometry.cylinder import Cylinder
 from martnet_cli.geometry.domain import Domain
@@ -20,16 +21,28 @@ from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.problem.level_spec import Built, build_level, check_levels
+from martnet_cli.reading.text import infinity_of
 
 OPTIONAL = ("center", "periodic")
 
 
-def build_domain(given: Any, scope: Scope, key: str = "domain") -> Domain:
+FOUND = ("window", "natural")
+"""Keys of a domain's `spec` that its equation decides."""
+
+
+def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) -> Domain:
     """The domain, whose `spec` is plain data and builds it again without the parameters."""
-    shape, spec = _Reader(given, scope, key).build()
+    shape, spec = _Reader(given, scope, key, found.get("window")).build()
+    if isinstance(shape, OpenBox) and shape.is_open.all():
+        return build_domain({"shape": "space"}, scope)
+    spec |= found
+    if scope.coordinates.sizes:
+        spec["coordinates"] = dict(scope.coordinates.sizes)
     if len(spec.get("periodic", ())) == scope.dim:
         return build_domain({"shape": "torus", "low": spec["low"], "high": spec["high"]}, scope)
-    kind: Literal["bounded", "torus", "space"] = "bounded"
+    kind: Literal["bounded", "torus", "space"] = (
+        "space" if isinstance(shape, OpenBox) else "bounded"
+    )
     if spec["shape"] in ("torus", "space"):
         kind = spec["shape"]
     domain = Domain(kind, shape, spec)
@@ -41,7 +54,10 @@ def build_domain(given: Any, scope: Scope, key: str = "domain") -> Domain:
 def stored_domain(spec: dict[str, Any], dim: int, device: torch.device) -> Domain:
     """A model's domain. With time, `dim` counts that too."""
     if spec["shape"] != "timed":
-        return build_domain(spec, Scope(dim, device, {}))
+        names = CoordinateNames(dim, spec.get("coordinates", {}))
+        given = {key: own for key, own in spec.items() if key not in (*FOUND, "coordinates")}
+        found = {key: spec[key] for key in FOUND if key in spec}
+        return build_domain(given, Scope(dim, device, {}, coordinates=names), **found)
     space = stored_domain(spec["space"], dim - 1, device)
     return SpaceTime(space, spec["given"], spec["far"], spec["only_far"])
 
@@ -49,7 +65,7 @@ def stored_domain(spec: dict[str, Any], dim: int, device: torch.device) -> Domai
 class _Reader:
     """One shape's keys. The numbers that are read from them gather in `spec`."""
 
-    def __init__(self, given: Any, scope: Scope, key: str) -> None:
+    def __init__(self, given: Any, scope: Scope, key: str, window: Any = None) -> None:
         if not isinstance(given, dict) or "shape" not in given:
             raise InputError(f"{key}: give it a `shape`, as in {{shape: box, low: -1, high: 1}}.")
         kind = given["shape"]
@@ -66,19 +82,34 @@ class _Reader:
                 raise InputError(f"{key}: a {kind} needs `{needed}`. Add it.")
         self.given, self.scope, self.key, self.kind = given, scope, key, kind
         self.spec: dict[str, Any] = {"shape": kind}
+        self.window = window
 
     def build(self) -> Built:
         shape = SHAPES[self.kind][1](self)
         shape.name = None if self.given.get("name") is None else str(self.given["name"])
         return shape, self.spec
 
-    def array(self, name: str) -> Tensor:
-        value = self.scope.constant(self.given.get(name, 0), f"{self.key}.{name}")
+    def array(self, name: str, may_be_infinite: bool = False) -> Tensor:
+        given, key = self.given.get(name, 0), f"{self.key}.{name}"
+        items = given if isinstance(given, list) else [given]
+        signs = [0 if "inf" in self.scope.constants else infinity_of(own) for own in items]
+        if any(signs) and not may_be_infinite:
+            raise InputError(
+                f"{key}: only a box that is the whole domain, and is not periodic, may have an "
+                "infinite side. Give a number."
+            )
+        if any(signs):
+            finite = [0 if sign else own for sign, own in zip(signs, items, strict=True)]
+            value, ends = self.scope.constant(finite, key), self.scope.tensor(signs)[0]
+            value = torch.where(ends == 0, value, ends * torch.inf)
+            value = value if isinstance(given, list) else value[0]
+        else:
+            value = self.scope.constant(given, key)
         self.spec[name] = value.tolist()
         return value
 
-    def vector(self, name: str) -> Tensor:
-        value, dim = self.array(name), self.scope.dim
+    def vector(self, name: str, may_be_infinite: bool = False) -> Tensor:
+        value, dim = self.array(name, may_be_infinite), self.scope.dim
         if value.shape not in ((), (dim,)):
             raise InputError(
                 f"{self.key}.{name}: it has {value.numel()} numbers and dim is {dim}. Give one "
@@ -95,18 +126,28 @@ class _Reader:
         return float(radius)
 
     def axes(self, name: str) -> list[int]:
-        dim, values = self.scope.dim, self.array(name).flatten().tolist()
+        given, blocks = self.given[name], self.scope.coordinates.blocks
+        items = given if isinstance(given, list) else [given]
+        numbered = [own for item in items for own in blocks.get(str(item), [item])]
+        dim = self.scope.dim
+        values = self.scope.constant(numbered, f"{self.key}.{name}").flatten().tolist()
+        self.spec[name] = values if isinstance(given, list) else values[0]
         if any(value % 1 or not -dim <= value < dim for value in values):
             raise InputError(f"{self.key}.{name}: coordinates are numbered from 0 to {dim - 1}.")
         return sorted({int(value) % dim for value in values})
 
     def box(self) -> Box:
-        low, high = self.vector("low"), self.vector("high")
+        is_periodic = self.given.get("periodic") not in (None, [])
+        may_be_open = (self.key, self.kind) == ("domain", "box") and not is_periodic
+        low, high = self.vector("low", may_be_open), self.vector("high", may_be_open)
         if (high <= low).any():
             raise InputError(
                 f"{self.key}: it is empty. Make `high` exceed `low` in every coordinate."
             )
-        if self.given.get("periodic") in (None, []):
+        if (ends := torch.stack([low, high])).isinf().any():
+            window = ends.new_tensor(self.window or [[-1.0], [1.0]]).expand_as(ends)
+            return OpenBox(ends, window)
+        if not is_periodic:
             return Box(low, high)
         self.spec["periodic"] = self.axes("periodic")
         return Slab(low, high, self.spec["periodic"])
@@ -181,6 +222,7 @@ SHAPES: dict[str, tuple[list[str], Callable[[_Reader], Shape]]] = {
 
 def _check_periods(domain: Domain) -> None:
     """The domain has to fill one period, and to be the same at its two ends."""
+    names = domain.coordinates
     slabs = [shape for shape in domain.primitives if isinstance(shape, Slab)]
     for slab, axis in [(own, axis) for own in slabs for axis in own.axes]:
         x = Box(domain.low, domain.high).sample(4096, Random(domain.device, "periods"))
@@ -190,6 +232,6 @@ def _check_periods(domain: Domain) -> None:
         spans = slab.low[axis] == domain.low[axis] and slab.high[axis] == domain.high[axis]
         for point in x[(domain.inside(ends[0]) != domain.inside(ends[1])) | (not spans)][:1]:
             raise InputError(
-                f"domain: it is periodic in x[{axis}], so it must span that box and be the same at "
-                f"both ends. It is not on the line through x = {show_point(point)}."
+                f"domain: it is periodic in {names.labels[axis]}, so it must span that box and be "
+                f"the same at both ends. It is not on the line through {names.show(point)}."
             )

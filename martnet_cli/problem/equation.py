@@ -6,6 +6,7 @@ The user's equation is multiplied by 1/2 or -1/2, so that `laplace(u)` gives Bro
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,8 +15,9 @@ from torch.nn.functional import pad
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NONLINEAR, degree, terms
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import Generator, differentiate, gradient_of
+from martnet_cli.formulas.operator import Diffusion, Generator, differentiate, gradient_of
 from martnet_cli.formulas.syntax import Node, total
+from martnet_cli.problem.controls import Controls, Function
 from martnet_cli.problem.principal import take_second_order
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
@@ -43,12 +45,16 @@ class Coefficients:
 class Equation:
     is_timed = False
 
-    def __init__(self, tree: Node, scope: Scope, inside: Tensor, density: bool) -> None:
+    def __init__(
+        self, tree: Node, scope: Scope, inside: Tensor, density: bool, controls: Controls | None
+    ) -> None:
         """`inside` is one point of the domain, where the overall sign is read.
 
         A `density` without lam is taken as the ground state of the equation with a term lam*u.
         """
-        self.dim = scope.dim
+        self.dim, self.controls = scope.dim, controls
+        self.policy: Callable[[Tensor], Tensor] | None = None
+        """From points to the controls there. Without one they have their usual values."""
         self.is_density = density and "lam" not in tree.names
         self.is_eigen = density or "lam" in tree.names
         self.second_order, rest, self.divisor = take_second_order(tree, scope)
@@ -60,9 +66,11 @@ class Equation:
             Formula(total(group), scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
             for group in by_degree
         )
-        self.is_linear = not by_degree[NONLINEAR]
+        self.is_linear = not (by_degree[NONLINEAR] or controls)
         self.nonlinear_in_gradient = "grad(u)" in self._nonlinear.tree.names
         self.nonlinear_in_value = "u" in self._nonlinear.tree.names
+        self.is_steered = self.nonlinear_in_gradient or controls is not None
+        """Whether its paths depend on the solution."""
         self.has_first_order = "grad(u)" in self._linear.tree.names
         moving = total([term for term in by_degree[1] if "grad(u)" in term.names])
         self._transport = Formula(moving, scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
@@ -72,14 +80,19 @@ class Equation:
         self.idle: tuple[int, ...] = ()
         """Axes that the solution does not depend on. Their drift is left out."""
         self.factor = 0.5
-        if self._principal(inside).diffusion.diagonal().sum() < 0:
+        if self._principal(inside, {}).diffusion.diagonal().sum() < 0:
             self.factor = -0.5
+        if controls and (self.is_eigen or self.divisor):
+            raise InputError(
+                "controls: they serve steady problems and those with time, whose diffusion is free "
+                "of u, and neither eigenproblems nor densities."
+            )
         if self.is_density and not self.is_linear:
             raise InputError("normalize: the equation of a stationary density must be linear in u.")
         if self.is_eigen:
             self._check_eigen_form(by_degree)
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
-        self.constant_principal = None if varying else self._principal(inside)
+        self.constant_principal = None if varying else self._principal(inside, {})
 
     @property
     def formulas(self) -> list[Formula]:
@@ -92,20 +105,50 @@ class Equation:
         other.pace = pace
         return other
 
+    def under(self, function: Function) -> "Equation":
+        """The same equation, with the controls that are best for this u."""
+        if (controls := self.controls) is None:
+            return self
+        return self.with_policy(lambda x: controls.best(function, x).values)
+
+    def with_policy(self, policy: Callable[[Tensor], Tensor] | None) -> "Equation":
+        other = copy.copy(self)
+        other.policy = policy
+        return other
+
+    def at_extremes(self) -> list["Equation"]:
+        """With the usual controls, and with all at their lower and at their upper bounds."""
+        if (controls := self.controls) is None:
+            return [self]
+
+        def extreme(side: int, x: Tensor) -> Tensor:
+            bounds = controls.bounds(x)
+            return torch.where(bounds[side].isinf(), bounds.usual + 4 * side - 2, bounds[side])
+
+        return [self.with_policy(own) for own in (None, partial(extreme, 0), partial(extreme, 1))]
+
+    def _chosen(self, x: Tensor) -> dict[str, Tensor]:
+        return self.controls.by_name(self.policy(x)) if self.controls and self.policy else {}
+
     def generator(self, x: Tensor) -> Generator:
-        return self._paced(x, self._own_generator(x))[0]
+        return self._paced(x, self._own_generator(x, self._chosen(x)))[0]
+
+    def own_diffusion(self, x: Tensor) -> Diffusion:
+        """As it is written. Paths with time take it as zero where it is negative."""
+        return self._principal(x, self._chosen(x)).diffusion
 
     def rate(self, x: Tensor) -> Tensor:
         """That of `at`, without the work of a source."""
-        rate = self._linear_part(x)[1]
+        chosen = self._chosen(x) if self.controls and self.controls.in_rate else {}
+        rate = self._linear_part(x, chosen)[1]
         if not self.pace and not self.is_timed:
             return rate
-        return rate * self._paced(x, self._own_generator(x))[1]
+        return rate * self._paced(x, self._own_generator(x, chosen))[1]
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
         if not self.pace:
             return generator, x.new_ones(len(x))
-        pace = self.pace(generator)
+        pace = self.pace(self._own_generator(x, {}) if self.controls else generator)
         return generator.scaled(pace), pace.expand(len(x))
 
     def diffusion_divergence(self, x: Tensor) -> Tensor:
@@ -122,16 +165,23 @@ class Equation:
         return pad(self.factor * torch.stack(parts).sum(0), (0, x.shape[1] - self.dim))
 
     def at(self, x: Tensor) -> Coefficients:
-        drift, rate, offset, weight = self._linear_part(x)
-        generator = self._still((self.constant_principal or self._principal(x)).pushed(drift))
-        source = offset - self.factor * self._free.scalar(x)
-        generator, pace = self._paced(x, generator)
-        rate = pace * rate
-        found = Coefficients(x, generator, rate, pace * source, pace * weight, pace)
+        found = self._as_written(x)
         if self.manufactured is None:
             return found
-        u, gradient, image = differentiate(self.manufactured.scalar, x, generator)
-        return replace(found, source=image - rate * u - self.nonlinear(found, u, gradient))
+        best = self.under(self.manufactured.scalar)._as_written(x) if self.controls else found
+        u, gradient, image = differentiate(self.manufactured.scalar, x, best.generator)
+        source = image - best.rate * u - self.nonlinear(best, u, gradient)
+        return replace(
+            found, source=source + found.source - best.source if self.controls else source
+        )
+
+    def _as_written(self, x: Tensor) -> Coefficients:
+        chosen = self._chosen(x)
+        drift, rate, offset, weight = self._linear_part(x, chosen)
+        principal = self.constant_principal or self._principal(x, chosen)
+        source = offset - self.factor * self._free.scalar(x, chosen)
+        generator, pace = self._paced(x, self._still(principal.pushed(drift)))
+        return Coefficients(x, generator, pace * rate, pace * source, pace * weight, pace)
 
     def nonlinear(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor | float:
         if self.is_linear:
@@ -155,15 +205,17 @@ class Equation:
             rate = at.rate + gradient_of(value, u)
         return replace(at, generator=at.generator.pushed(pull), rate=rate)
 
-    def _own_generator(self, x: Tensor) -> Generator:
-        generator = self.constant_principal or self._principal(x)
-        return self._still(generator.pushed(self._drift(x) if self.has_first_order else None))
+    def _own_generator(self, x: Tensor, chosen: dict[str, Tensor]) -> Generator:
+        generator = self.constant_principal or self._principal(x, chosen)
+        drift = self._drift(x, chosen) if self.has_first_order else None
+        return self._still(generator.pushed(drift))
 
-    def _drift(self, x: Tensor) -> Tensor:
+    def _drift(self, x: Tensor, chosen: dict[str, Tensor]) -> Tensor:
         """That of `_linear_part`, from the terms in grad(u) alone."""
         with torch.enable_grad():
             gradient = x.new_zeros(()).expand(len(x), self.dim).requires_grad_()
-            value = self._transport.scalar(x, {"u": x.new_zeros(len(x)), "grad(u)": gradient})
+            values = {"u": x.new_zeros(len(x)), "grad(u)": gradient}
+            value = self._transport.scalar(x, values | chosen)
             return gradient_of(self.factor * value, gradient)
 
     def _still(self, generator: Generator) -> Generator:
@@ -172,18 +224,21 @@ class Equation:
         axes = torch.tensor(self.idle, device=generator.drift.device)
         return replace(generator, drift=generator.drift.index_fill(1, axes, 0))
 
-    def _principal(self, x: Tensor) -> Generator:
-        first, *others = (term.at(x, self.factor) for term in self.second_order)
+    def _principal(self, x: Tensor, chosen: dict[str, Tensor]) -> Generator:
+        first, *others = (term.at(x, self.factor, chosen) for term in self.second_order)
         for other in others:
             first = Generator(first.diffusion + other.diffusion, first.drift).pushed(other.drift)
         return first
 
-    def _linear_part(self, x: Tensor) -> tuple[Tensor | None, Tensor, Tensor, Tensor]:
+    def _linear_part(
+        self, x: Tensor, chosen: dict[str, Tensor]
+    ) -> tuple[Tensor | None, Tensor, Tensor, Tensor]:
         """Drift, rate, constant and weight, as exact derivatives of the affine terms at u = 0."""
         with torch.enable_grad():
             u, lam = (x.new_zeros(len(x), requires_grad=True) for _ in range(2))
             gradient = x.new_zeros(len(x), self.dim, requires_grad=True)
-            value = self.factor * self._linear.scalar(x, {"u": u, "grad(u)": gradient, "lam": lam})
+            values = {"u": u, "grad(u)": gradient, "lam": lam}
+            value = self.factor * self._linear.scalar(x, values | chosen)
             rate = -gradient_of(value, u, keep_graph=self.is_eigen)
             drift = gradient_of(value, gradient) if self.has_first_order else None
             weight = abs(self.factor) * self.is_density - gradient_of(rate, lam)

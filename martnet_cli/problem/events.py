@@ -144,10 +144,12 @@ class _Watch:
         stands_out = ((after - before).abs() <= 1e-6 * size) & (apart.amax(0) > 1e-3 * size)
         if stands_out.any() and abs(low - time.given) > away:
             instant = round(high / away) * away
+            remedy = f"Give that a duration, as in abs(t - {instant:.8g}) < {time.length / 50:.2g}."
+            if self.formula.key == "obstacle":
+                remedy = f"Write obstacle: {{condition: u >= payoff, at: [{instant:.8g}, ...]}}."
             raise InputError(
                 f"{self.formula.key}: it has another value at the instant t = {instant:.8g} alone, "
-                f"which no path would meet. Give that a duration, as in abs(t - {instant:.8g}) < "
-                f"{time.length / 50:.2g}."
+                f"which no path would meet. {remedy}"
             )
 
 

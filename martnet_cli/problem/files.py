@@ -11,7 +11,7 @@ from martnet_cli.reading.yaml_file import read_yaml
 KEYS = (
     "dim", "domain", "parameters", "equation", "boundary", "exact", "eigenpairs",
     "exact_eigenvalues", "manufactured", "normalize", "time", "initial", "terminal", "obstacle",
-    "region",
+    "region", "coordinates", "controls",
 )  # fmt: skip
 BUILT_IN_FOLDER = Path(str(files("martnet_cli.conf"))) / "problem"
 

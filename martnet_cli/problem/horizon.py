@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, check_keys, show_point
+from martnet_cli.base.errors import InputError, check_keys
+from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.syntax import EQUALS, parse_equality
@@ -23,6 +25,10 @@ TAILS, CANDIDATES, MOST_NUMBERS = 0.4, 8192, 500_000
 """This share of the points that `with_tails` picks from so many goes to the data's rare values."""
 
 
+SAME_DATE = 12
+"""Dates that agree to so many digits of the time's length are one."""
+
+
 def read_interval(given: Any, scope: Scope) -> tuple[float, float]:
     if "end" not in check_keys(given, ["start", "end"], "time"):
         raise InputError("time: give its `end`, as in {end: 1}.")
@@ -32,10 +38,19 @@ def read_interval(given: Any, scope: Scope) -> tuple[float, float]:
     return float(start), float(end)
 
 
+@dataclass(frozen=True)
+class Exercise:
+    """`lefts` are the times that are left at its dates, in rising order."""
+
+    payoff: Formula
+    lefts: list[float]
+
+
 class Horizon:
     """Paths run from the `far` end of time to the one at which u is `given` by `data`.
 
-    An obstacle keeps `side` * (u - `obstacle`) from being negative.
+    An obstacle keeps `side` * (u - `obstacle`) from being negative. One that holds at some dates
+    only is an `exercise` instead.
     """
 
     def __init__(self, spec: Mapping[str, Any], scope: Scope, domain: Domain) -> None:
@@ -47,18 +62,38 @@ class Horizon:
         self.given, self.far = (self.start, self.end)[:: 1 if self.key == "initial" else -1]
         self.length, self.direction = self.end - self.start, 1 if self.key == "terminal" else -1
         self.data = _solved_for_u(spec[self.key], self.key, scope)
-        self.obstacle, self.side = None, 0
+        self.obstacle: Formula | None = None
+        self.exercise: Exercise | None = None
+        self.side = 0
         if "obstacle" in spec:
-            self.obstacle, self.side = _obstacle(spec["obstacle"], scope)
+            self._read_obstacle(spec["obstacle"], scope)
         self.space, self.domain = domain, SpaceTime(domain, self.given, self.far)
         self.point: Tensor | None = None
         self.region = self._region(spec.get("region"), scope)
 
+    def _read_obstacle(self, given: Any, scope: Scope) -> None:
+        given = given if isinstance(given, dict) else {"condition": given}
+        check_keys(given, ["condition", "at"], "obstacle")
+        payoff, self.side = _obstacle(given.get("condition"), scope)
+        if given.get("at") is None:
+            self.obstacle = payoff
+            return
+        if given["at"] == []:
+            raise InputError("obstacle.at: give at least one time, or remove the obstacle.")
+        dates = scope.constant(given["at"], "obstacle.at").flatten()
+        shares = ((self.given - dates) / (self.given - self.far)).round(decimals=SAME_DATE)
+        for date in dates[(shares < 0) | (shares > 1)][:1].tolist():
+            raise InputError(
+                f"obstacle.at: {date:.10g} is outside the time, {self.start:g} to {self.end:g}."
+            )
+        check_limit("DATES", len(shares), "obstacle.at: the number of dates")
+        self.exercise = Exercise(payoff, (self.length * shares.unique().abs()).tolist())
+
     def _region(self, given: Any, scope: Scope) -> Region:
         if given is None and self.space.kind == "space":
             raise InputError(
-                "region: in `space`, say where the answer is wanted, as in {point: 0} or "
-                "{shape: box, low: -1, high: 1}."
+                "region: in `space`, or with an infinite side, say where the answer is wanted, as "
+                "in {point: 1} or {shape: box, low: 0.5, high: 2}."
             )
         if given is None:
             return Region(self.space)
@@ -68,7 +103,9 @@ class Horizon:
                 raise InputError(f"region.point: give one number, or {scope.dim} numbers.")
             self.point = point = point.expand(scope.dim).clone()
             if not self.space.inside(point[None]):
-                raise InputError(f"region.point: {show_point(point)} is not inside the domain.")
+                raise InputError(
+                    f"region.point: {scope.coordinates.show(point)} is not inside the domain."
+                )
             given = {
                 "shape": "ball",
                 "center": point.tolist(),

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.callables import UserFunction
@@ -17,7 +17,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.problem.traits import boundary_survey
 
-ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", *COMPARISONS)
+ROUGH = ("sign", "floor", "abs", "min", "max", "clip", "atan2", "interp", *COMPARISONS)
 ROOTS = ("sqrt", "norm", "asin", "acos", "/")
 """These and fractional powers can make a jump too, as x/sqrt(x^2) does."""
 HALVINGS, MOMENTS = 40, 8
@@ -43,9 +43,9 @@ def _check_now(problem: Problem, x: Tensor) -> None:
             unread &= interface.level.scalar(below) * interface.level.scalar(above) > 0
         for point in below[unread][:1]:
             raise InputError(
-                f"equation: k in div(k*grad(u)) jumps at x = {show_point(point)}, on a surface "
-                "that cannot be read from it as an interface. Write the jump with where() and a "
-                "smooth inequality in x alone."
+                f"equation: k in div(k*grad(u)) jumps at {problem.coordinates.show(point)}, on a "
+                "surface that cannot be read from it as an interface. Write the jump with where() "
+                "and a smooth inequality in x alone."
             )
     if find_interfaces(problem):
         _check_interfaces(problem)
@@ -80,7 +80,8 @@ def hidden_jump(problem: Problem, x: Tensor, u: Tensor) -> str | None:
                 )
                 for *point, value in _jumps(problem, inner, x, u)[0][:1].tolist():
                     there = f", where u = {value:.6g}" * ("u" in inner.tree.names)
-                    return f"a formula under a derivative jumps at x = {show_point(point)}{there}"
+                    place = problem.coordinates.show(point)
+                    return f"a formula under a derivative jumps at {place}{there}"
     return None
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, Scope, restored, stored
@@ -105,6 +105,6 @@ def check_levels(domain: Domain) -> None:
         within, beyond = (domain.inside(x + side * domain.probe * normal) for side in (-1, 1))
         for point in x[within != beyond][:1]:
             raise InputError(
-                f"{level.key}: the level set leaves its box, near x = {show_point(point)}. Widen "
-                "`low` and `high`, or take its intersection with a box."
+                f"{level.key}: the level set leaves its box near {domain.coordinates.show(point)}. "
+                "Widen `low` and `high`, or take its intersection with a box."
             )

@@ -133,11 +133,23 @@ def _on_diagonal(node: Node) -> Node:
         return Node("sum", (diagonal,))
     if of_hessian and node.op == "diag":
         return diagonal
+    if node.op in ("diag", "trace") and (span := _block_of(node.args[0])):
+        block = Node("index", (diagonal, span))
+        return block if node.op == "diag" else Node("sum", (block,))
     if of_hessian and node.op == "index" and len(node.args) == 3:
         row, column = node.args[1:]
         if row.value is not None and row.value == column.value:
             return Node("index", (diagonal, row))
     return node
+
+
+def _block_of(node: Node) -> Node | None:
+    """The a:b of hessian(u)[a:b, a:b]."""
+    if node.op != "index" or len(node.args) != 3 or node.args[0].value != "hessian(u)":
+        return None
+    rows, columns = ([end.value for end in own.args] for own in node.args[1:])
+    is_plain = all(end.op in ("number", "none") for own in node.args[1:] for end in own.args)
+    return node.args[1] if node.args[1].op == "slice" and is_plain and rows == columns else None
 
 
 def _divided(

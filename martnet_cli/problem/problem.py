@@ -1,25 +1,28 @@
 """A problem, built from the content of its file."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys
-from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.callables import UserFunction
-from martnet_cli.formulas.chain_rule import expand
 from martnet_cli.formulas.formula import Scope
-from martnet_cli.formulas.syntax import parse_equality
+from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
+from martnet_cli.problem.controls import Controls, control_sizes
+from martnet_cli.problem.coordinates_spec import names_in_use, read_coordinates, read_count
 from martnet_cli.problem.domain_spec import build_domain
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
 from martnet_cli.problem.horizon import TIME_KEYS, Horizon
+from martnet_cli.problem.natural import is_definite, naturalness, window_of
 from martnet_cli.problem.timed_equation import TimedEquation
-from martnet_cli.reading.tables import read_array
+from martnet_cli.reading.tables import read_array, read_column
 
 
 class Problem:
@@ -27,41 +30,36 @@ class Problem:
 
     def __init__(self, given: Mapping[str, Any], device: torch.device) -> None:
         spec = {k: v for k, v in check_keys(given, KEYS, "problem").items() if v is not None}
-        for key in ("dim", "domain", "equation"):
+        for key in ("domain", "equation"):
             if key not in spec:
                 raise InputError(f"problem: the key `{key}` is missing. Add it.")
-        self.dim = _count(spec["dim"], "dim", "DIM")
         if not isinstance(parameters := spec.get("parameters", {}), Mapping):
             raise InputError("parameters: give each on a line of its own, as `name: value`.")
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
-        self.spec, self.device = spec, device
+        spec |= {key: _storable(spec[key]) for key in ("domain", "controls") if key in spec}
+        self.coordinates = read_coordinates(spec)
+        self.spec, self.device, self.dim = spec, device, self.coordinates.dim
         self.original = self
         """Of a copy whose paths are made easier."""
-        scope = Scope(self.dim, device, spec["parameters"], "time" in spec)
-        self.domain = build_domain(spec["domain"], scope)
-        self.time = Horizon(spec, scope, self.domain) if "time" in spec else None
+        taken = names_in_use(spec) | dict.fromkeys(self.coordinates.sizes, "a coordinate")
+        sizes = control_sizes(spec["controls"], taken) if "controls" in spec else {}
+        scope = Scope(self.dim, device, spec["parameters"], "time" in spec, self.coordinates, sizes)
+        self._place(scope)
         for key in (key for key in TIME_KEYS if key in spec and not self.time):
             raise InputError(
                 f"{key}: it belongs to a problem with `time`. Add that, or remove this."
             )
-        # In `space` the coefficients need to make sense only around the region.
-        self.region = (
-            self.time.region if self.time and self.domain.kind == "space" else Region(self.domain)
-        )
         self._probe_callables(scope)
-        inside = self.region.uniform(1, Random(device, "sign"))
         self.normalize: str | None = spec.get("normalize")
         if self.normalize not in (None, "integral", "l2"):
             raise InputError(f"normalize: write `integral` or `l2`, not {self.normalize!r:.60}.")
-        tree = expand(parse_equality(spec["equation"], "equation"), "equation")
-        self.equation = (
-            TimedEquation(tree, scope, inside)
-            if self.time
-            else Equation(tree, scope, inside, self.normalize == "integral")
-        )
+        self.equation = self._read_equation(scope, sizes)
         self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
+        self.unheeded: list[int] = []
+        """Faces that were given a condition, and take none on some or all of their points."""
+        self._settle_faces(scope)
         self.is_eigen, self.is_density = self.equation.is_eigen, self.equation.is_density
-        self.eigenpairs = _count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
+        self.eigenpairs = read_count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
         self.exact = scope.formula(spec["exact"], "exact") if "exact" in spec else None
         self.exact_eigenvalues: list[float] = []
         if "exact_eigenvalues" in spec:
@@ -72,6 +70,51 @@ class Problem:
             self.equation.manufactured = self.boundary.manufactured = self.exact
             if self.time and self.exact:
                 self.time.data = self.exact
+        if self.time:  # the controls that are best at the given end serve until there is a model
+            self.equation = self.equation.under(self.time.data.scalar)
+
+    def _place(self, scope: Scope, **found: Any) -> None:
+        """`found` is what the equation has decided about the domain."""
+        self.domain = domain = build_domain(self.spec["domain"], scope, **found)
+        self.time = Horizon(self.spec, scope, domain) if "time" in self.spec else None
+        self.region = Region(domain)
+        if self.time and domain.kind == "space" and not (domain.bounded and found):
+            self.region = self.time.region  # the coefficients need to make sense only around it
+
+    def _read_equation(self, scope: Scope, sizes: dict[str, int]) -> Equation:
+        tree, controls = scope.equality(self.spec["equation"], "equation"), None
+        if sizes:
+            controls = Controls(self.spec["controls"], sizes, tree, scope)
+        tree = controls.tree if controls else scope.without_controls(tree, "equation")
+        inside = self.region.uniform(1, Random(self.device, "sign"))
+        if self.time:
+            return TimedEquation(tree, scope, inside, controls)
+        return Equation(tree, scope, inside, self.normalize == "integral", controls)
+
+    def _settle_faces(self, scope: Scope) -> None:
+        """Build the domain again, with its window and with the faces that take no condition."""
+        found: dict[str, Any] = {}
+        if self.time and self.domain.has_faces and self.domain.kind == "space":
+            found["window"] = window_of(self.equation, self.time)
+            self._place(scope, **found)
+        constant = self.equation.constant_principal
+        if not self.domain.bounded or (constant and is_definite(constant.diffusion)):
+            return
+        points, silent_points = self.region.survey, self._silent_points
+        is_silent, faces = silent_points(points, self.time), points.face.unique().tolist()
+        heeded = set(points.face[~is_silent].tolist())
+        has_entry = self.boundary.select(points, otherwise=-1) >= 0
+        self.unheeded = points.face[is_silent & has_entry].unique().tolist()
+        if natural := [face for face in faces if face not in heeded]:
+            buried = [face for face in range(self.domain.face_count) if face not in faces]
+            self._place(scope, **found, natural=natural + buried * (not heeded and not found))
+            self.boundary = Boundary(self.spec.get("boundary"), scope, self.domain)
+        if heeded.intersection(points.face[is_silent].tolist()):
+            self.boundary.silent_points, self.boundary.reflects = silent_points, True
+
+    def _silent_points(self, points: BoundaryPoints, time: Horizon | None = None) -> Tensor:
+        own = naturalness(self.equation, self.domain, points, time)
+        return own.takes_none | (own.needs_none & (self.boundary.select(points, otherwise=-1) < 0))
 
     @property
     def horizon(self) -> Horizon:
@@ -114,6 +157,11 @@ class Problem:
             raise InputError("manufactured: write true or false.")
         if manufactured and (self.exact is None or self.is_eigen):
             raise InputError("manufactured: it needs `exact`, and neither `lam` nor `normalize`.")
+        if self.domain.kind == "space" and self.domain.has_faces and not self.time:
+            raise InputError(
+                "domain: a box with infinite sides serves problems with time. For this equation "
+                "close it far away, with a condition there."
+            )
         if self.domain.kind == "space" and not (self.is_eigen or self.time):
             raise InputError(
                 "domain: `space` serves eigenproblems, densities and problems with time. For "
@@ -121,18 +169,20 @@ class Problem:
             )
 
 
-def _count(given: Any, key: str, limit: str) -> int:
-    if str(given).strip().removesuffix(".0").isdecimal():
-        given = int(float(given))
-    if isinstance(given, bool) or not isinstance(given, int) or given < 1:
-        raise InputError(f"{key}: give a whole number of at least 1, not {given!r:.60}.")
-    check_limit(limit, given, key)
-    return given
+def _storable(given: Any) -> Any:
+    """With words for the infinities, which JSON cannot hold."""
+    if isinstance(given, dict):
+        return {key: _storable(own) for key, own in given.items()}
+    if isinstance(given, list):
+        return [_storable(own) for own in given]
+    return str(given) if isinstance(given, float) and math.isinf(given) else given
 
 
 def _inlined(name: str, given: Any) -> Any:
     key = f"parameters.{name}"
     if isinstance(given, Mapping):
-        file = check_keys(given, ["file"], key).get("file")
+        file = check_keys(given, ["file", "column"], key).get("file")
+        if "column" in given:
+            return read_column(str(file), str(given["column"]), key).tolist()
         return read_array(str(file), key).tolist()
     return given

@@ -1,5 +1,6 @@
 """A second-order term of an equation, and the diffusion and drift that it makes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -22,9 +23,9 @@ class SecondOrderTerm:
     is_matrix: bool
     divergence: bool
 
-    def at(self, x: Tensor, factor: float) -> Generator:
+    def at(self, x: Tensor, factor: float, controls: Mapping[str, Tensor]) -> Generator:
         """The term times `factor`, as a generator."""
-        outer = factor * (self.outer.scalar(x) if self.outer.varies else self.outer.scalar(x[:1]))
+        outer = factor * self.outer.scalar(x if self.outer.varies else x[:1], controls)
         drift = None
         if self.divergence and self.inner.varies:
             with torch.enable_grad():
@@ -32,7 +33,7 @@ class SecondOrderTerm:
                 inner = self._inner(tracked)
                 drift = outer[:, None] * _divergence(inner, tracked, self.inner.scope.dim)
         else:
-            inner = self._inner(x)
+            inner = self._inner(x, controls)
         return Generator(Diffusion(_diffusion(outer, inner.detach()), self.inner.scope.dim), drift)
 
     def diffusion_divergence(self, x: Tensor, factor: float) -> Tensor:
@@ -47,8 +48,8 @@ class SecondOrderTerm:
         turned = Diffusion(inner.mT if self.is_matrix else inner, normal.shape[1]).times(normal)
         return self.outer.scalar(middle)[:, None] * turned
 
-    def _inner(self, x: Tensor) -> Tensor:
-        inner, dim = self.inner(x), self.inner.scope.dim
+    def _inner(self, x: Tensor, controls: Mapping[str, Tensor] = {}) -> Tensor:
+        inner, dim = self.inner(x, controls), self.inner.scope.dim
         if inner.shape[1:] not in ([(dim, dim)] if self.is_matrix else [(), (dim,)]):
             raise InputError(
                 f"equation: a second-order coefficient has shape {tuple(inner.shape[1:])}. Use a "

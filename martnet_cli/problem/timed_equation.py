@@ -6,12 +6,10 @@ from torch.nn.functional import pad
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import Diffusion, Generator
+from martnet_cli.formulas.operator import JITTER, Diffusion, Generator
 from martnet_cli.formulas.syntax import Node, total
+from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.equation import Equation
-
-JITTER = 1e-14
-"""It lets a diffusion matrix that is only semidefinite have a Cholesky factor."""
 
 
 class TimedEquation(Equation):
@@ -22,7 +20,7 @@ class TimedEquation(Equation):
 
     is_timed = True
 
-    def __init__(self, tree: Node, scope: Scope, inside: Tensor) -> None:
+    def __init__(self, tree: Node, scope: Scope, inside: Tensor, controls: Controls | None) -> None:
         try:
             pairs, rest = split(tree, {"dt(u)"}, lambda node: node.op == "name")
         except NotLinearError:
@@ -38,22 +36,20 @@ class TimedEquation(Equation):
                 "alone, and no lam."
             )
         self.capacity = Formula(capacity, scope, "equation")
-        super().__init__(total(rest), scope, inside, density=False)
+        super().__init__(total(rest), scope, inside, False, controls)
         if self.divisor:
             raise InputError("equation: with `time`, the diffusion may not depend on u.")
         self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
-
-    def own_diffusion(self, y: Tensor) -> Diffusion:
-        """As it is written. Paths take it as zero where it is negative, as past a barrier."""
-        return self._principal(y).diffusion
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
         pace = 1 / (self.factor * self.capacity.scalar(x if self.capacity.varies else x[:1])).abs()
         generator, dim, more = generator.scaled(pace), self.dim, x.shape[1] - self.dim
         value = generator.diffusion.value.nan_to_num(0)
         if value.ndim == 3:
-            size = value.diagonal(dim1=1, dim2=2).amax(1)[:, None, None]
-            value = pad(value, (0, more, 0, more)) + JITTER * size * x.new_ones(dim + more).diag()
+            size = value.diagonal(dim1=1, dim2=2).amax(1)[:, None, None] + 1e-280
+            value = (
+                pad(value, (0, more, 0, more)) + JITTER / 100 * size * x.new_ones(dim + more).diag()
+            )
         else:
             value = pad(Diffusion(value, dim).diagonal(), (0, 1)) if more else value
             value = value.clamp_min(0)

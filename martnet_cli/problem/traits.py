@@ -1,7 +1,6 @@
 """Properties of a problem that decide how it is solved, read off sample points."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -15,21 +14,8 @@ def sample_count(problem: Problem, most: int) -> int:
     return max(64, min(most, 1_000_000 // problem.dim))
 
 
-@lru_cache(maxsize=1)
 def boundary_survey(problem: Problem) -> BoundaryPoints:
-    """Points on every exposed face, however small. They are not uniform by area."""
-    domain, surface, random = (
-        problem.domain,
-        problem.region.surface,
-        Random(problem.device, "survey"),
-    )
-    parts = [surface.sample(sample_count(problem, 8192), random, balance=0.5)]
-    faces = surface.exposed.nonzero()[:, 0]
-    if problem.dim <= 1000:
-        near = problem.region.uniform(4 * len(faces), random)
-        points, valid = domain.touch(near, faces.repeat(4))
-        parts.append(points[valid])
-    return BoundaryPoints.join(parts)
+    return problem.region.survey
 
 
 @dataclass(frozen=True)
@@ -70,7 +56,8 @@ def is_homogeneous(problem: Problem) -> bool:
         return False
     count = sample_count(problem, 128 if problem.equation.manufactured else 4096)
     x = problem.region.mixture(count, Random(problem.device, "homogeneous"))
-    return not problem.equation.integrand(problem.equation.at(x), 0 * x[:, 0], 0 * x).any()
+    equation = problem.equation.under(lambda y: 0 * y[:, 0])
+    return not equation.integrand(equation.at(x), 0 * x[:, 0], 0 * x).any()
 
 
 def is_self_adjoint(problem: Problem, x: Tensor) -> bool:

@@ -1,10 +1,12 @@
 """What the names in a table's header say about its columns."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from martnet_cli.base.errors import InputError
+from martnet_cli.base.coordinates import CoordinateNames
+from martnet_cli.base.errors import InputError, suggest
 
 INDEX_NAMES = ("", "index", "unnamed:0", "id")
 _TIME_WORDS = r"time|zeit|temps|tiempo|tempo|tijd|tid|czas"
@@ -17,10 +19,11 @@ _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*[^\d\s].*)\]|/\s*(\S.*))\s*$")
 
 @dataclass(frozen=True)
 class Heading:
-    """`X[0] (m)` has the `name` x0 and the `unit` m."""
+    """`X[0] (m)` has the `name` x0, which is `spelled` X0, and the `unit` m."""
 
     text: str
     name: str
+    spelled: str
     unit: str
 
     @staticmethod
@@ -29,7 +32,7 @@ class Heading:
         bare = found.string[: found.start()] if found else text
         unit = next(filter(None, found.groups()), "") if found else ""
         name = re.sub(r"[\s\[\]]", "", re.sub(r"(?<=\w)\s+(?=[a-z])", "_", bare.strip()))
-        return Heading(text, re.sub(r"^x_(?=\d)", "x", name.lower()), unit.strip().lower())
+        return Heading(text, re.sub(r"^x_(?=\d)", "x", name.lower()), name, unit.strip().lower())
 
     def with_unit(self, unit: str) -> "Heading":
         return replace(self, unit=self.unit or unit.strip("[]() ").lower())
@@ -50,15 +53,46 @@ class Heading:
 
 @dataclass(frozen=True)
 class Wanted:
-    """Points of `dim` coordinates. Then a time, if they are `timed` and have one. Then u, if they
+    """Points with these coordinates. Then a time, if they are `timed` and have one. Then u, if they
     are `valued`."""
 
-    dim: int
+    coordinates: CoordinateNames
     valued: bool = False
     timed: bool = False
 
+    @property
+    def dim(self) -> int:
+        return self.coordinates.dim
+
+    def _own_names(self, headings: list[Heading], first: int) -> list[list[int]]:
+        """The columns that each of the problem's own names fits. Its case decides between them."""
+        exact, loose = defaultdict(list), defaultdict(list)
+        columns = [_without_gap(own) for own in self.coordinates.columns(first)]
+        for index, own in enumerate(headings):
+            exact[_without_gap(own.spelled)].append(index)
+            if _without_gap(own.spelled) not in columns and own.spelled not in ("t", "u"):
+                loose[_without_gap(own.spelled).lower()].append(index)
+        cases = Counter(own.lower() for own in columns)
+        return [exact[own] or loose[own.lower()] * (cases[own.lower()] == 1) for own in columns]
+
+    def _check_order(self, headings: list[Heading], chosen: list[int], place: str) -> None:
+        """A column with one of the problem's own names is never taken for another coordinate."""
+        columns, fits = self.coordinates.columns(), self._own_names(headings, 0)
+        if any(own and column not in own for own, column in zip(fits, chosen, strict=True)):
+            missing = [name for name, own in zip(columns, fits, strict=True) if not own]
+            raise InputError(f"{place}: no column is named {', '.join(missing[:6])}. Name each.")
+
     def named(self, headings: list[Heading], place: str) -> list[int] | None:
         """The coordinates' columns, if all have their names."""
+        for first in (0, 1) if self.coordinates.sizes else ():
+            if all(fits := self._own_names(headings, first)):
+                for twice in (own for own in fits if len(own) > 1):
+                    text = headings[twice[0]].text
+                    raise InputError(f"{place}: two columns are named {text}. Rename one.")
+                return [own[0] for own in fits]
+        return self._numbered(headings, place)
+
+    def _numbered(self, headings: list[Heading], place: str) -> list[int] | None:
         names, dim = [own.name for own in headings], self.dim
         spellings = [[f"x{i + base}" for i in range(dim + 1)] for base in (0, 1)]
         for *own, beyond in [*spellings, *[list("xyz ")[: dim + 1]] * (dim <= 3)]:
@@ -67,7 +101,10 @@ class Wanted:
                     raise InputError(f"{place} names more coordinates than the problem's {dim}.")
                 for twice in (name for name in [*own, "u"] if names.count(name) > 1):
                     raise InputError(f"{place}: two columns are named {twice}. Rename one.")
-                return [names.index(name) for name in own]
+                chosen = [names.index(name) for name in own]
+                if self.coordinates.sizes:
+                    self._check_order(headings, chosen, place)
+                return chosen
         return None
 
     def choose(self, headings: list[Heading], place: str) -> tuple[list[int], list[str]]:
@@ -86,10 +123,14 @@ class Wanted:
             if len(free) != (needed := self.dim + lacks_value):
                 raise InputError(
                     f"{place} has {len(free)} columns where {needed} are expected. Name the "
-                    f"coordinates x0, x1, ...{', and the values u' * self.valued}."
+                    f"coordinates {self._spelled()}{', and the values u' * self.valued}."
                 )
             coordinates, free = free[: self.dim], free[self.dim :]
-            notes.append(f"took {_listed(headings, coordinates)} as x, in that order")
+            taken = "x"
+            if self.coordinates.sizes:
+                self._check_order(headings, coordinates, place)
+                taken = self._spelled()
+            notes.append(f"took {_listed(headings, coordinates)} as {taken}, in that order")
         if lacks_value:
             value, free = [i for i in free if names[i] not in INDEX_NAMES], []
             if len(value) != 1:
@@ -102,6 +143,35 @@ class Wanted:
         if free := [i for i in free if names[i]]:
             notes.append(left_out([headings[i] for i in free], self.timed and not time))
         return coordinates + time + value * self.valued, notes
+
+    def _spelled(self) -> str:
+        if not self.coordinates.sizes:
+            return "x0, x1, ..."
+        return ", ".join(self.coordinates.columns()[:6] + ["..."] * (self.dim > 6))
+
+
+class OneColumn(Wanted):
+    """The column of its one name, with or without its unit, and no word of the others."""
+
+    def named(self, headings: list[Heading], place: str) -> list[int] | None:
+        (name,) = self.coordinates.sizes
+        found = [index for index, own in enumerate(headings) if own.text == name]
+        bare = Wanted(CoordinateNames(1, {Heading.of(name).spelled: 1}))
+        found = found or bare._own_names(headings, 0)[0]
+        if len(found) > 1:
+            raise InputError(f"{place}: {_listed(headings, found)} both fit '{name}'. Rename one.")
+        return found or None
+
+    def choose(self, headings: list[Heading], place: str) -> tuple[list[int], list[str]]:
+        if found := self.named(headings, place):
+            return found, []
+        (name,) = self.coordinates.sizes
+        texts = [own.text for own in headings]
+        raise InputError(f"{place}: no column is named '{name}'. {suggest(name, texts)}")
+
+
+def _without_gap(name: str) -> str:
+    return re.sub(r"_(?=\d+$)", "", name)
 
 
 def time_column(headings: list[Heading], free: list[int], has_spare: bool, place: str) -> list[int]:

@@ -13,8 +13,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError
-from martnet_cli.reading.columns import Heading, Wanted, left_out, time_column
+from martnet_cli.reading.columns import Heading, OneColumn, Wanted, left_out, time_column
 from martnet_cli.reading.text import existing_file
 from martnet_cli.reading.text_table import read_text_table
 
@@ -31,15 +32,26 @@ def read_array(name: str | Path, what: str) -> Array:
         return np.array(_stored_array(file, str(name), None)[()], dtype=np.float64)
 
 
+def read_column(name: str | Path, column: str, what: str) -> Array:
+    """The numbers under one heading of a text table, whose other columns may hold anything."""
+    with _rereadable(name, what) as file:
+        if _kind(file) != "text":
+            raise InputError(f"{what}.column: it serves text tables. Index the array instead.")
+        pieces = read_text_table(file, OneColumn(CoordinateNames(1, {column: 1})), str(name))
+        return np.concatenate(list(pieces))[:, 0]
+
+
 def read_points(
-    name: str | Path, dim: int, valued: bool = False, timed: bool = False
+    name: str | Path, coordinates: CoordinateNames | int, valued: bool = False, timed: bool = False
 ) -> Iterator[Array]:
     """Points as pieces of shape (rows, dim), in the file's order.
 
     If they are `timed` and the file has times, the next column has those. If they are `valued`, the
     last has u. `-` is the standard input.
     """
-    wanted = Wanted(dim, valued, timed)
+    if isinstance(coordinates, int):
+        coordinates = CoordinateNames(coordinates)
+    wanted = Wanted(coordinates, valued, timed)
     with _rereadable(name, "--against" if valued else "points") as file:
         if _kind(file) == "text":
             yield from read_text_table(file, wanted, str(name))
@@ -139,7 +151,7 @@ def _of_datasets(handle: h5py.File, file: str, wanted: Wanted | None) -> Any:
     if len(names) == 1:
         return handle[names[0]]
     headings = [Heading.of(name.rpartition("/")[2]) for name in names]
-    each = wanted and wanted.dim > 1 and wanted.named(headings, file)
+    each = wanted and (wanted.dim > 1 or wanted.coordinates.sizes) and wanted.named(headings, file)
     others = [i for i, own in enumerate(headings) if own.name != "u" and not own.time_rank]
     whole = [i for word in ("points", "x") for i, own in enumerate(headings) if own.name == word]
     points = each or whole[:1] or (others if wanted and len(others) == 1 else [])

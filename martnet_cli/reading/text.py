@@ -64,3 +64,11 @@ def plain_symbols(text: str) -> str:
         return text.replace("\x1a", "")
     text = re.sub("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda m: f"^({m[0].translate(_RAISED)})", text)
     return text.translate(_SYMBOLS)
+
+
+def infinity_of(given: object) -> int:
+    """1 or -1 if it is one of the ways to write an infinity, and otherwise 0."""
+    word = plain_symbols(str(given)).strip().lower()
+    if word.lstrip("+-") not in ("inf", ".inf", "infinity", "∞"):
+        return 0
+    return -1 if word.startswith("-") else 1

@@ -23,6 +23,10 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
             rows.append(
                 (name, f"{summary[name]:.10g}" + (f" +- {bound:.1e}" if bound else " (unverified)"))
             )
+    if bounds := summary.get("bounds"):
+        for side in ("lower", "upper"):
+            error = bounds[f"{side}_error"]
+            rows.append((f"{side} bound", f"{bounds[side]:.10g} +- {error:.1e} (standard error)"))
     for name, value in summary.get("errors", {}).items():
         values = value if isinstance(value, list) else [value]
         rows.append((name, "  ".join("-" if v is None else f"{v:.2e}" for v in values)))

@@ -3,7 +3,7 @@
 import io
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.atomic import replacing
-from martnet_cli.base.errors import InputError, RunError, show_point
+from martnet_cli.base.errors import InputError, RunError
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.region import Region
 from martnet_cli.geometry.space_time import SpaceTime, with_time
@@ -29,32 +29,37 @@ def export_model(model: Model, file: Path) -> None:
     as_onnx = file.suffix == ".onnx"
     if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("ONNX export needs an extra: pip install 'martnet[onnx]'.")
-    x = _trial_points(model)
+    x, domain = _trial_points(model), model.domain
+    columns = [*domain.coordinates.columns(), *["t"] * (domain.space is not domain)]
     wanted = model(x)  # a stored formula also works its constants out on its first call
     logging.getLogger("torch").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            content = serialised(model, x, as_onnx)
+            content = serialised(model, x, as_onnx, columns)
             read = reader(content, as_onnx)
             found = read(x) if read else wanted
         except Exception as error:  # each library has its own, and they have no other in common
             other = " Try --format pt2." * as_onnx
             reason = str(error).strip().splitlines()[0]
             raise RunError(f"This model cannot be exported: {reason:.300}{other}") from None
-    _compare(x, wanted, found)
+    _compare(model, x, wanted, found)
     with replacing(file) as scratch:
         scratch.write_bytes(content)
+    if domain.coordinates.sizes:
+        log.info("Its input has the columns %s.", ", ".join(columns))
     if limit := limit_of(model):
         log.warning("%s `martnet predict` warns of such points, and the export cannot.", limit)
 
 
-def serialised(model: nn.Module, x: Tensor, as_onnx: bool) -> bytes:
+def serialised(model: nn.Module, x: Tensor, as_onnx: bool, columns: Sequence[str] = ()) -> bytes:
+    """The names of the input's `columns` go with it, under that key."""
+    listed = {"columns": ",".join(columns)}
     shapes = ({0: torch.export.Dim("points")},)
     module = ForOnnx(model) if as_onnx else model
     program = torch.export.export(module.eval(), (x[:3].clone(),), dynamic_shapes=shapes)
     if not as_onnx:
-        torch.export.save(program, stream := io.BytesIO())
+        torch.export.save(program, stream := io.BytesIO(), extra_files=listed)
         return stream.getvalue()
     # Its optimiser would take a term under 1e-8 for 0, and a factor within 1e-5 of 1 for 1.
     converted = torch.onnx.export(
@@ -66,6 +71,7 @@ def serialised(model: nn.Module, x: Tensor, as_onnx: bool) -> bytes:
         optimize=False,
     )
     assert converted is not None
+    converted.model.metadata_props.update(listed)
     return bytes(converted.model_proto.SerializeToString())
 
 
@@ -95,11 +101,11 @@ def _trial_points(model: Model) -> Tensor:
     return with_time(x, domain.given + (domain.far - domain.given) * share)
 
 
-def _compare(x: Tensor, wanted: Tensor, found: Tensor) -> None:
+def _compare(model: Model, x: Tensor, wanted: Tensor, found: Tensor) -> None:
     known = wanted.isfinite()
     apart = torch.where(known, found - wanted, 0).abs().nan_to_num(torch.inf).amax(1)
     if apart.max() > TOLERANCE * wanted[known].abs().max():
         raise RunError(
             f"The exported model is off by {float(apart.max()):.1e} at "
-            f"{show_point(x[apart.argmax()])}, so it was not written."
+            f"{model.domain.coordinates.show(x[apart.argmax()])}, so it was not written."
         )

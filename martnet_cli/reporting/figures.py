@@ -26,6 +26,7 @@ EXACT_STYLE: dict[str, Any] = {"color": "0.8", "linewidth": 5, "label": "exact",
 LOSSES = (
     "loss",
     "martingale",
+    "between",
     "residual",
     "boundary",
     "flux",
@@ -87,7 +88,7 @@ def _solution(name: str, model: Model, problem: Problem | None, floating: bool) 
         for mode, column in enumerate(values.T):
             top.plot(position, array(column), label=column_name(mode))
         top.set_title(line.label)
-        axes[-1, index].set_xlabel("distance from the centre")
+        axes[-1, index].set_xlabel(line.across)
         if exact is not None:
             own = exact.chunk(len(chosen))[index]
             top.plot(position, array(own), **EXACT_STYLE)
@@ -117,7 +118,7 @@ def _over_time(name: str, model: Model, domain: SpaceTime, problem: Problem | No
                 array(exact.scalar(with_time(line.x, domain.far))),
                 **EXACT_STYLE,
             )
-        axis.set(title=line.label, xlabel="distance from the centre")
+        axis.set(title=line.label, xlabel=line.across)
     y = with_time(window(model)[0].expand(len(times), -1), times)
     axes[0, -1].plot(array(times), shown(y), marker="o" * domain.only_far)
     if exact:
@@ -128,8 +129,8 @@ def _over_time(name: str, model: Model, domain: SpaceTime, problem: Problem | No
 
 
 def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "Figure":
-    x = plane(model)
-    name += "".join(f", x[2] = {z:.3g}" for z in x[0, 2:].tolist())
+    x, labels = plane(model), model.domain.coordinates.labels
+    name += "".join(f", {labels[2]} = {z:.3g}" for z in x[0, 2:].tolist())
     if isinstance(model.domain, SpaceTime):
         x, name = with_time(x, model.domain.far), f"{name}, t = {model.domain.far:g}"
     side, values = round(len(x) ** 0.5), values_inside(model, x)
@@ -142,14 +143,14 @@ def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "F
         name,
     )
     extent = array(torch.stack([x[0, :2], x[-1, :2]], 1).flatten())
-    aspect = "equal" if 0.2 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 5 else "auto"
+    aspect = "equal" if 1 / 3 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 3 else "auto"
     for axis, (title, column) in zip(axes.flat, maps.items(), strict=False):
         image, colours = array(column.view(side, side).T), dict[str, Any]()
         if title != "u":
             size = float(np.nanmax(np.abs(image)))
             colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
         figure.colorbar(axis.imshow(image, origin="lower", extent=extent, aspect=aspect, **colours))
-        axis.set(title=title, xlabel="x[0]", ylabel="x[1]")
+        axis.set(title=title, xlabel=labels[0], ylabel=labels[1])
     for axis in axes.flat[len(maps) :]:
         axis.remove()
     return figure

@@ -31,15 +31,17 @@ class Grid:
     side: int
 
     @staticmethod
-    def over(model: Model, side: int, axes: list[int] | None, at: list[float] | None) -> "Grid":
+    def over(model: Model, side: int, given: list[str] | None, at: list[float] | None) -> "Grid":
         """The other coordinates are those of `at`, or of the middle of the domain."""
         domain, (center, half) = model.domain.space, window(model)
-        axes = list(range(min(domain.dim, 3))) if axes is None else axes
+        known = {name: axis for axis, name in enumerate(domain.coordinates.columns())}
+        known |= {str(axis): axis for axis in range(domain.dim)}
+        axes = [known.get(own, -1) for own in given] if given else list(range(min(domain.dim, 3)))
         if side < 2:
             raise InputError("--grid: give at least 2 points along each axis.")
         if not 0 < len(set(axes) & set(range(domain.dim))) == len(axes) <= 3:
             raise InputError(
-                f"--axes: give one to three different ones, from 0 to {domain.dim - 1}."
+                f"--axes: give one to three different ones, by name or from 0 to {domain.dim - 1}."
             )
         if at is not None and len(at) not in (1, domain.dim):
             raise InputError(f"--at: give one number for all coordinates, or {domain.dim} numbers.")

@@ -9,10 +9,15 @@ from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
+FROM_CENTRE = "distance from the centre"
+
 
 @dataclass(frozen=True)
 class Line:
+    """`across` says what its `position` is."""
+
     label: str
+    across: str
     position: Tensor
     x: Tensor
 
@@ -31,7 +36,7 @@ def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
     """Through the centre, along the first axis and the diagonals of the first few and all axes."""
     domain, (center, half) = model.domain.space, window(model)
     fractions = torch.linspace(-1, 1, 401, dtype=center.dtype, device=center.device)[:, None]
-    found = []
+    found, labels = [], domain.coordinates.labels
     for count in sorted({*(c for c in counts if c < domain.dim), domain.dim}):
         direction = half * (torch.arange(domain.dim, device=half.device) < count)
         if domain.kind == "space":
@@ -41,10 +46,16 @@ def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
                 fractions.abs() * domain.contains(center + fractions * direction)[:, None]
             ).max()
             direction = direction * (min(1.0, float(reached) + 0.005) if reached > 0 else 1.0)
-        label = f"diagonal of x[0] to x[{count - 1}]" if count > 1 else "x[0] axis"
-        found.append(
-            Line(label, fractions[:, 0] * direction.norm(), center + fractions * direction)
-        )
+        x = center + fractions * direction
+        if count > 1:
+            label, across = f"diagonal of {labels[0]} to {labels[count - 1]}", FROM_CENTRE
+            found.append(Line(label, across, fractions[:, 0] * direction.norm(), x))
+        else:
+            found.append(Line(f"{labels[0]} axis", labels[0], x[:, 0], x))
+    if domain.coordinates.sizes and domain.dim > 1:  # a diagonal would mix their units
+        axis = list(domain.coordinates.blocks.values())[-1].start or 1
+        x = center + fractions * half * (torch.arange(domain.dim, device=half.device) == axis)
+        found[1:] = [Line(f"{labels[axis]} axis", labels[axis], x[:, axis], x)]
     return found
 
 

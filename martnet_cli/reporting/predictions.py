@@ -1,5 +1,6 @@
 """A model's values at a user's points, and writing columns of them a piece at a time."""
 
+import logging
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,7 +16,10 @@ from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.networks.model import Model
+from martnet_cli.problem.controls import Controls
+from martnet_cli.problem.problem import Problem
 
+log = logging.getLogger(__name__)
 Quantity = Literal["value", "log", "gradient", "log_gradient"]
 SUFFIXES = (".csv", ".npy", ".h5", ".hdf5")
 
@@ -44,6 +48,26 @@ def predict(model: Model, x: Tensor, quantity: Quantity) -> Tensor:
             parts.append(function(part))
     result = torch.cat(parts)
     return torch.where(inside.view(-1, *[1] * (result.ndim - 1)), result, torch.nan)
+
+
+def controls_of(problem: Problem, asked_by: str) -> Controls:
+    if problem.equation.controls is None:
+        raise InputError(f"{asked_by}: this run's problem has no `controls`.")
+    return problem.equation.controls
+
+
+def best_controls(controls: Controls, model: Model, x: Tensor) -> Tensor:
+    """(N, m). Points outside the domain give nan, and so do those where the model has no best."""
+    found = x.new_full([len(x), controls.names.dim], torch.nan)
+    inside, lost = model.domain.contains(x).nonzero()[:, 0], 0
+    for rows in inside.split(model.chunk) if len(inside) else ():
+        choice = controls.best(lambda y: model(y)[:, 0], x[rows])
+        has_none = choice.unbounded.any(1, keepdim=True)
+        found[rows] = choice.values.masked_fill(has_none, torch.nan)
+        lost += int(has_none.sum())
+    if lost:
+        log.warning("At %d points the %s is infinite, and the controls nan.", lost, controls.word)
+    return found
 
 
 def check_output(file: Path | None) -> None:

@@ -8,7 +8,7 @@ import torch
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.problem.boundary import part_faces
+from martnet_cli.problem.boundary import face_name
 from martnet_cli.problem.interfaces import draw_crossings
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.figures import array, panels, save
@@ -18,6 +18,7 @@ SIDE, POINTS, MOST_LABELS = 400, 6000, 40
 
 def draw_domain(problem: Problem, name: str, file: Path) -> None:
     domain, random = problem.domain, Random(problem.device, "sketch")
+    labels = domain.coordinates.labels
     figure, axes = panels(1, 1, name)
     figure.set_size_inches(6.5, 6 + 0.25 * len(problem.boundary.entries))
     axis, steps = axes[0, 0], torch.linspace(-1.01, 1.01, SIDE, device="cpu").to(domain.center)
@@ -29,6 +30,8 @@ def draw_domain(problem: Problem, name: str, file: Path) -> None:
     for index, entry in enumerate(problem.boundary.entries):
         label = f"{entry.text}   ({entry.label})" if entry.label else entry.text
         axis.scatter(*array(points.x[chosen == index]).T, s=5, label=label)
+    if problem.boundary.silent_points:
+        chosen[problem.boundary.silent_points(points)] = len(problem.boundary.entries)
     if (chosen < 0).any():
         axis.scatter(
             *array(points.x[chosen < 0]).T, s=12, color="r", marker="x", label="no condition"
@@ -36,13 +39,13 @@ def draw_domain(problem: Problem, name: str, file: Path) -> None:
     for glued in domain.glued:
         ends = x[[2, -3]] if glued == 0 else x[:, [2, -3]].transpose(0, 1)
         ends = ends[:, ::8].flatten(0, 1)
-        label = f"periodic in x[{glued}]"
+        label = f"periodic in {labels[glued]}"
         axis.scatter(*array(ends[domain.inside(ends)]).T, s=4, color="0.5", marker="s", label=label)
     if crossings := draw_crossings(problem, POINTS // 3, random):
         axis.scatter(*array(crossings.x[0]).T, s=1, color="k", label="interface")
     _label_parts(axis, problem, points)
     slender = not 0.1 < domain.half[0] / domain.half[1] < 10
-    axis.set(aspect="auto" if slender else "equal", xlabel="x[0]", ylabel="x[1]")
+    axis.set(aspect="auto" if slender else "equal", xlabel=labels[0], ylabel=labels[1])
     axis.use_sticky_edges = False
     axis.margins(0.12)
     axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), markerscale=3, frameon=False)
@@ -51,10 +54,9 @@ def draw_domain(problem: Problem, name: str, file: Path) -> None:
 
 def _label_parts(axis: Any, problem: Problem, points: BoundaryPoints) -> None:
     """Each face gets the name that selects the fewest others, beside its middle point."""
-    parts, places = part_faces(problem.domain), dict[str, BoundaryPoints]()
+    places: dict[str, BoundaryPoints] = {}
     for face in points.face.unique().tolist():
-        if names := [name for name, faces in parts.items() if face in faces]:
-            name = min(names, key=lambda own: (len(parts[own]), len(own)))
+        if name := face_name(problem.domain, face):
             places.setdefault(name, points[points.face == face])
     for name, own in list(places.items())[:MOST_LABELS]:
         row = (own.x - own.x.mean(0)).norm(dim=1).argmin()

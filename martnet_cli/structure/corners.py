@@ -12,7 +12,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.corners import Vertex, vertices
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
@@ -66,8 +65,8 @@ class Corners(Structure):
             return None
         first = self.found[0]
         return (
-            f"{counted(len(self.found), 'singular corner')}, with u as r^{first.power:.2g} at x = "
-            f"{show_point(first.vertex.x)}"
+            f"{counted(len(self.found), 'singular corner')}, with u as r^{first.power:.2g} at "
+            f"{self.problem.coordinates.show(first.vertex.x)}"
         )
 
     def left_out(self) -> list[str]:

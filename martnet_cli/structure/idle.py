@@ -41,7 +41,7 @@ class Idle(Structure):
         return f"u does not depend on {self._names()}."
 
     def _names(self) -> str:
-        return ", ".join(f"x[{axis}]" for axis in self.axes)
+        return ", ".join(self.problem.coordinates.labels[axis] for axis in self.axes)
 
 
 def idle_axes(problem: Problem) -> list[int]:
@@ -50,7 +50,7 @@ def idle_axes(problem: Problem) -> list[int]:
     domain, equation = problem.domain, problem.equation
     box = domain.primitives[0]
     cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
-    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.nonlinear_in_gradient:
+    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.is_steered:
         return []
     random, edge = Random(problem.device, "idle"), boundary_survey(problem)
     sharp = extremes(equation.formulas, problem.region)

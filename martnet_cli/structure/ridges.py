@@ -103,6 +103,8 @@ def symmetry_axes(problem: Problem) -> Tensor | None:
     """The v_i as orthonormal rows, if there are few of them and two dimensions are left to turn."""
     if not isinstance(problem.domain.simple, Ball) or not problem.domain.bounded or problem.dim < 3:
         return None
+    if problem.equation.controls:
+        return None
     most, random = min(MOST_DIRECTIONS, problem.dim - 3), Random(problem.device, "symmetry")
     edge = problem.region.surface.sample(PROBES, random, balance=0.5)
     found = torch.stack(list(_gradients(problem, edge, random))).nan_to_num(0, 0, 0)

@@ -9,7 +9,6 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
@@ -60,13 +59,13 @@ class Spot:
     size: float
     round: bool
     owner: Literal["equation", "boundary condition", "given end"]
+    place: str
     face: Tensor | None = None
     moves: bool = False
     left: float = 0.0
 
     def __str__(self) -> str:
-        place = show_point(self.x)
-        return f"the {self.owner} has a peak about {self.width:.1g} wide at x = {place}"
+        return f"the {self.owner} has a peak about {self.width:.1g} wide at {self.place}"
 
     @property
     def obstacle(self) -> str | None:
@@ -268,7 +267,8 @@ class _Search:
         variance = -(width**2) / (2 * math.log1p(-min(float(profile[ring] / height), 0.9)))
         owner: Literal["equation", "boundary condition"]
         owner = "equation" if face is None else "boundary condition"
-        return Spot(x, width, variance, self.size, bool((at_rim > height / 4).all()), owner, face)
+        is_round, place = bool((at_rim > height / 4).all()), self.problem.coordinates.show(x)
+        return Spot(x, width, variance, self.size, is_round, owner, place, face)
 
 
 def _is_new(x: Tensor, known: list[Spot]) -> bool:

@@ -29,6 +29,9 @@ LIFETIMES = 4.0
 """Past this many of a path's lifetimes a solution changes slowly, and so does the model's clock."""
 QUICKEST = 1e-3
 """The clock follows the logarithm of the time that is left down to this share of it."""
+NO_NOISE, BLUR = 1e-5, 0.3
+"""A kink that a drift alone moves is smoothed over this share of its way, so that its residual can
+be seen."""
 MISMATCH = 1e-6
 FURTHER = 1.5
 """The given end has to have a value at states that are spread so much further."""
@@ -132,12 +135,14 @@ class Timing:
     def softened(self, tree: Node, multiple: float, parts: list[Node]) -> Node:
         def width(argument: Node) -> Node | None:
             """The deviation that the argument gains in the time left, where it is nearest to 0."""
-            y = self.y[:256]
+            y, length = self.y[:256], self.time.length
             generator = self.problem.equation.generator(y)
             jet = self.jets(argument)(y, generator)
             count = 32 if jet.value.shape[1] == 1 else len(y)
             nearest = jet.value.abs().amin(1).argsort()[:count]
             speed = float(generator.diffusion.along(jet.gradient)[nearest].median().sqrt())
+            if speed <= NO_NOISE * (carried := float(jet.image.abs().mean())) * length**0.5:
+                return product(number(multiple * BLUR * carried), self.left) if carried else None
             if not speed > 0:
                 return None
             return product(number(multiple * speed), Node("sqrt", (self.left,)))

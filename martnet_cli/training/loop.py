@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from martnet_cli.base import signals
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.base.errors import Interrupted, RunError, show_point
+from martnet_cli.base.errors import Interrupted, RunError
 from martnet_cli.base.memory import release_freed_memory
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.exact import Errors
@@ -273,7 +273,7 @@ class Trainer:
         term, place = terms[name], ""
         if term.parts is not None and term.x is not None:
             worst = term.parts.detach().abs().nan_to_num(math.inf, math.inf).argmax()
-            place = f" at x = {show_point(term.x[worst])}"
+            place = f" at {self.method.problem.coordinates.show(term.x[worst])}"
         fault = f"The {name} term is not finite{place}"
         if math.isfinite(sizes[name]):
             fault = f"The gradient is not finite; the largest term is {name}{place}"

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from typing import Any
 
 from martnet_cli.base.errors import RunError
-from martnet_cli.evaluation.describe import FLOATING_NOTE
+from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.conditional.errors import effort_after
@@ -50,6 +50,7 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
             summary["notes"].append(FLOATING_NOTE)
     else:
         summary["error_estimate_reason"] = "it is defined for boundary value problems only"
+    summary["notes"] += face_notes(problem)
     if trainer.recoveries:
         summary["notes"].append(
             f"Training diverged {trainer.recoveries} time(s), and went on at a lower learning rate."

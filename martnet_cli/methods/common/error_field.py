@@ -38,8 +38,9 @@ SCOUTS_POWER, SCOUTING_SECONDS = 1.5, 8.0
 time left there are no scouts."""
 LEAST_SEEN = 256
 """The scouts' residuals from which a `Foresight` is learned."""
-FORESEEN_LEGS = 4
-"""It is summed over so many legs from each start that is offered. Later states tell little."""
+FORESEEN_LEGS, CHEAP_CROWD = 4, 3
+"""It is summed over so many legs from each start that is offered, if steps are cheap enough for
+such a crowd. Later states tell little."""
 PILOT = 8
 """Under a deadline one in so many paths goes first, and shows how many more there is time for."""
 
@@ -188,6 +189,22 @@ class Measurement:
     rms: float
     noise: float
 
+    @staticmethod
+    def of(starts: Starts, samples: Tensor) -> "Measurement":
+        """From (points, repeats). The mean square gets half a standard error added, since rare
+        paths hold much of it, and most samples fall short. So an error that is lost in the noise
+        counts as about the size of the noise."""
+        if starts.level is not None:
+            samples = samples - samples[starts.level].mean()
+        variances = starts.weights * samples.var(1) / samples.shape[1]
+        squares = starts.weights * samples.mean(1).square() - variances
+        # Two figures for the standard error of their mean. One stray path inflates the first,
+        # and an error that varies from point to point the second.
+        errors = (2 * variances.square().mean()).sqrt(), squares.std()
+        square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
+        error = starts.weights * samples.mean(1)
+        return Measurement(starts.x, error, (max(square, 0) + noise / 2) ** 0.5, noise**0.5)
+
     def with_more(self, other: "Measurement") -> "Measurement":
         """Each counts by its number of points."""
         share = len(other.x) / (len(self.x) + len(other.x))
@@ -211,12 +228,8 @@ class ErrorField:
         """While scouts run: the states that they look at, with their paces and residuals."""
 
     def measure(self) -> Measurement:
-        """The mean square gets one standard error added, since rare paths hold much of it, and most
-        samples fall short. So an error that is lost in the noise counts as the size of the noise.
-
-        One that stands well above it may still be gathered in a few places. So it is measured again
-        with as many paths, spread over as many points as the noise allows.
-        """
+        """An error that stands well above the noise may still be gathered in a few places. So it is
+        measured again with as many paths, spread over as many points as the noise allows."""
         effort, starts = self.effort, self._focused(self.course.starts)
         found = self._measure(starts(effort.points), effort.repeats, effort.rounds)
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
@@ -235,12 +248,18 @@ class ErrorField:
         effort = self.effort
         if not effort.scouts or effort.deadline.left() < SCOUTING_SECONDS:
             return draw
-        if (offered := draw(effort.scouts * self.course.crowd)).level is not None:
+        foresees = self.course.crowd >= CHEAP_CROWD
+        if (
+            offered := draw(effort.scouts * (self.course.crowd if foresees else 1))
+        ).level is not None:
             return draw
         scouted = torch.zeros_like(offered.weights)
         scouted[: effort.scouts] = self._scouted(offered.x[: effort.scouts])
         chance = torch.ones_like(scouted)
-        for sums in [scouted, *([self._foreseen(offered.x)] if self.foresight else [])]:
+        for sums in [
+            scouted,
+            *([self._foreseen(offered.x)] if self.foresight and foresees else []),
+        ]:
             sizes = offered.weights * sums.abs() ** SCOUTS_POWER
             chance += sizes / (sizes.mean() + 1e-300)
         chance /= chance.mean()
@@ -261,6 +280,7 @@ class ErrorField:
             self.foresight = Foresight(self.problem, x, pace, sizes, self.random)
         return sums
 
+    @torch.no_grad()
     def _foreseen(self, points: Tensor) -> Tensor:
         """The foresight's sum along the first legs of one path from each point."""
         assert self.foresight is not None
@@ -304,19 +324,10 @@ class ErrorField:
         rounds = []
         while True:
             rounds.append(self.samples(starts.x, repeats))
-            samples = torch.cat(rounds, 1)
-            if starts.level is not None:
-                samples = samples - samples[starts.level].mean()
-            variances = starts.weights * samples.var(1) / samples.shape[1]
-            squares = starts.weights * samples.mean(1).square() - variances
-            # Two figures for the standard error of their mean. One stray path inflates the first,
-            # and an error that varies from point to point the second.
-            errors = (2 * variances.square().mean()).sqrt(), squares.std()
-            square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
-            spent = len(rounds) == most_rounds or self._is_spent()
-            if noise <= NOISE * square or spent:
-                error = starts.weights * samples.mean(1)
-                return Measurement(starts.x, error, (max(square, 0) + noise) ** 0.5, noise**0.5)
+            found = Measurement.of(starts, torch.cat(rounds, 1))
+            is_clear = found.noise**2 <= NOISE / (1 + NOISE / 2) * found.rms**2
+            if is_clear or len(rounds) == most_rounds or self._is_spent():
+                return found
 
     @torch.no_grad()
     def _sums(self, x: Tensor) -> Tensor:

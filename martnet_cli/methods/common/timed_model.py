@@ -13,6 +13,7 @@ from martnet_cli.networks.coverage import measure_coverage
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import Waves
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
 
@@ -52,12 +53,15 @@ def timed_spec(
 
 
 def framed_model(domain: SpaceTime, spec: dict[str, Any], y: Tensor, random: Random) -> Field:
+    frame(model := Field(domain, spec, random), y)
+    return model
+
+
+def frame(model: Model, y: Tensor) -> None:
     """In `space` its chart is centred on the states `y`. Time stays in the linear part of it."""
-    model = Field(domain, spec, random)
-    if domain.kind == "space":
+    if model.domain.kind == "space":
         chart, deviation = model.network.chart, y[:, :-1].std(0)
         chart.center[:-1] = y[:, :-1].mean(0)
         chart.reach[:-1] = REACH * torch.where(deviation > 0, deviation, 1)
         chart.reach[-1] *= 2
-        spec.setdefault("coverage", measure_coverage(model, y))
-    return model
+        model.spec.setdefault("coverage", measure_coverage(model, y))

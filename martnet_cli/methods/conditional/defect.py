@@ -47,7 +47,8 @@ class Defect(ErrorEquation):
     model: Field
 
     def __init__(self, problem: Problem, model: Field) -> None:
-        self.problem, self.equation, self.model = problem, problem.equation, model
+        self.problem, self.model = problem, model
+        self.equation = problem.equation.under(lambda x: model(x)[:, 0])
         self.stiffness = STIFFNESS / problem.time.length if problem.time else 0.0
 
     @cached_property

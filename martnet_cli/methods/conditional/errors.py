@@ -77,7 +77,7 @@ def _timed_effort(steps: int, problem: Problem) -> Effort:
     paths = min(most, 1024 + steps) * min(1.0, (20 / problem.dim) ** 0.5)
     if problem.horizon.obstacle:
         paths /= 3  # every state is looked at
-    elif problem.equation.nonlinear_in_gradient:
+    elif problem.equation.is_steered:
         paths /= 2  # every step needs the model's gradient
     points = 128 if paths > 1000 else 48
     return Effort(points, max(2, int(paths / points)), rounds=3)

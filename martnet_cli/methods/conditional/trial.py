@@ -136,7 +136,7 @@ class FieldTrial(Trial):
         """With a control, each of the first solves moves the paths for the next."""
         rows = row_count(self.model.network.counts[which])
         least = HOPEFUL if self.model.shaped else math.inf
-        steered = self.problem.time and self.problem.equation.nonlinear_in_gradient
+        steered = self.problem.time and self.problem.equation.is_steered
         deadline = self.deadline.for_share(FIRST_SHARE) if self.model.shaped else self.deadline
         for _ in range(POLICIES):
             solve_head(self._fitted(rows), self.fresh, which, deadline)
@@ -198,7 +198,7 @@ class FieldTrial(Trial):
     def _on_own_paths(self, count: int) -> Collocation:
         """With time, paths follow any control that the model now implies."""
         problem, places, random = self.problem, self.places, self.random
-        bold = problem.horizon.point is not None and problem.equation.nonlinear_in_gradient
+        bold = problem.horizon.point is not None and problem.equation.is_steered
         paths = fresh_paths(problem, places.defect, min(512, count // 4), random, bold)
         return places.collocation(places.on_paths(paths, count, random), random)
 
@@ -227,5 +227,5 @@ class FieldTrial(Trial):
 
     def _far_share(self) -> float:
         """The size of u at the far end over that at all times, if it has died down."""
-        far, other = values_over_time(self.problem, self.model)
+        far, other = (values_over_time(self.problem, self.model, own) for own in (True, False))
         return min(1.0, max(float(far.norm() / (other.norm() + 1e-300)), FAINTEST))

@@ -64,6 +64,8 @@ def flux_length(defect: Defect, scales: Scales, points: BoundaryPoints) -> Tenso
         away = -(generator.drift * points.normal).sum(1) / generator.diffusion.along(points.normal)
         inverse = inverse + 2 * away.nan_to_num(0, 0, 0).clamp_min(0)
     inverse = inverse + (1 / trapping(problem, points.x) - 1) / scales.length
+    if problem.boundary.silent_points:
+        inverse = inverse.masked_fill(problem.boundary.silent_points(points), torch.inf)
     return torch.where(conditions.fixed, 1, seam_weight(defect.model, points.x).sqrt() / inverse)
 
 

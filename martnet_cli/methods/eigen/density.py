@@ -27,6 +27,7 @@ from martnet_cli.methods.common.error_field import (
     Tally,
 )
 from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.eigen.error_solve import solved_error
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux, local_jump
@@ -85,7 +86,10 @@ def density_error(
     found, _ = survey(problem, model, even, measuring_frame(problem.dim, random))
     result, gap = estimate(found, model.mixing), gap_below(problem, found)
     rate, of_shape = float(result.values), float(result.spreads) / gap
-    if of_shape > of_scale:  # that is a bound, and far too high for a residual that cancels
+    # That is a bound, and far too high for a residual that cancels.
+    if of_shape > of_scale and (solved := solved_error(problem, model, sample, random)):
+        of_shape = solved
+    elif of_shape > of_scale:
         relaxation = gap * float(found.weight[0])
         course = _GuidedCourse(_OfLogarithm(problem, model), sample, relaxation, random)
         with suppress(NoEstimateError):

@@ -10,6 +10,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.methods.eigen.barrier import Barrier
+from martnet_cli.methods.eigen.following import is_carried, settled_gaussian
 from martnet_cli.methods.eigen.gaussian import Gaussian, find_gaussian
 from martnet_cli.methods.eigen.mean_field import potential
 from martnet_cli.methods.eigen.nonlinear import ANCHORS, stretched
@@ -38,6 +39,8 @@ def find_state(problem: Problem, random: Random) -> tuple[Gaussian | None, Barri
     """In `space`. A nonlinear term may bind a state that the rest of the equation does not."""
     if problem.domain.kind != "space":
         return None, None
+    if is_carried(problem):
+        return settled_gaussian(problem, random), None
     if problem.equation.is_linear:
         return find_gaussian(problem, random)
     origin, barrier = problem.domain.center, None
@@ -80,6 +83,7 @@ def modes_form(plan: Plan) -> dict[str, Any]:
     fades = gaussian is not None and _levels_off(problem, gaussian, x)
     rough = fades or plan.followed(RootedDistances) or plan.followed(DistancesAlone)
     smooth = linear and not rough and not problem.equation.has_first_order
+    smooth = smooth or is_carried(problem)
     wide = gaussian and smooth and problem.dim >= WIDE_DIM and not gaussian.is_exact(problem, x)
     if wide and network.cross_features == "auto":
         network = network.model_copy(update={"cross_features": WIDE_PRODUCTS})

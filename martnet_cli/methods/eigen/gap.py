@@ -7,6 +7,7 @@ is its slowest rate of relaxation: the least of E[grad f.A grad f/2] over the va
 import torch
 from torch import Tensor
 
+from martnet_cli.methods.eigen.mixing import mixing_diffusion
 from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
@@ -19,14 +20,11 @@ MARGIN = 0.7
 def slow_directions(problem: Problem, found: Survey) -> Tensor:
     """(d, few): the linear functions that relax most slowly, each with a unit diffusion."""
     x, share = found.x[: found.inside], _weights(found)
-    diffusion, offsets = problem.equation.generator(x[:256]).diffusion, x - share @ x
+    diffusion, offsets = mixing_diffusion(problem, x[:256]), x - share @ x
     if problem.dim > LARGEST_DIM:
         spread = diffusion.diagonal().mean(0)
         return spread.rsqrt().diag()[:, (share @ offsets.square() / spread).topk(DIRECTIONS)[1]]
-    mean = diffusion.value.mean(0, keepdim=True)
-    whitening = torch.linalg.inv(
-        torch.linalg.cholesky(type(diffusion)(mean, problem.dim).matrix()[0])
-    )
+    whitening = torch.linalg.inv(torch.linalg.cholesky(diffusion.matrix()[0]))
     white = offsets @ whitening.T
     return whitening.T @ torch.linalg.eigh(white.T * share @ white)[1][:, -DIRECTIONS:]
 

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from martnet_cli.base.errors import InputError, show_point
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.methods.eigen.barrier import HARDLY, Barrier, find_barrier
 from martnet_cli.methods.eigen.mean_field import at_zero, potential
+from martnet_cli.problem.natural import is_definite
 from martnet_cli.problem.problem import Problem
 
 _NO_STATE = "equation: it has no ground state that decays at infinity: "
@@ -107,7 +108,7 @@ def find_gaussian(problem: Problem, random: Random) -> tuple[Gaussian, Barrier |
             low = f" Its barrier, about {barrier.height:.3g} high, is too low." if barrier else ""
             raise InputError(
                 f"{_NO_STATE}the potential stays below the lowest level however far one goes "
-                f"towards x = {show_point(lower)}.{low}{_REMEDY}"
+                f"towards {problem.coordinates.show(lower)}.{low}{_REMEDY}"
             )
         return best, barrier
     return best, None
@@ -122,6 +123,8 @@ def steepened(problem: Problem, fit: Gaussian, reach: Tensor, random: Random) ->
     offset = torch.cat([reach.diag(), -reach.diag(), reach * random.directions(64, problem.dim)])
     generator = problem.equation.generator(fit.center + offset)
     outward = generator.transport(offset @ fit.precision)
+    if not is_definite(generator.diffusion):
+        return fit  # no narrowing turns the drift along a direction without noise
     excess = float((outward / generator.diffusion.along(offset @ fit.precision)).max())
     return Gaussian(fit.center, 1.5 * excess * fit.precision) if excess > 1 else fit
 
@@ -219,6 +222,7 @@ def _riccati(a: Tensor, flow: Tensor, hessian: Tensor, old: Tensor) -> tuple[Ten
             found = inverse @ _power(inner, 0.5) @ inverse if _is_positive(inner) else None
         if found is not None and _is_positive(found):
             # A width far beyond the drift's own scale belongs to a state that does not decay.
+            root = root if _is_positive(a) else a.new_ones(len(a)).diag()
             decays = _is_positive(root @ found @ root, 1e-7 * float(flow.abs().max()))
             return (found, share == 1) if decays else None
     return None

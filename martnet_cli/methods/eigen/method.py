@@ -21,6 +21,7 @@ from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, Reviewer, Trial
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
+from martnet_cli.methods.eigen.following import Following, is_carried
 from martnet_cli.methods.eigen.form import REACH, find_state, framing, modes_form, plan_modes
 from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
@@ -102,7 +103,9 @@ class Eigen(Method):
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
             )
         tilt = self._frame_the_state(framing(self.plan), placing)
-        self.population = Population(problem, self.model, tilt, self.plan.foci())
+        self.population = (Following if is_carried(problem) else Population)(
+            problem, self.model, tilt, self.plan.foci()
+        )
         # The Rayleigh quotient hardly feels what is left beside cusps, but its estimate does.
         rough = bool(self.population.cusps) and problem.eigenpairs == 1
         if rough or self.population.foci or not problem.equation.is_linear:
@@ -129,7 +132,9 @@ class Eigen(Method):
             if not self.self_adjoint:
                 gaussian = steepened(problem, gaussian, chart.reach, random)
             self.model.precision.copy_(gaussian.precision)
-        return None if self.self_adjoint else find_tilt(problem, gaussian, chart.reach, random)
+        if self.self_adjoint or is_carried(problem):
+            return None
+        return find_tilt(problem, gaussian, chart.reach, random)
 
     def start(self) -> None:
         self.on_leader(self._start)

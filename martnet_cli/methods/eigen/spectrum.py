@@ -7,6 +7,7 @@ from torch import Tensor
 
 from martnet_cli.methods.common.least_squares import chunk_size
 from martnet_cli.methods.eigen.local_energy import Local, Sample, local_energy, on_surfaces
+from martnet_cli.methods.eigen.mixing import mixing_diffusion
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
@@ -65,7 +66,7 @@ class Survey:
     def spacing(self, problem: Problem) -> float:
         """A scale for eigenvalues: the least Rayleigh quotient of a coordinate, above the gap."""
         x, share = self.x[: self.inside], self.share[: self.inside]
-        diffusion = problem.equation.generator(x).diffusion.diagonal().mean(0)
+        diffusion = mixing_diffusion(problem, x, share).diagonal()[0]
         variance = share @ (x - share @ x).square()
         return float((diffusion / variance).min() / (2 * share @ self.weight[: self.inside]))
 

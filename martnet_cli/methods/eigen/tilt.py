@@ -14,7 +14,10 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Diffusion
 from martnet_cli.methods.eigen.gaussian import Gaussian, regress
+from martnet_cli.methods.eigen.mixing import mixing_diffusion
+from martnet_cli.problem.natural import is_definite
 from martnet_cli.problem.problem import Problem
 
 
@@ -64,7 +67,8 @@ def find_tilt(
         mean + flow @ (center - x.mean(0)),
         equation.generator(x).diffusion.matrix().mean(0),
     )
-    inverse = 2 * torch.linalg.inv(diffusion)
+    inverse = 2 * torch.linalg.inv(mixing_diffusion(problem, x).matrix()[0])
+    linear = linear or not is_definite(Diffusion(diffusion[None], problem.dim))
     rest = None if linear else lambda y: (drift(y) - push - (y - center) @ flow.T) @ inverse
     if gaussian is None:
         curvature = inverse @ flow

@@ -42,7 +42,7 @@ class Rival(Method):
         super().__init__(problem, settings, team)
         assert isinstance(settings.method, RivalSettings)
         self.options, time = settings.method, problem.time
-        if time is None or time.obstacle or problem.domain.kind != "space":
+        if time is None or time.side or problem.domain.kind != "space" or problem.domain.has_faces:
             raise InputError(
                 f"method: {self.options.name} serves problems with `time` in `space`, without an "
                 "obstacle. Use method=conditional."

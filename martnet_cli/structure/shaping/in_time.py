@@ -8,20 +8,23 @@ jumps are then smoothed, over a width that is learned too, and
 So the given end is exact, and what is sharp in u stays in the formula.
 """
 
+import math
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from martnet_cli.formulas import ito
 from martnet_cli.formulas.softening import softened
-from martnet_cli.formulas.syntax import Node, name, number, total, written
+from martnet_cli.formulas.syntax import Node, difference, name, number, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
+from martnet_cli.structure.shaping import fits
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, stretch
+from martnet_cli.structure.shaping.draft import STILL, Draft, stretch
+from martnet_cli.structure.shaping.logs import LoggedWall, integrals
 from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
 
@@ -29,6 +32,10 @@ GAIN = 1.5
 """The deviation of the clock as an input, and the length of the coordinates."""
 LEAST_SPREAD = 1e-3
 """The share of its usual diffusion that a kink keeps where there is none, so as to have a width."""
+REGAINED = 0.25
+"""The share that it has regained over the whole time, from a face on which it vanishes."""
+QUIET = 1e-4
+"""An argument is carried by its drift if its noise gives under this share of the square of that."""
 BESIDE_KINK = 0.25
 """The share of the states, nearest to a kink, at which its diffusion is fitted."""
 LAYER = 2.0
@@ -45,77 +52,108 @@ class TimedWriter:
         faces, self.held = faces_by_condition(self.problem), self.timing.disagreeing
         others = sorted({*faces.fixed, *faces.free}.difference(self.held))
         count = max(FEWEST_STATES, STATE_VALUES // (self.problem.dim + 2) ** 2)
-        self.draft = Draft(
-            self.problem, self.timing.y[:count], [own for own in (self.held, others) if own]
-        )
+        self.logged = LoggedWall.find(self.problem, self.timing)
+        groups = [own for own in (self.held, others) if own] + [own.faces for own in self.logged]
+        self.draft = Draft(self.problem, self.timing.y[:count], groups)
+        self.has_tails = bool(self.problem.domain.natural)
+        """A diffusion that vanishes on a face grows away from it, and a few paths go very far."""
 
     def spec(self) -> dict[str, Any]:
         draft, timing = self.draft, self.timing
-        draft.feed(name("x"), gain=GAIN / self.problem.dim**0.5)
+        self._feed(name("x"), gain=GAIN / self.problem.dim**0.5)
         draft.feed(timing.clock, gain=GAIN)
         draft.feed(*Events(self.site).trees, gain=None)
+        draft.feed(*integrals(draft, timing))
         moved = with_arguments_moved(timing.data, SMOOTH + SHARP, draft, self._moved)
         start = softened(moved, self._width, [])
         size, parts = self._size(start), {"g": start, "s": timing.clock, "n": draft.output()}
         if relative := self._is_density(start):
             u = written("g*exp(s*n)", **parts)
         else:
-            draft.feed(draft.untrained(start))
+            self._feed(draft.untrained(start))
+            size = math.hypot(size, *(own.variation(timing) for own in self.logged)) or 1.0
             u = written("g + s*(g*m + c*n)", c=size, m=draft.output(), **parts)
         if draft.walls:
             u = self._with_walls(u)
         holds = set(self.held) >= set(faces_by_condition(self.problem).fixed)
         return draft.spec(u, timing.share, size, relative) | {"holds_walls": holds}
 
+    def _feed(self, *trees: Node, gain: float = 1.0) -> None:
+        """Long tails are drawn in, by asinh."""
+        draft = self.draft
+        for tree in trees:
+            values = draft.values(tree)
+            if self.has_tails and (values.std(0) > STILL * values.mean(0).abs()).all():
+                middle, unit = (
+                    draft.constant(values.median(0)[0]),
+                    draft.constant(values.std(0) / 2),
+                )
+                tree = written("asinh((a - m)/s)", a=tree, m=middle, s=unit)
+            draft.feed(tree, gain=gain)
+
     def _moved(self, op: str, given: Node, inner: Node, length: int) -> Node:
         """The networks see the argument and its spread. An array's entries also go one by one
         through a network of their own, which sees the spread of that spread too."""
-        draft, clock = self.draft, self.timing.clock
+        draft, clock, left = self.draft, self.timing.clock, self.timing.levelled
         known = self.timing.softened(given, 1.0, [])
-        spread, shift = self._spread(known), draft.output(length)
-        draft.feed(known, spread)
+        spread, shift = fits.spread(draft, known), draft.output(length)
+        self._feed(known, spread)
         if length:
-            net = draft.entrywise(length, known, spread, self._spread(spread), clock)
+            net = draft.entrywise(length, known, spread, fits.spread(draft, spread), clock)
             shift = total([shift, draft.output(net=net)])
         if op in SMOOTH:
             size = float(draft.values(known).std())
             return written("a + c*s*n", a=inner, c=size, s=clock, n=shift)
+        if drift := self._carrying(known):
+            speed = float(draft.values(drift).std() + STILL * draft.values(drift).abs().mean())
+            return written("a + T*(b + c*n)", a=inner, b=drift, c=speed, T=left, n=shift)
         speed = float((draft.variance(known).mean() / exit_time(self.problem)).sqrt())
-        return written("a + c*T*n", a=inner, c=speed, T=self.timing.levelled, n=shift)
+        return written("a + c*T*n", a=inner, c=speed, T=left, n=shift)
 
-    def _spread(self, tree: Node, rows: Tensor | slice = slice(None)) -> Node:
-        """The variance that each entry gains per unit time, as the square of the affine function of
-        x that fits its noise best at these states. So the model holds no part of the equation."""
-        draft, stack = self.draft, self.draft.stack(tree)[:, rows]
-        x, dim = draft.y[rows, :-1], self.problem.dim
-        noise = 2**0.5 * stack[ito.NOISE].reshape(dim, len(x), -1).permute(1, 2, 0)
-        middle, deviation = x.mean(0), draft.y[:, :-1].std(0) + 1e-300
-        design = torch.cat([(x - middle) / deviation, x.new_ones(len(x), 1)], 1)
-        fit = design.pinverse(1e-6) @ noise.flatten(1)
-        slopes = fit[:-1].T / deviation
-        parts = {"B": draft.constant(slopes), "c": draft.constant(fit[-1] - slopes @ middle)}
-        squares = written("(B @ x + c)^2", **parts)
-        if stack.ndim == 2:
-            return written("sum(q)", q=squares)
-        sums = x.new_ones(noise.shape[1]).diag().repeat_interleave(dim, 1)
-        return written("S @ q", S=draft.constant(sums), q=squares)
+    def _carrying(self, argument: Node) -> Node | None:
+        """The drift of an argument that has hardly any noise of its own, as an average has not."""
+        draft, time = self.draft, exit_time(self.problem)
+        squares = draft.stack(argument)[ito.IMAGE].square()
+        is_quiet = draft.variance(argument).mean() < QUIET * time * squares.mean()
+        return fits.drift(draft, argument) if is_quiet else None
 
     def _width(self, argument: Node) -> Node | None:
         """w^2 = (the time left) (the argument's spread beside its zero) exp(2n)."""
         draft, known = self.draft, self.draft.untrained(argument)
-        distance, variance = draft.values(argument).abs(), draft.variance(argument)
+        if (spread := self._spread_at_zero(argument)) is None:
+            return None
+        width = written("sqrt(v*T)", v=spread, T=self.timing.levelled)
+        if draft.values(argument).ndim <= 2:
+            ratio = written("a/w", a=known, w=width)
+            if self.has_tails:
+                draft.feed(written("asinh(z)", z=ratio), gain=GAIN)
+            else:
+                draft.feed(_levelled(ratio), gain=None)
+        return written("w*n", w=width, n=stretch(draft.output()))
+
+    def _spread_at_zero(self, argument: Node) -> Node | None:
+        """Its mean over the time left. Noise that comes through the drift b gives T^2/3 of b's, and
+        one that vanishes on a face grows as the drift leads away from it."""
+        draft, timing = self.draft, self.timing
+        at_end = argument.with_names({"t": number(timing.time.given)})
+        drift = self._carrying(at_end)
+        source = drift or argument
+        distance, variance = draft.values(argument).abs(), draft.variance(source)
         if distance.ndim > 1:
             spread = number(usual := float(variance.median()))
         else:
             near = distance <= distance.quantile(BESIDE_KINK)
             usual = float(variance[near].mean())
-            spread = written("v + c", v=self._spread(known, near), c=LEAST_SPREAD * usual)
-        if not usual > 0:
-            return None
-        width = written("sqrt(v*T)", v=spread, T=self.timing.levelled)
-        if distance.ndim <= 2:
-            draft.feed(_levelled(written("a/w", a=known, w=width)), gain=None)
-        return written("w*n", w=width, n=stretch(draft.output()))
+            fitted = fits.spread(draft, draft.untrained(source), near)
+            spread = written("v + c", v=fitted, c=LEAST_SPREAD * usual)
+            if self.has_tails:
+                spread = written("v + c*s", v=fitted, c=REGAINED * usual, s=timing.share)
+                draft.feed(written("v/w", v=fitted, w=spread))
+        if drift:
+            blur = LEAST_SPREAD * float(draft.values(drift).square().mean()) / timing.time.length
+            spread = spread if usual > 0 else number(blur)
+            return written("T^2*v/3", T=timing.levelled, v=spread)
+        return spread if usual > 0 else None
 
     def _size(self, start: Node) -> float:
         """Of the change of u: the start's own variation, and what its residual adds up to."""
@@ -126,7 +164,7 @@ class TimedWriter:
             draft.at, u, draft.noise.gradient(stack[..., None])[:, 0]
         )
         added = exit_time(self.problem) * (stack[ito.IMAGE] - integrand).abs().nanmean()
-        return float(u.std().hypot(added)) or 1.0
+        return float(u.std().hypot(added)) or float(not self.logged)
 
     def _is_density(self, start: Node) -> bool:
         """Whether u stays positive, and spans many orders of magnitude."""
@@ -144,14 +182,26 @@ class TimedWriter:
         speeds = [walls.speeds(site.x, site.generator) for walls in draft.walls]
         least = 1e-6 / self.timing.time.length**0.5
         speed = draft.constant(torch.cat(speeds).clamp_min(least))
-        depth = written("g/(v*sqrt(T))", g=name(GAPS), v=speed, T=self.timing.levelled)
+        ends = list(accumulate(map(len, speeds), initial=0))[-1 - len(self.logged) :]
+        gaps = written("g[:k]", g=name(GAPS), k=float(ends[0]))
+        depth = written(
+            "g/(v[:k]*sqrt(T))", g=gaps, v=speed, k=float(ends[0]), T=self.timing.levelled
+        )
         draft.feed(_levelled(depth), gain=None)
-        if not self.held:
-            return u
-        data, count = WallFormula(site).formula, len(speeds[0])
-        assert data is not None
-        parts = {"b": data, "u": u, "z": depth, "n": stretch(draft.output(count))}
-        return written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", k=float(count), **parts)
+        responses = [
+            wall.response(
+                draft, self.timing, written("1/sum((v/g)[i:j])", g=name(GAPS), v=speed, i=i, j=j)
+            )
+            for wall, (i, j) in zip(self.logged, pairwise(map(float, ends)), strict=True)
+        ]
+        if self.held:
+            data, count = WallFormula(site).formula, len(speeds[0])
+            assert data is not None
+            for wall, (inside, on_wall) in zip(self.logged, responses, strict=True):
+                data = difference(data, on_wall if wall.is_fixed else inside)
+            parts = {"b": data, "u": u, "z": depth, "n": stretch(draft.output(count))}
+            u = written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", k=float(count), **parts)
+        return total([u, *(inside for inside, _ in responses)])
 
 
 def _levelled(ratio: Node) -> Node:

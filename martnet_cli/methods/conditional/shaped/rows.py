@@ -29,9 +29,9 @@ class Inside:
     weight: Tensor
 
     @staticmethod
-    def build(problem: Problem, model: Shaped, y: Tensor, weight: Tensor) -> "Inside":
-        at = problem.equation.at(y)
-        return Inside(problem.equation, at, model.prepare(y, at.generator, PRECISION), weight)
+    def build(equation: Equation, model: Shaped, y: Tensor, weight: Tensor) -> "Inside":
+        at = equation.at(y)
+        return Inside(equation, at, model.prepare(y, at.generator, PRECISION), weight)
 
     @property
     def x(self) -> Tensor:

@@ -60,7 +60,9 @@ class ShapedTraining:
         self.team, self.random, self.paths = team, random, paths
         self.work = Work.of(self.model.spec, self.problem)
         self.optimizer = GaussNewton(self.model, team)
-        with_time = SMOOTHED if self.problem.equation.is_linear else AT_FRONTS
+        equation = self.problem.equation
+        has_fronts = equation.nonlinear_in_value or equation.nonlinear_in_gradient
+        with_time = AT_FRONTS if has_fronts else SMOOTHED
         self.emphasis = with_time if self.problem.time else STEADY
         walls = {"boundary": not self.model.spec["holds_walls"], "flux": places.has_free}
         self.terms = dict.fromkeys(["residual", *(name for name in walls if walls[name])], 0.0)
@@ -109,7 +111,9 @@ class ShapedTraining:
         count = self.work.rows * self.work.candidates * BLOCK // USES // self.team.size
         x = self._states(self.paths(index * BLOCK * STEPS_PER_UPDATE), count, random)
         weight = residual_weight(places.defect, x) * exit_time(problem)
-        pools: dict[str, Rows] = {"residual": Inside.build(problem, model, x, weight / size)}
+        pools: dict[str, Rows] = {
+            "residual": Inside.build(places.defect.equation, model, x, weight / size)
+        }
         for name in list(self.terms)[1:]:
             points = places.boundary(int(WALL_SHARE * count), name == "boundary", random)
             weight = WALL_WEIGHT * flux_length(places.defect, places.scales, points)

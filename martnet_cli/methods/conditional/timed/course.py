@@ -49,7 +49,7 @@ class TimedCourse(Course):
     def __init__(self, defect: Defect, effort: Effort, random: Random) -> None:
         super().__init__(defect, effort, random)
         self.defect, self.time = defect, self.problem.horizon
-        steered, stopped = self.problem.equation.nonlinear_in_gradient, self.time.obstacle
+        steered, stopped = self.problem.equation.is_steered, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
         self.share = self._share()
         self.crowd = 1 if stopped else STEERED_CROWD if steered else CROWD
@@ -58,7 +58,7 @@ class TimedCourse(Course):
 
     def _share(self) -> float:
         """Of the states, at which the residual is taken."""
-        steered = self.problem.equation.nonlinear_in_gradient
+        steered = self.problem.equation.is_steered
         if steered and self.defect.model.in_use:
             return SHAPED_SHARE
         return 1.0 if self.time.obstacle else min(1.0, LOOKS * (1 + steered) / STEPS)
@@ -73,7 +73,8 @@ class TimedCourse(Course):
 
     def legs(self, tally: Tally) -> Iterator[Leg]:
         """A point's own paths do not stray, as their mean corrects its value."""
-        if self.problem.domain.kind == "space" and self.time.point is None:
+        domain = self.problem.domain
+        if domain.kind == "space" and not domain.bounded and self.time.point is None:
             stepper = StrayingStepper(self.problem, self.steps, self.random, len(tally.x))
             yield from self.to_given_end(tally, stepper)
             weights = stepper.weights()
@@ -113,12 +114,13 @@ class TimedField(ErrorField):
         return self._measure(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
 
 
-def values_over_time(problem: Problem, model: Model) -> tuple[Tensor, Tensor]:
-    """u at points of the region: at the far end, and at times that are spread over the whole."""
+def values_over_time(problem: Problem, model: Model, far_only: bool = False) -> Tensor:
+    """u at points of the region, and at times that are spread over the whole."""
     time, random = problem.horizon, Random(problem.device, "over time")
     x = time.draw(sample_count(problem, 1024), random)
-    left = even_times(problem, len(x), random)
-    return model.evaluate(time.at(x, time.length)), model.evaluate(time.at(x, left))
+    return model.evaluate(
+        time.at(x, time.length if far_only else even_times(problem, len(x), random))
+    )
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class Timed(Conditional):
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
         super().__init__(problem, settings, team, spec)
-        self.steered = problem.equation.nonlinear_in_gradient
+        self.steered = problem.equation.is_steered
         slower = max(1.0, problem.dim / FULL_STEPS_DIM) ** 0.75
         slower *= STEERED_COST if self.steered else OBSTACLE_COST if problem.horizon.obstacle else 1
         slower *= INTERFACE_COST if "interface" in self.terms else 1

@@ -4,7 +4,8 @@ With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from e =
 r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
 it is carried by the rare ones that stay within the shock. A grid does, and it has no noise.
 
-Where the line has no end, the grid stops beyond the paths, with e' = 0.
+Where the line has no end, the grid stops beyond the paths. There, and at an end that takes no
+condition, e' = 0.
 """
 
 import math
@@ -15,7 +16,7 @@ import torch
 from scipy.linalg import solve_banded
 from torch import Tensor
 
-from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
@@ -29,7 +30,7 @@ from martnet_cli.structure.spots import find_spots
 
 CELLS, STEPS = 768, 128
 """Half of the cells go where the model is steep. A brief estimate has half of both numbers, and
-so has a plain model, whose residual costs far more."""
+so has a plain model, whose residual costs far more, unless a free boundary has to be resolved."""
 BRIEF_POINTS = 32
 PATHS, BEYOND = 2048, 0.15
 """Without an end, the grid reaches this share further than so many paths do."""
@@ -38,13 +39,14 @@ SURVEY = (4096, 8)
 QUICK, MOST_FINER = 40.0, 4
 """There are further `STEPS` for each time that c T has reached this, up to so many times."""
 AT_ONCE = 8
+POLICIES = 30
 
 
 def fits_on_line(problem: Problem, model: Field) -> bool:
-    """An obstacle, an interface or a narrow peak needs paths, and so does the value at a point."""
+    """An interface or a narrow peak needs paths, and so does the value at a point."""
     domain, time = problem.domain, problem.horizon
     is_line = domain.dim == 1 and isinstance(domain.simple, Box) and domain.kind != "torus"
-    is_plain = not (time.obstacle or find_interfaces(problem) or find_spots(problem))
+    is_plain = not (find_interfaces(problem) or find_spots(problem))
     return is_line and is_plain and time.point is None and not model.domain.spec["only_far"]
 
 
@@ -73,7 +75,9 @@ class LineField(TimedField):
     @torch.no_grad()
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the times that are left, and the error after each step."""
-        is_brief = self.effort.points <= BRIEF_POINTS or not self.course.defect.model.in_use
+        is_brief = self.effort.points <= BRIEF_POINTS or not (
+            self.course.defect.model.in_use or self.course.time.obstacle
+        )
         time, coarser = self.course.time, 1 + is_brief
         x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
         rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
@@ -107,6 +111,8 @@ class LineField(TimedField):
         x = fresh_paths(self.problem, self.course.defect, PATHS, self.random).x()[:, 0]
         low, middle, high = x.min(), x.median(), x.max()
         ends = torch.stack([low, high]).lerp(middle, -BEYOND)
+        if isinstance(domain.simple, OpenBox):
+            ends = ends.clamp(*domain.simple.ends)
         width = (x - middle).abs().median()
         first, last = ((ends - middle) / width).asinh()
         return middle + width * first.lerp(last, even).sinh()
@@ -117,7 +123,9 @@ class LineField(TimedField):
         middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
         y = time.at(x[1:-1].repeat(count, 1), middle)
         at, frame = defect.linearised(y), self.course.frame()
-        residual = torch.cat([defect.residual(own, frame) for own in y.split(defect.model.chunk)])
+        parts = y.split(defect.model.chunk)
+        residual = torch.cat([defect.free_residual(own, frame)[1] for own in parts])
+        rooms = self._rooms(x, left[1:])
         assert at.generator.drift is not None
         columns = (at.generator.diffusion.diagonal()[:, 0] / 2, at.generator.drift[:, 0], at.rate)
         a, b, c, r = (
@@ -138,20 +146,48 @@ class LineField(TimedField):
             change = below[step] * error[:-2] + centre[step] * error[1:-1] + above[step] * error[2:]
             known = error[1:-1] + half * (change - 2 * r[step])
             known = np.concatenate([values[step, :1], known, values[step, 1:]])
-            error = solve_banded((1, 1), bands, known, check_finite=False)
+            error = _within(bands, known, time.side, rooms[step])
             errors.append(error)
         return errors
+
+    def _rooms(self, x: Tensor, left: Tensor) -> np.ndarray:
+        """(times, nodes): u - g. The true solution keeps to its side of g, which limits e."""
+        time = self.course.time
+        if time.obstacle is None:
+            return np.zeros((len(left), len(x)))
+        y = time.at(x.repeat(len(left), 1), left.repeat_interleave(len(x)))
+        rooms = self.equation.model.evaluate(y)[:, 0] - time.obstacle.scalar(y)
+        return rooms.view(len(left), -1).cpu().numpy()
 
     def _ends(self, x: Tensor, left: Tensor, widths: np.ndarray) -> list[np.ndarray]:
         """(times, 2) each: in each end's condition the factors of its own node and of the next one
         inside, and the model's misfit."""
-        time, count = self.course.time, len(left)
-        if not self.problem.domain.bounded:
-            return [np.full((count, 2), own) for own in (1.0, -1.0, 0.0)]
+        time, count, domain = self.course.time, len(left), self.problem.domain
+        level = [np.full((count, 2), own) for own in (1.0, -1.0, 0.0)]
+        if not domain.bounded:
+            return level
         faces = torch.tensor([0, 1], device=x.device).repeat(count)
         ends = BoundaryPoints(x[[0, -1]].repeat(count, 1), (2.0 * faces - 1).to(x)[:, None], faces)
         t = time.at(x[:count], left)[:, -1].repeat_interleave(2)
         met = self.equation.misfit(boundary_with_time(ends, t))
         inner = torch.where(met.fixed, 0, -1 / x.new_tensor(widths).repeat(count))
         own = torch.where(met.fixed, 1, met.rate - inner)
-        return [part.view(count, 2).cpu().numpy() for part in (own, inner, met.value)]
+        reached = (domain.gaps(x[[0, -1]]).diagonal() <= domain.probe) & ~domain.silent
+        parts = (part.view(count, 2).cpu().numpy() for part in (own, inner, met.value))
+        return [np.where(reached.cpu().numpy(), *pair) for pair in zip(parts, level, strict=True)]
+
+
+def _within(bands: np.ndarray, known: np.ndarray, side: int, room: np.ndarray) -> np.ndarray:
+    """The solution of a tridiagonal system that keeps side*(room - e) from being negative, by
+    Howard's iteration on the nodes that are held. There is no such limit if `side` is 0."""
+    held = np.zeros(len(known), dtype=bool)
+    for _ in range(POLICIES):
+        own = bands.copy()
+        own[0, 1:][held[:-1]], own[1, held], own[2, :-1][held[1:]] = 0, 1, 0
+        error = solve_banded((1, 1), own, np.where(held, room, known), check_finite=False)
+        terms = bands * error
+        lacking = known - terms[1] - np.append(terms[0, 1:], 0) - np.append(0, terms[2, :-1])
+        before, held = held, side * (error - room + lacking) > 0
+        if (held == before).all():
+            break
+    return np.asarray(error)

@@ -15,6 +15,7 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.paths.timed import clocked, step_count
+from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.problem import Problem
 
 LATE, AHEAD = 0.25, 0.15
@@ -26,6 +27,9 @@ GAINS = (0.0, 0.5, 0.8, 1.0, 1.0, 1.0, 1.0, 1.2)
 """Paths take these multiples of the model's control, and so explore around it."""
 LONGEST_PUSH = 3.0
 """A step's control moves a path at most this many times as far as its noise."""
+WILDEST = 10.0
+"""A named control is at most this many times the size that nine paths in ten stay under. Where a
+model has hardly any curvature, its best control is huge."""
 BOLDER = 3.0
 """Polynomials stray just beyond the states that they were fitted to, and one such path in a
 thousand can hold most of a point's error. So some paths have 1 + this/sqrt(d) times the noise."""
@@ -69,6 +73,19 @@ def draw_times(problem: Problem, count: int, random: Random) -> Tensor:
     return time.given - time.direction * draw_left(problem, count, random)
 
 
+def _exploring(defect: Defect, gains: Tensor) -> Equation:
+    """With these multiples of the best controls, as far as their bounds allow."""
+    equation = defect.equation
+
+    def policy(y: Tensor) -> Tensor:
+        assert equation.controls is not None and equation.policy is not None
+        best, bounds = equation.policy(y), equation.controls.bounds(y)
+        most = WILDEST * best.abs().quantile(0.9, dim=0)
+        return (gains * best.clamp(-most, most)).clamp(bounds.low, bounds.high)
+
+    return equation.with_policy(policy)
+
+
 def fresh_paths(
     problem: Problem, defect: Defect | None, count: int, random: Random, bold: bool = False
 ) -> Paths:
@@ -94,6 +111,8 @@ def fresh_paths(
         return Generator(own.scaled(noise[: len(y)]).diffusion, own.drift) if bold else own
 
     def steered(y: Tensor) -> Generator:
+        if defect is not None and problem.equation.controls:
+            return _exploring(defect, gains[: len(y)]).generator(y)
         own = problem.equation.generator(y)
         if defect is None or not (relative or problem.equation.nonlinear_in_gradient):
             return own

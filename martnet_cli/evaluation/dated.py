@@ -1,0 +1,75 @@
+"""The verdict on a problem with exercise dates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from martnet_cli.base.deadline import Deadline
+from martnet_cli.base.random import Random
+from martnet_cli.evaluation.over_time import estimate_over_time
+from martnet_cli.evaluation.verdict import Estimate, poor_warnings, verdict
+from martnet_cli.methods.common.error_field import Effort, Measurement, NoEstimateError, Starts
+from martnet_cli.methods.dated.bounds import bounds_at
+from martnet_cli.methods.dated.defects import Defects
+from martnet_cli.methods.dated.transition import Transition
+from martnet_cli.methods.dated.work import DatedWork
+from martnet_cli.networks.dated import Dated
+from martnet_cli.paths.tempo import even_times
+from martnet_cli.problem.problem import Problem
+
+POINTS, REPEATS = 256, 8
+USUAL_PATHS = 3072
+"""An effort of so many paths gets the usual time."""
+
+
+class DatedErrors:
+    """What the model's own rule is worth, less the model. That leaves out what the rule loses
+    against the best one, which is of the second order. Steps are twice as many as in training."""
+
+    def __init__(self, problem: Problem, model: Dated, effort: Effort, random: Random) -> None:
+        transition, self.random = Transition(problem, finer=2), random
+        self.defects, self.work = Defects(model, transition), DatedWork.of(transition, model)
+        self.share = effort.points * effort.repeats / USUAL_PATHS
+        self.paths, self.branches = self.work.for_estimate(self.share, POINTS * REPEATS)
+
+    def samples(self, y: Tensor, repeats: int) -> Tensor:
+        """(points, repeats), of the error."""
+        starts = y.repeat_interleave(repeats, 0)
+        gains = self.defects.along_paths(starts, self.branches, self.random).rule
+        if not gains.isfinite().all():
+            raise NoEstimateError("the model or the equation is not finite where paths go")
+        return -gains.view(len(y), repeats)
+
+    def measure(self, at_all_times: bool) -> Measurement:
+        problem, count = self.defects.transition.problem, self.paths // REPEATS
+        time = problem.horizon
+        x, weights = time.with_tails(count, self.random)
+        y = time.at(x, even_times(problem, count, self.random) if at_all_times else time.length)
+        return Measurement.of(Starts(y, weights), self.samples(y, REPEATS))
+
+
+def estimate_dated(
+    problem: Problem, model: Dated, effort: Effort, random: Random, known: Mapping[str, Any]
+) -> dict[str, Any]:
+    """At a point it is half the bracket, which a run has already."""
+    time, errors = problem.horizon, DatedErrors(problem, model, effort, random)
+    y = time.at(time.draw(1024, random), time.length)
+    u, entries = model.evaluate(y), dict[str, Any]()
+    size = float(u.square().mean().sqrt()) + 1e-300
+    if time.point is not None and "bounds" not in known:
+        work = errors.work.for_bounds(1 / 4)
+        entries = bounds_at(errors.defects, y[0], *work, random, Deadline()).entries()
+
+    def measure() -> Estimate:
+        if time.point is None:
+            return Estimate(errors.measure(False).rms, size, float(u.std()))
+        return Estimate({**known, **entries}["value_uncertainty"], size, size)
+
+    entries |= verdict(problem, measure)
+    if entries["error_estimate"] is None:
+        return entries
+    found, when = estimate_over_time(problem, model, errors.measure(True))
+    warnings = entries["warnings"] or poor_warnings(found, when)
+    entries |= {"error_estimate_all_times": found.error / found.size, "warnings": warnings}
+    return entries | {"verdict": "poor" if warnings else entries["verdict"]}

@@ -1,0 +1,70 @@
+"""A density's error from its own equation, G e = -energy, solved with richer polynomials.
+
+Where a solve has left only a rough residual, paths are too noisy to tell the error.
+"""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
+from martnet_cli.methods.eigen.local_energy import Sample, local_energy
+from martnet_cli.networks.features.gluing import Waves
+from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.problem.problem import Problem
+
+MOST_DIM, MORE_DEGREES, PRODUCTS = 6, 12, 1000
+EXPLAINED = 0.3
+"""The solve gives a number if it leaves under this share of the residual, on fresh points."""
+RIDGES = (1e-14, 1e-12, 1e-9, 1e-6)
+TAILS = 0.005
+"""At this share of the points on either side, the polynomials have too few rows to go by."""
+
+
+def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random) -> float | None:
+    """The relative L2 error, from a `sample` that follows the density. It serves no boundary."""
+    if problem.domain.has_faces or problem.dim > MOST_DIM:
+        return None
+    richer, frame = (
+        Modes(model.domain, _richer(model), random),
+        measuring_frame(problem.dim, random),
+    )
+    richer.network.chart.load_state_dict(model.network.chart.state_dict())
+    size = chunk_size(richer.network.counts["polynomial"], 0)
+
+    def rows(x: Tensor) -> tuple[Tensor, Rows]:
+        local = local_energy(problem, model, x, frame)
+        values, images = richer.network.features(x, local.guided, frame, "polynomial")
+        return values[:, 1:], (-images[:, 1:], local.energy)
+
+    def weighed(x: Tensor, log_density: Tensor) -> Rows:
+        (matrix, energy), root = rows(x)[1], ((log_density - sample.log_density.max()) / 2).exp()
+        return root[:, None] * matrix, root * energy
+
+    count = len(sample.x) // 4
+    fitted = (own[count:].split(size) for own in (sample.x, sample.log_density))
+    equations = NormalEquations(map(weighed, *fitted))
+    values, (matrix, energy) = rows(sample.x[:count])
+    share = sample.log_density[:count].softmax(0)
+
+    def left(step: Tensor) -> float:
+        """The mean size, which a few points in the far tails do not decide."""
+        return float(share @ (matrix @ step + energy).abs())
+
+    step = min(equations.solutions(RIDGES), key=left, default=None)
+    if step is None or not left(step) < EXPLAINED * left(0 * step):
+        return None
+    change = values @ step
+    change = change.clamp(*change.quantile(change.new_tensor([TAILS, 1 - TAILS])))
+    return math.sqrt(share @ (change - change.mean()).square())
+
+
+def _richer(model: Modes) -> dict[str, Any]:
+    domain, degree = model.domain, model.spec["degree"] + MORE_DEGREES
+    total = cross_degree(domain.dim, degree, PRODUCTS, domain.kind == "torus")
+    small = {"widths": [1], "activations": ["sin"], "features": Waves.find(domain)}
+    return model.spec | small | {"degree": degree, "cross_degree": total}

@@ -1,0 +1,211 @@
+"""The key `controls`, the `sup` or `inf` over them, and the controls that attain it.
+
+With the best controls for a function in place, the equation is an ordinary one, and its residual is
+that of the fully nonlinear equation. By the envelope theorem it is also the linearised equation. So
+each solve or update under them is a step of Howard's policy iteration.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.coordinates import CoordinateNames
+from martnet_cli.base.errors import InputError, check_keys
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.algebra import NotLinearError, degree, power_in, split, terms
+from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.operator import gradient_of, rows_of
+from martnet_cli.formulas.syntax import EXTREMA, Node, number, product, total, written
+from martnet_cli.geometry.space_time import with_time
+from martnet_cli.problem.coordinates_spec import new_name, read_count
+from martnet_cli.problem.maximum import ENDLESS, Bounds, maximise, top_of_quadratic
+from martnet_cli.reading.text import infinity_of
+
+SECOND = frozenset(["hessian(u)", "laplace(u)"])
+UNKNOWNS = SECOND | {"u", "grad(u)"}
+Function = Callable[[Tensor], Tensor]
+"""From points to the values of u, such that autograd passes through twice."""
+
+
+def control_sizes(given: Any, taken: Mapping[str, str]) -> dict[str, int]:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError("controls: give each its bounds, as in {vol: {low: 0.1, high: 0.2}}.")
+    sizes = {}
+    for word, own in given.items():
+        key = f"controls.{word}"
+        size = check_keys({} if own is None else own, ["low", "high", "size"], key).get("size", 1)
+        sizes[new_name(word, "controls", taken)] = read_count(size, f"{key}.size", "CONTROLS")
+    return sizes
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The best controls (N, m), and those of them that have no best value, and got the usual."""
+
+    values: Tensor
+    unbounded: Tensor
+
+
+class Controls:
+    """`tree` is the equation with its bracket in place of the sup. `sign` is -1 for an inf."""
+
+    def __init__(
+        self, given: Mapping[str, Any], sizes: dict[str, int], tree: Node, scope: Scope
+    ) -> None:
+        self.scope, self.names = scope, CoordinateNames(sum(sizes.values()), sizes)
+        factor, extremum, rest = _taken_apart(tree, set(sizes))
+        self.word, self.sign = extremum.op, 1 if extremum.op == "sup" else -1
+        parts = terms(list(extremum.args))
+        self.tree = total([*rest, *(product(factor, part) for part in parts)])
+        self.factor = Formula(factor, scope, "equation")
+        steered = [part for part in parts if not part.names.isdisjoint(sizes)]
+        _check_bracket(total(steered), list(sizes), self.word)
+        self.in_diffusion = {n for part in steered if part.names & SECOND for n in part.names}
+        self._is_quadratic = power_in(total(steered), sizes.keys()) <= 2
+        self.in_rate = any("u" in part.names for part in steered)
+        self._ends = {
+            word: [self._end(own or {}, word, side) for side in ("low", "high")]
+            for word, own in zip(sizes, given.values(), strict=True)
+        }
+        for word, size in sizes.items():
+            scope.controls[word] = Formula(self._usual(word, size), scope, f"controls.{word}")
+        self.bracket = Formula(total(steered), scope, "equation", ["x", *sorted(UNKNOWNS)])
+
+    def _end(self, given: Mapping[str, Any], word: str, side: str) -> Formula | None:
+        if given.get(side) is None or infinity_of(given[side]) == (1 if side == "high" else -1):
+            return None
+        return self.scope.formula(given[side], f"controls.{word}.{side}")
+
+    def _usual(self, word: str, size: int) -> Node:
+        """Where nothing says better. One that enters the diffusion stays away from 0."""
+        low, high = (own and own.inlined() for own in self._ends[word])
+        diffuses = word in self.in_diffusion
+        if low and high:
+            tree = written("a + s*(b - a)", a=low, b=high, s=0.75 if diffuses else 0.5)
+        elif end := low or high:
+            tree = total([end, number(1.0 if low else -1.0)])
+        else:
+            tree = number(float(diffuses))
+        return tree if size == 1 else written("a + linspace(0, 0, m)", a=tree, m=float(size))
+
+    def bounds(self, x: Tensor) -> Bounds:
+        def column(formula: Formula | None, size: int, otherwise: float) -> Tensor:
+            value = x.new_full([1], otherwise) if formula is None else formula(x)
+            if formula and value.shape[1:] not in ((), (size,)):
+                raise InputError(f"{formula.key}: give one number, or {size} for its `size`.")
+            return value.reshape(len(value), -1).expand(len(x), size)
+
+        columns = [
+            (
+                column(self._ends[word][0], size, -torch.inf),
+                column(self._ends[word][1], size, torch.inf),
+                column(self.scope.controls[word], size, 0.0),
+            )
+            for word, size in self.names.sizes.items()
+        ]
+        return Bounds(*(torch.cat(own, 1) for own in zip(*columns, strict=True)))
+
+    def by_name(self, values: Tensor) -> dict[str, Tensor]:
+        return {
+            word: values[:, own.start] if len(own) == 1 else values[:, own.start : own.stop]
+            for word, own in self.names.blocks.items()
+        }
+
+    def best(self, function: Function, x: Tensor) -> Choice:
+        if self.scope.time is not None and x.shape[1] == self.scope.dim:
+            x = with_time(x, self.scope.time)
+        return self.given(x.detach(), self._derivatives(function, x))
+
+    def given(self, x: Tensor, derivatives: Mapping[str, Tensor]) -> Choice:
+        def gain(values: Tensor, rows: Tensor) -> Tensor:
+            known = {word: rows_of(own, rows) for word, own in derivatives.items()}
+            return self.sign * self.bracket.scalar(x[rows], known | self.by_name(values))
+
+        bounds = self.bounds(x)
+        alone = [own.start for own in self.names.blocks.values() if len(own) == 1]
+        values = (
+            top_of_quadratic(gain, bounds) if self._is_quadratic else maximise(gain, bounds, alone)
+        )
+        unbounded = values.abs() >= ENDLESS
+        return Choice(torch.where(unbounded.any(1, keepdim=True), bounds.usual, values), unbounded)
+
+    def random_derivatives(self, x: Tensor, random: Random) -> dict[str, Tensor]:
+        """Of all sizes and signs, as some function might have them."""
+        count, dim = len(x), self.scope.dim
+        sizes = random.signs(3, count) * 10 ** (4 * random.uniform(3, count) - 2)
+        found = {"u": sizes[0], "grad(u)": sizes[1, :, None] * random.uniform(count, dim)}
+        if self.bracket.tree.names & SECOND:
+            root = random.normal(count, dim, dim)
+            found["hessian(u)"] = sizes[2, :, None, None] * root @ root.mT
+            found["laplace(u)"] = found["hessian(u)"].diagonal(dim1=1, dim2=2).sum(1)
+        return found
+
+    @cached_property
+    def _bent_axes(self) -> list[int]:
+        """The rows of the Hessian that the controls act on."""
+        scope, random = self.scope, Random(self.scope.device, "controls")
+        if "laplace(u)" in self.bracket.tree.names:
+            return list(range(scope.dim))
+        if "hessian(u)" not in self.bracket.tree.names:
+            return []
+        x = torch.cat([random.uniform(4, scope.dim), 30 * random.normal(12, scope.dim)])
+        known = self.random_derivatives(x, random) | self.by_name(
+            random.uniform(16, self.names.dim)
+        )
+        with torch.enable_grad():
+            hessian = known["hessian(u)"].requires_grad_()
+            slopes = gradient_of(self.bracket.scalar(x, known), hessian)
+        everywhere = not self.bracket.ops.isdisjoint(["where", "<", ">", "<=", ">=", "max", "min"])
+        return ((slopes != 0).any(2).any(0) | everywhere).nonzero()[:, 0].tolist()
+
+    def _derivatives(self, function: Function, x: Tensor) -> dict[str, Tensor]:
+        dim, axes = self.scope.dim, self._bent_axes
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            u = function(x)
+            gradient = gradient_of(u, x, keep_graph=bool(axes))
+            rows = [gradient_of(gradient[:, axis], x)[:, :dim] for axis in axes]
+        found = {"u": u.detach(), "grad(u)": gradient.detach()[:, :dim]}
+        if axes:
+            hessian = found["hessian(u)"] = x.new_zeros(len(x), dim, dim)
+            hessian[:, axes] = torch.stack(rows, 1)
+            found["laplace(u)"] = hessian.diagonal(dim1=1, dim2=2).sum(1)
+        return found
+
+
+def _taken_apart(tree: Node, controls: set[str]) -> tuple[Node, Node, list[Node]]:
+    """The equation as factor*sup(...) and its other terms."""
+    found = [node for node in tree.walk() if node.op in EXTREMA]
+    if len(found) != 1:
+        raise InputError(
+            "equation: with `controls` it needs exactly one sup(...) or inf(...), which is taken "
+            "over all of them."
+        )
+    mark = Node("name", value="the extremum")
+    marked = tree.rewritten(lambda node: mark if node.op in EXTREMA else node)
+    for word in sorted(controls & marked.names):
+        raise InputError(f"equation: the control {word} stands outside {found[0].op}(...).")
+    try:
+        ((factor, _),), rest = split(marked, {mark.value}, lambda node: node.op == "name")
+        if any(word == "u" or word.endswith("(u)") for word in factor.names):
+            raise NotLinearError
+    except (NotLinearError, ValueError):
+        raise InputError(
+            f"equation: {found[0].op}(...) must be a term of its own, with a factor that is free "
+            "of u."
+        ) from None
+    return factor, found[0], rest
+
+
+def _check_bracket(steered: Node, controls: list[str], word: str) -> None:
+    for control in (own for own in controls if own not in steered.names):
+        raise InputError(f"controls.{control}: {word}(...) does not use it. Remove it.")
+    if "div" in steered.ops or "dt(u)" in steered.names or degree(steered, UNKNOWNS) > 1:
+        raise InputError(
+            f"equation: within {word}(...), a term with a control must be linear in u, grad(u) and "
+            "hessian(u), and have neither div(...) nor dt(u)."
+        )

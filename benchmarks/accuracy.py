@@ -7,6 +7,7 @@ from typing import Any
 
 from benchmarks.draws import FAMILIES, drawn
 from benchmarks.harness import RESULTS, judged, publish
+from benchmarks.references.markets import INTERVALS
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,20 @@ _UNSTRUCTURED = {
     "targets20d": 3e-4,
     "basket20d": 2e-5,
 }
+_STANDARD = {
+    "heston2d": 1.5e-4,
+    "kramers2d": 3e-4,
+    "logged_bar1d": 1e-4,
+    "bermudan1d": 1e-4,
+    "uncertain_spread1d": 5e-5,
+    "investor10d": 2e-4,
+}
 CASES = [
+    *(Case(name, {"rel_l2": most}, 120) for name, most in _STANDARD.items()),
+    *(
+        Case(name, {"outside": 0, "value_uncertainty": (high - low) / 4}, 300)
+        for name, (low, high) in INTERVALS.items()
+    ),
     *(Case(name, {"rel_l2": most}, 120) for name, most in _UNSTRUCTURED.items()),
     Case("correlated_exit10d", {"rel_l2_mixed": 1.5e-3}, 120),
     Case("condensate_cigar2d", {"eigenvalue_abs": 1e-5}, 120),
@@ -197,7 +211,7 @@ def main() -> None:
     for case in _chosen(options):
         runs = _runs(case, options.seeds)
         accuracy.append(_accuracy(case, runs))
-        if "eigenvalues" not in runs[0]:
+        if "eigenvalues" not in runs[0] and case.problem not in INTERVALS:
             skip = options.no_early or case.extra or "worse" in case.targets
             skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES | FAMILIES
             early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import yaml
 from numpy.random import Generator
-from scipy import optimize
+from scipy import integrate, optimize
 
 from benchmarks.harness import RESULTS
 from benchmarks.references.closed_forms import Array
@@ -120,6 +120,44 @@ def morse(rng: Generator) -> Changes:
     return _given(dim, Q=turn, w=rates) | {"exact_eigenvalues": morse_levels(rates, 20, 3)}
 
 
+def heston(rng: Generator) -> Changes:
+    kappa, theta, xi, rho = rng.uniform([0.5, 0.02, 0.3, -0.8], [3, 0.08, 1, 0.2])
+    return _given(kappa=kappa, theta=theta, xi=xi, rho=rho)
+
+
+def kramers(rng: Generator) -> Changes:
+    friction, heat, tilt = rng.uniform([0.4, 0.3, -0.2], [2, 0.8, 0.2])
+    along_q = integrate.quad(lambda q: np.exp(-(q**4 / 4 - q**2 / 2 + tilt * q) / heat), -9, 9)[0]
+    return _given(
+        friction=friction, heat=heat, tilt=tilt, total=along_q * (2 * np.pi * heat) ** 0.5
+    )
+
+
+def logged(rng: Generator) -> Changes:
+    times = np.sort([0, 600, *rng.uniform(0, 600, count := int(rng.integers(4, 25)))])
+    readings = 20 + np.cumsum(rng.normal(size=count + 2) * np.diff(times, prepend=0) ** 0.5)
+    return _given(diffusivity=10 ** rng.uniform(-5.3, -4.5), times=times, readings=readings)
+
+
+def bermudan(rng: Generator) -> Changes:
+    vol, rate, strike = rng.uniform([0.15, 0.02, 36], [0.4, 0.08, 42])
+    return _given(vol=vol, rate=rate, strike=strike, periods=rng.choice([3, 6, 12]))
+
+
+def spread(rng: Generator) -> Changes:
+    low, wider, first, last = rng.uniform([0.08, 0.05, 85, 105], [0.2, 0.2, 97, 118]).tolist()
+    return _given(strikes=[first, last]) | {"controls": {"vol": {"low": low, "high": low + wider}}}
+
+
+def investor(rng: Generator) -> Changes:
+    count = int(rng.integers(3, 13))
+    values = rng.uniform([0.7, 0.1, 0.2, 0.8], [2, 0.35, 0.4, 1.5], (count, 4)).T
+    region = {"shape": "box", "low": [0.5] + [0.1] * count, "high": [1.5] + [0.5] * count}
+    sizes = {"coordinates": {"w": 1, "y": count}, "controls": {"risk": {"size": count}}}
+    given = dict(zip(["price", "level", "noise", "pull"], values, strict=True))
+    return _given(None, **given) | sizes | {"region": region}
+
+
 FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "burgers1d": burgers,
     "phases1d": phases,
@@ -135,6 +173,12 @@ FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "basket20d": basket,
     "condensate_cigar2d": condensate,
     "morse_turned12d": morse,
+    "heston2d": heston,
+    "kramers2d": kramers,
+    "logged_bar1d": logged,
+    "bermudan1d": bermudan,
+    "uncertain_spread1d": spread,
+    "investor10d": investor,
 }
 
 

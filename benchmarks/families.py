@@ -90,6 +90,20 @@ def nonlinear(rng: Generator) -> Trial:
     return Trial(placed(rng, "ball", dim, **keys, manufactured=True)[0])
 
 
+def controlled(rng: Generator) -> Trial:
+    """Steady, with bounded controls of the diffusion and a free one of the drift."""
+    dim, wider = int(rng.choice([2, 3, 5])), float(rng.uniform(1.5, 4))
+    second = "L^2*dot(k, diag(hessian(u)))"
+    keys = {
+        "parameters": {"a": rng.normal(size=dim) * 1.5 / dim**0.5},
+        "controls": {"k": {"low": 1, "high": wider, "size": dim}, "m": {"size": dim}},
+        "equation": f"sup({second} + L*dot(m, grad(u)) - dot(m, m)) = 0",
+        "boundary": "u = 0",
+        "exact": "1/(1 + dot(a, y)^2) + dot(y, y)/4",
+    }
+    return Trial(placed(rng, "ball", dim, **keys, manufactured=True)[0])
+
+
 def shell(rng: Generator) -> Trial:
     dim, inner = int(rng.choice([3, 5, 9])), float(rng.uniform(0.3, 0.7))
     balls = [{"shape": "ball", "radius": 1}, {"shape": "ball", "radius": inner, "name": "hole"}]
@@ -159,5 +173,6 @@ FAMILIES = {
     for family, count in (
         (charged_cube, 12), (capped_ball, 6), (layered_rod, 6), (any_condition, 9), (nonlinear, 6),
         (shell, 3), (waves, 6), (narrow_charge, 3), (turned_wells, 6), (drums, 6),
+        (controlled, 3),
     )
 }  # fmt: skip

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from benchmarks import pricing_peers
 from benchmarks.harness import RESULTS, judged, measured, publish
 from martnet_cli.reporting.figures import panels, save
 
@@ -220,7 +221,8 @@ def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=CONTESTS, default=list(CONTESTS))
+    problems = [*CONTESTS, *pricing_peers.PROBLEMS]
+    parser.add_argument("--problems", nargs="+", choices=problems, default=problems)
     parser.add_argument("--contenders", nargs="+", choices=[*OURS, *SCRIPTS])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--seconds", nargs="+", type=int, help="in place of each one's own")
@@ -228,7 +230,7 @@ def main() -> None:
     options = parser.parse_args()
     curves: dict[str, dict[str, Curve]] = {}
     errors, settings, spheres = [], [], []
-    for problem in options.problems:
+    for problem in (own for own in options.problems if own in CONTESTS):
         own = curves[problem] = {}
         for name in options.contenders or ["default", *CONTESTS[problem][1:]]:
             if chosen := search(problem, name, options.search_seconds):
@@ -242,8 +244,10 @@ def main() -> None:
             errors.append({"problem": problem, "contender": name, "errors": cells, "steps": steps})
         if problem in REAL and "default" in own:
             spheres += beside_spheres(problem, own["default"], options.seeds)
-    draw(curves, RESULTS / "peers.png")
+    if curves:
+        draw(curves, RESULTS / "peers.png")
     sections = {"Errors": errors, "Ratios": [ratios(name, own) for name, own in curves.items()]}
+    sections |= pricing_peers.sections(options.problems, options.seeds)
     publish(
         RESULTS / "peers.md",
         sections | {"Walk on spheres": spheres, "Settings that the search chose": settings},

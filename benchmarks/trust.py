@@ -34,6 +34,8 @@ FAMILIES = families.FAMILIES | timed_families.FAMILIES
 DRAWN = {
     **dict.fromkeys(["burgers1d", "phases1d", "barrier1d", "trap1d", "saving2d"], 3),
     **dict.fromkeys(["patches4d", "patches8d", "clouds6d"], 3),
+    **dict.fromkeys(["heston2d", "kramers2d", "logged_bar1d", "bermudan1d"], 3),
+    **dict.fromkeys(["uncertain_spread1d", "investor10d"], 1),
     **dict.fromkeys(["basket20d", "targets20d", "polytope_face5d", "correlated_exit10d"], 1),
 }
 """The relatives of the built-ins without structure. Fewer where a run or an answer takes long."""
@@ -67,9 +69,9 @@ def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
             summary["errors"]["eigenvalue_abs"], summary["eigenvalue_uncertainties"], strict=True
         )
         error, claim = max(pairs, key=lambda pair: pair[0] / pair[1])
-    elif not trial:
+    elif not (trial or problem.exact):
         error, claim = errors_against(str(file), solution)["rel_l2"], summary["error_estimate"]
-    elif trial.answer:
+    elif trial and trial.answer:
         x = problem.region.uniform(1024, Random(problem.device, "trust")).numpy()
         u = trial.answer((x - trial.center) / trial.size)
         error = float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u))

@@ -83,3 +83,14 @@ def trap(spec: Spec, x: Array) -> Array:
         lambda t, y, u, slope, bend: own["D"] * bend + own["stiffness"] * (u + y * slope),
         lambda u, width: u * (2 - pull * width) / (2 + pull * width),
     )
+
+
+def logged_bar(spec: Spec, x: Array) -> Array:
+    """The logged value, less the lag of each of the bar's modes behind its slope."""
+    own, length, end = spec["parameters"], spec["domain"]["high"], spec["time"]["end"]
+    times, readings = np.array(own["times"], float), np.array(own["readings"], float)
+    waves = np.pi * (np.arange(4000) + 0.5) / length
+    rates = own["diffusivity"] * waves**2
+    fading = np.diff(np.exp(-rates[:, None] * (end - times)), axis=1) / rates[:, None]
+    lags = 2 / (waves * length) * (fading @ (np.diff(readings) / np.diff(times)))
+    return np.asarray(readings[-1] - np.sin(x * waves) @ lags)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.references import exits, heat, in_space, in_time, materials, on_line
+from benchmarks.references import exits, heat, in_space, in_time, markets, materials, on_line
 from benchmarks.references.closed_forms import (
     Array,
     Spec,
@@ -63,6 +63,11 @@ OF_FAMILIES: dict[str, Callable[[Spec, Array], Array]] = {
     "clouds6d": in_space.clouds,
     "targets20d": in_space.targets,
     "basket20d": in_space.basket,
+    "heston2d": markets.heston,
+    "bermudan1d": markets.bermudan_put,
+    "uncertain_spread1d": markets.uncertain_spread,
+    "investor10d": markets.investor,
+    "logged_bar1d": on_line.logged_bar,
 }
 """These serve each built-in's draws too."""
 AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
@@ -134,6 +139,10 @@ def main() -> None:
         spec = json.loads((solution.folder / "run.json").read_text())["problem"]
         error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
         print(json.dumps({"rel_l2": error, "worse": error}))
+    elif name in markets.INTERVALS:
+        (low, high), value = markets.INTERVALS[name], solution.summary["value"]
+        outside, uncertainty = max(low - value, value - high, 0), "value_uncertainty"
+        print(json.dumps({"outside": outside, uncertainty: solution.summary[uncertainty]}))
     elif name in AT_ALL_TIMES:
         print(json.dumps(errors_over_time(name, solution)))
     else:

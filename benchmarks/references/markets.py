@@ -39,7 +39,7 @@ def bermudan_put(spec: Spec, x: Array) -> Array:
 
 
 def uncertain_spread(spec: Spec, x: Array) -> Array:
-    """By explicit differences in the logarithm, with both strikes on nodes, and Richardson's rule."""
+    """By explicit differences in log S, with nodes on the strikes, and Richardson's rule."""
     (first, last), band = spec["parameters"]["strikes"], spec["controls"]["vol"]
     time = spec["time"]["end"]
 

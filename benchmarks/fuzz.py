@@ -86,6 +86,22 @@ def operator(rng: Random, dim: int, more: tuple[str, ...]) -> str:
     return second + rng.choice(["", "", drift, " - dot(x, grad(u))"])
 
 
+def with_markets(rng: Random, keys: dict[str, Any]) -> dict[str, Any]:
+    """With names, a table, and some of controls, exercise dates and an infinite side."""
+    dim, (left, right) = keys["dim"], keys["equation"].split(" = ")
+    keys = keys | {"coordinates": {"S": 1, "q": dim - 1} if dim > 1 else ["S"]}
+    right += f" + interp({'t' if 'time' in keys else 'S'}, [0, 0.02, 0.3], [0, 1, 0.4])"
+    if rng.random() < 0.5:
+        keys["controls"] = {"k": {"low": 0, "high": 1}, "m": {}}
+        left += rng.choice([" + sup(k*u_SS + m*u_S - m^2)", " + inf(k*u_SS + m*u_S + cosh(m))"])
+    elif given := keys.get("initial", keys.get("terminal")):
+        right = right.replace("u^3", "u").replace("0.3*dot(grad(u), grad(u))", "0")
+        keys["obstacle"] = {"condition": f"u >= {given} - 0.1", "at": [0.01, 0.04]}
+    if "time" in keys and keys["domain"]["shape"] == "box" and rng.random() < 0.7:
+        keys |= {"region": keys["domain"], "domain": keys["domain"] | {"high": "inf"}}
+    return keys | {"equation": f"{left} = {right}"}
+
+
 def problem_file(seed: int) -> dict[str, Any]:
     rng = Random(seed)
     dim, kind = rng.choice([1, 1, 1, 2, 2, 3, 5]), rng.choice(["steady", "time"] * 2 + ["modes"])
@@ -107,12 +123,14 @@ def problem_file(seed: int) -> dict[str, Any]:
             keys["obstacle"] = f"u >= {given} - 0.1"
         if shape["shape"] == "space":
             keys["region"] = rng.choice([{"point": 0.1}, {"shape": "ball", "radius": 0.5}])
+    if seed % 5 == 4 and kind != "modes":
+        keys = with_markets(Random(-seed), keys)
     is_closed = shape["shape"] in ("space", "torus") or (dim == 1 and "periodic" in shape)
     return keys if is_closed else keys | {"boundary": conditions(rng, data)}
 
 
 def outcome(seed: int, folder: Path) -> str:
-    """`trained`, `refused`, or what went wrong. Only then are the files kept."""
+    """`trained`, `refused` with the reason, or what went wrong. Only then are the files kept."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     (file := folder / "problem.yaml").write_text(yaml.safe_dump(problem_file(seed)))
@@ -130,7 +148,7 @@ def outcome(seed: int, folder: Path) -> str:
     if status not in (0, 2):
         return said.getvalue().splitlines()[-1]
     shutil.rmtree(folder)
-    return "refused" if status else "trained"
+    return f"refused: {said.getvalue().splitlines()[-1]}" if status else "trained"
 
 
 def main() -> None:
@@ -142,8 +160,8 @@ def main() -> None:
     folders = [RESULTS / "fuzz" / str(seed) for seed in seeds]
     with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         for folder, found in zip(folders, pool.map(outcome, seeds, folders), strict=True):
-            counts[found if found in ("trained", "refused") else "failed"] += 1
-            if folder.exists():
+            counts["failed" if folder.exists() else found.partition(":")[0]] += 1
+            if found != "trained":
                 print(f"{folder}: {found}", flush=True)
     print(dict(counts))
     raise SystemExit(bool(counts["failed"]))

@@ -34,7 +34,7 @@ FAMILIES = families.FAMILIES | timed_families.FAMILIES
 DRAWN = {
     **dict.fromkeys(["burgers1d", "phases1d", "barrier1d", "trap1d", "saving2d"], 3),
     **dict.fromkeys(["patches4d", "patches8d", "clouds6d"], 3),
-    **dict.fromkeys(["heston2d", "kramers2d", "logged_bar1d", "bermudan1d"], 3),
+    **dict.fromkeys(["heston2d", "kramers2d", "logged_bar1d", "bermudan1d"], 2),
     **dict.fromkeys(["uncertain_spread1d", "investor10d"], 1),
     **dict.fromkeys(["basket20d", "targets20d", "polytope_face5d", "correlated_exit10d"], 1),
 }
@@ -123,6 +123,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jobs = [(n, i, options.seed) for n in options.families for i in range(COUNTS[n])]
+    jobs.reverse()  # the longest are last, and would leave the other cores idle
     # Nothing is timed here, so runs may share the machine.
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         runs = list(pool.map(outcome, *zip(*jobs, strict=True)))

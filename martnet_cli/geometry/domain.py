@@ -14,6 +14,8 @@ from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
 """Points this near the boundary, relative to the domain's size, are on it: six digits suffice."""
+FOUND = ("window", "natural", "all_silent")
+"""Keys of a domain's `spec` that its equation decides."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,18 @@ class Domain:
         self.face_count = self.first_face[-1]
         self.natural: list[int] = spec.get("natural", [])
         """The finite faces that are silent."""
-        self.silent = torch.zeros(self.face_count, dtype=torch.bool, device=self.device)
+        self.silent = torch.full([self.face_count], "all_silent" in spec, device=self.device)
         self.silent[self.natural] = True
         if isinstance(shape, OpenBox):
             self.silent |= shape.is_open
         self.bounded = self.has_faces and not self.silent.all()
         self.size = float(self.half.min())
         self.probe = 1e-9 * self.size + 1e-13 * float((self.center.abs() + self.half).max())
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        """Its `spec` as geometry alone."""
+        return {key: own for key, own in self.spec.items() if key not in (*FOUND, "coordinates")}
 
     def faces_of(self, shape: Shape) -> list[int]:
         indices = [self.primitives.index(primitive) for primitive in shape.primitives()]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.operator import Generator
+from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 
 NEAR = 6.0
@@ -26,8 +27,10 @@ def held_back(domain: Domain, x: Tensor, y: Tensor, generator: Generator, dt: fl
     drifted = x if generator.drift is None else x + dt * generator.drift
     gaps = torch.stack([domain.gaps(own)[:, faces] for own in (x, drifted, y)])
     side = torch.ones_like(gaps[0]) if domain.simple else gaps[0].sign()  # holes have the other
-    widest = dt * generator.diffusion.diagonal().sum(1, keepdim=True)
-    rows, which = (side * gaps[1] < NEAR * widest.sqrt()).nonzero().unbind(1)
+    widest = generator.diffusion.diagonal()
+    is_box = isinstance(domain.simple, Box)
+    widest = widest[:, faces % domain.dim] if is_box else widest.sum(1, keepdim=True)
+    rows, which = (side * gaps[1] < NEAR * (dt * widest).sqrt()).nonzero().unbind(1)
     start, mean, end = (side * gaps)[:, rows, which]
     outward = domain.surface_normal(x[rows], faces[which]) * side[rows, which, None]
     variance = dt * generator.diffusion[rows].along(outward).clamp_min(0) + 1e-300

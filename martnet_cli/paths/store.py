@@ -51,7 +51,7 @@ def probe_values(problem: Problem, plan: Plan, points: dict[str, Any]) -> dict[s
 
 def region_of(problem: Problem) -> dict[str, Any] | None:
     """Where paths start, if the problem says so."""
-    return problem.horizon.region.domain.spec if "region" in problem.spec else None
+    return problem.horizon.region.domain.outline if "region" in problem.spec else None
 
 
 def check_room(file: Path, plan: Plan) -> None:
@@ -79,7 +79,7 @@ def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
     with replacing(file) as scratch, _created(scratch) as handle:
         handle.attrs["format_version"] = FORMAT_VERSION
         handle.attrs["plan"] = json.dumps(asdict(plan))
-        handle.attrs["domain"] = json.dumps(problem.domain.spec)
+        handle.attrs["domain"] = json.dumps(problem.domain.outline)
         handle.attrs["region"] = json.dumps(region_of(problem))
         handle["center"] = problem.domain.center.cpu().numpy()
         points = probe_points(problem)
@@ -110,7 +110,7 @@ class PathFile:
             if len(handle["pieces"]) != self.plan.pieces:
                 raise ValueError("pieces are missing")
             same = handle["center"].shape == (problem.dim,)
-            if not same or json.loads(handle.attrs["domain"]) != problem.domain.spec:
+            if not same or json.loads(handle.attrs["domain"]) != problem.domain.outline:
                 raise InputError(f"sampler.file: {file} was made for another domain. {_REMEDY}")
             if isinstance(self.plan.start, str) and not self._starts_in_region(handle):
                 raise InputError(f"sampler.file: {file} was made for another region. {_REMEDY}")

@@ -115,11 +115,14 @@ class Controls:
             for word, own in self.names.blocks.items()
         }
 
+    @torch.inference_mode(False)
     def best(self, function: Function, x: Tensor) -> Choice:
         if self.scope.time is not None and x.shape[1] == self.scope.dim:
             x = with_time(x, self.scope.time)
-        return self.given(x.detach(), self._derivatives(function, x))
+        x = x.detach().clone()
+        return self.given(x, self._derivatives(function, x))
 
+    @torch.no_grad()
     def given(self, x: Tensor, derivatives: Mapping[str, Tensor]) -> Choice:
         def gain(values: Tensor, rows: Tensor) -> Tensor:
             known = {word: rows_of(own, rows) for word, own in derivatives.items()}
@@ -164,8 +167,8 @@ class Controls:
 
     def _derivatives(self, function: Function, x: Tensor) -> dict[str, Tensor]:
         dim, axes = self.scope.dim, self._bent_axes
-        with torch.inference_mode(False), torch.enable_grad():
-            x = x.detach().clone().requires_grad_()
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
             u = function(x)
             gradient = gradient_of(u, x, keep_graph=bool(axes))
             rows = [gradient_of(gradient[:, axis], x)[:, :dim] for axis in axes]

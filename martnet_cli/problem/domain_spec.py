@@ -15,7 +15,7 @@ from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box, OpenBox, Slab, bridges
 from martnet_cli.geometry.composite import Difference, Intersection, Union
 from martnet_cli.geometry.cylinder import Cylinder
-from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.domain import FOUND, Domain
 from martnet_cli.geometry.polygon import Polygon
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
@@ -24,10 +24,6 @@ from martnet_cli.problem.level_spec import Built, build_level, check_levels
 from martnet_cli.reading.text import infinity_of
 
 OPTIONAL = ("center", "periodic")
-
-
-FOUND = ("window", "natural")
-"""Keys of a domain's `spec` that its equation decides."""
 
 
 def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) -> Domain:

@@ -28,7 +28,10 @@ from martnet_cli.reading.tables import read_array, read_column
 class Problem:
     """`spec` is the problem with its data files read in, so that it stands alone."""
 
-    def __init__(self, given: Mapping[str, Any], device: torch.device) -> None:
+    def __init__(
+        self, given: Mapping[str, Any], device: torch.device, natural_faces: bool = True
+    ) -> None:
+        """Without `natural_faces` every face takes its condition, as it did in older runs."""
         spec = {k: v for k, v in check_keys(given, KEYS, "problem").items() if v is not None}
         for key in ("domain", "equation"):
             if key not in spec:
@@ -57,7 +60,9 @@ class Problem:
         self.boundary = Boundary(spec.get("boundary"), scope, self.domain)
         self.unheeded: list[int] = []
         """Faces that were given a condition, and take none on some or all of their points."""
-        self._settle_faces(scope)
+        self.natural_faces = natural_faces
+        if natural_faces:
+            self._settle_faces(scope)
         self.is_eigen, self.is_density = self.equation.is_eigen, self.equation.is_density
         self.eigenpairs = read_count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
         self.exact = scope.formula(spec["exact"], "exact") if "exact" in spec else None
@@ -106,8 +111,7 @@ class Problem:
         has_entry = self.boundary.select(points, otherwise=-1) >= 0
         self.unheeded = points.face[is_silent & has_entry].unique().tolist()
         if natural := [face for face in faces if face not in heeded]:
-            buried = [face for face in range(self.domain.face_count) if face not in faces]
-            self._place(scope, **found, natural=natural + buried * (not heeded and not found))
+            self._place(scope, **found, natural=natural, **({} if heeded else {"all_silent": True}))
             self.boundary = Boundary(self.spec.get("boundary"), scope, self.domain)
         if heeded.intersection(points.face[is_silent].tolist()):
             self.boundary.silent_points, self.boundary.reflects = silent_points, True

@@ -82,6 +82,7 @@ class RunFolder:
             "name": name,
             "problem": problem.spec | {"parameters": parameters},
             "callables": sorted(set(given) - set(parameters)),
+            "natural_faces": problem.natural_faces,
             "settings": settings.model_dump(),
         })  # fmt: skip
 
@@ -103,7 +104,7 @@ class RunFolder:
                 "which a run does not store. It can be loaded, predicted and exported; to train "
                 "or check it again, call solve() from Python."
             )
-        return Problem(record["problem"], device)
+        return Problem(record["problem"], device, record.get("natural_faces", False))
 
     def summary(self) -> dict[str, Any] | None:
         return read_json(self.summary_file, SUMMARY_VERSION) if self.summary_file.exists() else None

@@ -1,10 +1,14 @@
+import numpy as np
 import pytest
+import torch
 
 from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
 from martnet_cli.methods.common.error_field import Effort
-from tests.helpers import BOX, built_in, method, problem, shaken
+from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.conditional.timed.on_line import _within
+from tests.helpers import BOX, built_in, method, problem, random, shaken
 
 EFFORT = Effort(points=64, repeats=48, steps=16, looks=6, cutoff=0.05, most_steps=3000)
 MADE = {"manufactured": True, "exact": "1 + sin(x[0]) + x[1]*x[2]"}
@@ -77,3 +81,22 @@ def test_a_constant_scores_one_on_the_centered_error():
     assert errors([0 * e + e.mean() for e in errors.exact])["centered_l2"] == pytest.approx(1)
     assert errors([0 * e + e.mean() for e in errors.exact])["rel_l2"] < 1e-3
     assert errors([1.01 * e for e in errors.exact])["rel_l2_radial"] == pytest.approx(0.01)
+
+
+def test_a_foresight_finds_where_a_residual_gathers():
+    made = problem(dim=5)
+    x, pace = made.region.uniform(20_000, random()), torch.ones(20_000).double()
+    sizes = (12 * x.sum(1)).exp() * random("noise").uniform(len(x))
+    chances = Foresight(made, x[:10_000], pace[:10_000], sizes[:10_000], random())(x, pace)[10_000:]
+    looked_at_evenly, weighed = sizes[10_000:].square(), sizes[10_000:].square() / chances
+    assert weighed.mean() * chances.mean() < looked_at_evenly.mean() / 20
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_the_error_on_a_line_keeps_to_its_obstacle(side):
+    """-e'' = 8 with e = 0 at the ends, under the limit 1/4, touches it from 1/4 to 3/4."""
+    x = np.linspace(0, 1, 41)
+    bands = np.array([[0, 0, *[-1] * 39], [1, *[2] * 39, 1], [*[-1] * 39, 0, 0]], dtype=float)
+    known = side * 8 * np.pad(np.full(39, x[1] ** 2), 1)
+    found = side * _within(bands, known, side, np.full(41, side / 4))
+    np.testing.assert_allclose(found, 0.25 - 4 * (np.abs(x - 0.5) - 0.25).clip(0) ** 2, atol=1e-12)

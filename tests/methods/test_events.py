@@ -59,7 +59,7 @@ def test_events_are_found_however_brief(given, times):
     ],
 )
 def test_an_instant_is_refused_with_the_way_to_write_it(given):
-    with pytest.raises(InputError, match=r"instant t = 0\.\d+ alone.*abs\(t - "):
+    with pytest.raises(InputError, match=r"instant t = 0\.\d+ alone.*(abs\(t - |at: \[)"):
         check_problem(Problem(given, CPU))
 
 

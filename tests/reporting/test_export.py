@@ -77,6 +77,7 @@ SOME_ARGUMENTS = {
     "eye": "sum(eye(2) @ x)",
     "dot": "dot(x, x)",
     "linspace": "sum(linspace(x[0], 1, 3))",
+    "interp": "sum(interp(x, [-0.7, 0.1, 0.3], [1, -2, 0.4]))",
     **{word: f"sum({word}(1.1 + x))" for word in ("log", "log10", "sqrt")},
     **{word: f"sum({word}(5*x))" for word in ("erf", "erfc", "atan", "softplus", "floor")},
 }

@@ -33,7 +33,7 @@ class _OfError(Defect):
 
     def __init__(self, known: Defect, correction: Field) -> None:
         super().__init__(known.problem, correction)
-        self.known = known
+        self.known, self.equation = known, known.equation
 
     def rate(self, x: Tensor) -> Tensor:
         return self.known.rate(x)

@@ -100,12 +100,14 @@ class Collocation:
         return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
 
 
-def solve_head(fit: Collocation, fresh: Collocation, which: Span, deadline: Deadline) -> None:
+def solve_head(
+    fit: Collocation, fresh: Collocation, which: Span, deadline: Deadline, most: int = NEWTON_STEPS
+) -> None:
     network = fit.defect.model.network
     score, _ = fresh.measure()
     time = fit.defect.problem.time
     linear = fit.defect.equation.is_linear and not (time and time.obstacle)
-    for index in range(fit.passes if linear else NEWTON_STEPS):
+    for index in range(fit.passes if linear else most):
         if not (index and linear):
             equations = NormalEquations(deadline.watch(fit.rows(which)))
         else:

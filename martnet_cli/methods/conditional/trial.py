@@ -12,7 +12,7 @@ from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
 from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.errors import effort_after, error_field, timed_field
-from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.head_solve import NEWTON_STEPS, Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.methods.conditional.spot_error import spot_error
@@ -47,8 +47,10 @@ POLICIES, GAIN = 6, 0.5
 """Rounds of policy iteration, which end when one leaves this share of the defect."""
 HOPEFUL = 0.2
 """Where a shaped model is to follow, the first round has to gain that much on this defect."""
+CONTROLLED_STEPS = 3
+"""Newton's steps in such a round, if each has to find the best controls."""
 FIRST_SHARE = 0.15
-"""And the solve may take this share of `trainer.max_seconds`, or a short run would never train."""
+"""Such a solve may take this share of `trainer.max_seconds`, or a short run would never train."""
 
 
 class FieldTrial(Trial):
@@ -138,8 +140,10 @@ class FieldTrial(Trial):
         least = HOPEFUL if self.model.shaped else math.inf
         steered = self.problem.time and self.problem.equation.is_steered
         deadline = self.deadline.for_share(FIRST_SHARE) if self.model.shaped else self.deadline
+        is_brief = self.model.shaped and self.problem.equation.controls
         for _ in range(POLICIES):
-            solve_head(self._fitted(rows), self.fresh, which, deadline)
+            steps = CONTROLLED_STEPS if is_brief else NEWTON_STEPS
+            solve_head(self._fitted(rows), self.fresh, which, deadline, steps)
             if self.step or not steered:
                 return
             self.fresh = self._fresh()

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import Dated
 
-BRANCH_SECONDS, PER_COORDINATE, PER_STEP, STEP_SECONDS = 6e-7, 3e-8, 3e-8, 5e-3
+BRANCH_SECONDS, PER_COORDINATE, PER_STEP, STEP_SECONDS = 1e-6, 4e-8, 5e-8, 8e-3
 """On two cores: a branch's network, each of its coordinates, each of those in each of Euler's
 steps, and what a gradient step takes besides."""
 FEW_DIM = 3
-TRAINING, SOLVING, BOUNDING, ESTIMATING = (25.0, 100.0), (8.0, 15.0), (10.0, 70.0), (3.0, 5.0)
+TRAINING, SOLVING, BOUNDING, ESTIMATING = (30.0, 90.0), (10.0, 15.0), (10.0, 60.0), (3.0, 5.0)
 """Seconds for each, in few dimensions and in more."""
 LEAST_SHARE = 0.02
 """Of that time, however short the training was."""

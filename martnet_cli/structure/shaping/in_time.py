@@ -152,7 +152,8 @@ class TimedWriter:
         if drift:
             blur = LEAST_SPREAD * float(draft.values(drift).square().mean()) / timing.time.length
             spread = spread if usual > 0 else number(blur)
-            return written("T^2*v/3", T=timing.levelled, v=spread)
+            own = float(draft.variance(at_end).mean())
+            return written("T^2*v/3 + c", T=timing.levelled, v=spread, c=own)
         return spread if usual > 0 else None
 
     def _size(self, start: Node) -> float:

@@ -27,6 +27,8 @@ SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
 UNITS_PER_MESSAGE = 3
 """What working out a message costs."""
+CONTROLS_COST = 1.6
+"""Finding the best controls adds to each update, and to the first solve and the estimate."""
 STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
 
@@ -76,6 +78,7 @@ class Work:
         size = weights / USUAL_WEIGHTS
         cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units
         updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)
+        updates /= CONTROLS_COST if problem.equation.controls else 1
         return Work(
             10 * math.ceil(ROWS_PER_WEIGHT * weights / 10),
             CANDIDATES_IN_FEW if problem.dim <= FEW_DIM else CANDIDATES,

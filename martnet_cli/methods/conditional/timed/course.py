@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.error_field import (
     LEAST_REPEATS,
     Course,
@@ -150,11 +151,18 @@ def at_point(field: ErrorField) -> PointError:
 
 
 def _curvature(defect: Defect, y: Tensor, random: Random) -> float:
-    equation, gradient = defect.equation, defect.gradient(y)
-    if gradient is None:
+    """From the residuals of the model with a slope added either way, and the controls for each."""
+    if not defect.equation.is_steered:
         return 0.0
-    at, u = equation.at(y), defect.model.evaluate(y)[:, 0]
-    move = (gradient.norm() + 1e-3) * random.directions(*y.shape)
-    values = [equation.integrand(at, u, gradient + own * move) for own in (-1, 0, 1)]
-    bend = (values[0] + values[2] - 2 * values[1]).abs() / 2
-    return float(bend / at.generator.diffusion.along(move))
+    gradient = differentiate(lambda z: defect.model(z)[:, 0], y)[1]
+    move, residuals = (gradient.norm() + 1e-3) * random.directions(*y.shape), []
+    for sign in (-1, 0, 1):
+
+        def tilted(z: Tensor, slope: Tensor = sign * move) -> Tensor:
+            return defect.model(z)[:, 0] + ((z - y) * slope).sum(1)
+
+        at = (equation := defect.equation.under(tilted)).at(y)
+        u, slope, image = differentiate(tilted, y, at.generator if equation.controls else None)
+        residuals.append(image - equation.integrand(at, u, slope))
+    bend = (residuals[0] + residuals[2] - 2 * residuals[1]).abs() / 2
+    return float(bend / (defect.equation.generator(y).diffusion.along(move) + 1e-300))

@@ -14,7 +14,8 @@ from tests.helpers import CPU, ROOT
 def test_a_draw_is_a_problem_of_its_own_and_comes_again(name):
     first = read_problem(drawn(name, 1))
     assert first == read_problem(drawn(name, 1)) != read_problem(locate(name))
-    assert Problem(first, CPU).dim == first["dim"]
+    made = Problem(first, CPU)
+    assert made.dim == (first.get("dim") or sum(made.coordinates.sizes.values()))
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def held_back(domain: Domain, x: Tensor, y: Tensor, generator: Generator, dt: fl
     widest = generator.diffusion.diagonal()
     is_box = isinstance(domain.simple, Box)
     widest = widest[:, faces % domain.dim] if is_box else widest.sum(1, keepdim=True)
-    rows, which = (side * gaps[1] < NEAR * (dt * widest).sqrt()).nonzero().unbind(1)
+    rows, which = ((side * gaps[:2]).amin(0) < NEAR * (dt * widest).sqrt()).nonzero().unbind(1)
     start, mean, end = (side * gaps)[:, rows, which]
     outward = domain.surface_normal(x[rows], faces[which]) * side[rows, which, None]
     variance = dt * generator.diffusion[rows].along(outward).clamp_min(0) + 1e-300

@@ -39,6 +39,7 @@ def take_second_order(
     except NotLinearError:
         raise InputError(_FORMS) from None
     if not found:
+        Formula(tree, scope, "equation", ["x", "lam", "u", "grad(u)"])  # a name may be misspelt
         raise InputError(f"{_FORMS} This equation has none, so it is not elliptic.")
     names = total([part for term in found for part in term[:3] if isinstance(part, Node)]).names
     if not names.isdisjoint(["grad(u)", "lam"]):

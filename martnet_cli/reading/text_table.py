@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.reading.columns import INDEX_NAMES, Heading, Wanted
+from martnet_cli.reading.columns import INDEX_NAMES, Heading, OneColumn, Wanted
 from martnet_cli.reading.text import FENCE, open_text, plain_symbols
 
 log = logging.getLogger(__name__)
@@ -150,6 +150,8 @@ def _by_shape(sample: list[_Line], wanted: Wanted | None, file: str) -> tuple[_L
     """The layout, and the place of the first row."""
     first = next((i for i, (_, line) in enumerate(sample) if _is_data(line)), None)
     if first is None:
+        if isinstance(wanted, OneColumn):
+            raise InputError(f"{file} has no column named '{wanted.coordinates.columns()[0]}'.")
         raise InputError(
             f"{file} has no row of numbers alone. Give one row a line, and if other columns stand "
             "beside points, name the coordinates x0, x1, ... in a header."

@@ -106,7 +106,7 @@ def test_steps_keep_the_moments_of_a_variance_that_touches_zero():
     assert (x > 0).all()
     assert x.mean(0).tolist() == pytest.approx([1, 0.04], abs=0.003)
     assert float(x[:, 1].var()) == pytest.approx(0.04 * (1 - math.exp(-1)), rel=0.15)
-    assert float((x[:, 1] < 1e-4).double().mean()) == pytest.approx(0.73, abs=0.08)
+    assert float((x[:, 1] < 1e-4).double().mean()) == pytest.approx(0.69, abs=0.05)
 
 
 def test_an_older_run_keeps_the_condition_that_it_was_begun_with(tmp_path):

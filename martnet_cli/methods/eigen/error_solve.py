@@ -20,7 +20,8 @@ from martnet_cli.problem.problem import Problem
 MOST_DIM, MORE_DEGREES, PRODUCTS = 6, 12, 1000
 EXPLAINED = 0.3
 """The solve gives a number if it leaves under this share of the residual, on fresh points."""
-RIDGES = (1e-14, 1e-12, 1e-9, 1e-6)
+RIDGES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+"""The first that does is taken. Smaller ones fit what the far tails leave, with large changes."""
 TAILS = 0.005
 """At this share of the points on either side, the polynomials have too few rows to go by."""
 
@@ -55,8 +56,8 @@ def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random)
         """The mean size, which a few points in the far tails do not decide."""
         return float(share @ (matrix @ step + energy).abs())
 
-    step = min(equations.solutions(RIDGES), key=left, default=None)
-    if step is None or not left(step) < EXPLAINED * left(0 * step):
+    step = next((s for s in equations.solutions(RIDGES) if left(s) < EXPLAINED * left(0 * s)), None)
+    if step is None:
         return None
     change = values @ step
     change = change.clamp(*change.quantile(change.new_tensor([TAILS, 1 - TAILS])))

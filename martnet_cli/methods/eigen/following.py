@@ -13,13 +13,15 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.eigen.gaussian import Gaussian
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.mixing import mixing_diffusion
-from martnet_cli.methods.eigen.population import Population
+from martnet_cli.methods.eigen.population import HIGHEST, Population
 from martnet_cli.problem.natural import is_definite
 from martnet_cli.problem.problem import Problem
 
 HEAT, FIRST_HEAT = 1.4, 3.0
 """Factors of the diffusion: to cover the tails and the barriers, and at first to find all wells."""
-EMPHASIS = 0.7
+FAR_SHARE, FURTHEST = 0.25, 5.0
+"""Of the further points, and the most by which they are spread wider than the walkers."""
+EMPHASIS = 1.0
 """Walkers count by this power of u. The far tails would otherwise hold most of the residual."""
 STRIDE, STEPS_PER_MOVE = 0.15, 4
 """A step's share of the time in which the drift changes, where that is short."""
@@ -83,6 +85,17 @@ class Following(Population):
         x = advanced(self.problem, self.walkers.x, STEPS_PER_MOVE * moves, HEAT, random)
         self.walkers.x = x
         return (2 - EMPHASIS) * self.model.log_ground(x, dtype)
+
+    def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
+        """With points far beyond the walkers first, at which a false peak of the model shows."""
+        sample, chart = super().draw(count, random, moves), self.model.network.chart
+        size = int(FAR_SHARE * len(sample.x))
+        reach = sample.x.std(0) * FURTHEST ** random.uniform(size, 1)
+        far = chart.center + reach * random.normal(size, self.problem.dim)
+        far = far[self.problem.equation.rate(far).abs() < HIGHEST]
+        with torch.no_grad():
+            density = torch.cat([(2 - EMPHASIS) * self.model.log_ground(far), sample.log_density])
+        return Sample(torch.cat([far, sample.x]), density)
 
     def with_probes(self, sample: Sample, random: Random) -> Sample:
         return sample

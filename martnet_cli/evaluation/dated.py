@@ -12,13 +12,17 @@ from martnet_cli.evaluation.verdict import Estimate, poor_warnings, verdict
 from martnet_cli.methods.common.error_field import Effort, Measurement, NoEstimateError, Starts
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
-from martnet_cli.methods.dated.transition import Transition
+from martnet_cli.methods.dated.transition import Transition, even_normals
 from martnet_cli.methods.dated.work import DatedWork
 from martnet_cli.networks.dated import Dated
 from martnet_cli.paths.tempo import even_times
 from martnet_cli.problem.problem import Problem
 
 POINTS, REPEATS = 256, 8
+FEW_NOISES, GROUP = 32, 64
+"""Paths that take so few normal numbers go in groups of this size."""
+UNHURRIED = 10.0
+"""Seconds. With fewer left it takes fewer paths."""
 USUAL_PATHS = 3072
 """An effort of so many paths gets the usual time."""
 
@@ -30,23 +34,31 @@ class DatedErrors:
     def __init__(self, problem: Problem, model: Dated, effort: Effort, random: Random) -> None:
         transition, self.random = Transition(problem, finer=2), random
         self.defects, self.work = Defects(model, transition), DatedWork.of(transition, model)
-        self.share = effort.points * effort.repeats / USUAL_PATHS
-        self.paths, self.branches = self.work.for_estimate(self.share, POINTS * REPEATS)
+        self.noises, share = model.dates * problem.dim, effort.points * effort.repeats / USUAL_PATHS
+        share *= min(1.0, max(0.0, effort.deadline.left()) / UNHURRIED)
+        self.paths, self.branches = self.work.for_estimate(share, POINTS * REPEATS)
 
-    def samples(self, y: Tensor, repeats: int) -> Tensor:
-        """(points, repeats), of the error."""
-        starts = y.repeat_interleave(repeats, 0)
-        gains = self.defects.along_paths(starts, self.branches, self.random).rule
+    def samples(self, y: Tensor, repeats: int, group: int = 1) -> Tensor:
+        """(points, repeats), of the error. Each is the mean of a `group` of Sobol paths."""
+        starts, normals = y.repeat_interleave(repeats * group, 0), None
+        if group > 1:
+            normals = even_normals(len(y) * repeats, group, self.noises, self.random).double()
+            normals = normals.view(len(starts), self.defects.model.dates, -1)
+        gains = self.defects.along_paths(starts, self.branches, self.random, normals=normals).rule
         if not gains.isfinite().all():
             raise NoEstimateError("the model or the equation is not finite where paths go")
-        return -gains.view(len(y), repeats)
+        return -gains.view(len(y), repeats, group).mean(2)
 
     def measure(self, at_all_times: bool) -> Measurement:
-        problem, count = self.defects.transition.problem, self.paths // REPEATS
+        repeats, group = (2, GROUP) if self.noises <= FEW_NOISES else (REPEATS, 1)
+        problem, count = (
+            self.defects.transition.problem,
+            max(POINTS // 16, self.paths // repeats // group),
+        )
         time = problem.horizon
         x, weights = time.with_tails(count, self.random)
         y = time.at(x, even_times(problem, count, self.random) if at_all_times else time.length)
-        return Measurement.of(Starts(y, weights), self.samples(y, REPEATS))
+        return Measurement.of(Starts(y, weights), self.samples(y, repeats, group))
 
 
 def estimate_dated(

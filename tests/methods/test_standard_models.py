@@ -79,7 +79,7 @@ def test_hestons_call_agrees_with_quantlib():
     u = solve("heston2d", ["trainer.steps=800", *SHAPED_ALONE])
     x = np.random.default_rng(0).uniform([0.8, 0.01], [1.2, 0.09], (300, 2))
     exact = markets.heston(spec, x)
-    np.testing.assert_allclose(quantlib.heston(spec, x[:4], 2), exact[:4], atol=5e-5)
+    np.testing.assert_allclose(quantlib.heston(spec, x[:4], 3), exact[:4], atol=5e-5)
     assert is_honest(u.summary, error_of(u, x, exact), 2e-3)
 
 

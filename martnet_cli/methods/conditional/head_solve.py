@@ -28,6 +28,8 @@ PASSES = 2
 NEWTON_STEPS, HALVINGS = 20, 6
 STALLED, ROUNDING = 0.7, 1e-9
 """Newton's method ends when a whole step leaves this share of the score, or the score is this."""
+FIRST_POLICIES = 2
+"""Steps that may gain little under controls, whose first guess can be far from the best."""
 
 
 class _Surface(NamedTuple):
@@ -129,6 +131,7 @@ def solve_head(
         else:
             network.correct(start)
             return
-        if (better > STALLED * score and halvings == 0) or better < ROUNDING:
+        is_early = fit.defect.equation.controls is not None and index < FIRST_POLICIES
+        if (better > STALLED * score and halvings == 0 and not is_early) or better < ROUNDING:
             return
         score = better

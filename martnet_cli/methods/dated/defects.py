@@ -61,8 +61,16 @@ class Defects:
         )
 
     @torch.no_grad()
-    def along_paths(self, y: Tensor, branches: int, random: Random, dual: bool = False) -> Gains:
-        """One path from each point of space and time. Without the `dual` it ends with the rule."""
+    def along_paths(
+        self,
+        y: Tensor,
+        branches: int,
+        random: Random,
+        dual: bool = False,
+        normals: Tensor | None = None,
+    ) -> Gains:
+        """One path from each point of space and time. Without the `dual` it ends with the rule.
+        `normals` are (points, dates, d), if they are not to be drawn."""
         model, side = self.model, self.model.side
         x, left = y[:, :-1], self.transition.time.left(y).clamp_min(0)
         date, share = model.period_of(left)
@@ -80,7 +88,8 @@ class Defects:
             rule[rows] += going[rows] * discount * defect
             summed[rows] += discount * (side * defect - ahead.relu())
             dt = left - model.lefts[date - 1]
-            reached = self.transition.step(x, left, dt, random, random.normal(*x.shape))
+            z = random.normal(*x.shape) if normals is None else normals[rows, model.dates - date]
+            reached = self.transition.step(x, left, dt, random, z)
             kept = (date > 1) & (reached.discount > 0) & (going[rows] | dual)
             if not kept.any():
                 return Gains(rule, side * best.maximum(summed))

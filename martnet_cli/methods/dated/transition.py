@@ -96,6 +96,13 @@ def _sobol(count: int, dim: int, device: torch.device) -> Tensor:
     return (unit * 2**BITS).to(device, torch.int32)
 
 
+def even_normals(groups: int, count: int, dim: int, random: Random) -> Tensor:
+    """(groups, count, dim) in float32: Sobol's points, with a digital shift for each group."""
+    shifts = random.integers(2**BITS, groups, 1, dim).int()
+    digits = (_sobol(count, dim, random.device) ^ shifts).float()
+    return digits.add_(0.5).mul_(2.0 ** (1 - BITS)).sub_(1).erfinv_().mul_(2**0.5)
+
+
 class Transition:
     def __init__(self, problem: Problem, finer: int = 1) -> None:
         """`finer` multiplies the steps."""
@@ -153,9 +160,7 @@ class Transition:
     def _normals(self, count: int, branches: int, random: Random) -> tuple[Tensor, Tensor | float]:
         """(count, branches, d), and their weights."""
         dim = self.problem.dim
-        shifts = random.integers(2**BITS, count, 1, dim).int()
-        digits = (_sobol(branches // 2, dim, random.device) ^ shifts).float()
-        z = digits.add_(0.5).mul_(2.0 ** (1 - BITS)).sub_(1).erfinv_().mul_(2**0.5)
+        z = even_normals(count, branches // 2, dim, random)
         z = torch.cat([z, -z], 1)
         if dim > WIDENED_DIM:
             return z, 1.0

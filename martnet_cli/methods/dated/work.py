@@ -11,7 +11,7 @@ BRANCH_SECONDS, PER_COORDINATE, PER_STEP, STEP_SECONDS = 1e-6, 4e-8, 5e-8, 8e-3
 """On two cores: a branch's network, each of its coordinates, each of those in each of Euler's
 steps, and what a gradient step takes besides."""
 FEW_DIM = 3
-TRAINING, SOLVING, BOUNDING, ESTIMATING = (30.0, 90.0), (10.0, 15.0), (10.0, 60.0), (3.0, 5.0)
+TRAINING, SOLVING, BOUNDING, ESTIMATING = (30.0, 90.0), (10.0, 15.0), (10.0, 60.0), (6.0, 5.0)
 """Seconds for each, in few dimensions and in more."""
 LEAST_SHARE = 0.02
 """Of that time, however short the training was."""

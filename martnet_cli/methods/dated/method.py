@@ -29,6 +29,8 @@ from martnet_cli.problem.problem import Problem
 
 AT_DATES, WITHIN, BRANCHES = 256, 48, 32
 """The states of a step, at dates and within periods, and the branches from each."""
+STEPPED_BRANCHES = 8
+"""Those that take time steps are dear, and gain little from Sobol's points."""
 RELATIVE = 0.4
 """Misfits are divided by this power of the size. Their noise grows with it, and so does their
 effect on the bounds."""
@@ -62,7 +64,8 @@ class WithDates(Method):
             Defects(self.model, transition),
             DatedWork.of(transition, self.model),
         )
-        self.default_steps = self.work.steps(BRANCHES * (AT_DATES + WITHIN))
+        self.branches = BRANCHES if transition.constant else STEPPED_BRANCHES
+        self.default_steps = self.work.steps(self.branches * (AT_DATES + WITHIN))
         self.result: dict[str, Any] = {}
         self.reviewed = 0
         self._states: tuple[int, States] | None = None
@@ -94,7 +97,7 @@ class WithDates(Method):
             model.lefts[date - 1].lerp(model.lefts[date], share),
             waiting.detach().double(),
         )
-        wanted = fixed + self.defects(x, date, left, fixed, BRANCHES, random)
+        wanted = fixed + self.defects(x, date, left, fixed, self.branches, random)
         unit = seen.size**RELATIVE * seen.size.median() ** (1 - RELATIVE)
         misfits = ((waiting - wanted.float()) / unit).split([AT_DATES, WITHIN])
         sum(own.square().mean() for own in misfits).backward()  # type: ignore[union-attr]

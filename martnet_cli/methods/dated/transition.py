@@ -20,7 +20,7 @@ from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space, step_count
 from martnet_cli.problem.problem import Problem
 
-STEPS, WALLED_STEPS, MOST_STEPS = 32, 96, 32
+STEPS, WALLED_STEPS, MOST_STEPS = 16, 96, 32
 """Over the whole time, without and with a boundary, and the most from one date to the next."""
 SAME = 1e-9
 BITS = 22

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import Dated
 
-BRANCH_SECONDS, PER_COORDINATE, PER_STEP, STEP_SECONDS = 1e-6, 4e-8, 5e-8, 8e-3
+BRANCH_SECONDS, PER_COORDINATE, PER_STEP, STEP_SECONDS = 1e-6, 4e-8, 2e-7, 8e-3
 """On two cores: a branch's network, each of its coordinates, each of those in each of Euler's
 steps, and what a gradient step takes besides."""
 FEW_DIM = 3

@@ -20,7 +20,10 @@ from martnet_cli.problem.natural import is_definite
 from martnet_cli.problem.problem import Problem
 
 _NO_STATE = "equation: it has no ground state that decays at infinity: "
-_REMEDY = " Check the signs, add a confining potential, or use a bounded domain."
+_REMEDY = (
+    " Check the signs and that the equation is finite everywhere, add a confining potential, or "
+    "use a bounded domain."
+)
 ROUND = 1.2
 """A state whose widths are within this ratio is taken to be round."""
 

@@ -109,20 +109,18 @@ def part_faces(domain: Domain) -> dict[str, list[int]]:
     for the other shapes' faces. `hole.x0_low` is that face of the boxes in the shape named `hole`.
     """
 
-    columns = domain.coordinates.columns()
+    boxes = [f"{own}_{end}" for end in ("low", "high") for own in domain.coordinates.columns()]
 
     def named(prefix: str, shapes: list[Shape]) -> dict[str, list[int]]:
+        """A name of the problem's own wins over a numbered one that is spelled the same."""
         found: dict[str, list[int]] = {}
-        aliases: dict[str, list[int]] = {}
         for own in (s for s in shapes if isinstance(s, Primitive) and len(s.face_names) > 1):
-            for name, face in zip(own.face_names, domain.faces_of(own), strict=True):
+            faces = dict(zip(own.face_names, domain.faces_of(own), strict=True))
+            if isinstance(own, Box):
+                faces |= zip(boxes, domain.faces_of(own), strict=True)
+            for name, face in faces.items():
                 found.setdefault(prefix + name, []).append(face)
-            for index, face in enumerate(domain.faces_of(own) * isinstance(own, Box)):
-                side, axis = divmod(index, domain.dim)
-                alias = f"{prefix}{columns[axis]}_{('low', 'high')[side]}"
-                if domain.coordinates.sizes:
-                    aliases.setdefault(alias, []).append(face)
-        return aliases | {name: faces for name, faces in found.items() if name not in aliases}
+        return found
 
     everything = domain.shape.walk()
     cuts = [cut for shape in everything for cut, sign in shape.clauses() if sign < 0]

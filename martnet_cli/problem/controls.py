@@ -19,6 +19,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.algebra import NotLinearError, degree, power_in, split, terms
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.operator import gradient_of, rows_of
+from martnet_cli.formulas.softening import SHARP
 from martnet_cli.formulas.syntax import EXTREMA, Node, number, product, total, written
 from martnet_cli.geometry.space_time import with_time
 from martnet_cli.problem.coordinates_spec import new_name, read_count
@@ -162,7 +163,7 @@ class Controls:
         with torch.enable_grad():
             hessian = known["hessian(u)"].requires_grad_()
             slopes = gradient_of(self.bracket.scalar(x, known), hessian)
-        everywhere = not self.bracket.ops.isdisjoint(["where", "<", ">", "<=", ">=", "max", "min"])
+        everywhere = not self.bracket.ops.isdisjoint([*SHARP, "where"])  # probes may miss a part
         return ((slopes != 0).any(2).any(0) | everywhere).nonzero()[:, 0].tolist()
 
     def _derivatives(self, function: Function, x: Tensor) -> dict[str, Tensor]:

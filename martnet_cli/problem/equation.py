@@ -171,9 +171,9 @@ class Equation:
         best = self.under(self.manufactured.scalar)._as_written(x) if self.controls else found
         u, gradient, image = differentiate(self.manufactured.scalar, x, best.generator)
         source = image - best.rate * u - self.nonlinear(best, u, gradient)
-        return replace(
-            found, source=source + found.source - best.source if self.controls else source
-        )
+        if self.controls:  # the running cost stays, so that other controls do worse
+            source = source + found.source - best.source
+        return replace(found, source=source)
 
     def _as_written(self, x: Tensor) -> Coefficients:
         chosen = self._chosen(x)

@@ -3,6 +3,9 @@
 At the depth z behind a face, let z diffuse with the variance a ~ z^p and the drift b. The face is
 *natural* if a vanishes on it and b is not negative there: no path is carried out. Paths still touch
 it if p < 2 and 2 b z/a < 1 (Feller's test), and only then can it take a condition.
+
+A steady path may also end by coming ever nearer to a face. If no term in u discounts that, the
+value there matters, and the face is not natural.
 """
 
 import math
@@ -57,9 +60,13 @@ def naturalness(
         if not vanishes.any():
             return Naturalness(vanishes, vanishes)
         b, deeper_b = (_drift(own, domain, points, y) for y in (near, deeper))
-        stays = (b >= 0) | (b.abs() * RATIO**LEAST_POWER < deeper_b.abs())
-        is_touched = (a > 0) & (power < 2 - MARGIN) & (2 * b * depth < (1 - MARGIN) * a)
-        needs_none = needs_none & vanishes & stays
+        fades = b.abs() * RATIO**LEAST_POWER <= deeper_b.abs()
+        attracts = 2 * b * depth < (1 - MARGIN) * a
+        is_touched = attracts & (a > 0) & (power < 2 - MARGIN)
+        needs_none = needs_none & vanishes & ((b >= 0) | fades)
+        if not equation.is_timed:
+            is_discounted = own.rate(near) * RATIO**LEAST_POWER > own.rate(deeper).abs()
+            needs_none = needs_none & ~(attracts & fades & ~is_discounted)
         takes_none = takes_none & needs_none & ~is_touched
     return Naturalness(needs_none, takes_none)
 

@@ -25,6 +25,7 @@ _Line = tuple[int, str]
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infinity)", re.I)
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]{3,}!)")
 _MISSING = ("n/a", "na", "null", "none", "-", "?")
+_SUMMARY = re.compile(r"\W*((?:grand )?totals?|sum|mean|average)\b", re.I)
 _SAMPLE = 1000
 _UNIT_APART = re.compile(r"\s+(?=[\[(][^\s\d][^\])]*[\])])")
 """Between columns that spaces separate, `x [m]` is still one name."""
@@ -69,12 +70,20 @@ def read_text_table(file: Path, wanted: Wanted | None, shown: str) -> Iterator[N
         layout, first = named or _by_shape(sample, wanted, shown)
         if first == len(sample):
             raise InputError(f"{shown} has a header and no row of numbers.")
-        body = chain(sample[first:], lines)
+        body: Iterator[_Line] = chain(sample[first:], lines)
+        if isinstance(wanted, OneColumn):
+            body = (line for line in body if not _is_summary(line, shown))
         while piece := list(islice(body, max(1, (1 << 18) // max(layout.width, 1)))):
             quick = _read_quickly(piece, layout)
             yield (
                 np.array([_row(line, layout, shown) for line in piece]) if quick is None else quick
             )
+
+
+def _is_summary(line: _Line, file: str) -> bool:
+    if found := _SUMMARY.match(line[1]):
+        log.warning("%s, line %d: skipped as a row of '%s'.", file, line[0], found[1])
+    return bool(found)
 
 
 def _with_header(sample: list[_Line], comments: list[_Line], wanted: Wanted) -> list[_Line]:

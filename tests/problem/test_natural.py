@@ -51,6 +51,17 @@ def test_a_face_that_needs_a_condition_is_refused_by_name(terms):
         on_half_line(terms)
 
 
+def test_a_steady_face_that_draws_paths_for_ever_keeps_its_condition_unless_they_fade():
+    ends = [{"part": "r_high", "condition": "u = 1"}]
+    given = {"coordinates": ["r"], "domain": BOX | {"low": 0}, "equation": "r^2*u_rr = 0"}
+    assert Problem(given | {"boundary": [*ends, "u = 0"]}, CPU).domain.natural == []
+    with pytest.raises(InputError, match="no condition: r_low"):
+        check_problem(Problem(given | {"boundary": ends}, CPU))
+    assert Problem(given | {"boundary": ends, "equation": "r^2*u_rr = u"}, CPU).domain.natural == [
+        0
+    ]
+
+
 def test_a_curved_face_counts_with_its_bend():
     steady = {"dim": 2, "domain": BALL}
     check_problem(Problem(steady | {"equation": "(1 - dot(x, x))*laplace(u) = u - 1"}, CPU))

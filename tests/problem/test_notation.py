@@ -159,7 +159,7 @@ def test_interp_is_numpys_and_its_bounds_hold_every_knot():
 
 def test_knots_come_from_the_columns_of_a_loggers_file():
     Path("log.csv").write_text(
-        "Logger 7\n\nstamp;Time [s];T1 [C];T2 [C]\n12:00;0;20,5;1\n12:01;60;31,5;2\n"
+        "Logger 7\n\nstamp;Time [s];T1 [C];T2 [C]\n12:00;0;20,5;1\n12:01;60;31,5;2\nTotal;60;52;3\n"
     )
 
     def given(column):

@@ -249,17 +249,14 @@ class ErrorField:
         if not effort.scouts or effort.deadline.left() < SCOUTING_SECONDS:
             return draw
         foresees = self.course.crowd >= CHEAP_CROWD
-        if (
-            offered := draw(effort.scouts * (self.course.crowd if foresees else 1))
-        ).level is not None:
+        offered = draw(effort.scouts * (self.course.crowd if foresees else 1))
+        if offered.level is not None:
             return draw
-        scouted = torch.zeros_like(offered.weights)
-        scouted[: effort.scouts] = self._scouted(offered.x[: effort.scouts])
-        chance = torch.ones_like(scouted)
-        for sums in [
-            scouted,
-            *([self._foreseen(offered.x)] if self.foresight and foresees else []),
-        ]:
+        chance, hints = torch.ones_like(offered.weights), [torch.zeros_like(offered.weights)]
+        hints[0][: effort.scouts] = self._scouted(offered.x[: effort.scouts])
+        if self.foresight and foresees:
+            hints.append(self._foreseen(offered.x))
+        for sums in hints:
             sizes = offered.weights * sums.abs() ** SCOUTS_POWER
             chance += sizes / (sizes.mean() + 1e-300)
         chance /= chance.mean()
@@ -349,8 +346,8 @@ class ErrorField:
             distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
             inside &= distance > spot.reach
         held, share = torch.zeros_like(inside), leg.share / self._crowd
-        chances = share * (self.foresight(x, leg.pace) if self.foresight else 1 + source)
-        chances = chances.clamp_max(1)
+        guess = self.foresight(x, leg.pace) if self.foresight else torch.ones_like(source)
+        chances = (share * guess).clamp_max(1)
         looked = self._spread_along(paths, chances * inside)
         for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
             source[rows], held[rows] = equation.held_residual(x[rows], self.course.frame())

@@ -68,6 +68,7 @@ def find_tilt(
         equation.generator(x).diffusion.matrix().mean(0),
     )
     inverse = 2 * torch.linalg.inv(mixing_diffusion(problem, x).matrix()[0])
+    # Where noise comes through the drift, the drift is no gradient of anything.
     linear = linear or not is_definite(Diffusion(diffusion[None], problem.dim))
     rest = None if linear else lambda y: (drift(y) - push - (y - center) @ flow.T) @ inverse
     if gaussian is None:

@@ -99,8 +99,8 @@ def beside_regression(problem: str, seed: int) -> dict[str, str]:
 def beside_grids(problem: str, seed: int) -> list[dict[str, str]]:
     """QuantLib's engines price one point a solve."""
     spec, run = read_problem(locate(problem)), _ours(problem, seed)
-    ends = (np.atleast_1d(spec["region"][end]) for end in ("low", "high"))
-    x = np.random.default_rng(0).uniform(*ends, (POINTS, len(spec["coordinates"])))
+    low, high = (np.atleast_1d(spec["region"][end]) for end in ("low", "high"))
+    x = np.random.default_rng(0).uniform(low, high, (POINTS, len(spec["coordinates"])))
     u = OF_FAMILIES[problem](spec, x)
     rows = [("martnet, all points", run["errors"]["rel_l2"], run["wall"])]
     for fineness in (1, 4):

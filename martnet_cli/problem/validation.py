@@ -50,8 +50,8 @@ def check_ellipticity(problem: Problem, x: Tensor, allowed: float = 0.0) -> None
         if bad.double().mean() > allowed:
             _refuse(
                 problem, bad, x,
-                "equation: it is not elliptic at {x}. The second-order coefficients must form a "
-                "definite or semi-definite matrix, of the same sign wherever paths go.",
+                "equation: it is not elliptic at {x}, where paths go. The second-order "
+                "coefficients must form a definite or semi-definite matrix of one sign.",
             )  # fmt: skip
 
 

@@ -76,7 +76,7 @@ def test_its_jacobian_agrees_with_differences(started, monkeypatch):
     built, y = started
     monkeypatch.setattr(rows_module, "PRECISION", torch.float64)
     model, tape = built.model.shaped, []
-    rows = rows_module.Inside.build(built.problem, model, y, torch.ones_like(y[:, 0]))
+    rows = rows_module.Inside.build(built.problem.equation, model, y, torch.ones_like(y[:, 0]))
     matrix, weights = jacobian(rows(model, tape), tape), parameters_to_vector(model.parameters())
     way, moved = random("way").normal(len(weights)), []
     for step in (1e-6, -1e-6, 0):

@@ -119,6 +119,10 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def sections(problems: list[str], seeds: list[int]) -> dict[str, list[dict[str, str]]]:
+    """Our runs come first, since a child's peak memory starts from its parent's."""
+    for problem in (own for own in problems if own in PROBLEMS):
+        for seed in seeds if problem in INTERVALS else seeds[:1]:
+            _ours(problem, seed)
     return {
         "Longstaff-Schwartz": [
             beside_regression(own, seed) for own in problems if own in INTERVALS for seed in seeds

@@ -137,11 +137,8 @@ def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "F
     maps = {column_name(mode): column for mode, column in enumerate(values.T)}
     if (exact := exact_like(problem, model, x, floating)) is not None:
         maps["u - exact"] = values[:, 0] - exact
-    figure, axes = panels(
-        -(-len(maps) // 4),
-        min(len(maps), 4),
-        name,
-    )
+    figure, axes = panels(-(-len(maps) // 4), min(len(maps), 4), name)
+    figure.set_layout_engine("compressed")  # the tight one cuts off the labels of square maps
     extent = array(torch.stack([x[0, :2], x[-1, :2]], 1).flatten())
     aspect = "equal" if 1 / 3 < (extent[1] - extent[0]) / (extent[3] - extent[2]) < 3 else "auto"
     for axis, (title, column) in zip(axes.flat, maps.items(), strict=False):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.evaluation.over_time import estimate_over_time
-from martnet_cli.evaluation.verdict import Estimate, poor_warnings, verdict
+from martnet_cli.evaluation.over_time import judged_over_time
+from martnet_cli.evaluation.verdict import Estimate, verdict
 from martnet_cli.methods.common.error_field import Effort, Measurement, NoEstimateError, Starts
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
@@ -51,10 +51,8 @@ class DatedErrors:
 
     def measure(self, at_all_times: bool) -> Measurement:
         repeats, group = (2, GROUP) if self.noises <= FEW_NOISES else (REPEATS, 1)
-        problem, count = (
-            self.defects.transition.problem,
-            max(POINTS // 16, self.paths // repeats // group),
-        )
+        problem = self.defects.transition.problem
+        count = max(POINTS // 16, self.paths // repeats // group)
         time = problem.horizon
         x, weights = time.with_tails(count, self.random)
         y = time.at(x, even_times(problem, count, self.random) if at_all_times else time.length)
@@ -79,9 +77,4 @@ def estimate_dated(
         return Estimate({**known, **entries}["value_uncertainty"], size, size)
 
     entries |= verdict(problem, measure)
-    if entries["error_estimate"] is None:
-        return entries
-    found, when = estimate_over_time(problem, model, errors.measure(True))
-    warnings = entries["warnings"] or poor_warnings(found, when)
-    entries |= {"error_estimate_all_times": found.error / found.size, "warnings": warnings}
-    return entries | {"verdict": "poor" if warnings else entries["verdict"]}
+    return judged_over_time(entries, problem, model, lambda: errors.measure(True))

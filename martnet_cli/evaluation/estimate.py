@@ -121,7 +121,7 @@ def _with_time(
         reason = "it needs u at all times"
         entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
     else:
-        entries = judged_over_time(verdict(problem, measure), field)
+        entries = judged_over_time(verdict(problem, measure), problem, model, field.over_time)
         entries["notes"] += _haste(field)
         if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
             entries["warnings"].insert(0, warning)

@@ -1,11 +1,12 @@
 """The verdict on a problem with time, before its far end."""
 
+from collections.abc import Callable
 from typing import Any
 
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
 from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
 from martnet_cli.methods.conditional.defect import STIFFNESS
-from martnet_cli.methods.conditional.timed.course import TimedField, values_over_time
+from martnet_cli.methods.conditional.timed.course import values_over_time
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import MOST_EVENTS
 from martnet_cli.problem.events import find_events
@@ -13,13 +14,14 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.events import named
 
 
-def judged_over_time(entries: dict[str, Any], field: TimedField) -> dict[str, Any]:
+def judged_over_time(
+    entries: dict[str, Any], problem: Problem, model: Model, measure: Callable[[], Measurement]
+) -> dict[str, Any]:
     """The entries for the far end, with those for all times. The worse of the two warns."""
-    problem, relative = field.problem, None
-    warnings = _unseen(problem)
+    relative, warnings = None, _unseen(problem)
     if entries["error_estimate"] is not None:
         try:
-            found, when = estimate_over_time(problem, field.equation.model, field.over_time())
+            found, when = _estimate(problem, model, measure())
             relative, poor = found.error / found.size, poor_warnings(found, when)
         except NoEstimateError as reason:
             poor = [f"The error before the far end was not estimated, because {reason}."]
@@ -33,7 +35,7 @@ def judged_over_time(entries: dict[str, Any], field: TimedField) -> dict[str, An
     }
 
 
-def estimate_over_time(problem: Problem, model: Model, found: Measurement) -> tuple[Estimate, str]:
+def _estimate(problem: Problem, model: Model, found: Measurement) -> tuple[Estimate, str]:
     """With the words that say when it is worst."""
     u = values_over_time(problem, model)
     size = float(u.square().mean().sqrt()) + 1e-300

@@ -2,8 +2,8 @@
 
 If F is convex or concave in p = grad u, it is the least or the largest over controls of
 (running cost) - (drift).p. The control that attains it at the model's p has the drift -dF/dp and
-the running cost p.dF/dp - F. Named controls have
-their own drift, diffusion, rate and cost. Its mean cost bounds u, whatever the model's error.
+the running cost p.dF/dp - F. Named controls have their own drift, diffusion, rate and cost. A
+control's mean cost bounds u, whatever the model's error.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import find_scales
 
 LIFETIMES, SPENT = 20, 1e-4
+"""Steady paths end after so many usual lifetimes, or once their discounts are this small."""
 
 
 @dataclass(frozen=True)
@@ -120,19 +121,15 @@ def run_until_exit(
 ) -> Outcomes:
     """For a steady problem, with so many steps in a usual lifetime. A path that is still going
     after `LIFETIMES` of them, or whose discount is spent, is paid the model's value."""
-    defect, stepper = (
-        Defect(problem, model),
-        Stepper(problem, find_scales(problem).time / steps, random),
-    )
+    defect = Defect(problem, model)
+    stepper = Stepper(problem, find_scales(problem).time / steps, random)
     cost, rows = x.new_zeros(len(x)), torch.arange(len(x), device=x.device)
     discount = x.new_ones(len(x))
     for _ in range(LIFETIMES * steps):
         at, gradient = defect.equation.at(x), defect.gradient(x)
         generator = defect.equation.linearised(at, 0 * discount, gradient).generator
-        step, running = (
-            stepper(x, generator),
-            -defect.equation.integrand(at, 0 * discount, gradient),
-        )
+        step = stepper(x, generator)
+        running = -defect.equation.integrand(at, 0 * discount, gradient)
         if gradient is not None:
             running -= generator.transport(gradient) - at.generator.transport(gradient)
         cost[rows] += discount * running * stepper.dt * step.fraction

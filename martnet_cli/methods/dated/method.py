@@ -60,10 +60,8 @@ class WithDates(Method):
         self.model = Dated(time.domain, spec or dated_form(problem, settings, pilot), weights)
         lefts = self.model.lefts.flip(0)
         frame(self.model, torch.cat([time.at(*own) for own in zip(pilot.x, lefts, strict=True)]))
-        self.defects, self.work = (
-            Defects(self.model, transition),
-            DatedWork.of(transition, self.model),
-        )
+        self.defects = Defects(self.model, transition)
+        self.work = DatedWork.of(transition, self.model)
         self.branches = BRANCHES if transition.constant else STEPPED_BRANCHES
         self.default_steps = self.work.steps(self.branches * (AT_DATES + WITHIN))
         self.result: dict[str, Any] = {}
@@ -93,10 +91,8 @@ class WithDates(Method):
         seen, rest = model.seen(x.float(), date), slice(AT_DATES, None)
         within = model.within(x[rest].float(), date[rest], share[rest].float(), frozen=True)
         waiting = torch.cat([model.waiting(seen, date)[:AT_DATES], within])
-        left, fixed = (
-            model.lefts[date - 1].lerp(model.lefts[date], share),
-            waiting.detach().double(),
-        )
+        left = model.lefts[date - 1].lerp(model.lefts[date], share)
+        fixed = waiting.detach().double()
         wanted = fixed + self.defects(x, date, left, fixed, self.branches, random)
         unit = seen.size**RELATIVE * seen.size.median() ** (1 - RELATIVE)
         misfits = ((waiting - wanted.float()) / unit).split([AT_DATES, WITHIN])

@@ -8,7 +8,7 @@ from martnet_cli.geometry.domain import TOLERANCE, BoundaryPoints, Domain
 
 
 def with_time(x: Tensor, t: Tensor | float) -> Tensor:
-    return torch.cat([x, (x.new_zeros(len(x)) + t)[:, None]], 1)
+    return torch.cat([x, (x.new_zeros(x.shape[0]) + t)[:, None]], 1)
 
 
 def boundary_with_time(points: BoundaryPoints, t: Tensor | float) -> BoundaryPoints:

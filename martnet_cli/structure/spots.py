@@ -61,6 +61,7 @@ class Spot:
     owner: Literal["equation", "boundary condition", "given end"]
     place: str
     face: Tensor | None = None
+    diffuses: bool = True
     moves: bool = False
     left: float = 0.0
 
@@ -74,6 +75,8 @@ class Spot:
             return "it moves"
         if self.face is not None:
             return "it is on the boundary"
+        if not self.diffuses:
+            return "nothing diffuses there"
         return None if self.round else "it is not round"
 
     @property
@@ -193,14 +196,20 @@ class _Search:
         owner: Literal["equation", "given end"],
         found: list[Spot],
     ) -> None:
-        """Add the peaks that these formulas lead to."""
+        """Add the peaks that these formulas lead to. Paths stay off a face that takes no condition,
+        so a pole there, as of a utility at no wealth, is none."""
         if not len(places := extremes(formulas, self.region)):
             return
         random = Random(self.problem.device, "spots")
         usual = _variation(data(self.region.mixture(sample_count(self.problem, 4096), random)))
         for x in self.region.nudged_inside(places):
-            if _is_new(x, found) and (spot := self._spot_at(x, None, data, usual)):
+            spot = _is_new(x, found) and self._spot_at(x, None, data, usual)
+            if spot and not (self._natural_gaps(x) <= spot.width).any():
                 found.append(replace(spot, owner=owner))
+
+    def _natural_gaps(self, x: Tensor) -> Tensor:
+        natural = self.domain.natural
+        return self.domain.gaps(x[None])[0, natural].abs() if natural else x[:0]
 
     def given_end(self, x: Tensor) -> Tensor:
         values = self.problem.horizon.data.scalar(x)
@@ -268,7 +277,8 @@ class _Search:
         owner: Literal["equation", "boundary condition"]
         owner = "equation" if face is None else "boundary condition"
         is_round, place = bool((at_rim > height / 4).all()), self.problem.coordinates.show(x)
-        return Spot(x, width, variance, self.size, is_round, owner, place, face)
+        diffuses = bool(self.problem.equation.generator(x[None]).diffusion.value.any())
+        return Spot(x, width, variance, self.size, is_round, owner, place, face, diffuses)
 
 
 def _is_new(x: Tensor, known: list[Spot]) -> bool:

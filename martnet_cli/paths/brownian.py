@@ -107,7 +107,7 @@ def _absorbed(
     before, after = offsets.index_select(0, last - 1), offsets.index_select(0, last)
     step = Step.free(after + domain.center)
     touches = _touches(domain.simple, before, after, variance, random)
-    stepper.stop(step, before + domain.center, touches, diffusion)
+    stepper.stop(step, before + domain.center, step.x, touches, diffusion)
     offsets.index_copy_(0, last, (step.x - domain.center).float())
     face[last], fraction[exited] = step.face.int(), step.fraction
     local_time = offsets.new_zeros(len(offsets))

@@ -22,16 +22,25 @@ def deviations(problem: Problem, crossings: Crossings) -> Tensor:
 
 
 def skewed(
-    problem: Problem, interface: Interface, x: Tensor, y: Tensor, spread: Diffusion, random: Random
+    problem: Problem,
+    interface: Interface,
+    x: Tensor,
+    y: Tensor,
+    a: Diffusion,
+    dt: Tensor | float,
+    random: Random,
 ) -> Tensor:
-    """The ends of free steps from x to y, whose covariance is `spread`."""
+    """The ends of free steps from x to y, whose covariance is a dt."""
     gaps, normals = interface.gap(torch.cat([x, y]))
     start, end = gaps.chunk(2)
-    chance = (-2 * start * end / spread.along(normals[: len(x)])).exp()
+    chance = (-2 * start * end / (dt * a.along(normals[: len(x)]))).exp()
     rows = (random.uniform(len(x)) < chance).nonzero()[:, 0]
     if not len(rows):
         return y
     crossings, valid = interface.nearest(problem, y[rows])
+    if not valid.all():  # ends beyond a wall that the interface meets
+        near = torch.where(valid[:, None], y[rows], x[rows])
+        crossings, valid = interface.nearest(problem, near)
     crossings, rows = crossings[valid], rows[valid]
     deviation, conductance = deviations(problem, crossings), crossings.conductance
     odds, each = conductance / deviation, torch.arange(len(rows), device=x.device)

@@ -77,9 +77,7 @@ class Stepper:
         y = x.add(generator.diffusion.noise(normals), alpha=self.dt**0.5)
         if generator.drift is not None:
             y.add_(generator.drift, alpha=self.dt)
-        for interface in self.interfaces:
-            spread = Diffusion(self.dt * generator.diffusion.value, self.domain.dim)
-            y = skewed(self.problem, interface, x, y, spread, self.random)
+        free, y = y, self._skewed(x, y, generator.diffusion, self.dt)
         if self.domain.natural:
             y = held_back(self.domain, x, y, generator, self.dt)
         step = Step.free(y)
@@ -87,7 +85,7 @@ class Stepper:
             before, after = self.domain.gaps(x), self.domain.gaps(y)
             if not self.reflects or self.boundary.may_absorb.any():
                 touches = self._touches(x, before, after, generator.diffusion)
-                self.stop(step, x, touches, generator.diffusion)
+                self.stop(step, x, free, touches, generator.diffusion)
             if self.reflects:
                 self._reflect(step, x, before, after)
             if self.reflects or self.domain.simple is None:
@@ -96,6 +94,11 @@ class Stepper:
                 step.x = torch.where(lost[:, None], x, step.x)
         step.x = self.domain.wrap(step.x)
         return step
+
+    def _skewed(self, x: Tensor, y: Tensor, a: Diffusion, dt: Tensor | float) -> Tensor:
+        for interface in self.interfaces:
+            y = skewed(self.problem, interface, x, y, a, dt, self.random)
+        return y
 
     def _touches(self, x: Tensor, before: Tensor, after: Tensor, a: Diffusion) -> Touches:
         product = before * after
@@ -111,8 +114,11 @@ class Stepper:
         rows, face = rows[touched], face[touched]
         return Touches(rows, face, before[rows, face], after[rows, face], variance[touched])
 
-    def stop(self, step: Step, x: Tensor, touches: Touches, a: Diffusion) -> None:
-        """End each step from `x` where it first touched a part of the boundary that absorbs."""
+    def stop(self, step: Step, x: Tensor, free: Tensor, touches: Touches, a: Diffusion) -> None:
+        """End each step from `x` where it first touched a part of the boundary that absorbs.
+
+        That place is on the bridge to its `free` end, and is then skewed as any step is.
+        """
         rows, face, variance = touches.rows, touches.face, touches.variance
         start, end = touches.start.abs() + 1e-100, touches.end.abs() + 1e-100
         if self.reflects or self.domain.simple is None:
@@ -129,7 +135,8 @@ class Stepper:
         first = when == step.fraction[rows]
         rows, face, when = rows[first], face[first], when[first, None]
         wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
-        reached = x[rows].lerp(step.x[rows], when) + (self.dt * when * (1 - when)).sqrt() * wander
+        reached = x[rows].lerp(free[rows], when) + (self.dt * when * (1 - when)).sqrt() * wander
+        reached = self._skewed(x[rows], reached, a[rows], self.dt * when[:, 0])
         points, valid = self.domain.touch(self._folded(reached), face)
         exits = points.x
         if self.reflects:

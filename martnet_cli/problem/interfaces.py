@@ -171,12 +171,3 @@ def _at_exits(problem: Problem) -> float:
             return float(_conductance(problem, points.x[ends]).quantile(0.9))
     x = problem.region.uniform(256, Random(problem.device, "exits"))
     return float(_conductance(problem, x).median())
-
-
-def has_junction(problem: Problem) -> bool:
-    """Whether an interface meets a wall: some face has points on both of its sides."""
-    if not problem.domain.bounded or not (interfaces := find_interfaces(problem)):
-        return False
-    points = boundary_survey(problem)
-    gaps = (interface.gap(points.x)[0] for interface in interfaces)
-    return any(torch.isin(points.face[gap < 0], points.face[gap > 0]).any() for gap in gaps)

@@ -26,6 +26,17 @@ def test_paths_cross_as_a_skew_diffusion(clock):
     assert float((paths.x(paths.last) > 0).double().mean()) == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.parametrize("condition", ["u = 0", "dn(u) = 0"])
+def test_paths_keep_those_odds_where_the_interface_meets_a_wall(condition):
+    """Even in one long step, whether they end on the wall or are mirrored in it."""
+    given = ROD | {"dim": 2, "boundary": [{"part": "x1_low", "condition": condition}, "u = 0"]}
+    made, start = paced(problem(**given)), torch.tensor([[-1e-9, -0.97]]).double().repeat(8000, 1)
+    step = Stepper(made, 0.002, random())(start, made.equation.generator(start))
+    on_wall = step.x[step.face >= 0]
+    assert len(on_wall) > 2000
+    assert float((on_wall[:, 0] > 0).double().mean()) == pytest.approx(0.9, abs=0.02)
+
+
 @pytest.mark.slow
 def test_the_estimate_sees_a_jump_of_the_flux():
     """An untrained network has no residual here, and the straight line meets both ends."""

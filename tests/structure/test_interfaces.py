@@ -2,7 +2,7 @@ import pytest
 
 from martnet_cli import InputError
 from martnet_cli.evaluation.checks import check_problem
-from martnet_cli.problem.interfaces import find_interfaces, has_junction
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.structure.interfaces import Interfaces
 from tests.helpers import BOX, kinds_in, of_kind, planned, problem
 
@@ -23,12 +23,6 @@ def test_interfaces_are_read_from_the_tests(k, count):
     made = problem(equation=f"div(({k})*grad(u)) = 1")
     check_problem(made)
     assert len(find_interfaces(made)) == count
-
-
-def test_a_layer_meets_the_walls_and_an_inclusion_does_not():
-    inclusion = "div(where(norm(x) < 0.3, 1, 9)*grad(u))"
-    assert has_junction(of_kind("steady", LAYERED)) and has_junction(of_kind("time", LAYERED))
-    assert not has_junction(of_kind("steady", inclusion))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.interfaces import Crossings, Interface, find_interfaces, has_junction
+from martnet_cli.problem.interfaces import Crossings, Interface, find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.spots import Spot
 
@@ -41,9 +41,6 @@ LEAST_SEEN = 256
 FORESEEN_LEGS, CHEAP_CROWD = 4, 3
 """It is summed over so many legs from each start that is offered, if steps are cheap enough for
 such a crowd. Later states tell little."""
-JUNCTION_BIAS = 0.1
-"""Where an interface meets a wall the defect is singular, and steps misplace the paths. So no error
-is claimed under this share of one path's deviation. On two strips the bias was 0.15 of that."""
 PILOT = 8
 """Under a deadline one in so many paths goes first, and shows how many more there is time for."""
 
@@ -324,15 +321,10 @@ class ErrorField:
         rounds = []
         while True:
             rounds.append(self.samples(starts.x, repeats))
-            found = Measurement.of(starts, samples := torch.cat(rounds, 1))
+            found = Measurement.of(starts, torch.cat(rounds, 1))
             is_clear = found.noise**2 <= NOISE / (1 + NOISE / 2) * found.rms**2
             if is_clear or len(rounds) == most_rounds or self._is_spent():
-                return replace(found, rms=max(found.rms, self._bias(starts, samples)))
-
-    def _bias(self, starts: Starts, samples: Tensor) -> float:
-        if not has_junction(self.problem):
-            return 0.0
-        return JUNCTION_BIAS * float(self._crowd * (starts.weights * samples.var(1)).mean()) ** 0.5
+                return found
 
     @torch.no_grad()
     def _sums(self, x: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import Estimate, verdict
-from martnet_cli.methods.common.error_field import Effort, Measurement, NoEstimateError, Starts
+from martnet_cli.methods.common.error_course import Effort, NoEstimateError
+from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import Transition, even_normals

@@ -11,7 +11,8 @@ from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.dated import estimate_dated
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
-from martnet_cli.methods.common.error_field import Effort, ErrorField, NoEstimateError
+from martnet_cli.methods.common.error_course import Effort, NoEstimateError
+from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field, timed_field

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
-from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.measurement import Measurement
 from martnet_cli.methods.conditional.defect import STIFFNESS
 from martnet_cli.methods.conditional.timed.course import values_over_time
 from martnet_cli.networks.model import Model

@@ -5,7 +5,7 @@ import torch
 from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
-from martnet_cli.methods.common.error_field import Effort
+from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.timed.on_line import _within
 from tests.helpers import BOX, built_in, method, problem, random, shaken

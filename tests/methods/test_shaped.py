@@ -10,7 +10,7 @@ from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.formulas.operator import differentiate
-from martnet_cli.methods.common.error_field import Effort, Tally
+from martnet_cli.methods.common.error_course import Effort, Tally
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.shaped import rows as rows_module
 from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING

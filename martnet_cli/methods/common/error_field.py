@@ -4,30 +4,26 @@ The error solves the linearised equation, with the residual as its source and th
 its data. So the martingale's defect, summed along whole paths from x, has the error at x as its
 mean, and the product of two independent sums has its square.
 
-A kind of problem supplies that `ErrorEquation`, and the `Course` that its paths take.
+A kind of problem supplies that equation, and the `Course` that its paths take.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import torch
 from torch import Tensor
 
-from martnet_cli.base.deadline import Deadline
-from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.methods.common.error_course import Course, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.foresight import Foresight
-from martnet_cli.networks.model import Model
+from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.interfaces import Crossings, Interface, find_interfaces
-from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.structure.spots import Spot
 
 NOISE = 0.4
@@ -43,175 +39,6 @@ FORESEEN_LEGS, CHEAP_CROWD = 4, 3
 such a crowd. Later states tell little."""
 PILOT = 8
 """Under a deadline one in so many paths goes first, and shows how many more there is time for."""
-
-
-class NoEstimateError(Exception):
-    """The theory does not hold. The message completes 'There is no estimate, because ...'.
-
-    `defect` is how far the answer misses its equations, over its size, if that is known.
-    """
-
-    def __init__(self, reason: str, defect: float = math.inf) -> None:
-        super().__init__(reason)
-        self.defect = defect
-
-
-@dataclass(frozen=True)
-class Effort:
-    """`repeats` paths start from each of the `points`, and up to `rounds` times as many while the
-    error is lost in the noise.
-
-    The rest is for paths that no time ends. `steps` resolve the time over which a residual acts.
-    Paths run until `cutoff` of their weight is left, and the defect is evaluated at about `looks`
-    places of each in that time.
-    """
-
-    points: int
-    repeats: int
-    rounds: int = 1
-    steps: int = 48
-    looks: float = 12
-    cutoff: float = 0.002
-    most_steps: int = 50_000
-    scouts: int = 0
-    deadline: Deadline = field(default_factory=Deadline)
-
-
-THOROUGH = Effort(256, repeats=128, scouts=4096)
-
-
-class ErrorEquation(ABC):
-    """`motion`(e) = `rate`*e + residual, with the `misfit` on the boundary."""
-
-    problem: Problem
-    model: Model
-    stiffness = 0.0
-    """Where an obstacle holds the solution, the error is the residual over this, and paths stop."""
-
-    @abstractmethod
-    def motion(self, x: Tensor) -> Generator: ...
-
-    @abstractmethod
-    def rate(self, x: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual, and where an obstacle holds the solution."""
-
-    @abstractmethod
-    def misfit(self, points: BoundaryPoints) -> Conditions: ...
-
-    def boundary_rate(self, met: Conditions) -> Tensor:
-        """The Robin rate of the error's condition, given the problem's own."""
-        return met.rate
-
-    @abstractmethod
-    def flux_jump(self, crossings: Crossings) -> Tensor:
-        """The jump of the flux across an interface, over the sum of the conductances."""
-
-
-@dataclass(frozen=True)
-class Starts:
-    """Points, with their `weights` in the mean square. Where the error is known only up to a
-    constant, its mean over the rows `level` is zero."""
-
-    x: Tensor
-    weights: Tensor
-    level: slice | None = None
-
-
-@dataclass(frozen=True)
-class Leg:
-    """Some steps of the paths that are still going. The defect is evaluated at a `share` of their
-    states. `pace` is the equation's time per unit of the paths' own, at each state."""
-
-    paths: Paths
-    pace: Tensor
-    share: float
-
-
-class Tally:
-    """Each path's `total` and discount `weight` so far, and where those that are `alive` stand."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.x, self.alive = x, torch.arange(len(x), device=x.device)
-        self.total, self.weight = x.new_zeros(len(x)), x.new_ones(len(x))
-
-    def add(self, paths: Paths, found: Functional) -> None:
-        self.total[self.alive] += self.weight[self.alive] * found.value
-        self.weight[self.alive] *= found.remaining
-        going = ~paths.exited
-        self.alive, self.x = self.alive[going], paths.x(paths.last[going])
-
-
-class Course(ABC):
-    """Where paths start, how they are stepped, and when they have gone far enough."""
-
-    largest_discount: float
-    grows: str
-    """Why there is no estimate, if the discount passes that."""
-    crowd = 1
-    """With a `Foresight` there are this many times as many paths, for as many residuals."""
-    rate_stride = 1
-    """A path keeps its rate for so many steps."""
-
-    def __init__(self, equation: ErrorEquation, effort: Effort, random: Random) -> None:
-        self.equation, self.problem = equation, equation.problem
-        self.effort, self.random = effort, random
-
-    @abstractmethod
-    def starts(self, count: int) -> Starts: ...
-
-    @abstractmethod
-    def legs(self, tally: Tally) -> Iterator[Leg]:
-        """Each begins where the tally stands. After the last it adds what is left to the total."""
-
-    @abstractmethod
-    def frame(self) -> Tensor:
-        """The directions for one batch of residuals."""
-
-    def batches(self, x: Tensor) -> Sequence[Tensor]:
-        """The starts, in groups whose paths are run together."""
-        return [x]
-
-    def has_gone_far(self) -> bool:
-        """Whether further rounds would take too long."""
-        return False
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """The mean `error` at the points `x` times their weights, the RMS of the error, and the `noise`
-    in that."""
-
-    x: Tensor
-    error: Tensor
-    rms: float
-    noise: float
-
-    @staticmethod
-    def of(starts: Starts, samples: Tensor) -> "Measurement":
-        """From (points, repeats). The mean square gets half a standard error added, since rare
-        paths hold much of it, and most samples fall short. So an error that is lost in the noise
-        counts as about the size of the noise."""
-        if starts.level is not None:
-            samples = samples - samples[starts.level].mean()
-        variances = starts.weights * samples.var(1) / samples.shape[1]
-        squares = starts.weights * samples.mean(1).square() - variances
-        # Two figures for the standard error of their mean. One stray path inflates the first,
-        # and an error that varies from point to point the second.
-        errors = (2 * variances.square().mean()).sqrt(), squares.std()
-        square, noise = float(squares.mean()), float(min(errors)) / len(samples) ** 0.5
-        error = starts.weights * samples.mean(1)
-        return Measurement(starts.x, error, (max(square, 0) + noise / 2) ** 0.5, noise**0.5)
-
-    def with_more(self, other: "Measurement") -> "Measurement":
-        """Each counts by its number of points."""
-        share = len(other.x) / (len(self.x) + len(other.x))
-        rms = math.hypot((1 - share) ** 0.5 * self.rms, share**0.5 * other.rms)
-        noise = math.hypot((1 - share) * self.noise**2, share * other.noise**2) ** 0.5
-        x, error = torch.cat([self.x, other.x]), torch.cat([self.error, other.error])
-        return Measurement(x, error, rms, noise)
 
 
 class ErrorField:

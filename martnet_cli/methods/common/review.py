@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypedDict
 
 from martnet_cli.base.deadline import OutOfTimeError
-from martnet_cli.methods.common.error_field import NoEstimateError
+from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.networks.model import Model
 
 EARLY_STEP = 200

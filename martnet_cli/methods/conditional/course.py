@@ -6,15 +6,9 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
-from martnet_cli.methods.common.error_field import (
-    Course,
-    Effort,
-    Leg,
-    NoEstimateError,
-    Starts,
-    Tally,
-)
+from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
+from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import SEAM_REACH, near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam

@@ -9,7 +9,7 @@ from torch import Tensor
 from martnet_cli.formulas import ito
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.error_field import ErrorEquation
+from martnet_cli.methods.common.error_course import ErrorEquation
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span

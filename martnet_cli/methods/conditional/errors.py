@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.error_field import Effort, ErrorField
+from martnet_cli.methods.common.error_course import Effort
+from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse, TimedField

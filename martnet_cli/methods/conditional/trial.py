@@ -7,7 +7,7 @@ from dataclasses import replace
 from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
-from martnet_cli.methods.common.error_field import NoEstimateError
+from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
 from martnet_cli.methods.common.samples import pinning_states

@@ -16,17 +16,17 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.common.error_field import (
+from martnet_cli.methods.common.error_course import (
     Course,
     Effort,
     ErrorEquation,
-    ErrorField,
     Leg,
     NoEstimateError,
-    Starts,
     Tally,
 )
+from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.common.frames import measuring_frame
+from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.eigen.error_solve import solved_error
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral

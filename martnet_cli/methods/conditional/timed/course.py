@@ -8,16 +8,9 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
-from martnet_cli.methods.common.error_field import (
-    LEAST_REPEATS,
-    Course,
-    Effort,
-    ErrorField,
-    Leg,
-    Measurement,
-    Starts,
-    Tally,
-)
+from martnet_cli.methods.common.error_course import Course, Effort, Leg, Tally
+from martnet_cli.methods.common.error_field import LEAST_REPEATS, ErrorField
+from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.model import Model

@@ -11,7 +11,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.common.error_field import NoEstimateError
+from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import effort_after, error_field

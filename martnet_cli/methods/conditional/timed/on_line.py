@@ -19,7 +19,8 @@ from torch import Tensor
 from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
-from martnet_cli.methods.common.error_field import Measurement, NoEstimateError
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.measurement import Measurement
 from martnet_cli.methods.conditional.timed.course import TimedField
 from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.field import Field

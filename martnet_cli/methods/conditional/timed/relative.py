@@ -15,7 +15,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
-from martnet_cli.methods.common.error_field import Leg, Starts, Tally
+from martnet_cli.methods.common.error_course import Leg, Tally
+from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse
 from martnet_cli.paths.tempo import even_times

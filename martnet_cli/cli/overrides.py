@@ -68,14 +68,16 @@ def read_arguments(words: list[str]) -> Arguments:
     )
 
 
+def _needed(group: str) -> InputError:
+    options = ", ".join(group_options()[group][:8])
+    return InputError(f"{group}: a run needs one. Leave this out, or choose: {options}.")
+
+
 def _translate(word: str, typed: Arguments) -> list[str]:
     full_key, equals, value = word.partition("=")
     key = full_key.lstrip("+")
     if key.lstrip("~") in _NEEDED and (key.startswith("~") or {"null", ""} & set(_split(value))):
-        options = ", ".join(group_options()[key.lstrip("~")][:8])
-        raise InputError(
-            f"{key.lstrip('~')}: a run needs one. Leave this out, or choose: {options}."
-        )
+        raise _needed(key.lstrip("~"))
     if not equals:
         return [word]
     if key in ("problem", "experiment"):
@@ -209,5 +211,15 @@ def _experiment_option(name: str, typed: Arguments) -> str:
     for own, source in (
         {each: EXPERIMENTS / f"{each}.yaml" for each in known} | {option: file}
     ).items():
-        ConfigStore.instance().store(own, read_yaml(source), group="experiment", package="_global_")
+        ConfigStore.instance().store(own, _chosen(source), group="experiment", package="_global_")
     return option
+
+
+def _chosen(experiment: Path) -> Any:
+    """The file's content, if it leaves a choice in each group that a run needs."""
+    content = read_yaml(experiment)
+    defaults = content.get("defaults") if isinstance(content, dict) else None
+    for group in _NEEDED:
+        if isinstance(defaults, list) and {f"override /{group}": None} in defaults:
+            raise _needed(group)
+    return content

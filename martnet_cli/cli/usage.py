@@ -48,8 +48,8 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _numbers(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    def numbers(text: str) -> list[Any]:
+def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    def numbers(text: str) -> list[Any]:  # argparse names it when a word is no number
         return [kind(word) for word in re.split(r"[,\s]+", text.strip("[]() "))]
 
     return numbers
@@ -88,13 +88,13 @@ def parser(command: str) -> argparse.ArgumentParser:
         )
         add(
             "--axes",
-            type=_numbers(str),
+            type=_list_of(str),
             metavar="I,J,K",
             help="of the grid, by number or name (default: the first three)",
         )
         add(
             "--at",
-            type=_numbers(float),
+            type=_list_of(float),
             metavar="X0,X1,...",
             help="a point of the grid's slice (default: the middle)",
         )

@@ -104,6 +104,7 @@ def unions(count):
     ("changes", "word", "message"),
     [
         ({}, "method=null", "method: a run needs one"),
+        ({}, "experiment=none.yaml", "method: a run needs one"),
         ({}, "network=null", "network: a run needs one"),
         ({}, "~trainer", "trainer: a run needs one"),
         ({}, "sampler.file=.", "is a folder. Name a file"),
@@ -124,6 +125,7 @@ def unions(count):
 )
 def test_bad_input_names_its_cause(changes, word, message, capsys):
     Path("p.yaml").write_text(yaml.safe_dump(spec(**changes), sort_keys=False))
+    Path("none.yaml").write_text("defaults: [override /method: null]")
     status, _, errors = martnet(capsys, "train", "problem=p.yaml", *TINY[:-1], *QUICK, word)
     assert (status, message in errors) == (2, True), errors
 

@@ -12,9 +12,9 @@ from martnet_cli.base.random import Random
 from martnet_cli.cli.predict import points_in
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, run_until_exit
-from martnet_cli.methods.dated.bounds import MARGIN, Bounds, bounds_at, standard_error
+from martnet_cli.methods.common.bounds import MARGIN, Bounds, standard_error
+from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
-from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.methods.dated.work import FEWEST_FOR_BOUNDS
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
@@ -71,7 +71,7 @@ def _outcomes(
     problem: Problem, model: Model, y: Tensor, arguments: argparse.Namespace, random: Random
 ) -> dict[str, str]:
     if isinstance(model, Dated):
-        defects = Defects(model, Transition(problem, finer=2))
+        defects = Defects.to_judge(problem, model)
         bounds = bounds_at(defects, y, arguments.paths, FEWEST_FOR_BOUNDS, random, Deadline())
         return _bracketed(bounds, model.side)
     assert isinstance(model, Field)

@@ -13,7 +13,7 @@ from martnet_cli.methods.common.error_course import Effort, NoEstimateError
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
-from martnet_cli.methods.dated.transition import Transition, even_normals
+from martnet_cli.methods.dated.transition import even_normals
 from martnet_cli.methods.dated.work import DatedWork
 from martnet_cli.networks.dated import Dated
 from martnet_cli.paths.tempo import even_times
@@ -30,11 +30,11 @@ USUAL_PATHS = 3072
 
 class DatedErrors:
     """What the model's own rule is worth, less the model. That leaves out what the rule loses
-    against the best one, which is of the second order. Steps are twice as many as in training."""
+    against the best one, which is of the second order."""
 
     def __init__(self, problem: Problem, model: Dated, effort: Effort, random: Random) -> None:
-        transition, self.random = Transition(problem, finer=2), random
-        self.defects, self.work = Defects(model, transition), DatedWork.of(transition, model)
+        self.defects, self.random = Defects.to_judge(problem, model), random
+        self.work = DatedWork.of(self.defects.transition, model)
         self.noises, share = model.dates * problem.dim, effort.points * effort.repeats / USUAL_PATHS
         share *= min(1.0, max(0.0, effort.deadline.left()) / UNHURRIED)
         self.paths, self.branches = self.work.for_estimate(share, POINTS * REPEATS)

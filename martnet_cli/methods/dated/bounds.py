@@ -1,50 +1,17 @@
 """The two bounds on u at a point, from the model's exercise rule and from its martingale."""
 
 import math
-from dataclasses import asdict, dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
+from martnet_cli.methods.common.bounds import Bounds
 from martnet_cli.methods.dated.defects import Defects
 
-MARGIN = 2
-"""The bracket is widened by this many standard errors."""
 ROUNDS = 16
 """The paths go in so many groups, between which a deadline may end them."""
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """With their standard errors, and an allowance for the `bias` of any time steps."""
-
-    lower: float
-    lower_error: float
-    upper: float
-    upper_error: float
-    bias: float
-
-    @staticmethod
-    def of(rule: Tensor, dual: Tensor, side: int, bias: float = 0.0) -> "Bounds":
-        """From each path's worth under the rule and in the dual."""
-        lower, upper = ((float(own.mean()), standard_error(own)) for own in (rule, dual)[::side])
-        return Bounds(*lower, *upper, bias)
-
-    @property
-    def bracket(self) -> tuple[float, float]:
-        return (
-            self.lower - MARGIN * self.lower_error - self.bias,
-            self.upper + MARGIN * self.upper_error + self.bias,
-        )
-
-    def entries(self) -> dict[str, Any]:
-        """For summary.json. The value is the bracket's middle."""
-        low, high = self.bracket
-        middle = {"value": (low + high) / 2, "value_uncertainty": (high - low) / 2}
-        return middle | {"bounds": asdict(self)}
 
 
 def bounds_at(
@@ -61,7 +28,3 @@ def bounds_at(
     rule, dual = torch.cat([own.rule for own in found]), torch.cat([own.dual for own in found])
     bias = 0.0 if defects.transition.constant else abs(float(rule.mean()))
     return Bounds.of(u + rule, u + dual, defects.model.side, bias)
-
-
-def standard_error(values: Tensor) -> float:
-    return float(values.std()) / len(values) ** 0.5

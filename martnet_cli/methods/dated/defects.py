@@ -20,6 +20,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import ON_DATE, Dated
+from martnet_cli.problem.problem import Problem
 
 NUMBERS_AT_ONCE = 400_000
 """Of the branches' coordinates. More would not fit the processor's cache."""
@@ -37,6 +38,11 @@ class Gains:
 class Defects:
     def __init__(self, model: Dated, transition: Transition) -> None:
         self.model, self.transition = model, transition
+
+    @staticmethod
+    def to_judge(problem: Problem, model: Dated) -> "Defects":
+        """With twice the steps of training, so that the bias of those shows."""
+        return Defects(model, Transition(problem, finer=2))
 
     @torch.no_grad()
     def __call__(

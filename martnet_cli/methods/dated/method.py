@@ -133,7 +133,7 @@ class WithDates(Method):
         """At a point. The model then gives the bracket's middle there."""
         model, time = self.model, self.problem.horizon
         assert time.point is not None
-        defects = Defects(model, Transition(self.problem, finer=2))
+        defects = Defects.to_judge(self.problem, model)
         y, share = time.at(time.point[None], time.length), self.reviewed / self.default_steps
         effort, deadline = self.work.for_bounds(share), self.deadline.for_estimates()
         self.result = bounds_at(defects, y[0], *effort, self.random("bounds"), deadline).entries()

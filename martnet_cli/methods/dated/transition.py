@@ -90,17 +90,20 @@ def _constant(problem: Problem) -> _Constant | None:
 @lru_cache(maxsize=8)
 def _sobol(count: int, dim: int, device: torch.device) -> Tensor:
     with torch.device("cpu"):
-        unit = torch.quasirandom.SobolEngine(dim, scramble=True, seed=0).draw(
-            count, dtype=torch.float64
-        )
+        unit = torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64)
     return (unit * 2**BITS).to(device, torch.int32)
 
 
 def even_normals(groups: int, count: int, dim: int, random: Random) -> Tensor:
-    """(groups, count, dim) in float32: Sobol's points, with a digital shift for each group."""
+    """(groups, count, dim) in float32: mirrored pairs of Sobol's points, with a digital shift for
+    each group, so that no mean has a bias.
+
+    They are not scrambled. Each axis then has an even grid, which on a line is ten times as accurate.
+    """
     shifts = random.integers(2**BITS, groups, 1, dim).int()
-    digits = (_sobol(count, dim, random.device) ^ shifts).float()
-    return digits.add_(0.5).mul_(2.0 ** (1 - BITS)).sub_(1).erfinv_().mul_(2**0.5)
+    digits = (_sobol(count // 2, dim, random.device) ^ shifts).float()
+    z = digits.add_(0.5).mul_(2.0 ** (1 - BITS)).sub_(1).erfinv_().mul_(2**0.5)
+    return torch.cat([z, -z], 1)
 
 
 class Transition:
@@ -137,8 +140,7 @@ class Transition:
     ) -> Tensor:
         """Of the discounted `value` after the time dt, and of what is paid until then.
 
-        It is given each point's branches in turn, in float32. They come in mirrored pairs of Sobol
-        points, with a digital shift for each point, so the mean has no bias. `near` is a guess.
+        It is given each point's branches in turn, in float32. `near` is a guess of the mean.
         """
         z, weights = self._normals(len(x), branches, random)
         if self.constant:
@@ -160,8 +162,7 @@ class Transition:
     def _normals(self, count: int, branches: int, random: Random) -> tuple[Tensor, Tensor | float]:
         """(count, branches, d), and their weights."""
         dim = self.problem.dim
-        z = even_normals(count, branches // 2, dim, random)
-        z = torch.cat([z, -z], 1)
+        z = even_normals(count, branches, dim, random)
         if dim > WIDENED_DIM:
             return z, 1.0
         wider = 1 + 1 / dim

@@ -98,7 +98,7 @@ def even_normals(groups: int, count: int, dim: int, random: Random) -> Tensor:
     """(groups, count, dim) in float32: mirrored pairs of Sobol's points, with a digital shift for
     each group, so that no mean has a bias.
 
-    They are not scrambled. Each axis then has an even grid, which on a line is ten times as accurate.
+    Unscrambled, each axis has an even grid, which on a line is ten times as accurate.
     """
     shifts = random.integers(2**BITS, groups, 1, dim).int()
     digits = (_sobol(count // 2, dim, random.device) ^ shifts).float()

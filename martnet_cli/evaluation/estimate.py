@@ -151,6 +151,8 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     """The RMS error from the worst spot, and warnings for the first that are not followed."""
     most, warnings, time = 0.0, [], defect.problem.time
     for spot in find_spots(defect.problem):
+        if spot.deformed and defect.model.is_relative:  # its paths go where the mass is
+            continue
         found, x = spot_error(defect, spot, random), spot.x[None]
         most = max(most, found.rms)
         there = defect.model.evaluate(time.at(x, time.length) if time else x)

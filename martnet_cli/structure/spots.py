@@ -16,6 +16,7 @@ from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.region import Region
+from martnet_cli.paths.scales import drift_time
 from martnet_cli.problem.events import find_events
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
@@ -64,6 +65,7 @@ class Spot:
     diffuses: bool = True
     moves: bool = False
     left: float = 0.0
+    deformed: bool = False
 
     def __str__(self) -> str:
         return f"the {self.owner} has a peak about {self.width:.1g} wide at {self.place}"
@@ -75,6 +77,8 @@ class Spot:
             return "it moves"
         if self.face is not None:
             return "it is on the boundary"
+        if self.deformed:
+            return "the drift deforms it"
         if not self.diffuses:
             return "nothing diffuses there"
         return None if self.round else "it is not round"
@@ -147,7 +151,13 @@ def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
     if is_smooth_in_x(time.data.inlined()):  # its kinks and jumps are smoothed as they are
         with time.frozen(0.0):
             search.inside([time.data], search.given_end, "given end", found)
-    return found
+    return [replace(own, deformed=_is_deformed(problem, own)) for own in found]
+
+
+def _is_deformed(problem: Problem, spot: Spot) -> bool:
+    """A wide peak of the given end, under a drift that varies. A shaped model follows that."""
+    is_wide = spot.owner == "given end" and spot.width > widest(problem) * spot.size
+    return is_wide and drift_time(problem) < problem.horizon.length
 
 
 def _over_time(moments: list[list[Spot]]) -> list[Spot]:

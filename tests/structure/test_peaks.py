@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
+from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.peaks import Peaks
+from martnet_cli.structure.shaping.structure import Shaping
 from martnet_cli.structure.spots import find_spots
-from tests.helpers import BOX, built_in, kinds_in, of_kind, planned, problem
+from tests.helpers import BOX, CPU, built_in, kinds_in, of_kind, planned, problem
 
 PLACE = {"c": [0.3, -0.2, 0.1], "s": "sum((x - c)^2)"}
 SPACE = {"domain": {"shape": "space"}, "boundary": None}
@@ -70,3 +72,11 @@ def test_one_that_cannot_be_followed_is_named(changes, reason):
     plan = planned(of_kind("time", parameters=PLACE, **changes))
     assert plan.followed(Peaks) is None
     assert any(line.endswith(f"({reason}). Not followed.") for line in plan.lines())
+
+
+@pytest.mark.parametrize(("pull", "follower"), [(0, Peaks), (2, Shaping)])
+def test_a_cloud_that_random_points_miss_is_shaped_if_a_drift_deforms_it(pull, follower):
+    equation = f"dt(u) = div({pull}*x*u) + laplace(u)/2"
+    made = built_in("clouds6d").spec | {"dim": 9, "parameters": {}, "equation": equation}
+    plan = planned(Problem(made | {"initial": "exp(-2*dot(x, x))"}, CPU))
+    assert [own for own in (Peaks, Shaping) if plan.followed(own)] == [follower]

@@ -78,5 +78,5 @@ def test_one_that_cannot_be_followed_is_named(changes, reason):
 def test_a_cloud_that_random_points_miss_is_shaped_if_a_drift_deforms_it(pull, follower):
     equation = f"dt(u) = div({pull}*x*u) + laplace(u)/2"
     made = built_in("clouds6d").spec | {"dim": 9, "parameters": {}, "equation": equation}
-    plan = planned(Problem(made | {"initial": "exp(-2*dot(x, x))"}, CPU))
+    plan = planned(Problem(made | {"initial": "exp(-2*sum((x - 1)^2))"}, CPU))
     assert [own for own in (Peaks, Shaping) if plan.followed(own)] == [follower]

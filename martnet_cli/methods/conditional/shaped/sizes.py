@@ -27,7 +27,7 @@ SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
 UNITS_PER_MESSAGE = 3
 """What working out a message costs."""
-CONTROLS_COST = 1.6
+CONTROLS_COST = 2.2
 """Finding the best controls adds to each update, and to the first solve and the estimate."""
 STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""

@@ -32,7 +32,7 @@ from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux, local_jump
 from martnet_cli.methods.eigen.population import Population
-from martnet_cli.methods.eigen.spectrum import estimate, survey
+from martnet_cli.methods.eigen.spectrum import Survey, estimate, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import drift_time
@@ -85,7 +85,7 @@ def density_error(
     even = replace(sample, log_density=2 * sample.log_density)
     found, _ = survey(problem, model, even, measuring_frame(problem.dim, random))
     result, gap = estimate(found, model.mixing), gap_below(problem, found)
-    rate, of_shape = float(result.values), float(result.spreads) / gap
+    rate, of_shape = float(result.values), min(float(result.spreads), _bulk(found, sample)) / gap
     # That is a bound, and far too high for a residual that cancels.
     if of_shape > of_scale and (solved := solved_error(problem, model, sample, random)):
         of_shape = solved
@@ -97,6 +97,15 @@ def density_error(
             of_shape = min(of_shape, along + course.unseen * of_shape)
     is_lost = abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap
     return DensityError(math.hypot(of_shape, of_scale), rate if is_lost else None)
+
+
+def _bulk(found: Survey, sample: Sample) -> float:
+    """A size of the energy that a few far points do not decide: its mean size under u, which moves
+    mass, plus its RMS under u^2, which changes u where it is large. It serves no surface."""
+    if len(found.x) > found.inside:
+        return math.inf
+    energy = found.applied[:, 0] / found.weight
+    return float(energy.abs().mean() + (sample.log_density.softmax(0) @ energy.square()).sqrt())
 
 
 class _OfLogarithm(ErrorEquation):

@@ -35,6 +35,8 @@ so has a plain model, whose residual costs far more, unless a free boundary has 
 BRIEF_POINTS = 32
 PATHS, BEYOND = 2048, 0.15
 """Without an end, the grid reaches this share further than so many paths do."""
+CONTROLLED_PATHS = 512
+"""Each of their steps needs the model's Hessian, and those with bolder controls go further."""
 SURVEY = (4096, 8)
 """The points and times at which the model's slope is taken for that."""
 QUICK, MOST_FINER = 40.0, 4
@@ -109,7 +111,8 @@ class LineField(TimedField):
         even = torch.linspace(0, 1, count, device="cpu").to(domain.low)
         if domain.kind != "space":
             return domain.low + 2 * domain.half * even
-        x = fresh_paths(self.problem, self.course.defect, PATHS, self.random).x()[:, 0]
+        paths = CONTROLLED_PATHS if self.problem.equation.controls else PATHS
+        x = fresh_paths(self.problem, self.course.defect, paths, self.random).x()[:, 0]
         low, middle, high = x.min(), x.median(), x.max()
         ends = torch.stack([low, high]).lerp(middle, -BEYOND)
         if isinstance(domain.simple, OpenBox):

@@ -8,6 +8,7 @@ Where the line has no end, the grid stops beyond the paths. There, and at an end
 condition, e' = 0.
 """
 
+import copy
 import math
 from functools import cached_property
 
@@ -15,12 +16,14 @@ import numpy as np
 import torch
 from scipy.linalg import solve_banded
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.measurement import Measurement
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedField
 from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.field import Field
@@ -31,7 +34,7 @@ from martnet_cli.structure.spots import find_spots
 
 CELLS, STEPS = 768, 128
 """Half of the cells go where the model is steep. A brief estimate has half of both numbers, and
-so has a plain model, whose residual costs far more, unless a free boundary has to be resolved."""
+so have a plain model and controls, which cost far more, unless there is a free boundary."""
 BRIEF_POINTS = 32
 PATHS, BEYOND = 2048, 0.15
 """Without an end, the grid reaches this share further than so many paths do."""
@@ -78,21 +81,44 @@ class LineField(TimedField):
     @torch.no_grad()
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the times that are left, and the error after each step."""
-        is_brief = self.effort.points <= BRIEF_POINTS or not (
-            self.course.defect.model.in_use or self.course.time.obstacle
-        )
-        time, coarser = self.course.time, 1 + is_brief
+        time, is_brief = self.course.time, self.effort.points <= BRIEF_POINTS
+        is_dear = self.problem.equation.controls or not self.course.defect.model.in_use
+        coarser = 2 if is_brief or (is_dear and not time.obstacle) else 1
         x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
         rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
         steps = STEPS // coarser * min(MOST_FINER, 1 + math.floor(rate * time.length / QUICK))
         steps += 2 * tempo.steps // coarser
         unit = torch.linspace(0, 1, steps + 1, device="cpu").to(x)
-        left, errors = tempo.left(time.length * unit**2), [np.zeros(len(x))]
-        for first in range(0, steps, AT_ONCE):
-            errors += self._advanced(errors[-1], x, left[first : first + AT_ONCE + 1])
+        left = tempo.left(time.length * unit**2)
+        errors = self._errors(self.course.defect, x, left)
+        if self.problem.equation.controls and not is_brief:
+            errors = self._errors(self._improved(x[:, 0], left, errors), x, left)
+        return x, left, errors[1:]
+
+    def _errors(self, defect: Defect, x: Tensor, left: Tensor) -> Tensor:
+        """(times, nodes), from the given end on."""
+        errors = [np.zeros(len(x))]
+        for first in range(0, len(left) - 1, AT_ONCE):
+            errors += self._advanced(defect, errors[-1], x, left[first : first + AT_ONCE + 1])
         if not np.isfinite(errors[-1]).all():
             raise NoEstimateError("the residual is not finite everywhere")
-        return x, left, x.new_tensor(np.array(errors[1:]))
+        return x.new_tensor(np.array(errors))
+
+    def _improved(self, x: Tensor, left: Tensor, errors: Tensor) -> Defect:
+        """Under the controls that are best for the model less these errors, in the middle of each
+        step. What the model's own controls lose may be as large as its error (Howard's step)."""
+        model, time, value = self.equation.model, self.course.time, (errors[1:] + errors[:-1]) / 2
+        slope = torch.gradient(value, spacing=(x,), dim=1)[0]
+        bend = pad(2 * (value.diff() / x.diff()).diff() / (x[2:] - x[:-2]), (1, 1))
+
+        def corrected(y: Tensor) -> Tensor:
+            node = torch.searchsorted(x, y[:, 0].contiguous())
+            at, off = (torch.searchsorted(left, time.left(y)) - 1, node), y[:, 0] - x[node]
+            return model(y)[:, 0] - (value[at] + off * slope[at] + off**2 / 2 * bend[at])
+
+        defect = copy.copy(self.course.defect)
+        defect.equation = self.problem.equation.under(corrected)
+        return defect
 
     def _nodes(self, cells: int) -> Tensor:
         """(cells + 1, 1), at equal steps of a length that counts the change of u too."""
@@ -121,9 +147,11 @@ class LineField(TimedField):
         first, last = ((ends - middle) / width).asinh()
         return middle + width * first.lerp(last, even).sinh()
 
-    def _advanced(self, error: np.ndarray, x: Tensor, left: Tensor) -> list[np.ndarray]:
+    def _advanced(
+        self, defect: Defect, error: np.ndarray, x: Tensor, left: Tensor
+    ) -> list[np.ndarray]:
         """After each of Crank and Nicolson's steps through these times."""
-        time, defect, count = self.course.time, self.course.defect, len(left) - 1
+        time, count = self.course.time, len(left) - 1
         middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
         y = time.at(x[1:-1].repeat(count, 1), middle)
         at, frame = defect.linearised(y), self.course.frame()

@@ -1,5 +1,6 @@
 """Where and when a model with time is tested."""
 
+import itertools
 import math
 
 import torch
@@ -30,6 +31,8 @@ LONGEST_PUSH = 3.0
 WILDEST = 10.0
 """A named control is at most this many times the size that nine paths in ten stay under. Where a
 model has hardly any curvature, its best control is huge."""
+HELD_STEPS = 4
+"""Paths keep a named control for so many steps. Finding it takes the model's Hessian."""
 BOLDER = 3.0
 """Polynomials stray just beyond the states that they were fitted to, and one such path in a
 thousand can hold most of a point's error. So some paths have 1 + this/sqrt(d) times the noise."""
@@ -74,14 +77,19 @@ def draw_times(problem: Problem, count: int, random: Random) -> Tensor:
 
 
 def _exploring(defect: Defect, gains: Tensor) -> Equation:
-    """With these multiples of the best controls, as far as their bounds allow."""
-    equation = defect.equation
+    """For the steps of one set of paths: these multiples of the best controls, as far as their
+    bounds allow."""
+    equation, steps, held = defect.equation, itertools.count(), gains[:0]
 
     def policy(y: Tensor) -> Tensor:
+        nonlocal held
         assert equation.controls is not None and equation.policy is not None
-        best, bounds = equation.policy(y), equation.controls.bounds(y)
-        most = WILDEST * best.abs().quantile(0.9, dim=0)
-        return (gains * best.clamp(-most, most)).clamp(bounds.low, bounds.high)
+        if next(steps) % HELD_STEPS == 0 or len(y) != len(held):
+            best = equation.policy(y)
+            most = WILDEST * best.abs().quantile(0.9, dim=0)
+            held = gains[: len(y)] * best.clamp(-most, most)
+        bounds = equation.controls.bounds(y)
+        return held.clamp(bounds.low, bounds.high)
 
     return equation.with_policy(policy)
 
@@ -102,6 +110,7 @@ def fresh_paths(
     )
     if relative:
         gains = torch.ones_like(gains)
+    exploring = _exploring(defect, gains) if defect and problem.equation.controls else None
     noise = gains.new_ones(count)
     if bold:
         noise[:: len(GAINS) + 1] = 1 + BOLDER / problem.dim**0.5
@@ -111,8 +120,8 @@ def fresh_paths(
         return Generator(own.scaled(noise[: len(y)]).diffusion, own.drift) if bold else own
 
     def steered(y: Tensor) -> Generator:
-        if defect is not None and problem.equation.controls:
-            return _exploring(defect, gains[: len(y)]).generator(y)
+        if exploring:
+            return exploring.generator(y)
         own = problem.equation.generator(y)
         if defect is None or not (relative or problem.equation.nonlinear_in_gradient):
             return own

@@ -46,6 +46,17 @@ def test_branches_have_the_second_moment_of_their_process(equation, is_exact, me
     assert float(found.mean()) == pytest.approx(mean, rel=1e-5 if is_exact else 2e-3)
 
 
+@pytest.mark.parametrize("branches", [32, 64, 128, 256])
+def test_branches_on_a_line_take_a_kink_to_the_second_order(branches):
+    equation, obstacle = "u_t + u_SS/2 = 0", {"condition": "u >= payoff", "at": [1]}
+    transition = Transition(put(equation=equation, obstacle=obstacle))
+    ones = torch.ones(99).double()
+    found = transition.mean(
+        lambda x: x[:, 0].relu(), 0 * ones[:, None], ones, ones, 0 * ones, branches, random()
+    )
+    assert (found - (2 * math.pi) ** -0.5).square().mean().sqrt() < 20 / branches**2
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_bounds_hold_for_a_model_that_knows_nothing(side):
     own = {"condition": "u >= payoff" if side > 0 else "u <= -payoff", "at": [0.25, 0.5, 0.75]}

@@ -84,10 +84,20 @@ def test_hestons_call_agrees_with_quantlib():
 
 
 @SLOW
-def test_a_bar_follows_its_log():
+def test_the_estimate_on_a_line_counts_what_the_models_controls_lose(capsys):
+    spec, x = read_problem(locate("uncertain_spread1d")), np.linspace(80, 120, 200)[:, None]
+    u = solve("uncertain_spread1d", ["trainer.steps=400", *SHAPED_ALONE])
+    error = error_of(u, x, markets.uncertain_spread(spec, x))
+    assert u.summary["error_estimate"] == pytest.approx(error, rel=0.1)
+    assert martnet(capsys, "export", u.folder, "-o", "m.onnx")[0] == 0
+
+
+@SLOW
+def test_a_bar_follows_its_log(capsys):
     u, x = solve("logged_bar1d", ["trainer.steps=400", *SHAPED_ALONE]), np.linspace(0, 0.1, 50)
     exact = on_line.logged_bar(read_problem(locate("logged_bar1d")), x[:, None])
     assert is_honest(u.summary, error_of(u, x[:, None], exact), 1e-4)
+    assert martnet(capsys, "export", u.folder, "-o", "m.onnx")[0] == 0
 
 
 @SLOW

@@ -32,7 +32,8 @@ WILDEST = 10.0
 """A named control is at most this many times the size that nine paths in ten stay under. Where a
 model has hardly any curvature, its best control is huge."""
 HELD_STEPS = 4
-"""Paths keep a named control for so many steps. Finding it takes the model's Hessian."""
+"""Paths keep named controls for so many steps, since finding them takes the model's Hessian. Those
+without bounds are not kept: a wild one would carry its path too far."""
 BOLDER = 3.0
 """Polynomials stray just beyond the states that they were fitted to, and one such path in a
 thousand can hold most of a point's error. So some paths have 1 + this/sqrt(d) times the noise."""
@@ -84,11 +85,12 @@ def _exploring(defect: Defect, gains: Tensor) -> Equation:
     def policy(y: Tensor) -> Tensor:
         nonlocal held
         assert equation.controls is not None and equation.policy is not None
-        if next(steps) % HELD_STEPS == 0 or len(y) != len(held):
+        bounds = equation.controls.bounds(y)
+        may_hold = len(y) == len(held) and (bounds.high - bounds.low).isfinite().all()
+        if next(steps) % HELD_STEPS == 0 or not may_hold:
             best = equation.policy(y)
             most = WILDEST * best.abs().quantile(0.9, dim=0)
             held = gains[: len(y)] * best.clamp(-most, most)
-        bounds = equation.controls.bounds(y)
         return held.clamp(bounds.low, bounds.high)
 
     return equation.with_policy(policy)

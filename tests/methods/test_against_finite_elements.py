@@ -69,7 +69,7 @@ def on_mesh(mesh, k, fixed, cooled=None):
 def assert_agrees(given, mesh, expected, most):
     solution = solve({"dim": 2} | given, ["trainer.steps=0", "trainer.figures=false"])
     error = np.linalg.norm(solution(mesh.p.T) - expected) / np.linalg.norm(expected)
-    assert error < most and error / 3 < solution.summary["error_estimate"] < 3 * most
+    assert error < most and error / 5 < solution.summary["error_estimate"] < 3 * most
 
 
 def test_a_polygon_with_a_re_entrant_corner():

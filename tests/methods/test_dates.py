@@ -38,7 +38,8 @@ def put(**changes):
 )
 def test_branches_have_the_second_moment_of_their_process(equation, is_exact, mean):
     obstacle = {"condition": "u >= payoff", "at": [1]}
-    transition, ones = Transition(put(equation=equation, obstacle=obstacle)), torch.ones(8).double()
+    transition = Transition(put(equation=equation, obstacle=obstacle))
+    ones = torch.ones(128).double()
     found = transition.mean(
         lambda x: x[:, 0] ** 2, 40 * ones[:, None], ones, ones, mean * ones, 1024, random()
     )

@@ -82,6 +82,7 @@ def test_a_requeued_submitit_job_resumes():
 def test_a_signal_saves_each_of_joblibs_runs(number):
     """Ctrl-C goes to the whole group, and so to the idle worker too."""
     words = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=3", "seed=0,1", "trainer.steps=99999"]
+    words.append("method.head_solve=false")  # a signal abandons a slow solve, with the last steps
     process = subprocess.Popen(
         [*COMMAND, "train", "-m", *WORDS, *words, "trainer.checkpoint_every=99999"],
         stderr=subprocess.PIPE,

@@ -155,6 +155,8 @@ def _boundary_rows(problem: Problem, random: Random) -> dict[str, str]:
     by_area = boundary.select(
         problem.region.surface.sample(4 * sample_count(problem, 50_000), random)
     )
+    if boundary.silent_points:
+        survey = survey[~boundary.silent_points(survey)]
     chosen, met, rows = boundary.select(survey), boundary.at(survey), {}
     for index, entry in enumerate(boundary.entries):
         own, share = met[chosen == index], float((by_area == index).double().mean())

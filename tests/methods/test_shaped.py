@@ -4,6 +4,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from scipy.special import gamma, hyp2f1
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.references import exits, in_space, on_line
@@ -19,6 +20,7 @@ from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_stat
 from martnet_cli.networks.shaped.perceptron import jacobian
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.shaping.grazing import is_grazed
 from martnet_cli.structure.shaping.structure import Shaping
 from martnet_cli.training import run as runs
 from martnet_cli.training.summary import outline
@@ -42,7 +44,13 @@ SLANTED = {
     "equation": "-div(C @ grad(u)) = 1",
 }
 HOT_FACE = {"domain": BOX, "boundary": [{"part": "x0_low", "condition": "u = 1"}, "u = 0"]}
+INERTIAL = {
+    "dim": 2, "domain": {"shape": "box", "low": [-1, -6], "high": [1, 6]},
+    "equation": "hessian(u)[1, 1] + x[1]*grad(u)[0] = -1",
+    "boundary": [{"part": ["x0_low", "x0_high"], "condition": "u = 0"}, "dn(u) = 0"],
+}  # fmt: skip
 PROBLEMS = {
+    "inertial": lambda: problem(**INERTIAL),
     "slanted": lambda: problem(**SLANTED),
     "hot face": lambda: problem(**HOT_FACE),
     "slanted hot face": lambda: problem(**HOT_FACE | SLANTED),
@@ -94,6 +102,7 @@ def test_the_data_hold_whatever_the_weights(started):
         expected = made.horizon.data.scalar(y)
     else:
         walls = made.region.surface.sample(64, random())
+        walls = walls[made.boundary.absorbs(walls)]
         y, expected = walls.x, made.boundary.at(walls).value
     torch.testing.assert_close(built.model.evaluate(y)[:, 0], expected, rtol=1e-5, atol=1e-5)
 
@@ -228,3 +237,28 @@ def test_the_first_solve_leaves_most_of_the_time_to_the_shaped_model(seconds, so
     built.start()
     built.review(0, last=False)
     assert built.model.network.corrected == solves
+
+
+def test_a_wall_without_noise_holds_its_data_only_where_paths_arrive():
+    model = method(problem(**INERTIAL)).model
+    model.shaped.begin()
+    u = shaken(model).evaluate(torch.tensor([[1, 0.5], [-1, -2], [1, -0.5], [-1, 2.0]]).double())
+    assert (u[:2].abs() < 1e-5).all()
+    assert (u[2:].abs() > 1e-3).all()
+
+
+def test_a_wall_that_partly_reflects_is_not_taken_for_a_grazed_one():
+    partly = [{"where": "abs(n[0]) > 0.5 and abs(x[1]) < 3", "condition": "u = 0"}, "dn(u) = 0"]
+    noisy = "laplace(u) + x[1]*grad(u)[0] = -1"
+    assert is_grazed(problem(**INERTIAL))
+    assert not is_grazed(problem(**INERTIAL | {"boundary": partly}))
+    assert not is_grazed(problem(**INERTIAL | {"boundary": partly, "equation": noisy}))
+
+
+@pytest.mark.slow
+def test_a_randomly_accelerated_particle_leaves_when_masoliver_and_porra_say():
+    """Their mean time from rest (Physical Review Letters 75, 1995), for a width of 2."""
+    u, s = solve(INERTIAL, ["trainer.steps=500", "trainer.figures=false"]), np.linspace(0.02, 0.98)
+    series = hyp2f1(1, -1 / 3, 7 / 6, s) + hyp2f1(1, -1 / 3, 7 / 6, 1 - s)
+    exact = 0.75 ** (5 / 6) / gamma(4 / 3) * 4 ** (1 / 3) * (s * (1 - s)) ** (1 / 6) * series
+    np.testing.assert_allclose(u(np.column_stack([2 * s - 1, 0 * s])), exact, rtol=1e-3)

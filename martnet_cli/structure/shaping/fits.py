@@ -30,8 +30,9 @@ def natural_depths(draft: Draft) -> Node | None:
 
 def affine(draft: Draft, values: Tensor, rows: Tensor | slice = slice(None)) -> Node:
     """B x + c, for the `values` (rows, m)."""
-    x = draft.y[rows, :-1]
-    middle, deviation = x.mean(0), draft.y[:, :-1].std(0) + 1e-300
+    places = draft.y[:, : draft.problem.dim]
+    x = places[rows]
+    middle, deviation = x.mean(0), places.std(0) + 1e-300
     design = torch.cat([(x - middle) / deviation, x.new_ones(len(x), 1)], 1)
     fit = design.pinverse(1e-6) @ values
     slopes = fit[:-1].T / deviation

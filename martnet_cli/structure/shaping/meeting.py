@@ -29,7 +29,7 @@ near count most, by their angle to this one, or whatever it is."""
 class Meeting:
     def __init__(self, draft: Draft, depth: Node, bump: Node) -> None:
         noise = draft.stack(name(GAPS))[ito.NOISE]
-        noise = noise / noise.square().sum(0).mean(0).sqrt()
+        noise = noise / (noise.square().sum(0).mean(0).sqrt() + 1e-300)
         self.angles = torch.einsum("cnj,cnk->jk", noise, noise).fill_diagonal_(0) / len(draft.y)
         self.draft, self.parts = draft, {"b": bump, "z": depth}
         self._define(w="b/z", r="b/(1 - sum(w^2))")

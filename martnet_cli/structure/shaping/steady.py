@@ -7,7 +7,8 @@ With the depth z_k behind each wall, its Dirichlet data g_k, and outputs n,
 A wall's share is 1 on it and 0 on all others, and beside an edge it is a function of the angle.
 A step within g_k becomes 1/2 + atan(a/w + n)/pi, for its argument a and a width w ~ z exp(n'). So
 the data hold exactly, however their jumps meet or cross. Where they have none, the last term has
-the factor of `Meeting`, which holds the powers of the edges.
+the factor of `Meeting`, which holds the powers of the edges. A wall that has no noise across it
+gets its depth from `Grazing`.
 """
 
 from functools import partial
@@ -21,6 +22,7 @@ from martnet_cli.formulas.syntax import Node, name, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
 from martnet_cli.structure.shaping.draft import Draft, Net, stretch
+from martnet_cli.structure.shaping.grazing import Grazing
 from martnet_cli.structure.shaping.meeting import ROOT, Meeting
 from martnet_cli.structure.site import Site
 
@@ -35,16 +37,22 @@ class SteadyWriter:
         self.site, self.data = site, [tree for _, tree in groups]
         x = site.problem.region.radial(STATES, Random(site.problem.device, "shaping"))
         self.draft = draft = Draft(site.problem, torch.cat([x, site.x]), [own for own, _ in groups])
-        speeds = draft.variance(name(GAPS)).mean(0).sqrt()
-        deepest = float((draft.values(name(GAPS)) / speeds).amin(1).max())
-        self.unit = deepest
+        grazing = Grazing(draft)
+        speeds = draft.variance(name(GAPS)).mean(0).sqrt().masked_fill(grazing.is_still, 1)
+        root_times = draft.values(name(GAPS)) / speeds
+        if len(grazing.walls):
+            root_times[:, grazing.walls] = grazing.root_times()
+        self.unit = float(root_times.amin(1).max())
         """The root of a time. In it the deepest point has the depth 1."""
-        self.depth = written("g/v", g=name(GAPS), v=draft.constant(speeds * deepest))
+        self.depth = written("g/v", g=name(GAPS), v=draft.constant(speeds * self.unit))
+        self.nearness: list[Node] = []
+        """For each place where u is singular, 1/(the distance from it)."""
+        if len(grazing.walls):
+            self.depth, nearness = grazing.written(self.depth, self.unit)
+            self.nearness.append(nearness)
         self.bump = written("1/sum(1/z)", z=self.depth)
         self.meeting = Meeting(draft, self.depth, self.bump)
         self.counts = [walls.gaps(x).shape[1] for walls in draft.walls]
-        self.nearness: list[Node] = []
-        """For each place where u is singular, 1/(the distance from it)."""
         self._entrywise: dict[frozenset[str], Net] = {}
 
     def spec(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.jumps import Jumps
+from martnet_cli.structure.shaping.grazing import is_grazed
 from martnet_cli.structure.shaping.in_time import TimedWriter
 from martnet_cli.structure.shaping.steady import SteadyWriter
 from martnet_cli.structure.structure import Structure
@@ -42,6 +43,8 @@ class Shaping(Structure):
             return None
         if self.problem.time:
             return "the given end is a formula"
+        if is_grazed(self.problem):
+            return "paths graze a wall that has no noise across it"
         return "the boundary data jump" if self.jumps else "the walls meet at a slant"
 
     @cached_property
@@ -58,18 +61,25 @@ class Shaping(Structure):
 
     def _steady(self) -> dict[str, Any] | None:
         problem = self.problem
-        if faces_by_condition(problem).free or not (self.jumps or WallLayers(self.site).cause):
-            return None
-        if THIN * min(self.site.scales.time, layer_time(problem)) < exit_time(problem):
+        grazes = is_grazed(problem)
+        if not (grazes or self._suits_its_walls()):
             return None
         points, groups = boundary_survey(problem), dict[tuple[int, ...], list[int]]()
+        points = points[problem.boundary.absorbs(points)]
         chosen = problem.boundary.select(points)
         for face in faces_by_condition(problem).fixed:
             entries = chosen[points.face == face].unique().tolist()
             groups.setdefault(tuple(entries), []).append(face)
         data = [(faces, self._data(entries)) for entries, faces in groups.items()]
         writer = SteadyWriter(self.site, data)
-        return writer.spec() if self.jumps or writer.meeting.is_slanted else None
+        return writer.spec() if grazes or self.jumps or writer.meeting.is_slanted else None
+
+    def _suits_its_walls(self) -> bool:
+        """They are all Dirichlet, and something is sharp there, but not a thin layer."""
+        problem = self.problem
+        if faces_by_condition(problem).free or not (self.jumps or WallLayers(self.site).cause):
+            return False
+        return THIN * min(self.site.scales.time, layer_time(problem)) >= exit_time(problem)
 
     def _data(self, indices: tuple[int, ...]) -> Node:
         """One formula for the entries of the conditions that share a face."""

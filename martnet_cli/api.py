@@ -16,11 +16,13 @@ from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError, within_depth
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.cli.usage import USUAL_REFINEMENT
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.coverage import uncovered, warn_uncovered
-from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
+from martnet_cli.refining.points import refinable, refine
+from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.figures import draw_run
 from martnet_cli.reporting.predictions import Quantity, best_controls, controls_of, predict
 from martnet_cli.training.folder import RunFolder
@@ -38,7 +40,9 @@ class Solution:
     else a NumPy array. With time, `t` is a number or an array, and by default the far end.
     """
 
-    def __init__(self, folder: RunFolder, device: str) -> None:
+    def __init__(self, folder: RunFolder, device: str, problem: Problem | None = None) -> None:
+        """The `problem` is for one with callables, which the folder does not hold."""
+        self._given = problem
         self._model, state = folder.model(choose_device(device))
         self.folder: Path = folder.path
         self.dim: int = self._model.domain.space.dim
@@ -72,12 +76,36 @@ class Solution:
     def control(self, points: Tensor | ArrayLike, t: Time = None) -> dict[str, Any]:
         """The best controls by name, each of shape (...) or (..., size). They have no gradient."""
         x, flat = self._points(points, t)
-        found = self._controls.by_name(best_controls(self._controls, self._model, flat.detach()))
+        controls = controls_of(self._problem, "control")
+        found = controls.by_name(best_controls(controls, self._model, flat.detach()))
         return {word: _like(own, x, points) for word, own in found.items()}
 
+    @torch.inference_mode(False)
+    def refine(
+        self,
+        points: Tensor | ArrayLike,
+        t: Time = None,
+        tolerance: float = USUAL_REFINEMENT,
+        *,
+        max_seconds: float | None = None,
+        gradient: bool = False,
+        seed: int = 0,
+    ) -> tuple[Any, Any]:
+        """u corrected along paths, and its uncertainty, which is to be the share `tolerance` of the
+        solution's size. With `gradient` they are the gradient and its uncertainty, (..., dim).
+
+        The time limit or Ctrl-C gives what has been reached. Autograd does not pass through.
+        """
+        check_limits(tolerance, max_seconds, ("tolerance", "max_seconds"))
+        watch, (x, flat) = Watch(max_seconds), self._points(points, t)
+        walker = refinable(self._problem, self._model)
+        found = refine(walker, flat.detach().clone(), tolerance, watch, seed, gradient)
+        values, uncertainty = (own[:, 1:] if gradient else own[:, 0] for own in found)
+        return _like(values, x, points), _like(uncertainty, x, points)
+
     @cached_property
-    def _controls(self) -> Controls:
-        return controls_of(RunFolder(self.folder).problem(self._model.domain.device), "control")
+    def _problem(self) -> Problem:
+        return self._given or RunFolder(self.folder).problem(self._model.domain.device)
 
     def _evaluate(self, points: Any, t: Time, quantity: Quantity) -> Any:
         x, flat = self._points(points, t)
@@ -156,7 +184,7 @@ def solve(
     target = RunFolder(job.folder if folder is None else Path(folder))
     run = Run(job.name, built, job.settings, target, Team(), began, draw_run)
     run.train(on_claim=lambda: job.save_config(target.path))
-    return Solution(target, str(built.device))
+    return Solution(target, str(built.device), built)
 
 
 def _plain(value: Any) -> Any:

@@ -77,7 +77,7 @@ def _of_the_first_share(gaps: Tensor, change: Tensor) -> Tensor:
     return torch.cat([powers * mean, powers * relative[:, :1]], 1)
 
 
-def _of_the_depth(gaps: Tensor, change: Tensor) -> Tensor:
+def of_the_depth(gaps: Tensor, change: Tensor) -> Tensor:
     """Changes like those of some powers of 1/sum(1/z), which resemble the mean time."""
     inverse = 1 / gaps
     depth = 1 / inverse.sum(1, keepdim=True)
@@ -94,4 +94,4 @@ def first_face(spec: Spec, x: Array, walks: int = WALKS) -> Array:
 def correlated_time(spec: Spec, x: Array, walks: int = WALKS) -> Array:
     """Where the noise is round, the box is a polytope."""
     root = np.linalg.cholesky(spec["parameters"]["C"])
-    return _walked(np.vstack([root, -root]), np.hstack([1 - x, 1 + x]), walks, _of_the_depth, TIME)
+    return _walked(np.vstack([root, -root]), np.hstack([1 - x, 1 + x]), walks, of_the_depth, TIME)

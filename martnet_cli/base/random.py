@@ -5,6 +5,7 @@ its step, so a checkpoint needs no generator state and global seeds are never to
 """
 
 import hashlib
+import math
 
 import torch
 from torch import Tensor
@@ -50,3 +51,20 @@ class Random:
     def directions(self, count: int, dim: int) -> Tensor:
         vectors = self.normal(count, dim) + 1e-30
         return vectors / vectors.square().sum(1, keepdim=True).sqrt()
+
+
+class Replay(Random):
+    """Its draws are the next columns of given points of the unit cube, and have as many rows."""
+
+    def __init__(self, unit: Tensor) -> None:
+        super().__init__(unit.device)
+        self.left = unit
+
+    def uniform(self, *shape: int) -> Tensor:
+        count = math.prod(shape[1:])
+        taken, self.left = self.left[:, :count], self.left[:, count:]
+        return taken.reshape(shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        normals: Tensor = torch.special.ndtri(self.uniform(*shape))
+        return normals

@@ -1,5 +1,6 @@
 """`martnet predict`."""
 
+import argparse
 import logging
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,11 @@ from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.coverage import uncovered, warn_uncovered
 from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.tables import read_points
+from martnet_cli.refining.points import refinable, refine
+from martnet_cli.refining.walkers import Walker
+from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.grid import Grid, write_vtu
 from martnet_cli.reporting.predictions import (
     best_controls,
@@ -79,32 +84,72 @@ def run(words: list[str]) -> int:
         raise InputError("--grid: a .vtu file, --axes and --at need it, in place of POINTS.")
     if not as_vtu:
         check_output(output)
+    watch = _watch(arguments)
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     model, _ = folder.model(device)
-    dim, places = model.domain.space.dim, model.domain.coordinates.columns()
-    names = ["log_" * arguments.log + column_name(index) for index in range(model.spec["outputs"])]
-    if arguments.gradient:
-        names += [f"d{name}_d{place}" for name in names for place in places]
-    controls = controls_of(folder.problem(device), "--control") if arguments.control else None
-    names += controls.names.columns() if controls else []
+    problem = folder.problem(device) if arguments.control or arguments.refine else None
+    table = _Table(model, problem, arguments, watch)
+    if on_grid:
+        _on_grid(table, arguments, as_vtu)
+    else:
+        pieces = points_in(arguments.points, model, output, arguments.time)
+        if arguments.refine:  # all the points share the time
+            pieces = iter([torch.cat(list(pieces))])
+        write_columns(table.names, map(table.columns, pieces), output)
+    watch.pass_on_signal()
+    return 0
 
-    def columns(x: torch.Tensor) -> NDArray[np.float64]:
-        found = [predict(model, x, "log" if arguments.log else "value")]
-        if arguments.gradient:
-            found.append(
-                predict(model, x, "log_gradient" if arguments.log else "gradient")[
-                    ..., :dim
-                ].flatten(1)
-            )
-        if controls:
-            found.append(best_controls(controls, model, x))
+
+def _watch(arguments: argparse.Namespace) -> Watch:
+    check_limits(arguments.refine, arguments.max_seconds, ("--refine", "--max-seconds"))
+    if arguments.max_seconds and not arguments.refine:
+        raise InputError("--max-seconds: it bounds the work of --refine. Add that, or remove this.")
+    if arguments.log and arguments.refine:
+        raise InputError("--log: --refine corrects u itself. Leave out one of the two.")
+    return Watch(arguments.max_seconds)
+
+
+class _Table:
+    """The columns that the flags ask for."""
+
+    def __init__(
+        self, model: Model, problem: Problem | None, arguments: argparse.Namespace, watch: Watch
+    ) -> None:
+        self.model, self.arguments, self.watch = model, arguments, watch
+        self.controls = controls_of(problem, "--control") if problem and arguments.control else None
+        self.walker = refinable(problem, model) if problem and arguments.refine else None
+        places, count = model.domain.coordinates.columns(), model.spec["outputs"]
+        names = ["log_" * arguments.log + column_name(index) for index in range(count)]
+        slopes = [f"d{name}_d{place}" for name in names for place in places if arguments.gradient]
+        if self.walker:
+            names += ["uncertainty", *["lower", "upper"] * self.walker.is_bracket]
+            slopes += [f"{name}_uncertainty" for name in slopes]
+        self.names = names + slopes + (self.controls.names.columns() if self.controls else [])
+
+    def columns(self, x: torch.Tensor) -> NDArray[np.float64]:
+        found = self._refined(self.walker, x) if self.walker else self._predicted(x)
+        if self.controls:
+            found.append(best_controls(self.controls, self.model, x))
         return torch.cat(found, 1).cpu().numpy()
 
-    if not on_grid:
-        write_columns(
-            names, map(columns, points_in(arguments.points, model, output, arguments.time)), output
-        )
-        return 0
+    def _predicted(self, x: torch.Tensor) -> list[torch.Tensor]:
+        model, in_logs = self.model, self.arguments.log
+        found = [predict(model, x, "log" if in_logs else "value")]
+        if self.arguments.gradient:
+            slopes = predict(model, x, "log_gradient" if in_logs else "gradient")
+            found.append(slopes[..., : model.domain.space.dim].flatten(1))
+        return found
+
+    def _refined(self, walker: Walker, x: torch.Tensor) -> list[torch.Tensor]:
+        own = self.arguments
+        values, errors = refine(walker, x, own.refine, self.watch, own.seed, own.gradient)
+        u, error = values[:, :1], errors[:, :1]
+        return [u, error, *[u - error, u + error] * walker.is_bracket, values[:, 1:], errors[:, 1:]]
+
+
+def _on_grid(table: _Table, arguments: argparse.Namespace, as_vtu: bool) -> None:
+    model, output, names, columns = table.model, arguments.output, table.names, table.columns
+    dim, places = model.domain.space.dim, model.domain.coordinates.columns()
     grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
     x = timed(grid.x, model.domain, arguments.time)
     if isinstance(domain := model.domain, SpaceTime):
@@ -115,11 +160,10 @@ def run(words: list[str]) -> int:
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:
-        table = x[:, :dim]
+        where = x[:, :dim]
         if arguments.time is not None and output and output.suffix.lower() == ".npy":
             log.info("%s has t in its first column, where martnet reads it.", output)
-            places, table = ["t", *places], x.roll(1, 1)
+            places, where = ["t", *places], x.roll(1, 1)
         elif arguments.time is not None:
-            places, table = [*places, "t"], x
-        write_columns([*places, *names], [np.hstack([table.cpu().numpy(), columns(x)])], output)
-    return 0
+            places, where = [*places, "t"], x
+        write_columns([*places, *names], [np.hstack([where.cpu().numpy(), columns(x)])], output)

@@ -16,12 +16,14 @@ COMMANDS = {
     "paths": "Only generate paths, for `train` to reuse through sampler.file.",
     "resume": "Continue a stopped run, or extend a finished one.",
     "predict": "Print the solution at points as CSV, or write a grid for ParaView.",
+    "integrate": "Integrate a formula in u over the domain or a part of its boundary.",
     "verify": "Estimate a run's error without an exact solution, or measure it against a table.",
     "simulate": "Run the control or the stopping rule that a solution implies, and print its cost.",
     "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
     "export": "Write a model that runs without this package.",
     "completion": 'Set up tab completion: eval "$(martnet completion bash)"',
 }
+USUAL_REFINEMENT = 1e-5
 _EXAMPLES = {
     "train": [
         "problem=pbe20d",
@@ -107,6 +109,22 @@ def parser(command: str) -> argparse.ArgumentParser:
         add("--gradient", action="store_true", help="add the gradient")
         add("--control", action="store_true", help="add the best controls")
         add("--log", action="store_true", help="give log|u|, which does not underflow")
+    if command == "integrate":
+        add("formula", metavar="FORMULA", help="in x, u and grad(u), and with --on in dn(u) and n")
+        add("--on", metavar="PART", help="a part's name, or `boundary` (default: the domain)")
+        add("--time", type=float, metavar="T", help="default: the far end")
+        add("-o", "--output", type=_path, metavar="FILE", help="write the result to a .json file")
+    if command in ("predict", "integrate"):
+        add(
+            "--refine",
+            type=float,
+            nargs="?",
+            const=USUAL_REFINEMENT,
+            metavar="TOLERANCE",
+            help="correct along paths, until the uncertainty is this share of the answer's size "
+            f"(default {USUAL_REFINEMENT:g})",
+        )
+        add("--max-seconds", type=float, metavar="S", help="then give what has been reached")
     if command == "verify":
         add("--against", metavar="TABLE", help="compare with a table of coordinates and a column u")
         add("--points", metavar="FILE", help="give Feynman-Kac values with standard errors there")
@@ -120,9 +138,9 @@ def parser(command: str) -> argparse.ArgumentParser:
         add("--points", metavar="FILE", help="where paths start (default: the region's middle)")
         add("--paths", type=int, default=4096, metavar="N", help="from each point (default 4096)")
         add("--steps", type=int, default=128, metavar="N", help="of each path (default 128)")
+    if command in ("predict", "integrate", "verify", "simulate"):
+        add("--seed", type=int, default=0, help="of the paths")
         add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
-    if command in ("verify", "simulate"):
-        add("--seed", type=int, default=0)
     if command in ("predict", "verify"):
         add(
             "-o",
@@ -132,7 +150,6 @@ def parser(command: str) -> argparse.ArgumentParser:
             help="write the table to a .csv, .npy or .h5 file"
             + ", or a grid to .vtu" * (command == "predict"),
         )
-        add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     if command == "export":
         add(
             "-o",

@@ -65,9 +65,14 @@ def estimate_error(
     return found
 
 
+def check_followed(problem: Problem, model: Field, size: float) -> None:
+    """Raise if the model may have an error that paths cannot see."""
+    _check_reached(problem, model)
+    if warnings := _at_spots(Defect(problem, model), size, Random(problem.device, "spots"))[1]:
+        raise NoEstimateError(f"t{warnings[0][1:].rstrip('.')}")
+
+
 def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
-    if fault := _weakest(problem, model, DEGENERATE):
-        raise NoEstimateError(f"the equation stops being elliptic {fault}")
     _check_reached(problem, model)
     field = error_field(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
@@ -165,7 +170,10 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
 
 
 def _check_reached(problem: Problem, model: Field) -> None:
-    """u may reach a jump that its data did not, or a shape for which no control is best."""
+    """u may reach values at which the diffusion is lost, a jump that its data did not, or a shape
+    for which no control is best."""
+    if fault := _weakest(problem, model, DEGENERATE):
+        raise NoEstimateError(f"the equation stops being elliptic {fault}")
     if problem.equation.is_linear:
         return
     random, time = Random(problem.device, "jumps"), problem.time

@@ -15,6 +15,7 @@ LARGEST_LINEARISED, ROUNDING = 0.3, 1e-9
 may have died out, so the error also has to be more than rounding."""
 GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
 """Where there is no number, by the defect over the solution's size."""
+TOO_POOR = "the answer is too poor for the nonlinear equation to be linearised about it"
 _ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was read."
 
 
@@ -37,8 +38,7 @@ def verdict(problem: Problem, measure: Callable[[], Estimate]) -> dict[str, Any]
         return _graded(str(reason), reason.defect)
     limit = max(LARGEST_LINEARISED * found.size, ROUNDING if problem.time else 0.0)
     if not problem.equation.is_linear and found.error > limit:
-        why = "the answer is too poor for the nonlinear equation to be linearised about it"
-        return _graded(why, math.inf)
+        return _graded(TOO_POOR, math.inf)
     warnings = found.warnings + poor_warnings(found)
     return {
         "error_estimate": found.error / found.size,

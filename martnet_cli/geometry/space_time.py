@@ -36,15 +36,15 @@ class SpaceTime(Domain):
         self.space, self.given, self.far, self.only_far = space, given, far, only_far
         self.bounded, self.coordinates = self.bounded or space.bounded, space.coordinates
 
-    def _in_time(self, y: Tensor) -> Tensor:
+    def has_time(self, y: Tensor) -> Tensor:
         share = (y[:, -1] - self.far) / (self.given - self.far)
         return (share >= -TOLERANCE) & (share <= TOLERANCE + (not self.only_far))
 
     def inside(self, x: Tensor) -> Tensor:
-        return self.space.inside(x[:, :-1]) & self._in_time(x)
+        return self.space.inside(x[:, :-1]) & self.has_time(x)
 
     def contains(self, x: Tensor) -> Tensor:
-        return self.space.contains(x[:, :-1]) & self._in_time(x)
+        return self.space.contains(x[:, :-1]) & self.has_time(x)
 
     def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
         """The faces are those of space, and each point keeps its time."""

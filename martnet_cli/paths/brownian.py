@@ -106,7 +106,7 @@ def _absorbed(
     last, fraction = (length.cumsum(0) - 1)[exited], x.new_ones(count)
     before, after = offsets.index_select(0, last - 1), offsets.index_select(0, last)
     step = Step.free(after + domain.center)
-    touches = _touches(domain.simple, before, after, variance, random)
+    touches = _touches(domain.simple, before, after, variance, stepper.dt, random)
     stepper.stop(step, before + domain.center, step.x, touches, diffusion)
     offsets.index_copy_(0, last, (step.x - domain.center).float())
     face[last], fraction[exited] = step.face.int(), step.fraction
@@ -131,7 +131,7 @@ def _by_path(stretches: list[tuple[Tensor, Tensor]], length: Tensor) -> Tensor:
 
 
 def _touches(
-    shape: Solid, before: Tensor, after: Tensor, variance: float, random: Random
+    shape: Solid, before: Tensor, after: Tensor, variance: float, dt: float, random: Random
 ) -> Touches:
     """The faces that steps touched, given that each touched one at least."""
     near, far, side = shape.facing_gaps(before, after)
@@ -144,4 +144,4 @@ def _touches(
     rows, column = touched.scatter_(1, first.clamp_max(columns - 1), True).nonzero().unbind(1)
     start, end = near[rows, column].double(), far[rows, column].double()
     face = column + columns * (side[rows, column] > 0)
-    return Touches(rows, face, start, end, torch.full_like(start, variance))
+    return Touches(rows, face, start, end, *(torch.full_like(start, own) for own in (variance, dt)))

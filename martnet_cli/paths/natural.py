@@ -21,19 +21,23 @@ ON_FACE = 1e-6
 """The depth that stands for 0, over the domain's width. It outlasts rounding to float32."""
 
 
-def held_back(domain: Domain, x: Tensor, y: Tensor, generator: Generator, dt: float) -> Tensor:
+def held_back(domain: Domain, x: Tensor, y: Tensor, generator: Generator, dt: Tensor) -> Tensor:
     """In place of Euler's step from x to y."""
     faces = torch.tensor(domain.natural, device=x.device)
-    drifted = x if generator.drift is None else x + dt * generator.drift
+    drifted = x if generator.drift is None else x + dt[:, None] * generator.drift
     gaps = torch.stack([domain.gaps(own)[:, faces] for own in (x, drifted, y)])
     side = torch.ones_like(gaps[0]) if domain.simple else gaps[0].sign()  # holes have the other
     widest = generator.diffusion.diagonal()
     is_box = isinstance(domain.simple, Box)
     widest = widest[:, faces % domain.dim] if is_box else widest.sum(1, keepdim=True)
-    rows, which = ((side * gaps[:2]).amin(0) < NEAR * (dt * widest).sqrt()).nonzero().unbind(1)
+    rows, which = (
+        ((side * gaps[:2]).amin(0) < NEAR * (dt[:, None] * widest).sqrt()).nonzero().unbind(1)
+    )
     start, mean, end = (side * gaps)[:, rows, which]
     outward = domain.surface_normal(x[rows], faces[which]) * side[rows, which, None]
-    variance = dt * generator.diffusion[rows].along(outward).clamp_min(0) + 1e-300
+    variance = (
+        dt.expand(len(x))[rows] * generator.diffusion[rows].along(outward).clamp_min(0) + 1e-300
+    )
     z, least = (end - mean) / variance.sqrt(), ON_FACE * (outward.abs() @ domain.half)
     start, mean = start.maximum(least), mean.maximum(least)
     # A variance that grows with the depth is taken half way.

@@ -27,7 +27,7 @@ def skewed(
     x: Tensor,
     y: Tensor,
     a: Diffusion,
-    dt: Tensor | float,
+    dt: Tensor,
     random: Random,
 ) -> Tensor:
     """The ends of free steps from x to y, whose covariance is a dt."""

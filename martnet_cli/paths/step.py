@@ -52,6 +52,7 @@ class Touches:
     start: Tensor
     end: Tensor
     variance: Tensor
+    dt: Tensor
 
 
 class Stepping(Protocol):
@@ -74,17 +75,21 @@ class Stepper:
 
     def __call__(self, x: Tensor, generator: Generator, normals: Tensor | None = None) -> Step:
         normals = self.random.normal(*x.shape) if normals is None else normals
-        y = x.add(generator.diffusion.noise(normals), alpha=self.dt**0.5)
+        return self.over(x.new_full([1], self.dt), x, generator, normals)
+
+    def over(self, dt: Tensor, x: Tensor, generator: Generator, normals: Tensor) -> Step:
+        """Steps of these lengths, one for each point or one for all."""
+        y = x.addcmul(generator.diffusion.noise(normals), dt.sqrt()[:, None])
         if generator.drift is not None:
-            y.add_(generator.drift, alpha=self.dt)
-        free, y = y, self._skewed(x, y, generator.diffusion, self.dt)
+            y.addcmul_(generator.drift, dt[:, None])
+        free, y = y, self._skewed(x, y, generator.diffusion, dt)
         if self.domain.natural:
-            y = held_back(self.domain, x, y, generator, self.dt)
+            y = held_back(self.domain, x, y, generator, dt)
         step = Step.free(y)
         if self.domain.bounded:
             before, after = self.domain.gaps(x), self.domain.gaps(y)
             if not self.reflects or self.boundary.may_absorb.any():
-                touches = self._touches(x, before, after, generator.diffusion)
+                touches = self._touches(x, before, after, generator.diffusion, dt)
                 self.stop(step, x, free, touches, generator.diffusion)
             if self.reflects:
                 self._reflect(step, x, before, after)
@@ -95,48 +100,52 @@ class Stepper:
         step.x = self.domain.wrap(step.x)
         return step
 
-    def _skewed(self, x: Tensor, y: Tensor, a: Diffusion, dt: Tensor | float) -> Tensor:
+    def _skewed(self, x: Tensor, y: Tensor, a: Diffusion, dt: Tensor) -> Tensor:
         for interface in self.interfaces:
             y = skewed(self.problem, interface, x, y, a, dt, self.random)
         return y
 
-    def _touches(self, x: Tensor, before: Tensor, after: Tensor, a: Diffusion) -> Touches:
+    def _touches(
+        self, x: Tensor, before: Tensor, after: Tensor, a: Diffusion, dt: Tensor
+    ) -> Touches:
         product = before * after
         widest = a.value if a.is_scalar else a.matrix().abs().sum(2).amax(1)
-        near = product < NEGLIGIBLE * self.dt * widest[:, None]
+        near = product < (NEGLIGIBLE * dt * widest)[:, None]
         near &= self.boundary.may_absorb if self.reflects else ~self.domain.silent
         rows, face = near.nonzero().unbind(1)
+        dt = dt.expand(len(x))[rows]
         if a.is_scalar:
-            variance = self.dt * a[rows].value.expand(len(rows))
+            variance = dt * a[rows].value
         else:
-            variance = self.dt * a[rows].along(self.domain.surface_normal(x[rows], face))
+            variance = dt * a[rows].along(self.domain.surface_normal(x[rows], face))
         touched = self.random.uniform(len(rows)) < (-2 * product[rows, face] / variance).exp()
         rows, face = rows[touched], face[touched]
-        return Touches(rows, face, before[rows, face], after[rows, face], variance[touched])
+        gaps = before[rows, face], after[rows, face]
+        return Touches(rows, face, *gaps, variance[touched], dt[touched])
 
     def stop(self, step: Step, x: Tensor, free: Tensor, touches: Touches, a: Diffusion) -> None:
         """End each step from `x` where it first touched a part of the boundary that absorbs.
 
         That place is on the bridge to its `free` end, and is then skewed as any step is.
         """
-        rows, face, variance = touches.rows, touches.face, touches.variance
+        rows, face, variance, dt = touches.rows, touches.face, touches.variance, touches.dt
         start, end = touches.start.abs() + 1e-100, touches.end.abs() + 1e-100
         if self.reflects or self.domain.simple is None:
             between = x[rows].lerp(step.x[rows], (start / (start + end))[:, None])
             points, stops = self.domain.touch(between, face)
             if self.reflects:
                 stops[stops.clone()] = self.boundary.absorbs(points[stops])
-            rows, face, variance, start, end = (
-                v[stops] for v in (rows, face, variance, start, end)
+            rows, face, variance, dt, start, end = (
+                v[stops] for v in (rows, face, variance, dt, start, end)
             )
             fallback = points.x[stops]
         when = self._touch_time(start, end, variance)
         step.fraction.scatter_reduce_(0, rows, when, "amin")
         first = when == step.fraction[rows]
-        rows, face, when = rows[first], face[first], when[first, None]
+        rows, face, when, dt = rows[first], face[first], when[first, None], dt[first, None]
         wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
-        reached = x[rows].lerp(free[rows], when) + (self.dt * when * (1 - when)).sqrt() * wander
-        reached = self._skewed(x[rows], reached, a[rows], self.dt * when[:, 0])
+        reached = x[rows].lerp(free[rows], when) + (dt * when * (1 - when)).sqrt() * wander
+        reached = self._skewed(x[rows], reached, a[rows], (dt * when)[:, 0])
         points, valid = self.domain.touch(self._folded(reached), face)
         exits = points.x
         if self.reflects:

@@ -137,6 +137,17 @@ class Controls:
         unbounded = values.abs() >= ENDLESS
         return Choice(torch.where(unbounded.any(1, keepdim=True), bounds.usual, values), unbounded)
 
+    def regret(self, function: Function, x: Tensor, changes: Mapping[str, Tensor]) -> Tensor:
+        """What the controls that are best for a function lose within the sup, if its derivatives
+        are off by these `changes`: the mean over both signs."""
+        own = self._derivatives(function, x)
+        kept, total = self.by_name(self.given(x, own).values), x.new_zeros(len(x))
+        for sign in (-1, 1):
+            moved = {word: value + sign * changes[word] for word, value in own.items()}
+            best = self.by_name(self.given(x, moved).values)
+            total += self.bracket.scalar(x, moved | best) - self.bracket.scalar(x, moved | kept)
+        return self.sign * total / 2
+
     def random_derivatives(self, x: Tensor, random: Random) -> dict[str, Tensor]:
         """Of all sizes and signs, as some function might have them."""
         count, dim = len(x), self.scope.dim

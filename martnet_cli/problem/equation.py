@@ -74,6 +74,8 @@ class Equation:
         self.has_first_order = "grad(u)" in self._linear.tree.names
         moving = total([term for term in by_degree[1] if "grad(u)" in term.names])
         self._transport = Formula(moving, scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
+        of_u = {word for term in by_degree[1] if "u" in term.names for word in term.names}
+        self._has_even_rate = of_u <= {"u", *scope.constants} and not self.nonlinear_in_value
         self.manufactured: Formula | None = None
         self.pace: Callable[[Generator], Tensor] | None = None
         """A further factor of the whole equation, from its own generator at each point."""
@@ -98,6 +100,11 @@ class Equation:
     def formulas(self) -> list[Formula]:
         coefficients = [own for term in self.second_order for own in (term.outer, term.inner)]
         return [self._free, self._linear, self._nonlinear, *coefficients]
+
+    @property
+    def rate_varies(self) -> bool:
+        """Whether the damping of a small change of u may differ from place to place."""
+        return not self._has_even_rate or self.pace is not None
 
     def with_pace(self, pace: Callable[[Generator], Tensor] | None) -> "Equation":
         """The same equation, multiplied by this in place of any pace that it has."""

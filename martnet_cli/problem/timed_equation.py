@@ -39,6 +39,7 @@ class TimedEquation(Equation):
         super().__init__(total(rest), scope, inside, False, controls)
         if self.divisor:
             raise InputError("equation: with `time`, the diffusion may not depend on u.")
+        self._has_even_rate &= not self.capacity.varies
         self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:

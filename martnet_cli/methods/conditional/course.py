@@ -12,10 +12,12 @@ from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import SEAM_REACH, near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
+from martnet_cli.networks.field import Field
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
 from martnet_cli.paths.step import Stepper
+from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.scaling import find_scales
 
@@ -33,6 +35,17 @@ GROWTH = 1.3
 """Of the time step from one leg to the next, while it may grow."""
 
 
+def mixing_time(problem: Problem, x: Tensor) -> float:
+    """In which paths cross the region, of which `x` are uniform points."""
+    return 4 * float(x.var(0).max()) / diffusivity(problem)
+
+
+def seam_reach(model: Field, x: Tensor) -> float:
+    """Among many walls all clearances are small. Paths that crawled everywhere would be taken to
+    have forgotten their start before they had left it."""
+    return min(SEAM_REACH, float(model.clearance(x).median())) if model.in_use else SEAM_REACH
+
+
 class SteadyCourse(Course):
     """The equation is multiplied by the model's weight beside its seams. That bounds the residual
     there, and slows paths down as far as they need to resolve the seam."""
@@ -48,13 +61,8 @@ class SteadyCourse(Course):
         self.model, self.time = defect.model, find_scales(self.problem).time
         self.floating, self.steps_taken = is_floating(self.problem), 0
         x = self.problem.region.uniform(256, random)
-        self.mixing_time = 4 * float(x.var(0).max()) / diffusivity(self.problem)
-        self.reach = SEAM_REACH
+        self.mixing_time, self.reach = mixing_time(self.problem, x), seam_reach(self.model, x)
         self.crowd = CROWD if self.problem.equation.is_linear else 1
-        if self.model.in_use:
-            # Among many walls all clearances are small. Paths that crawled everywhere would be
-            # taken to have forgotten their start before they had left it.
-            self.reach = min(SEAM_REACH, float(self.model.clearance(x).median()))
 
     def starts(self, count: int) -> Starts:
         if self.model.in_use:
@@ -82,7 +90,9 @@ class SteadyCourse(Course):
                 settled = float(total), float(weight)
             elif settled is not None and age > 1.6 * horizon:
                 # Paths have forgotten their start, so what is left goes on as the last stretch did.
-                if weight >= settled[1]:
+                if weight == settled[1]:
+                    break
+                if weight > settled[1]:
                     raise NoEstimateError(self.grows)
                 tally.total += tally.weight * (total - settled[0]) / (settled[1] - weight)
                 return

@@ -30,8 +30,14 @@ def error_field(
 ) -> ErrorField:
     if problem.time:
         return timed_field(problem, model, effort, random, apart)
-    problem = paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
-    return ErrorField(SteadyCourse(Defect(problem, model), effort, random), apart)
+    return ErrorField(SteadyCourse(Defect(eased(problem, model), model), effort, random), apart)
+
+
+def eased(problem: Problem, model: Field) -> Problem:
+    """One with the same solution, whose paths are easier to follow."""
+    if problem.time:
+        return problem
+    return paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
 
 
 def timed_field(

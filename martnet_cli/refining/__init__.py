@@ -1,0 +1,1 @@
+"""Values, gradients and integrals to any accuracy: paths correct what the model gets wrong."""

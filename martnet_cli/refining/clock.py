@@ -1,0 +1,59 @@
+"""The mean length of each step of a refining path."""
+
+import math
+
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.conditional.course import STIFF, mixing_time, seam_reach
+from martnet_cli.methods.conditional.weights import seam_weight
+from martnet_cli.networks.field import Field
+from martnet_cli.paths.scales import drift_time, exit_time
+from martnet_cli.paths.tempo import tempo_of
+from martnet_cli.paths.timed import step_count
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.structure.scaling import find_scales
+
+STEPS, FINER = 32, 8
+"""Of a usual path at level 1. Each level has this many times those of the one before."""
+SLOWEST = 1e-8
+"""The least pace, at a seam."""
+AGEING = 3.0
+"""Paths that outlast a strong damping are where it is weak. Their steps follow their age, as if
+they were to live this many times less long."""
+MIXINGS = 1.5
+"""For each level. In so many mixing times a path forgets all but a tenth of its start."""
+
+
+def steps_at(level: int) -> float:
+    return STEPS * float(FINER) ** (level - 1)
+
+
+class Clock:
+    """A step's mean is `span` * `pace` / the level's steps."""
+
+    def __init__(self, problem: Problem, model: Field) -> None:
+        x = problem.region.uniform(256, Random(problem.device, "clock"))
+        self.problem, self.model, self.reach = problem, model, seam_reach(model, x)
+        self.mixing = mixing_time(problem, x) if is_floating(problem) else math.inf
+        if problem.time:
+            self.span = self.longest = problem.time.length * STEPS / step_count(problem, STEPS)
+        else:
+            self.longest = min(exit_time(problem), STIFF * drift_time(problem))
+            self.span = min(find_scales(problem).time, self.longest)
+
+    def pace(self, y: Tensor, age: Tensor) -> Tensor:
+        """It falls beside seams, near events, and as the root of the time that is left."""
+        pace = seam_weight(self.model, y, self.reach).clamp_min(SLOWEST)
+        if (time := self.problem.time) is None:
+            return pace * (age / AGEING).clamp(self.span, self.longest) / self.span
+        tempo, left = tempo_of(self.problem), time.left(y)
+        ending = (tempo.reading(left) / time.length + STEPS**-2).sqrt()
+        return 2 * pace * ending / tempo.rate(left)
+
+    def left(self, y: Tensor, age: Tensor, level: int) -> Tensor:
+        """Where u is fixed only up to a constant, paths end once they have mixed."""
+        if time := self.problem.time:
+            return time.left(y).clamp_min(1e-12 * time.length)
+        return MIXINGS * (1 + level) * self.mixing - age

@@ -1,0 +1,143 @@
+"""Adding paths until each of some linear functions of the error is known well enough.
+
+Each is sampled at two levels of steps, with `FINER` times as many at the second. That one gives the
+answer, and their difference tells its bias. Where the bias is too large, both move a level up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.bounds import MARGIN
+from martnet_cli.refining.walkers import Check, Walker
+
+Stencils = Callable[[Tensor, int, Random], tuple[Tensor, Tensor]]
+"""From the numbers of N items and a level: starts (N, k, d), and weights (N, k) of their errors."""
+LEAST, COARSE = 256, 0.25
+"""An item's fewest paths, and the share of their number that the coarser level gets."""
+BIAS_SHARE = 0.25
+"""Of the difference between the levels. A bias of the first order is 1/7 of it, and one of the
+order 2/3, as at a corner, 1/3."""
+TOP_LEVEL = 4
+RARE = 2.0
+"""Each variance gets so many further samples of the usual size. Beside a wall nearly all paths end
+at once, and the few that matter may not have come yet."""
+SURE = 3.0
+"""Standard errors by which the levels must differ, for finer ones to be taken early."""
+NARROWEST = 0.25
+"""Where the two ends lie apart, paths go on until they add this share to the half width."""
+GROWTH, FEWEST = 3.0, 2048
+"""An item gains at most this multiple of its paths at once. A batch has at least so many."""
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The middle of the two ends, and the parts of its uncertainty. `gap` is half their distance.
+    `sure` is the bias that noise cannot explain."""
+
+    middle: Tensor
+    gap: Tensor
+    margin: Tensor
+    bias: Tensor
+    sure: Tensor
+
+    @property
+    def uncertainty(self) -> Tensor:
+        return (self.gap + self.margin + self.bias).nan_to_num(torch.inf, torch.inf)
+
+
+class Correction:
+    """Of as many items as there are `goals` for their uncertainties."""
+
+    def __init__(
+        self, walker: Walker, stencils: Stencils, goals: Tensor, random: Random, least: int = LEAST
+    ) -> None:
+        self.walker, self.stencils, self.goals, self.random = walker, stencils, goals, random
+        self.least, self.level = least, torch.ones_like(goals, dtype=torch.long)
+        self.moments = goals.new_zeros(len(goals), 2, 3, 2)
+        """Of each item, coarse and fine: the sums of the powers 0 to 2 of each end."""
+        self.earlier = torch.stack([0 * goals, goals + torch.inf])
+        """The middles and the uncertainties, as a coarser level left them."""
+
+    def result(self) -> tuple[Tensor, Tensor]:
+        """What to add to the model's numbers, and the uncertainty then."""
+        parts = self.parts()
+        now = torch.stack([parts.middle, parts.uncertainty])
+        middle, uncertainty = torch.where(now[1] < self.earlier[1], now, self.earlier)
+        return middle, uncertainty
+
+    def parts(self) -> Parts:
+        count, total, squares = self.moments.unbind(2)
+        mean = total / count
+        spread = (squares - total * mean).clamp_min(0)
+        unit = self.goals[:, None, None] ** 2
+        usual = (spread / count / unit).nanmean(0) * unit
+        variance = (spread + RARE * usual) / (count * (count - 1))
+        apart, noise = (mean[:, 1] - mean[:, 0]).abs(), variance.sum(1).sqrt()
+        bias, sure = (BIAS_SHARE * (apart - own * noise).relu().mean(1) for own in (1, SURE))
+        margin = MARGIN * variance[:, 1].sqrt().mean(1)
+        margin = margin.masked_fill(count[:, 1, 0] < self.least / 4, torch.inf)
+        low, high = mean[:, 1].unbind(1)
+        return Parts((low + high) / 2, (high - low).relu() / 2, margin, bias, sure)
+
+    def _room(self, parts: Parts) -> Tensor:
+        """What sampling and bias may take."""
+        return (self.goals - parts.gap).maximum(NARROWEST * parts.gap)
+
+    def _wanted(self) -> Tensor:
+        """(items, 2): the paths that each level should have in the end."""
+        parts, count = self.parts(), self.moments[:, 1, 0, 0]
+        room = self._room(parts)
+        factor = (parts.margin / (room - parts.bias.minimum(room / 2))).square()
+        fine = torch.where(factor.isfinite(), count * factor, 0).clamp_min(self.least)
+        return torch.stack([COARSE * fine, fine], 1).floor()
+
+    def missing(self) -> float:
+        """About how many more paths it takes. With 0 it is done."""
+        return float((self._wanted() - self.moments[:, :, 0, 0]).relu().sum())
+
+    def taken(self) -> float:
+        return float(self.moments[:, :, 0, 0].sum())
+
+    def advance(self, check: Check) -> None:
+        """By about a batch, shared in proportion to what each item lacks."""
+        count = self.moments[:, :, 0, 0]
+        lacking = (1.05 * self._wanted() - count).relu() * (self._wanted() > count)
+        first = self.least / 4 * count.new_tensor([COARSE, 1])
+        lacking = lacking.minimum((GROWTH * count).maximum(first))
+        total = float(lacking.sum())
+        lacking *= min(max(total, FEWEST), self.walker.batch()) / total
+        levels = torch.stack([self.level - 1, self.level], 1)
+        for level in levels[lacking > 0].unique().tolist():
+            shares = (lacking * (levels == level)).sum(1)
+            ends = (shares.cumsum(0) + self.random.uniform(1)).floor()
+            items = torch.repeat_interleave(ends.diff(prepend=ends.new_zeros(1)).long())
+            if len(items):
+                self._sample(items, level, check)
+        self._move_up()
+
+    def _sample(self, items: Tensor, level: int, check: Check) -> None:
+        starts, weights = self.stencils(items, level, self.random)
+        size = 1 + self.walker.batch() // starts.shape[1]
+        ends = torch.cat(
+            [self.walker(own, level, self.random, check) for own in starts.split(size)]
+        )
+        ends = torch.where(weights[..., None] > 0, ends, ends.flip(2))
+        samples = (weights[..., None] * ends).sum(1)
+        powers = torch.stack([samples**power for power in range(3)], 1)
+        is_fine = (self.level[items] == level).long()
+        self.moments.index_put_((items, is_fine), powers, accumulate=True)
+
+    def _move_up(self) -> None:
+        parts = self.parts()
+        room = self._room(parts)
+        is_stuck = (parts.margin < 0.55 * room) & (parts.margin + parts.bias > room)
+        rises = ((parts.sure > room / 3) | is_stuck) & parts.margin.isfinite()
+        rises &= self.level < TOP_LEVEL
+        moved = torch.stack([self.moments[:, 1], 0 * self.moments[:, 1]], 1)
+        self.earlier = torch.where(rises, torch.stack(self.result()), self.earlier)
+        self.moments = torch.where(rises[:, None, None, None], moved, self.moments)
+        self.level = self.level + rises

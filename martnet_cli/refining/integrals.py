@@ -1,0 +1,179 @@
+"""The integral of f(x, u, grad u), with an uncertainty that includes the solution's own error.
+
+For the model m and its correction c, it is the integral of
+
+    f(x, m, grad m) + f_u c + f_p . grad c + a remainder of the second order in c.
+
+Sobol's points give the first term. Paths give the next two, so a flux does not rest on the model's
+own slope at the wall. The remainder is probed at the size that c is measured to have.
+"""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.algebra import degree
+from martnet_cli.geometry.cubature import Nodes
+from martnet_cli.methods.common.bounds import MARGIN, standard_error
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.refining.correction import NARROWEST, Correction
+from martnet_cli.refining.integrand import Integrand
+from martnet_cli.refining.points import ROUNDING, refusing, scout, what_limits
+from martnet_cli.refining.quadrature import LEAST_EFFECTIVE, Quadrature, sobol
+from martnet_cli.refining.remainder import SAFETY
+from martnet_cli.refining.slopes import Slopes, inside
+from martnet_cli.refining.walkers import Walker, walker_for
+from martnet_cli.refining.watch import Job, Watch
+
+log = logging.getLogger(__name__)
+UNREFINED, UNREFINED_POINTS = 1e-6, 1 << 14
+"""Without a tolerance the quadrature aims at this one, with at most so many points in a set."""
+LEAST_PATHS, POOL, PROBES = 4096, 1 << 14, 1024
+"""The fewest paths, the nodes from which a batch's starts are picked, and the nodes at which the
+correction's size is measured."""
+FOR_QUADRATURE = 0.5
+"""Its share of the tolerance. The noises of the two parts add as squares."""
+
+
+@dataclass(frozen=True)
+class Integral:
+    value: float
+    uncertainty: float
+
+
+@refusing()
+def integrate(
+    integrand: Integrand,
+    tolerance: float | None,
+    watch: Watch,
+    seed: int = 0,
+    relative_error: float | None = None,
+) -> Integral:
+    """Without a `tolerance` the value is the model's own, and what paths would add to it counts as
+    uncertain. A run's own `relative_error` serves where there are no paths."""
+    random = Random(integrand.problem.device, "integrate", seed)
+    quadrature = Quadrature(integrand, FOR_QUADRATURE * (tolerance or UNREFINED), random)
+    quadrature.advance(lambda: None)
+    if tolerance is None:
+        quadrature.most = UNREFINED_POINTS
+    added, unknown, limit = 0.0, 0.0, "that of the quadrature"
+    try:
+        if integrand.has_u:
+            walker = walker_for(integrand.problem, integrand.model)
+            change = Change(integrand, walker, random)
+            added, unknown = change.measure(quadrature, tolerance, watch)
+            limit = "what linearising the formula leaves out" if change.is_curved else limit
+            limit = what_limits(walker) if change.remainder < unknown / 2 else limit
+    except NoEstimateError as reason:
+        if tolerance:
+            raise
+        unknown = _without_paths(integrand, relative_error, reason, random)
+    if watch.stop is None:
+        with watch.guarding():
+            watch.finish([quadrature])
+    if quadrature.effective < LEAST_EFFECTIVE:
+        log.warning(
+            "Only about %.0f points carry this integral, so its uncertainty cannot be trusted.",
+            quadrature.effective,
+        )
+    uncertainty = math.hypot(quadrature.uncertainty, unknown) + ROUNDING * quadrature.size
+    if tolerance is None:
+        return Integral(quadrature.value, uncertainty + abs(added))
+    watch.warn_of_miss(uncertainty / quadrature.size, tolerance, limit)
+    return Integral(quadrature.value + added, uncertainty)
+
+
+def _without_paths(
+    integrand: Integrand, relative_error: float | None, reason: Exception, random: Random
+) -> float:
+    """What a change of u by that share, with either sign at each point, could do."""
+    if relative_error is None:
+        log.warning("The uncertainty leaves out the solution's own error, because %s.", reason)
+        return 0.0
+    log.info("The solution's own error is taken from the run's estimate, because %s.", reason)
+    nodes = integrand.nodes(sobol(integrand.problem.dim, random)(POOL))
+    u, gradient = integrand.known(nodes)
+    factor = 1 + 2 * relative_error
+    change = integrand(nodes, factor * u, factor * gradient) - integrand(nodes, u, gradient)
+    return float(nodes.weight @ change.abs())
+
+
+class Change:
+    """What the model's correction does to the integral."""
+
+    def __init__(self, integrand: Integrand, walker: Walker, random: Random) -> None:
+        self.integrand, self.walker, self.random = integrand, walker, random
+        self.problem, self.slopes = integrand.problem, Slopes(integrand.problem)
+        self.is_curved = degree(integrand.formula.tree, {"u", "grad(u)", "dn(u)"}) > 1
+        self.remainder = 0.0
+
+    def measure(
+        self, quadrature: Quadrature, tolerance: float | None, watch: Watch
+    ) -> tuple[float, float]:
+        """The change, and its uncertainty. The quadrature goes on beside it."""
+        goal = math.sqrt(1 - FOR_QUADRATURE**2) * (tolerance or 1.0) * quadrature.size
+        goals = self.problem.domain.low.new_full([1], goal)
+        correction = Correction(self.walker, self._stencils, goals, self.random, LEAST_PATHS)
+        with watch.guarding():
+            if not len((nodes := self._pool()).x):
+                raise NoEstimateError("too few points fall in the set")
+            scout(self.walker, self._starts(nodes), self.random, watch)
+            if self.is_curved:
+                self.remainder = self._remainder(nodes, watch)
+                goals.fill_(max(goal - self.remainder, NARROWEST * self.remainder))
+            jobs: list[Job] = [correction, quadrature]
+            watch.finish(jobs)
+        added, uncertainty = correction.result()
+        return float(added), float(uncertainty) + self.remainder
+
+    def _pool(self) -> Nodes:
+        count = min(POOL, 2 ** int(math.log2(64 + 2_000_000 // self.problem.dim)))
+        return self.integrand.nodes(sobol(self.problem.dim, self.random)(count))
+
+    def _starts(self, nodes: Nodes) -> Tensor:
+        return inside(self.problem, self.integrand.points(nodes))
+
+    def _stencils(self, items: Tensor, level: int, random: Random) -> tuple[Tensor, Tensor]:
+        """Nodes are picked by how much their error counts."""
+        nodes = self._pool()
+        by_value, by_slope = self.integrand.sensitivities(nodes)
+        sizes = by_value.abs() + (by_slope / self.slopes.lengths).norm(dim=1) + 1e-100
+        chance = nodes.weight * sizes
+        rows = random.choice(chance, len(items))
+        y, share = self._starts(nodes[rows]), (chance.sum() / sizes[rows])[:, None]
+        starts, weights = [y[:, None]], [by_value[rows, None]]
+        if self.integrand.has_slopes:
+            if not by_value.any():
+                starts, weights = [], []
+            length = by_slope[rows].norm(dim=1, keepdim=True)
+            pair, signs = self.slopes(y, (by_slope[rows] + 1e-100) / (length + 1e-100), level)
+            starts, weights = [*starts, pair], [*weights, length * signs]
+        return torch.cat(starts, 1), share * torch.cat(weights, 1)
+
+    def _remainder(self, nodes: Nodes, watch: Watch) -> float:
+        """The integral of |f(m + c) + f(m - c) - 2 f(m)|/2, for random c of the measured sizes."""
+        random, dim, lengths = self.random, self.problem.dim, self.slopes.lengths
+        y = self._starts(nodes[random.choice(nodes.weight, PROBES)])
+        value = self._size(y[:, None], y.new_ones(PROBES, 1), watch) * random.signs(len(nodes.x))
+        slope = 0 * nodes.x
+        if self.integrand.has_slopes:
+            size = self._size(*self.slopes(y, lengths * random.signs(PROBES, dim), 1), watch)
+            slope = size / lengths * random.directions(len(nodes.x), dim)
+        u, gradient = self.integrand.known(nodes)
+        below, middle, above = (
+            self.integrand(nodes, u + sign * value, gradient + sign * slope) for sign in (-1, 0, 1)
+        )
+        return SAFETY * float(nodes.weight @ ((below + above) / 2 - middle).abs().nan_to_num(0))
+
+    def _size(self, starts: Tensor, weights: Tensor, watch: Watch) -> float:
+        """A bound of the RMS of these differences, from products of independent samples."""
+        first, second = (
+            (weights * self.walker(starts, 1, self.random, watch.check).mean(2)).sum(1)
+            for _ in range(2)
+        )
+        products = first * second
+        return math.sqrt(max(0.0, float(products.mean())) + MARGIN * standard_error(products))

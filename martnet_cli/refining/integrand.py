@@ -1,0 +1,114 @@
+"""A user's formula in x, u and grad(u), and the set that it is integrated over."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume, on_faces
+from martnet_cli.geometry.space_time import with_time
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.modes import Modes
+from martnet_cli.problem.boundary import part_faces
+from martnet_cli.problem.problem import Problem
+from martnet_cli.reporting.predictions import predict
+
+log = logging.getLogger(__name__)
+WHOLE = ("boundary", "all")
+"""Names of the whole boundary, unless a shape has taken them."""
+FITS, FIT_POINTS = 3, 8192
+"""Of the law from which points in all of space are drawn."""
+
+
+class Integrand:
+    """`nodes` takes points of the unit cube to those of the set."""
+
+    def __init__(
+        self, problem: Problem, model: Model, text: str, part: str | None, t: float | None
+    ) -> None:
+        self.problem, self.model, self.t = problem, model, t
+        scope, on_part = problem.equation.formulas[0].scope, ["n", "dn(u)"]
+        names = scope.tree(text, "FORMULA").names
+        for word in names.intersection(on_part) if part is None else ():
+            raise InputError(f"FORMULA: {word} has a meaning on the boundary only. Add --on PART.")
+        for word in names & {"laplace(u)", "hessian(u)", "dt(u)", "lam"}:
+            raise InputError(f"FORMULA: it may use x, u and grad(u), but not {word}.")
+        self.formula = scope.formula(text, "FORMULA", ["x", "u", "grad(u)", *on_part])
+        self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
+        self.has_u = self.has_slopes or "u" in names
+        self.nodes = self._whole() if part is None else self._on(part)
+
+    def _on(self, part: str) -> Callable[[Tensor], Nodes]:
+        domain, region = self.problem.domain, self.problem.region
+        if domain.kind != "bounded":
+            raise InputError("--on: this run's domain has no boundary of finite size.")
+        parts = {word: list(range(domain.face_count)) for word in WHOLE} | part_faces(domain)
+        if part not in parts:
+            raise InputError(f"--on: there is no part '{part}'. {suggest(part, parts)}")
+        exposed = region.surface.exposed | domain.silent
+        if not (faces := [face for face in parts[part] if exposed[face]]):
+            raise InputError(f"--on: none of {part} is on the domain's boundary.")
+        return partial(on_faces, region, faces)
+
+    def _whole(self) -> Callable[[Tensor], Nodes]:
+        problem, model = self.problem, self.model
+        if problem.domain.kind != "space":
+            return partial(in_volume, problem.region)
+        if time := problem.time:
+            if time.point is not None:
+                raise InputError(
+                    "this run's `region` is a point, so there is nothing to integrate over. Train "
+                    "it with a region such as {shape: box, low: -1, high: 1}."
+                )
+            log.info("The domain has no end, so this is the integral over the problem's `region`.")
+            return self._in_region
+        assert isinstance(model, Modes)
+        bell = Bell(model.peak, torch.linalg.cholesky(model.precision.inverse()))
+        random = Random(problem.device, "bell")
+        for _ in range(FITS):
+            nodes = bell.nodes(random.uniform(FIT_POINTS, columns_for(problem.dim)))
+            bell = bell.fitted(nodes.x, nodes.weight * self.of_model(nodes).abs())
+        return bell.nodes
+
+    def _in_region(self, unit: Tensor) -> Nodes:
+        nodes = in_volume(self.problem.horizon.region, unit)
+        return nodes[self.problem.domain.inside(nodes.x)]
+
+    def points(self, nodes: Nodes) -> Tensor:
+        return nodes.x if self.t is None else with_time(nodes.x, self.t)
+
+    def known(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
+        """The model's u and gradient, or zeros for what the formula does not use."""
+        y, u, gradient = self.points(nodes), 0 * nodes.weight, 0 * nodes.x
+        if self.has_u:
+            u = predict(self.model, y, "value")[:, 0]
+        if self.has_slopes:
+            gradient = predict(self.model, y, "gradient")[:, 0, : self.problem.dim]
+        return u, gradient
+
+    def __call__(self, nodes: Nodes, u: Tensor, gradient: Tensor) -> Tensor:
+        if not len(u):
+            return u
+        given = {"u": u, "grad(u)": gradient, "n": nodes.normal}
+        given["dn(u)"] = (gradient * nodes.normal).sum(1)
+        return self.formula.scalar(self.points(nodes), given)
+
+    def of_model(self, nodes: Nodes) -> Tensor:
+        values = self(nodes, *self.known(nodes))
+        for x in nodes.x[~values.isfinite()][:1]:
+            raise InputError(
+                f"FORMULA: it has no finite value at {self.problem.coordinates.show(x)}."
+            )
+        return values
+
+    def sensitivities(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
+        """Its derivatives by u and by grad(u)."""
+        u, gradient = (own.requires_grad_() for own in self.known(nodes))
+        with torch.enable_grad():
+            values = self(nodes, u, gradient)
+            return gradient_of(values, u).nan_to_num(0), gradient_of(values, gradient).nan_to_num(0)

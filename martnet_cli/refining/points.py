@@ -1,0 +1,101 @@
+"""Refined values and gradients at a user's points."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.refining.correction import Correction
+from martnet_cli.refining.slopes import Slopes, inside
+from martnet_cli.refining.walkers import Walker, walker_for
+from martnet_cli.refining.watch import Watch
+from martnet_cli.reporting.predictions import predict
+
+log = logging.getLogger(__name__)
+SCOUTS = 2048
+ROUNDING = 2e-14
+"""Of the solution's size. No uncertainty is less."""
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    try:
+        yield
+    except NoEstimateError as reason:
+        raise InputError(f"this run cannot be refined, because {reason}.") from None
+
+
+@refusing()
+def refinable(problem: Problem, model: Model) -> Walker:
+    return walker_for(problem, model)
+
+
+@refusing()
+def refine(
+    walker: Walker, y: Tensor, tolerance: float, watch: Watch, seed: int = 0, gradient: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The values and their uncertainties: (N, 1), or (N, 1 + d) with the gradient. Points outside
+    the domain have nan."""
+    problem, model = walker.problem, walker.model
+    values = predict(model, y, "value")
+    if gradient:
+        values = torch.cat([values, predict(model, y, "gradient")[:, 0, : problem.dim]], 1)
+    uncertainty, rows = torch.full_like(values, torch.nan), model.domain.contains(y)
+    if rows.any():
+        starts, random = inside(problem, y[rows]), Random(problem.device, "refine", seed)
+        added, uncertainty[rows] = _corrected(
+            walker, starts, values[rows], tolerance, watch, random
+        )
+        values[rows] += added
+    return values, uncertainty
+
+
+def scout(walker: Walker, y: Tensor, random: Random, watch: Watch) -> None:
+    if is_floating(walker.problem):
+        log.info("u is fixed only up to a constant. The refined one keeps the run's own mean.")
+    count = min(SCOUTS, walker.batch())
+    walker.scout(y[random.integers(len(y), count)], random, watch.check)
+
+
+def what_limits(walker: Walker) -> str:
+    if walker.is_bracket:
+        return "the gap between the two bounds"
+    if walker.problem.equation.is_linear:
+        return "the bias of the finest steps"
+    return "what linearising the equation leaves out"
+
+
+def _corrected(
+    walker: Walker, y: Tensor, values: Tensor, tolerance: float, watch: Watch, random: Random
+) -> tuple[Tensor, Tensor]:
+    """A derivative's size is its RMS at these points, or else that of u over the paths' reach."""
+    dim, sizes = walker.problem.dim, values.new_full([1], walker.size)
+
+    def at_points(items: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+        return y[items, None], y.new_ones(len(items), 1)
+
+    jobs = [Correction(walker, at_points, tolerance * sizes.expand(len(y)), random)]
+    if values.shape[1] > 1:
+        slopes, axes = Slopes(walker.problem), torch.eye(dim).to(y)
+        steepness = values[:, 1:].square().median(0).values.sqrt().maximum(sizes / slopes.lengths)
+        sizes = torch.cat([sizes, steepness])
+
+        def along_axes(items: Tensor, level: int, _: Random) -> tuple[Tensor, Tensor]:
+            return slopes(y[items // dim], axes[items % dim], level)
+
+        jobs.append(Correction(walker, along_axes, tolerance * steepness.repeat(len(y)), random))
+    with watch.guarding():
+        scout(walker, y, random, watch)
+        watch.finish(jobs)
+    results = zip(*(job.result() for job in jobs), strict=True)
+    added, uncertainty = (torch.cat([own.view(len(y), -1) for own in part], 1) for part in results)
+    watch.warn_of_miss(float((uncertainty / sizes).max()), tolerance, what_limits(walker))
+    return added, uncertainty + ROUNDING * sizes

@@ -1,0 +1,43 @@
+"""Refining paths under an obstacle g, which give a bracket.
+
+With the discount D, and the sum S of the defect so far, stopping a path is worth
+
+    u + D (g - u) - S.
+
+The model's rule gives the bound from one side. The best moment in hindsight gives the other
+(Rogers, 2002).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from martnet_cli.refining.walk import Looks, Walk, residual_at
+
+
+class StoppedWalk(Walk):
+    """It takes the residual at every state, and has it in `total`. Its `looks` are before the rule
+    stops. After `run`, `rule` and `dual` hold what each path adds to u."""
+
+    @torch.no_grad()
+    def run(self, check: Callable[[], None]) -> None:
+        side, zero = self.problem.horizon.side, torch.zeros_like(self.total)
+        self.rule, self.best = zero + torch.nan, zero - torch.inf
+        self._look(zero, zero, zero)
+        super().run(check)
+        self.rule = torch.where(self.rule.isnan(), -self.total, self.rule)
+        self.dual = side * self.best.maximum(-side * self.total)
+
+    def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
+        live, time = self.live, self.problem.horizon
+        assert time.obstacle is not None
+        u, residual = residual_at(self.defect, live.y)
+        self.total[live.rows] -= live.weight * mean * residual
+        worth = live.weight * (time.obstacle.scalar(live.y) - u) - self.total[live.rows]
+        self.best[live.rows] = self.best[live.rows].maximum(time.side * worth)
+        waits = self.rule[live.rows].isnan()
+        stops = waits & self.defect.with_obstacle(live.y, u, residual)[1]
+        self.rule[live.rows[stops]] = worth[stops]
+        own = (live.rows, live.y, pace, live.weight * mean)
+        self.looks.append(Looks(*(part[waits & ~stops] for part in own)))

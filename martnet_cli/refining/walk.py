@@ -1,0 +1,196 @@
+"""Paths along which the model's defect is summed. The sum's mean is the error at their start.
+
+A step lasts a random time tau, which is exponential with the mean h. For the residual r,
+
+    E[integral from 0 to tau of r(X_t) dt] = h E[r(X_tau)],
+
+where r is 0 once the path has ended. So h r at the end of each step sums r with no bias, however
+rough it is. What bias is left is that of the steps themselves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.conditional.course import SteadyCourse
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.paths.skew import deviations
+from martnet_cli.paths.step import Step, Stepper
+from martnet_cli.paths.timed import in_space
+from martnet_cli.problem.interfaces import Interface, find_interfaces
+from martnet_cli.refining.clock import STEPS, Clock, steps_at
+
+LOOKS = 6.0
+"""Residuals on a usual path at level 1. Each level has twice as many, as its steps cost more."""
+FAINT = 0.25
+"""A steady path of less weight plays Russian roulette for this one."""
+LIFETIMES = 3000
+"""A path with more steps than so many usual ones would be given up."""
+TANGENTS = 1 << 22
+"""Over d and the model's features: the residuals that are taken at once."""
+
+
+@dataclass
+class Live:
+    """The paths that are still going. `rows` number them, and `weight` is their discount."""
+
+    rows: Tensor
+    y: Tensor
+    weight: Tensor
+    rate: Tensor
+    age: Tensor
+
+    def __getitem__(self, kept: Tensor) -> "Live":
+        return Live(*(own[kept] for own in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Looks:
+    """States at which the residual counts for a `time`, towards the sums of these `rows`."""
+
+    rows: Tensor
+    y: Tensor
+    pace: Tensor
+    time: Tensor
+
+
+def residual_at(defect: Defect, y: Tensor) -> tuple[Tensor, Tensor]:
+    """u and the residual, along all directions: random ones would add noise of the size of u."""
+    frame = torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
+    size = 64 + min(defect.model.chunk, TANGENTS * defect.model.chunk // (y.shape[1] << 20))
+    parts = [defect.free_residual(own, frame) for own in y.split(size)]
+    return torch.cat([u for u, _ in parts]), torch.cat([residual for _, residual in parts])
+
+
+class Walk:
+    """One path from each of `starts` (bundles, k, d). Those of a bundle share their noise, so that
+    differences between them have little.
+
+    After `run`, `total` holds all of each sum but the residuals, which are left in `looks`.
+    """
+
+    def __init__(
+        self,
+        defect: Defect,
+        clock: Clock,
+        foresight: Foresight | None,
+        starts: Tensor,
+        level: int,
+        random: Random,
+    ) -> None:
+        self.defect, self.clock, self.foresight = defect, clock, foresight
+        self.problem, self.level, self.random = defect.problem, level, random
+        self.stepper, self.together = Stepper(self.problem, 1.0, random), starts.shape[1]
+        self.share = LOOKS * 2.0 ** (level - 1) / steps_at(level)
+        y = starts.flatten(0, 1)
+        self.total, self.looks = y.new_zeros(len(y)), list[Looks]()
+        rows = torch.arange(len(y), device=y.device)
+        self.live = Live(rows, y, 1 + self.total, defect.rate(y), self.total.clone())
+
+    @torch.no_grad()
+    def run(self, check: Callable[[], None]) -> None:
+        """`check` is called before each step."""
+        course = TimedCourse if self.problem.time else SteadyCourse
+        for _ in range(LIFETIMES * max(STEPS, int(steps_at(self.level)))):
+            check()
+            self._step()
+            if not len(self.live.rows):
+                return
+            if not self.live.weight.max() < course.largest_discount:
+                raise NoEstimateError(course.grows)
+        raise NoEstimateError("paths take too many steps to leave the domain")
+
+    def _step(self) -> None:
+        live, time, dim = self.live, self.problem.time, self.problem.dim
+        normals, (for_length, for_look, for_fate) = self._draws()
+        pace = self.clock.pace(live.y, live.age)
+        mean = pace * (self.clock.span / steps_at(self.level))
+        left = self.clock.left(live.y, live.age, self.level)
+        dt = (-mean * (-for_length).log1p()).clamp_min(1e-30 * self.clock.span).minimum(left)
+        for interface in find_interfaces(self.problem):
+            self._cross(interface, mean, for_look)
+        generator = self.defect.motion(live.y)
+        step = self.stepper.over(
+            dt, live.y[:, :dim], in_space(generator) if time else generator, normals
+        )
+        passed = dt * step.fraction
+        live.y, live.age = time.at(step.x, left - passed) if time else step.x, live.age + passed
+        self._discount(passed, step.exited)
+        self._touch(step)
+        is_over = step.exited | (dt >= left)
+        if time and (ended := is_over & ~step.exited).any():
+            y = live.y[ended]
+            misfit = self.defect.model.evaluate(y)[:, 0] - time.data.scalar(y)
+            self.total[live.rows[ended]] += live.weight[ended] * misfit
+        if not time:
+            is_over |= for_fate * FAINT > live.weight
+            live.weight = live.weight.clamp_min(FAINT)
+        going = (~is_over).nonzero()[:, 0]
+        self.live = live[going]
+        if len(going):
+            self._look(pace[going], mean[going], for_look[going])
+
+    def _draws(self) -> tuple[Tensor, Tensor]:
+        """A step's normal numbers, and three uniform ones."""
+        rows, dim = self.live.rows, self.problem.dim
+        if self.together == 1:
+            return self.random.normal(len(rows), dim), self.random.uniform(3, len(rows))
+        bundles, own = (rows // self.together).unique_consecutive(return_inverse=True)
+        count = len(bundles)
+        return self.random.normal(count, dim)[own], self.random.uniform(3, count)[:, own]
+
+    def _discount(self, passed: Tensor, exited: Tensor) -> None:
+        """By the trapezoid rule."""
+        live, before = self.live, self.live.rate
+        if self.defect.equation.rate_varies:
+            live.rate = torch.where(exited, before, self.defect.rate(live.y))
+        live.weight = live.weight * (-(before + live.rate) / 2 * passed).exp()
+
+    def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
+        live, chance = self.live, torch.full_like(pace, self.share)
+        if self.foresight:
+            chance = chance * self.foresight(live.y, pace)
+        rows = (uniform < chance).nonzero()[:, 0]
+        time = (live.weight * mean / chance.clamp_max(1))[rows]
+        self.looks.append(Looks(live.rows[rows], live.y[rows], pace[rows], time))
+
+    def _touch(self, step: Step) -> None:
+        """An exit is paid the misfit, and a reflection that times its local time."""
+        live, boundary, time = self.live, self.problem.boundary, self.problem.time
+        if not len(rows := (step.face >= 0).nonzero()[:, 0]):
+            return
+        domain = time.domain if time else self.problem.domain
+        points, valid = domain.touch(live.y[rows], step.face[rows])
+        valid |= step.exited[rows]
+        if boundary.silent_points:
+            valid &= step.exited[rows] | ~boundary.silent_points(points)
+        if not valid.any():
+            return
+        rows, met = rows[valid], self.defect.misfit(points[valid])
+        paid, kept = met.on_contact(step.local_time[rows])
+        self.total[live.rows[rows]] += live.weight[rows] * paid * kept.sqrt()
+        live.weight[rows] *= kept
+
+    def _cross(self, interface: Interface, mean: Tensor, uniform: Tensor) -> None:
+        """From z deviations away, a step gains the mean local time exp(-k z)/k, with k^2 = 2/h.
+
+        For each unit of it the martingale drifts by the flux's jump over the sum of c/s, for each
+        side's conductance c and deviation s. The exponential is the chance that this is counted.
+        """
+        live, k = self.live, (2 / mean).sqrt()
+        gap, normal = interface.gap(live.y)
+        deviation = self.problem.equation.generator(live.y).diffusion.along(normal).sqrt()
+        rows = (uniform < (-k * gap.abs() / deviation).exp()).nonzero()[:, 0]
+        if not len(rows):
+            return
+        crossings, valid = interface.nearest(self.problem, live.y[rows])
+        conductance = crossings.conductance
+        speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
+        drift = torch.where(valid, speed * self.defect.flux_jump(crossings), 0)
+        self.total[live.rows[rows]] -= live.weight[rows] * drift / k[rows]

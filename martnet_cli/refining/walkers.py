@@ -1,0 +1,208 @@
+"""Samples of what must be added to a model to make it the solution."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.evaluation.estimate import check_followed
+from martnet_cli.evaluation.policy import control_side, no_reading
+from martnet_cli.evaluation.verdict import LARGEST_LINEARISED, TOO_POOR
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.error_field import LEAST_SEEN
+from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.errors import eased
+from martnet_cli.methods.conditional.timed.course import values_over_time
+from martnet_cli.methods.conditional.timed.relative import RelativeDefect
+from martnet_cli.methods.dated.defects import Defects
+from martnet_cli.methods.dated.transition import Transition
+from martnet_cli.networks.dated import Dated
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
+from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import is_floating, sample_count
+from martnet_cli.refining.clock import FINER, Clock
+from martnet_cli.refining.remainder import Remainder
+from martnet_cli.refining.stopping import StoppedWalk
+from martnet_cli.refining.walk import Looks, Walk, residual_at
+
+Check = Callable[[], None]
+"""It is called often, and raises to end the work."""
+NUMBERS, MOST_PATHS = 400_000, 65_536
+"""Of a batch: the coordinates of its paths, and their number."""
+PROBED = 0.25
+"""The share of the looks at which a nonlinear equation's remainder is probed."""
+BRANCHES, DATED_PATHS = 32, 2048
+"""From each date at level 0, and the paths of a batch, each of which has so many."""
+
+
+class Walker(ABC):
+    is_bracket = False
+    """Whether a control or a stopping rule gives one of the two ends."""
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.problem, self.model, self.size = problem, model, size_of(problem, model)
+
+    @abstractmethod
+    def batch(self) -> int:
+        """The paths that it takes at once."""
+
+    def scout(self, starts: Tensor, random: Random, check: Check) -> None:  # noqa: B027
+        """Before any samples, learn what paths from such `starts` (N, d) meet."""
+
+    @abstractmethod
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+        """(bundles, k, 2) from starts (bundles, k, d). The correction lies between the means of
+        the two numbers, up to a bias that falls with the `level`."""
+
+
+def size_of(problem: Problem, model: Model) -> float:
+    """The RMS of u over the region. With time it is that at the far end."""
+    if problem.time:
+        u = values_over_time(problem, model, far_only=True)
+    else:
+        count, random = sample_count(problem, 4096), Random(problem.device, "size")
+        u = model.evaluate(problem.region.uniform(count, random))
+    return float(u.square().mean().sqrt()) + 1e-100
+
+
+def walker_for(problem: Problem, model: Model) -> Walker:
+    if problem.is_eigen:
+        raise NoEstimateError("paths have no end in an eigenproblem or a stationary density")
+    if model.domain.spec.get("only_far"):
+        raise NoEstimateError("this run's method gives u at the far end of time alone")
+    if isinstance(model, Dated):
+        return DatedWalker(problem, model)
+    assert isinstance(model, Field)
+    return FieldWalker(problem, model)
+
+
+def _control_side(problem: Problem) -> int:
+    """That on which u lies from the value of any control, or 0 if there is no such bound."""
+    random, time = Random(problem.device, "side"), problem.time
+    y = time.at(time.draw(64, random), time.length) if time else problem.region.uniform(64, random)
+    if not problem.equation.is_steered or no_reading(problem, y, random):
+        return 0
+    return control_side(problem, y, random)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Each path's two `ends`, and its `square`: that of its sum, less the noise of its looks."""
+
+    ends: Tensor
+    square: Tensor
+    looks: Looks
+    residual: Tensor
+
+
+class FieldWalker(Walker):
+    def __init__(self, problem: Problem, model: Field) -> None:
+        super().__init__(problem, model)
+        check_followed(problem, model, self.size)
+        made = RelativeDefect if model.is_relative else Defect
+        self.defect = made(eased(problem, model), model)
+        self.clock, self.floats = Clock(self.defect.problem, model), is_floating(problem)
+        self.is_stopped = bool(problem.time and problem.time.obstacle)
+        self.foresight: Foresight | None = None
+        self.remainder: Remainder | None = None
+        self.side = _control_side(problem)
+        self.is_bracket = self.is_stopped or bool(self.side)
+
+    def batch(self) -> int:
+        return min(MOST_PATHS, 16 + NUMBERS // self.problem.dim) // (8 if self.is_stopped else 1)
+
+    def scout(self, starts: Tensor, random: Random, check: Check) -> None:
+        problem, sums = self.problem, self._sums(starts[:, None], 1, random, check)
+        looks = sums.looks
+        sizes = (looks.pace * sums.residual).abs()
+        if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
+            self.foresight = Foresight(self.defect.problem, looks.y, looks.pace, sizes, random)
+        if not problem.equation.is_linear:
+            square = float(sums.square.mean() + sums.square.std() / math.sqrt(len(starts)))
+            if square > (LARGEST_LINEARISED * self.size) ** 2:
+                raise NoEstimateError(TOO_POOR)
+            time = max(float(looks.time.sum()) / len(starts), 1e-6 * self.clock.span)
+            self.remainder = Remainder(self.defect, max(square, 1e-200), time)
+
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+        """Where u is fixed only up to a constant, the error's mean is taken off."""
+        ends = self._ends(starts, level, random, check)
+        if not self.floats:
+            return ends
+        anywhere = self.problem.region.uniform(len(starts), random)[:, None]
+        return ends - self._ends(anywhere, level, random, check).flip(2)
+
+    def _ends(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+        sums = self._sums(starts, level, random, check)
+        ends = sums.ends
+        if self.remainder:
+            ways = ends.new_tensor([-(self.side <= 0), self.side >= 0])
+            ends = ends + self._left_out(self.remainder, sums, random)[:, None] * ways
+        if isinstance(self.defect, RelativeDefect):  # u/model is the mean of exp(the sum)
+            ends = (ends + sums.square[:, None] / 2) * self.defect.size(starts.flatten(0, 1))[
+                :, None
+            ]
+        if not ends.isfinite().all():
+            raise NoEstimateError("the residual is not finite everywhere that paths go")
+        return ends.view(*starts.shape[:2], 2)
+
+    def _sums(self, starts: Tensor, level: int, random: Random, check: Check) -> Sums:
+        made = StoppedWalk if self.is_stopped else Walk
+        walk = made(self.defect, self.clock, self.foresight, starts, level, random)
+        walk.run(check)
+        empty = Looks(walk.live.rows, walk.live.y, walk.live.age, walk.live.age)
+        looks = Looks(
+            *map(torch.cat, zip(*(vars(own).values() for own in [empty, *walk.looks]), strict=True))
+        )
+        if isinstance(walk, StoppedWalk):
+            ends = torch.stack([walk.rule, walk.dual][:: self.problem.horizon.side], 1)
+            return Sums(ends, walk.rule.square(), looks, torch.zeros_like(looks.time))
+        residual = torch.zeros_like(looks.time)
+        for y, part in zip(looks.y.split(4096), residual.split(4096), strict=True):
+            check()
+            if len(y):
+                part += residual_at(self.defect, y)[1]
+        if isinstance(self.defect, RelativeDefect) and len(residual):
+            residual, walk.total = residual / self.defect.size(looks.y), 0 * walk.total
+        terms = looks.time * residual
+        gain = (-walk.total).index_add(0, looks.rows, terms)
+        square = gain.square().index_add(0, looks.rows, -terms.square())
+        return Sums(gain[:, None].expand(-1, 2), square, looks, residual)
+
+    def _left_out(self, remainder: Remainder, sums: Sums, random: Random) -> Tensor:
+        """The probes have the usual size, so each path's sum is scaled to its own."""
+        looks, total = sums.looks, torch.zeros_like(sums.square)
+        probed = (random.uniform(len(looks.time)) < PROBED).nonzero()[:, 0]
+        for rows in probed.split(self.defect.model.chunk) if len(probed) else ():
+            rates = remainder(looks.y[rows], sums.residual[rows], random)
+            total.index_add_(0, looks.rows[rows], looks.time[rows] * rates / PROBED)
+        return total * (1 + sums.square / remainder.square) / 2
+
+
+class DatedWalker(Walker):
+    """More branches narrow the dual bound, so each level has four times as many."""
+
+    is_bracket = True
+    model: Dated
+
+    def batch(self) -> int:
+        return DATED_PATHS
+
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+        defects = Defects(self.model, Transition(self.problem, finer=FINER**level))
+        branches, found = BRANCHES * 4**level, []
+        for own in starts.split(1 + DATED_PATHS * BRANCHES // branches // starts.shape[1]):
+            check()
+            normals = random.normal(len(own), self.model.dates, self.problem.dim)
+            normals = normals.repeat_interleave(own.shape[1], 0)
+            gains = defects.along_paths(own.flatten(0, 1), branches, random, True, normals)
+            found.append(torch.stack([gains.rule, gains.dual][:: self.model.side], 1))
+        if not (ends := torch.cat(found)).isfinite().all():
+            raise NoEstimateError("the model or the equation is not finite where paths go")
+        return ends.view(*starts.shape[:2], 2)

@@ -1,0 +1,109 @@
+"""Running a refinement: its progress, its time limit, and Ctrl-C."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol
+
+from tqdm import tqdm
+
+from martnet_cli.base.deadline import OutOfTimeError
+from martnet_cli.base.errors import InputError, Interrupted
+from martnet_cli.refining.walkers import Check
+
+log = logging.getLogger(__name__)
+FINEST = 1e-13
+"""A tolerance that rounding leaves room for."""
+FORESEEN_AFTER, LONG, LINE_EVERY = 2.0, 600.0, 30.0
+"""Seconds: after which the whole time is foretold, which are warned of, and between log lines."""
+UNITS = (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
+
+
+class Job(Protocol):
+    def missing(self) -> float: ...
+    def taken(self) -> float: ...
+    def advance(self, check: Check) -> None: ...
+
+
+def check_limits(tolerance: float | None, seconds: float | None, keys: Sequence[str]) -> None:
+    if tolerance is not None and not FINEST <= tolerance < 1:
+        raise InputError(
+            f"{keys[0]}: give a share of the solution's size, such as 1e-5, from {FINEST:g} to 1."
+        )
+    if seconds is not None and not seconds > 0:
+        raise InputError(f"{keys[1]}: give a number above 0.")
+
+
+def duration(seconds: float) -> str:
+    word, unit = next((own for own in UNITS if seconds >= 2 * own[1]), ("seconds", 1))
+    return f"{float(f'{seconds / unit:.2g}'):,.0f} {word}"
+
+
+class Watch:
+    def __init__(self, seconds: float | None) -> None:
+        self.began, self.seconds = time.monotonic(), seconds or math.inf
+        self.stop: BaseException | None = None
+        """What ended the work early."""
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def check(self) -> None:
+        if self.elapsed() > self.seconds:
+            raise OutOfTimeError
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """The time limit or a signal ends the block, and no more."""
+        try:
+            yield
+        except (OutOfTimeError, Interrupted, KeyboardInterrupt) as stop:
+            self.stop = stop
+
+    def pass_on_signal(self) -> None:
+        """For a command, once it has printed what it has."""
+        if isinstance(self.stop, Interrupted):
+            raise self.stop
+
+    def finish(self, jobs: Sequence[Job]) -> None:
+        """They take turns, so that all have got somewhere if they are stopped."""
+        spent, next_line, is_warned = [0.0] * len(jobs), LINE_EVERY, False
+        form = "refining {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        with tqdm(total=1.0, disable=None, leave=False, bar_format=form) as bar:
+            while undone := [index for index, job in enumerate(jobs) if job.missing()]:
+                index, before = min(undone, key=spent.__getitem__), self.elapsed()
+                jobs[index].advance(self.check)
+                spent[index] += self.elapsed() - before
+                left = sum(
+                    own * job.missing() / max(1, job.taken())
+                    for own, job in zip(spent, jobs, strict=True)
+                )
+                bar.n, text = sum(spent) / (sum(spent) + left), f"about {duration(left)} to go"
+                bar.set_postfix_str(text)
+                if left > LONG and sum(spent) > FORESEEN_AFTER and not is_warned:
+                    is_warned = True
+                    log.warning(
+                        "This tolerance would take about %s. One ten times as large takes a "
+                        "hundredth of that, and longer training shortens it too. Ctrl-C or the "
+                        "time limit gives what has been reached.",
+                        duration(left),
+                    )
+                if self.elapsed() > next_line:
+                    next_line = self.elapsed() + LINE_EVERY
+                    log.info("Refining, with %s.", text, extra={"progress": True})
+
+    def warn_of_miss(self, reached: float, tolerance: float, what: str) -> None:
+        """`reached` is the largest uncertainty, as a share like the tolerance."""
+        if reached <= 1.01 * tolerance:
+            return
+        if self.stop is None:
+            cause = f"Paths cannot narrow it further, as it is mostly {what}. Train for longer."
+        elif isinstance(self.stop, OutOfTimeError):
+            cause = "The time ran out."
+        else:
+            cause = "The work was interrupted."
+        log.warning(
+            "The uncertainty is up to %.1e of the size, not %g. %s", reached, tolerance, cause
+        )

@@ -3,7 +3,7 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-coverage bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -47,6 +47,9 @@ bench-accuracy: setup
 
 bench-trust: setup
 	$(BIN)/python -m benchmarks.trust $(ARGS)
+
+bench-coverage: setup
+	$(BIN)/python -m benchmarks.coverage $(ARGS)
 
 bench-peers: setup .venv/.bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)

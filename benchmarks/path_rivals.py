@@ -1,4 +1,4 @@
-"""Plain Monte Carlo for the values that `--refine` is timed on, in float32 and with its usual means:
+"""Monte Carlo for the values that `--refine` is timed on, in float32 and with its usual means:
 Sobol's points for the noise that counts most, mirrored paths, and control variates.
 
 Each rival returns the seconds in which it would bring all the points to the uncertainty `goal`.

@@ -84,6 +84,10 @@ POINTS_OF = {"polytope_face5d": 128, "correlated_exit10d": 32, "basket20d": 128,
 """Fewer where each costs seconds, and more where few of them have any mass."""
 
 
+def answer_of(family: str, spec: Spec) -> Callable[[Array], Array]:
+    return partial(OF_FAMILIES[family], spec) if family in OF_FAMILIES else ANSWERS[family]
+
+
 def tables(name: str) -> dict[str, Path]:
     """On uniform points, and for some above two dimensions on deeper ones too. They are made once.
 
@@ -91,7 +95,7 @@ def tables(name: str) -> dict[str, Path]:
     """
     spec, name = read_problem(locate(name)), Path(name).stem
     problem, family = Problem(spec, torch.device("cpu")), name.split(".")[0]
-    answer = partial(OF_FAMILIES[family], spec) if family in OF_FAMILIES else ANSWERS[name]
+    answer = answer_of(family, spec)
     draws = {"rel_l2": problem.region.uniform}
     if problem.dim > 2 and name in ANSWERS:
         draws["rel_l2_radial"] = problem.region.radial

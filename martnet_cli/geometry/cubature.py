@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Replay
+from martnet_cli.base.records import joined, selected
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
@@ -29,15 +30,11 @@ class Nodes:
     normal: Tensor
 
     def __getitem__(self, rows: Tensor) -> "Nodes":
-        return Nodes(self.x[rows], self.weight[rows], self.normal[rows])
+        return selected(self, rows)
 
     @staticmethod
     def inner(x: Tensor, weight: Tensor | float) -> "Nodes":
         return Nodes(x, x.new_zeros(len(x)) + weight, torch.zeros_like(x))
-
-    @staticmethod
-    def join(parts: list["Nodes"]) -> "Nodes":
-        return Nodes(*map(torch.cat, zip(*(vars(own).values() for own in parts), strict=True)))
 
 
 def columns_for(dim: int) -> int:
@@ -57,7 +54,7 @@ def in_volume(region: Region, unit: Tensor) -> Nodes:
         for earlier in pieces[:index]:
             kept &= ~earlier.holds(x)
         parts.append(Nodes.inner(x[kept], math.exp(piece.log_volume()) / len(unit)))
-    return Nodes.join(parts)
+    return joined(parts)
 
 
 def on_faces(region: Region, faces: list[int], unit: Tensor) -> Nodes:
@@ -73,7 +70,7 @@ def on_faces(region: Region, faces: list[int], unit: Tensor) -> Nodes:
         points, kept = domain.touch(found.x, found.face + first)
         kept &= (points.x - found.x).norm(dim=1) <= 8 * domain.probe * domain.dim
         parts.append(Nodes(points.x, weight, points.normal)[kept])
-    return Nodes.join(parts)
+    return joined(parts)
 
 
 def _on_primitive(shape: Primitive, faces: Tensor, unit: Tensor) -> tuple[BoundaryPoints, Tensor]:

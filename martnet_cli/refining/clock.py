@@ -19,9 +19,9 @@ STEPS, FINER = 32, 8
 """Of a usual path at level 1. Each level has this many times those of the one before."""
 SLOWEST = 1e-8
 """The least pace, at a seam."""
-AGEING = 3.0
-"""Paths that outlast a strong damping are where it is weak. Their steps follow their age, as if
-they were to live this many times less long."""
+AGEING, OLDEST = 3.0, 4.0
+"""A steady path's span grows to its age over the first number, since one that has lasted will last.
+It grows to the second times the time to a wall."""
 MIXINGS = 1.5
 """For each level. In so many mixing times a path forgets all but a tenth of its start."""
 
@@ -40,7 +40,7 @@ class Clock:
         if problem.time:
             self.span = self.longest = problem.time.length * STEPS / step_count(problem, STEPS)
         else:
-            self.longest = min(exit_time(problem), STIFF * drift_time(problem))
+            self.longest = min(OLDEST * exit_time(problem), STIFF * drift_time(problem))
             self.span = min(find_scales(problem).time, self.longest)
 
     def pace(self, y: Tensor, age: Tensor) -> Tensor:

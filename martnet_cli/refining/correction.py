@@ -12,6 +12,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.bounds import MARGIN
+from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.refining.walk import HEAVY
 from martnet_cli.refining.walkers import Check, Walker
 
 Stencils = Callable[[Tensor, int, Random], tuple[Tensor, Tensor]]
@@ -25,12 +27,19 @@ TOP_LEVEL = 4
 RARE = 2.0
 """Each variance gets so many further samples of the usual size. Beside a wall nearly all paths end
 at once, and the few that matter may not have come yet."""
+TAIL = 2.5
+"""The chance of a heavy weight has to be under this power of it. At 2 there is no variance."""
+GROWS = (
+    "the term in u makes errors grow so fast along a few paths, as in a shock or near a resonance, "
+    "that no standard error can be trusted"
+)
 SURE = 3.0
 """Standard errors by which the levels must differ, for finer ones to be taken early."""
 NARROWEST = 0.25
 """Where the two ends lie apart, paths go on until they add this share to the half width."""
-GROWTH, FEWEST = 3.0, 2048
-"""An item gains at most this multiple of its paths at once. A batch has at least so many."""
+GROWTH, FEWEST, FIRST = 3.0, 2048, 16
+"""An item gains at most this multiple of its paths at once, and a batch has at least so many. With
+the first few an item has an uncertainty, widened as Student's law is for a skewed sample."""
 
 
 @dataclass(frozen=True)
@@ -61,25 +70,31 @@ class Correction:
         """Of each item, coarse and fine: the sums of the powers 0 to 2 of each end."""
         self.earlier = torch.stack([0 * goals, goals + torch.inf])
         """The middles and the uncertainties, as a coarser level left them."""
+        self.heavy, self.taken = torch.zeros_like(goals), 0
 
     def result(self) -> tuple[Tensor, Tensor]:
         """What to add to the model's numbers, and the uncertainty then."""
         parts = self.parts()
         now = torch.stack([parts.middle, parts.uncertainty])
         middle, uncertainty = torch.where(now[1] < self.earlier[1], now, self.earlier)
-        return middle, uncertainty
+        return middle.masked_fill(self.is_lost(), 0), uncertainty.masked_fill(
+            self.is_lost(), torch.inf
+        )
+
+    def is_lost(self) -> Tensor:
+        return self.heavy > 1 + HEAVY**-TAIL * self.moments[:, :, 0, 0].sum(1)
 
     def parts(self) -> Parts:
         count, total, squares = self.moments.unbind(2)
         mean = total / count
         spread = (squares - total * mean).clamp_min(0)
         unit = self.goals[:, None, None] ** 2
-        usual = (spread / count / unit).nanmean(0) * unit
+        usual = (spread / count / unit)[self.heavy == 0].nanmean(0).nan_to_num(0) * unit
         variance = (spread + RARE * usual) / (count * (count - 1))
         apart, noise = (mean[:, 1] - mean[:, 0]).abs(), variance.sum(1).sqrt()
         bias, sure = (BIAS_SHARE * (apart - own * noise).relu().mean(1) for own in (1, SURE))
-        margin = MARGIN * variance[:, 1].sqrt().mean(1)
-        margin = margin.masked_fill(count[:, 1, 0] < self.least / 4, torch.inf)
+        margin = MARGIN * (variance.sqrt() * (1 + FIRST / 2 / count))[:, 1].mean(1)
+        margin = margin.masked_fill(count[:, 1, 0] < FIRST, torch.inf)
         low, high = mean[:, 1].unbind(1)
         return Parts((low + high) / 2, (high - low).relu() / 2, margin, bias, sure)
 
@@ -93,23 +108,22 @@ class Correction:
         room = self._room(parts)
         factor = (parts.margin / (room - parts.bias.minimum(room / 2))).square()
         fine = torch.where(factor.isfinite(), count * factor, 0).clamp_min(self.least)
+        fine = fine.masked_fill(self.is_lost(), 0)
         return torch.stack([COARSE * fine, fine], 1).floor()
 
     def missing(self) -> float:
         """About how many more paths it takes. With 0 it is done."""
         return float((self._wanted() - self.moments[:, :, 0, 0]).relu().sum())
 
-    def taken(self) -> float:
-        return float(self.moments[:, :, 0, 0].sum())
-
     def advance(self, check: Check) -> None:
         """By about a batch, shared in proportion to what each item lacks."""
         count = self.moments[:, :, 0, 0]
         lacking = (1.05 * self._wanted() - count).relu() * (self._wanted() > count)
-        first = self.least / 4 * count.new_tensor([COARSE, 1])
+        first = (FIRST + 4) * count.new_tensor([COARSE, 1])
         lacking = lacking.minimum((GROWTH * count).maximum(first))
         total = float(lacking.sum())
-        lacking *= min(max(total, FEWEST), self.walker.batch()) / total
+        fewest = max(FEWEST, self.taken / 4)
+        lacking *= min(max(total, fewest), self.walker.batch()) / total
         levels = torch.stack([self.level - 1, self.level], 1)
         for level in levels[lacking > 0].unique().tolist():
             shares = (lacking * (levels == level)).sum(1)
@@ -121,22 +135,25 @@ class Correction:
 
     def _sample(self, items: Tensor, level: int, check: Check) -> None:
         starts, weights = self.stencils(items, level, self.random)
-        size = 1 + self.walker.batch() // starts.shape[1]
-        ends = torch.cat(
-            [self.walker(own, level, self.random, check) for own in starts.split(size)]
-        )
-        ends = torch.where(weights[..., None] > 0, ends, ends.flip(2))
-        samples = (weights[..., None] * ends).sum(1)
-        powers = torch.stack([samples**power for power in range(3)], 1)
-        is_fine = (self.level[items] == level).long()
-        self.moments.index_put_((items, is_fine), powers, accumulate=True)
+        mixed = self.random.permutation(len(items))
+        for rows in mixed.split(1 + self.walker.batch() // starts.shape[1]):
+            ends, is_heavy = self.walker(starts[rows], level, self.random, check)
+            own, weight = items[rows], weights[rows, :, None]
+            samples = (weight * torch.where(weight > 0, ends, ends.flip(2))).sum(1)
+            powers = torch.stack([samples**power for power in range(3)], 1)
+            is_fine = self.level[own] == level
+            self.moments.index_put_((own, is_fine.long()), powers, accumulate=True)
+            self.heavy.index_add_(0, own, (is_heavy.any(1) & is_fine).double())
+            self.taken += len(rows)
+        if self.is_lost().all():
+            raise NoEstimateError(GROWS)
 
     def _move_up(self) -> None:
         parts = self.parts()
         room = self._room(parts)
         is_stuck = (parts.margin < 0.55 * room) & (parts.margin + parts.bias > room)
-        rises = ((parts.sure > room / 3) | is_stuck) & parts.margin.isfinite()
-        rises &= self.level < TOP_LEVEL
+        rises = ((parts.sure > room / 3) | is_stuck) & (self.level < TOP_LEVEL)
+        rises &= self.moments[:, 1, 0, 0] >= self.least
         moved = torch.stack([self.moments[:, 1], 0 * self.moments[:, 1]], 1)
         self.earlier = torch.where(rises, torch.stack(self.result()), self.earlier)
         self.moments = torch.where(rises[:, None, None, None], moved, self.moments)

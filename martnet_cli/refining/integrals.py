@@ -32,9 +32,10 @@ from martnet_cli.refining.watch import Job, Watch
 log = logging.getLogger(__name__)
 UNREFINED, UNREFINED_POINTS = 1e-6, 1 << 14
 """Without a tolerance the quadrature aims at this one, with at most so many points in a set."""
-LEAST_PATHS, POOL, PROBES = 4096, 1 << 14, 1024
-"""The fewest paths, the nodes from which a batch's starts are picked, and the nodes at which the
-correction's size is measured."""
+LEAST_PATHS, POOL = 4096, 1 << 14
+"""The fewest paths, and the nodes from which a batch's starts are picked."""
+PROBES = (1024, 16_384)
+"""The nodes at which the correction's size is measured: more, if the remainder matters."""
 FOR_QUADRATURE = 0.5
 """Its share of the tolerance. The noises of the two parts add as squares."""
 
@@ -123,7 +124,10 @@ class Change:
                 raise NoEstimateError("too few points fall in the set")
             scout(self.walker, self._starts(nodes), self.random, watch)
             if self.is_curved:
-                self.remainder = self._remainder(nodes, watch)
+                for count in PROBES:
+                    self.remainder = self._remainder(nodes, count, watch)
+                    if self.remainder < goal / 4:
+                        break
                 goals.fill_(max(goal - self.remainder, NARROWEST * self.remainder))
             jobs: list[Job] = [correction, quadrature]
             watch.finish(jobs)
@@ -154,14 +158,14 @@ class Change:
             starts, weights = [*starts, pair], [*weights, length * signs]
         return torch.cat(starts, 1), share * torch.cat(weights, 1)
 
-    def _remainder(self, nodes: Nodes, watch: Watch) -> float:
+    def _remainder(self, nodes: Nodes, count: int, watch: Watch) -> float:
         """The integral of |f(m + c) + f(m - c) - 2 f(m)|/2, for random c of the measured sizes."""
         random, dim, lengths = self.random, self.problem.dim, self.slopes.lengths
-        y = self._starts(nodes[random.choice(nodes.weight, PROBES)])
-        value = self._size(y[:, None], y.new_ones(PROBES, 1), watch) * random.signs(len(nodes.x))
+        y = self._starts(nodes[random.choice(nodes.weight, count)])
+        value = self._size(y[:, None], y.new_ones(count, 1), watch) * random.signs(len(nodes.x))
         slope = 0 * nodes.x
         if self.integrand.has_slopes:
-            size = self._size(*self.slopes(y, lengths * random.signs(PROBES, dim), 1), watch)
+            size = self._size(*self.slopes(y, lengths * random.signs(count, dim), 1), watch)
             slope = size / lengths * random.directions(len(nodes.x), dim)
         u, gradient = self.integrand.known(nodes)
         below, middle, above = (
@@ -172,7 +176,7 @@ class Change:
     def _size(self, starts: Tensor, weights: Tensor, watch: Watch) -> float:
         """A bound of the RMS of these differences, from products of independent samples."""
         first, second = (
-            (weights * self.walker(starts, 1, self.random, watch.check).mean(2)).sum(1)
+            (weights * self.walker(starts, 1, self.random, watch.check).ends.mean(2)).sum(1)
             for _ in range(2)
         )
         products = first * second

@@ -42,31 +42,31 @@ class Quadrature:
     def __init__(self, integrand: Integrand, tolerance: float, random: Random) -> None:
         self.integrand, self.tolerance, self.most = integrand, tolerance, MOST
         self.draws = [sobol(integrand.problem.dim, random) for _ in range(SETS)]
-        self.count, self.sums = 0, integrand.problem.domain.low.new_zeros(SETS, 3)
+        self.taken, self.sums = 0, integrand.problem.domain.low.new_zeros(SETS, 3)
         """Of each set, over all its points: f, |f| and f^2, with f times its weight."""
 
     def advance(self, check: Check) -> None:
         """Sobol's points are most even in powers of two."""
         largest = 2 ** int(math.log2(max(64, NUMBERS // SETS // self.integrand.problem.dim)))
-        count, sums = min(largest, max(FIRST, self.count)), []
+        count, sums = min(largest, max(FIRST, self.taken)), []
         for draw in self.draws:
             check()
             nodes = self.integrand.nodes(draw(count))
             terms = count * nodes.weight * self.integrand.of_model(nodes)
             sums.append(torch.stack([terms.sum(), terms.abs().sum(), terms.square().sum()]))
-        self.count, self.sums = self.count + count, self.sums + torch.stack(sums)
+        self.taken, self.sums = self.taken + count, self.sums + torch.stack(sums)
 
     @property
     def value(self) -> float:
-        return float(self.sums[:, 0].mean()) / self.count
+        return float(self.sums[:, 0].mean()) / self.taken
 
     @property
     def size(self) -> float:
-        return float(self.sums[:, 1].mean()) / self.count + 1e-100
+        return float(self.sums[:, 1].mean()) / self.taken + 1e-100
 
     @property
     def uncertainty(self) -> float:
-        return STUDENT * float(self.sums[:, 0].std()) / self.count / math.sqrt(SETS)
+        return STUDENT * float(self.sums[:, 0].std()) / self.taken / math.sqrt(SETS)
 
     @property
     def effective(self) -> float:
@@ -76,9 +76,6 @@ class Quadrature:
     def missing(self) -> float:
         """The error is taken to fall as the number of points to the power 2/3."""
         excess = (self.uncertainty / (self.tolerance * self.size)) ** 1.5
-        if self.effective < LEAST_EFFECTIVE and self.count < 64 * FIRST:
+        if self.effective < LEAST_EFFECTIVE and self.taken < 64 * FIRST:
             excess = max(excess, 2.0)
-        return max(0.0, min(self.most, self.count * excess) - self.count)
-
-    def taken(self) -> float:
-        return self.count
+        return max(0.0, min(self.most, self.taken * excess) - self.taken)

@@ -5,7 +5,8 @@ With the discount D, and the sum S of the defect so far, stopping a path is wort
     u + D (g - u) - S.
 
 The model's rule gives the bound from one side. The best moment in hindsight gives the other
-(Rogers, 2002).
+(Rogers, 2002). Where the obstacle holds u, waiting loses at a rate of the size of u. A path
+that is found there could have stopped on its way in, so that loss is left out of S.
 """
 
 from collections.abc import Callable
@@ -32,12 +33,15 @@ class StoppedWalk(Walk):
     def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
         live, time = self.live, self.problem.horizon
         assert time.obstacle is not None
+        self.settle()
         u, residual = residual_at(self.defect, live.y)
-        self.total[live.rows] -= live.weight * mean * residual
+        held = self.defect.with_obstacle(live.y, u, residual)[1]
+        is_loss = held & (time.side * residual < 0)
+        self.total[live.rows] -= live.weight * mean * residual * ~is_loss
         worth = live.weight * (time.obstacle.scalar(live.y) - u) - self.total[live.rows]
         self.best[live.rows] = self.best[live.rows].maximum(time.side * worth)
         waits = self.rule[live.rows].isnan()
-        stops = waits & self.defect.with_obstacle(live.y, u, residual)[1]
+        stops = waits & held
         self.rule[live.rows[stops]] = worth[stops]
         own = (live.rows, live.y, pace, live.weight * mean)
         self.looks.append(Looks(*(part[waits & ~stops] for part in own)))

@@ -15,25 +15,26 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.base.records import joined, selected
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.foresight import Foresight
-from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.timed.course import TimedCourse
 from martnet_cli.paths.skew import deviations
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space
 from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.refining.clock import STEPS, Clock, steps_at
 
-LOOKS = 6.0
+LOOKS = 3.0
 """Residuals on a usual path at level 1. Each level has twice as many, as its steps cost more."""
 FAINT = 0.25
 """A steady path of less weight plays Russian roulette for this one."""
+HEAVY = 30.0
+"""A path is noted if the term in u gives it so large a weight."""
 LIFETIMES = 3000
 """A path with more steps than so many usual ones would be given up."""
-TANGENTS = 1 << 22
-"""Over d and the model's features: the residuals that are taken at once."""
+TANGENTS = 8192
+"""Of the residuals that are taken at once. Each has d."""
 
 
 @dataclass
@@ -46,9 +47,6 @@ class Live:
     rate: Tensor
     age: Tensor
 
-    def __getitem__(self, kept: Tensor) -> "Live":
-        return Live(*(own[kept] for own in vars(self).values()))
-
 
 @dataclass(frozen=True)
 class Looks:
@@ -60,10 +58,20 @@ class Looks:
     time: Tensor
 
 
+@dataclass(frozen=True)
+class Contacts:
+    """Places on a `face` at which the misfit counts by a `weight`."""
+
+    rows: Tensor
+    y: Tensor
+    face: Tensor
+    weight: Tensor
+
+
 def residual_at(defect: Defect, y: Tensor) -> tuple[Tensor, Tensor]:
     """u and the residual, along all directions: random ones would add noise of the size of u."""
     frame = torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
-    size = 64 + min(defect.model.chunk, TANGENTS * defect.model.chunk // (y.shape[1] << 20))
+    size = defect.model.chunk if defect.model.in_use else 1 + TANGENTS // y.shape[1]
     parts = [defect.free_residual(own, frame) for own in y.split(size)]
     return torch.cat([u for u, _ in parts]), torch.cat([residual for _, residual in parts])
 
@@ -89,22 +97,34 @@ class Walk:
         self.stepper, self.together = Stepper(self.problem, 1.0, random), starts.shape[1]
         self.share = LOOKS * 2.0 ** (level - 1) / steps_at(level)
         y = starts.flatten(0, 1)
-        self.total, self.looks = y.new_zeros(len(y)), list[Looks]()
+        self.total = y.new_zeros(len(y))
+        self.is_heavy = torch.zeros_like(self.total, dtype=torch.bool)
+        self.contacts: list[Contacts] = []
+        self.domain = self.problem.time.domain if self.problem.time else self.problem.domain
         rows = torch.arange(len(y), device=y.device)
         self.live = Live(rows, y, 1 + self.total, defect.rate(y), self.total.clone())
+        self.looks = [Looks(rows[:0], y[:0], self.total[:0], self.total[:0])]
 
     @torch.no_grad()
     def run(self, check: Callable[[], None]) -> None:
         """`check` is called before each step."""
-        course = TimedCourse if self.problem.time else SteadyCourse
         for _ in range(LIFETIMES * max(STEPS, int(steps_at(self.level)))):
             check()
             self._step()
             if not len(self.live.rows):
+                self.settle()
                 return
-            if not self.live.weight.max() < course.largest_discount:
-                raise NoEstimateError(course.grows)
+            self._note_growth()
         raise NoEstimateError("paths take too many steps to leave the domain")
+
+    def _note_growth(self) -> None:
+        """With time, a growth that all paths share does no harm."""
+        live = self.live
+        if live.weight.max() < HEAVY:
+            return
+        limit = HEAVY * (max(1.0, float(live.weight.median())) if self.problem.time else 1.0)
+        self.is_heavy[live.rows] |= ~(live.weight < limit)
+        live.weight = live.weight.clamp_max(HEAVY**3 * limit)
 
     def _step(self) -> None:
         live, time, dim = self.live, self.problem.time, self.problem.dim
@@ -122,7 +142,7 @@ class Walk:
         passed = dt * step.fraction
         live.y, live.age = time.at(step.x, left - passed) if time else step.x, live.age + passed
         self._discount(passed, step.exited)
-        self._touch(step)
+        self._touch(step, for_look)
         is_over = step.exited | (dt >= left)
         if time and (ended := is_over & ~step.exited).any():
             y = live.y[ended]
@@ -132,7 +152,7 @@ class Walk:
             is_over |= for_fate * FAINT > live.weight
             live.weight = live.weight.clamp_min(FAINT)
         going = (~is_over).nonzero()[:, 0]
-        self.live = live[going]
+        self.live = selected(live, going)
         if len(going):
             self._look(pace[going], mean[going], for_look[going])
 
@@ -160,22 +180,32 @@ class Walk:
         time = (live.weight * mean / chance.clamp_max(1))[rows]
         self.looks.append(Looks(live.rows[rows], live.y[rows], pace[rows], time))
 
-    def _touch(self, step: Step) -> None:
-        """An exit is paid the misfit, and a reflection that times its local time."""
-        live, boundary, time = self.live, self.problem.boundary, self.problem.time
+    def _touch(self, step: Step, uniform: Tensor) -> None:
+        """An exit is paid the misfit. A reflection is paid that times its local time, and is looked
+        at by chance as a residual is."""
+        live, boundary = self.live, self.problem.boundary
         if not len(rows := (step.face >= 0).nonzero()[:, 0]):
             return
-        domain = time.domain if time else self.problem.domain
-        points, valid = domain.touch(live.y[rows], step.face[rows])
-        valid |= step.exited[rows]
-        if boundary.silent_points:
-            valid &= step.exited[rows] | ~boundary.silent_points(points)
-        if not valid.any():
-            return
-        rows, met = rows[valid], self.defect.misfit(points[valid])
-        paid, kept = met.on_contact(step.local_time[rows])
-        self.total[live.rows[rows]] += live.weight[rows] * paid * kept.sqrt()
-        live.weight[rows] *= kept
+        exited, weight = step.exited[rows], live.weight[rows]
+        if boundary.reflects:
+            points, valid = self.domain.touch(live.y[rows], step.face[rows])
+            if boundary.silent_points:
+                valid &= ~boundary.silent_points(points)
+            local_time = step.local_time[rows] * valid
+            kept = boundary.at(points).on_contact(local_time)[1].where(valid, 1)
+            live.weight[rows] *= kept
+            chance = min(1.0, self.share)
+            paid = local_time * kept.sqrt() * (uniform[rows] < chance) / chance
+            weight = weight * torch.where(exited, 1, paid)
+        rows, weight = rows[weight > 0], weight[weight > 0]
+        self.contacts.append(Contacts(live.rows[rows], live.y[rows], step.face[rows], weight))
+
+    def settle(self) -> None:
+        """Add what the contacts so far are paid. The model takes many at once far more cheaply."""
+        if self.contacts and len((own := joined(self.contacts)).rows):
+            misfit = self.defect.misfit(self.domain.touch(own.y, own.face)[0]).value
+            self.total.index_add_(0, own.rows, own.weight * misfit)
+        self.contacts = []
 
     def _cross(self, interface: Interface, mean: Tensor, uniform: Tensor) -> None:
         """From z deviations away, a step gains the mean local time exp(-k z)/k, with k^2 = 2/h.

@@ -1,17 +1,19 @@
 """Samples of what must be added to a model to make it the solution."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.base.records import joined
 from martnet_cli.evaluation.estimate import check_followed
 from martnet_cli.evaluation.policy import control_side, no_reading
 from martnet_cli.evaluation.verdict import LARGEST_LINEARISED, TOO_POOR
+from martnet_cli.methods.common.bounds import standard_error
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.error_field import LEAST_SEEN
 from martnet_cli.methods.common.foresight import Foresight
@@ -41,6 +43,14 @@ BRANCHES, DATED_PATHS = 32, 2048
 """From each date at level 0, and the paths of a batch, each of which has so many."""
 
 
+class Samples(NamedTuple):
+    """Of (bundles, k) paths. The correction lies between the means of their two `ends`, up to a
+    bias that falls with the level."""
+
+    ends: Tensor
+    is_heavy: Tensor
+
+
 class Walker(ABC):
     is_bracket = False
     """Whether a control or a stopping rule gives one of the two ends."""
@@ -56,9 +66,8 @@ class Walker(ABC):
         """Before any samples, learn what paths from such `starts` (N, d) meet."""
 
     @abstractmethod
-    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
-        """(bundles, k, 2) from starts (bundles, k, d). The correction lies between the means of
-        the two numbers, up to a bias that falls with the `level`."""
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:
+        """From starts (bundles, k, d). Those of a bundle share their noise."""
 
 
 def size_of(problem: Problem, model: Model) -> float:
@@ -99,6 +108,7 @@ class Sums:
     square: Tensor
     looks: Looks
     residual: Tensor
+    is_heavy: Tensor
 
 
 class FieldWalker(Walker):
@@ -118,27 +128,29 @@ class FieldWalker(Walker):
         return min(MOST_PATHS, 16 + NUMBERS // self.problem.dim) // (8 if self.is_stopped else 1)
 
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
-        problem, sums = self.problem, self._sums(starts[:, None], 1, random, check)
+        problem, sums = self.problem, self._sums(starts[:, None], 0, random, check)
         looks = sums.looks
         sizes = (looks.pace * sums.residual).abs()
         if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
             self.foresight = Foresight(self.defect.problem, looks.y, looks.pace, sizes, random)
         if not problem.equation.is_linear:
-            square = float(sums.square.mean() + sums.square.std() / math.sqrt(len(starts)))
-            if square > (LARGEST_LINEARISED * self.size) ** 2:
+            squares = sums.square[~sums.is_heavy]
+            square = float(squares.mean()) + standard_error(squares)
+            if not square < (LARGEST_LINEARISED * self.size) ** 2:
                 raise NoEstimateError(TOO_POOR)
             time = max(float(looks.time.sum()) / len(starts), 1e-6 * self.clock.span)
             self.remainder = Remainder(self.defect, max(square, 1e-200), time)
 
-    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:
         """Where u is fixed only up to a constant, the error's mean is taken off."""
-        ends = self._ends(starts, level, random, check)
+        found = self._samples(starts, level, random, check)
         if not self.floats:
-            return ends
+            return found
         anywhere = self.problem.region.uniform(len(starts), random)[:, None]
-        return ends - self._ends(anywhere, level, random, check).flip(2)
+        mean = self._samples(anywhere, level, random, check)
+        return Samples(found.ends - mean.ends.flip(2), found.is_heavy)
 
-    def _ends(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+    def _samples(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:
         sums = self._sums(starts, level, random, check)
         ends = sums.ends
         if self.remainder:
@@ -150,19 +162,16 @@ class FieldWalker(Walker):
             ]
         if not ends.isfinite().all():
             raise NoEstimateError("the residual is not finite everywhere that paths go")
-        return ends.view(*starts.shape[:2], 2)
+        return Samples(ends.view(*starts.shape[:2], 2), sums.is_heavy.view(starts.shape[:2]))
 
     def _sums(self, starts: Tensor, level: int, random: Random, check: Check) -> Sums:
         made = StoppedWalk if self.is_stopped else Walk
         walk = made(self.defect, self.clock, self.foresight, starts, level, random)
         walk.run(check)
-        empty = Looks(walk.live.rows, walk.live.y, walk.live.age, walk.live.age)
-        looks = Looks(
-            *map(torch.cat, zip(*(vars(own).values() for own in [empty, *walk.looks]), strict=True))
-        )
+        looks = joined(walk.looks)
         if isinstance(walk, StoppedWalk):
             ends = torch.stack([walk.rule, walk.dual][:: self.problem.horizon.side], 1)
-            return Sums(ends, walk.rule.square(), looks, torch.zeros_like(looks.time))
+            return Sums(ends, walk.rule.square(), looks, 0 * looks.time, walk.is_heavy)
         residual = torch.zeros_like(looks.time)
         for y, part in zip(looks.y.split(4096), residual.split(4096), strict=True):
             check()
@@ -173,7 +182,7 @@ class FieldWalker(Walker):
         terms = looks.time * residual
         gain = (-walk.total).index_add(0, looks.rows, terms)
         square = gain.square().index_add(0, looks.rows, -terms.square())
-        return Sums(gain[:, None].expand(-1, 2), square, looks, residual)
+        return Sums(gain[:, None].expand(-1, 2), square, looks, residual, walk.is_heavy)
 
     def _left_out(self, remainder: Remainder, sums: Sums, random: Random) -> Tensor:
         """The probes have the usual size, so each path's sum is scaled to its own."""
@@ -194,7 +203,7 @@ class DatedWalker(Walker):
     def batch(self) -> int:
         return DATED_PATHS
 
-    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Tensor:
+    def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:
         defects = Defects(self.model, Transition(self.problem, finer=FINER**level))
         branches, found = BRANCHES * 4**level, []
         for own in starts.split(1 + DATED_PATHS * BRANCHES // branches // starts.shape[1]):
@@ -205,4 +214,5 @@ class DatedWalker(Walker):
             found.append(torch.stack([gains.rule, gains.dual][:: self.model.side], 1))
         if not (ends := torch.cat(found)).isfinite().all():
             raise NoEstimateError("the model or the equation is not finite where paths go")
-        return ends.view(*starts.shape[:2], 2)
+        ends = ends.view(*starts.shape[:2], 2)
+        return Samples(ends, torch.zeros_like(ends[..., 0], dtype=torch.bool))

@@ -16,14 +16,19 @@ from martnet_cli.refining.walkers import Check
 log = logging.getLogger(__name__)
 FINEST = 1e-13
 """A tolerance that rounding leaves room for."""
-FORESEEN_AFTER, LONG, LINE_EVERY = 2.0, 600.0, 30.0
-"""Seconds: after which the whole time is foretold, which are warned of, and between log lines."""
+VERY_LONG, LONG, SETTLED = 86_400.0, 3600.0, 15.0
+"""Seconds of work that are warned of at once, and after so many. The first batches are small, and
+overrate it."""
+LINE_EVERY = 15.0
 UNITS = (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
 class Job(Protocol):
+    """It has `taken` so many samples, and reckons that so many are `missing`."""
+
+    taken: int
+
     def missing(self) -> float: ...
-    def taken(self) -> float: ...
     def advance(self, check: Check) -> None: ...
 
 
@@ -46,6 +51,7 @@ class Watch:
         self.began, self.seconds = time.monotonic(), seconds or math.inf
         self.stop: BaseException | None = None
         """What ended the work early."""
+        self._next_line, self._has_warned = LINE_EVERY, False
 
     def elapsed(self) -> float:
         return time.monotonic() - self.began
@@ -69,30 +75,32 @@ class Watch:
 
     def finish(self, jobs: Sequence[Job]) -> None:
         """They take turns, so that all have got somewhere if they are stopped."""
-        spent, next_line, is_warned = [0.0] * len(jobs), LINE_EVERY, False
+        spent, each = [0.0] * len(jobs), [0.0] * len(jobs)
         form = "refining {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         with tqdm(total=1.0, disable=None, leave=False, bar_format=form) as bar:
             while undone := [index for index, job in enumerate(jobs) if job.missing()]:
-                index, before = min(undone, key=spent.__getitem__), self.elapsed()
+                index = min(undone, key=spent.__getitem__)
+                before, taken = self.elapsed(), jobs[index].taken
                 jobs[index].advance(self.check)
-                spent[index] += self.elapsed() - before
-                left = sum(
-                    own * job.missing() / max(1, job.taken())
-                    for own, job in zip(spent, jobs, strict=True)
-                )
-                bar.n, text = sum(spent) / (sum(spent) + left), f"about {duration(left)} to go"
-                bar.set_postfix_str(text)
-                if left > LONG and sum(spent) > FORESEEN_AFTER and not is_warned:
-                    is_warned = True
-                    log.warning(
-                        "This tolerance would take about %s. One ten times as large takes a "
-                        "hundredth of that, and longer training shortens it too. Ctrl-C or the "
-                        "time limit gives what has been reached.",
-                        duration(left),
-                    )
-                if self.elapsed() > next_line:
-                    next_line = self.elapsed() + LINE_EVERY
-                    log.info("Refining, with %s.", text, extra={"progress": True})
+                spent[index] += (seconds := self.elapsed() - before)
+                each[index] = seconds / max(1, jobs[index].taken - taken)
+                left = sum(own * job.missing() for own, job in zip(each, jobs, strict=True))
+                bar.n = sum(spent) / (sum(spent) + left)
+                bar.set_postfix_str(f"about {duration(left)} to go")
+                self._tell(left, is_settled=sum(spent) > SETTLED)
+
+    def _tell(self, left: float, is_settled: bool) -> None:
+        if left > (LONG if is_settled else VERY_LONG) and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "This tolerance would take about %s. One ten times as large takes a hundredth of "
+                "that, and longer training shortens it too. Ctrl-C or the time limit gives what "
+                "has been reached.",
+                duration(left),
+            )
+        if self.elapsed() > self._next_line:
+            self._next_line = self.elapsed() + LINE_EVERY
+            log.info("Refining, with about %s to go.", duration(left), extra={"progress": True})
 
     def warn_of_miss(self, reached: float, tolerance: float, what: str) -> None:
         """`reached` is the largest uncertainty, as a share like the tolerance."""

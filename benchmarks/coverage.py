@@ -23,7 +23,7 @@ POOR = ["trainer.steps=100", "method.head_solve=false", "sampler.paths=4000"]
 SHORT = ["trainer.steps=300"]
 RUNS = {
     "patches8d": [], "patches4d": POOR, "exit_cube10d": POOR, "robin20d": [], "cylinder3d": POOR,
-    "periodic_strip2d": POOR, "kirkwood3d": POOR, "pbe_nonlinear10d": POOR, "barrier1d": POOR,
+    "periodic_strip2d": POOR, "kirkwood3d": SHORT, "pbe_nonlinear10d": POOR, "barrier1d": POOR,
     "basket20d": SHORT, "heston2d": SHORT, "quench_cube10d": POOR, "hjb_rugged20d": SHORT,
     "uncertain_spread1d": SHORT, "american_put10d": SHORT, "bermudan1d": SHORT,
 }  # fmt: skip

@@ -33,6 +33,7 @@ TINY = [
     "trainer.figures=false", "trainer.tolerance=0",
 ]  # fmt: skip
 """Settings under which a run takes a moment."""
+UNTRAINED = [*TINY, "trainer.steps=0", "method.head_solve=false"]
 
 
 def random(*key):

@@ -14,7 +14,11 @@ GALLERY = dict(
 
 
 @pytest.mark.parametrize(
-    "page", ["python.md", *(pytest.param(page, marks=SLOW) for page in ("tutorial.md", "time.md"))]
+    "page",
+    [
+        "python.md",
+        *(pytest.param(page, marks=SLOW) for page in ("tutorial.md", "time.md", "refining.md")),
+    ],
 )
 def test_the_examples_run(page, capsys):
     blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)

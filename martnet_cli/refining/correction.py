@@ -59,18 +59,26 @@ class Parts:
 
 
 class Correction:
-    """Of as many items as there are `goals` for their uncertainties."""
+    """Each item's uncertainty is to be the share `tolerance` of its size."""
 
     def __init__(
-        self, walker: Walker, stencils: Stencils, goals: Tensor, random: Random, least: int = LEAST
+        self, walker: Walker, stencils: Stencils, sizes: Tensor, tolerance: float, random: Random
     ) -> None:
-        self.walker, self.stencils, self.goals, self.random = walker, stencils, goals, random
-        self.least, self.level = least, torch.ones_like(goals, dtype=torch.long)
-        self.moments = goals.new_zeros(len(goals), 2, 3, 2)
+        """`sizes` are those that the model gives."""
+        self.walker, self.stencils, self.tolerance, self.random = (
+            walker,
+            stencils,
+            tolerance,
+            random,
+        )
+        self.units, self.level = sizes, torch.ones_like(sizes, dtype=torch.long)
+        self.least, self.remainder = LEAST, 0.0
+        """The second is a further uncertainty, which paths cannot narrow."""
+        self.moments = sizes.new_zeros(len(sizes), 2, 3, 2)
         """Of each item, coarse and fine: the sums of the powers 0 to 2 of each end."""
-        self.earlier = torch.stack([0 * goals, goals + torch.inf])
+        self.earlier = torch.stack([0 * sizes, sizes + torch.inf])
         """The middles and the uncertainties, as a coarser level left them."""
-        self.heavy, self.taken = torch.zeros_like(goals), 0
+        self.heavy, self.taken = torch.zeros_like(sizes), 0
 
     def result(self) -> tuple[Tensor, Tensor]:
         """What to add to the model's numbers, and the uncertainty then."""
@@ -81,6 +89,11 @@ class Correction:
             self.is_lost(), torch.inf
         )
 
+    def sizes(self) -> Tensor:
+        """Where the model is far too small, they are those of its correction."""
+        added = self.result()[0] / self.units
+        return self.units * max(1.0, float(added.square().mean().sqrt()))
+
     def is_lost(self) -> Tensor:
         return self.heavy > 1 + HEAVY**-TAIL * self.moments[:, :, 0, 0].sum(1)
 
@@ -88,7 +101,7 @@ class Correction:
         count, total, squares = self.moments.unbind(2)
         mean = total / count
         spread = (squares - total * mean).clamp_min(0)
-        unit = self.goals[:, None, None] ** 2
+        unit = self.units[:, None, None] ** 2
         usual = (spread / count / unit)[self.heavy == 0].nanmean(0).nan_to_num(0) * unit
         variance = (spread + RARE * usual) / (count * (count - 1))
         apart, noise = (mean[:, 1] - mean[:, 0]).abs(), variance.sum(1).sqrt()
@@ -96,11 +109,12 @@ class Correction:
         margin = MARGIN * (variance.sqrt() * (1 + FIRST / 2 / count))[:, 1].mean(1)
         margin = margin.masked_fill(count[:, 1, 0] < FIRST, torch.inf)
         low, high = mean[:, 1].unbind(1)
-        return Parts((low + high) / 2, (high - low).relu() / 2, margin, bias, sure)
+        gap = (high - low).relu() / 2 + self.remainder
+        return Parts((low + high) / 2, gap, margin, bias, sure)
 
     def _room(self, parts: Parts) -> Tensor:
         """What sampling and bias may take."""
-        return (self.goals - parts.gap).maximum(NARROWEST * parts.gap)
+        return (self.tolerance * self.sizes() - parts.gap).maximum(NARROWEST * parts.gap)
 
     def _wanted(self) -> Tensor:
         """(items, 2): the paths that each level should have in the end."""
@@ -115,15 +129,15 @@ class Correction:
         """About how many more paths it takes. With 0 it is done."""
         return float((self._wanted() - self.moments[:, :, 0, 0]).relu().sum())
 
-    def advance(self, check: Check) -> None:
-        """By about a batch, shared in proportion to what each item lacks."""
+    def advance(self, check: Check, most: float) -> None:
+        """By a batch of about `most` paths at most, shared by what each item lacks."""
         count = self.moments[:, :, 0, 0]
         lacking = (1.05 * self._wanted() - count).relu() * (self._wanted() > count)
         first = (FIRST + 4) * count.new_tensor([COARSE, 1])
         lacking = lacking.minimum((GROWTH * count).maximum(first))
         total = float(lacking.sum())
         fewest = max(FEWEST, self.taken / 4)
-        lacking *= min(max(total, fewest), self.walker.batch()) / total
+        lacking *= min(max(total, fewest), max(most, FEWEST), self.walker.batch()) / total
         levels = torch.stack([self.level - 1, self.level], 1)
         for level in levels[lacking > 0].unique().tolist():
             shares = (lacking * (levels == level)).sum(1)

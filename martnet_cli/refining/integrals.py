@@ -20,14 +20,14 @@ from martnet_cli.formulas.algebra import degree
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
 from martnet_cli.methods.common.error_course import NoEstimateError
-from martnet_cli.refining.correction import NARROWEST, Correction
+from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.integrand import Integrand
 from martnet_cli.refining.points import ROUNDING, refusing, scout, what_limits
 from martnet_cli.refining.quadrature import LEAST_EFFECTIVE, Quadrature, sobol
 from martnet_cli.refining.remainder import SAFETY
 from martnet_cli.refining.slopes import Slopes, inside
 from martnet_cli.refining.walkers import Walker, walker_for
-from martnet_cli.refining.watch import Job, Watch
+from martnet_cli.refining.watch import Watch
 
 log = logging.getLogger(__name__)
 UNREFINED, UNREFINED_POINTS = 1e-6, 1 << 14
@@ -78,13 +78,14 @@ def integrate(
             watch.finish([quadrature])
     if quadrature.effective < LEAST_EFFECTIVE:
         log.warning(
-            "Only about %.0f points carry this integral, so its uncertainty cannot be trusted.",
+            "The formula is next to 0 at all but about %.0f points. If it has a narrow peak, "
+            "the uncertainty cannot be trusted.",
             quadrature.effective,
         )
     uncertainty = math.hypot(quadrature.uncertainty, unknown) + ROUNDING * quadrature.size
     if tolerance is None:
         return Integral(quadrature.value, uncertainty + abs(added))
-    watch.warn_of_miss(uncertainty / quadrature.size, tolerance, limit)
+    watch.warn_of_miss(uncertainty / max(quadrature.size, abs(added)), tolerance, limit)
     return Integral(quadrature.value + added, uncertainty)
 
 
@@ -116,23 +117,21 @@ class Change:
         self, quadrature: Quadrature, tolerance: float | None, watch: Watch
     ) -> tuple[float, float]:
         """The change, and its uncertainty. The quadrature goes on beside it."""
-        goal = math.sqrt(1 - FOR_QUADRATURE**2) * (tolerance or 1.0) * quadrature.size
-        goals = self.problem.domain.low.new_full([1], goal)
-        correction = Correction(self.walker, self._stencils, goals, self.random, LEAST_PATHS)
+        share = math.sqrt(1 - FOR_QUADRATURE**2) * (tolerance or math.inf)
+        size = self.problem.domain.low.new_full([1], quadrature.size)
+        correction = Correction(self.walker, self._stencils, size, share, self.random)
+        correction.least = LEAST_PATHS
         with watch.guarding():
             if not len((nodes := self._pool()).x):
                 raise NoEstimateError("too few points fall in the set")
             scout(self.walker, self._starts(nodes), self.random, watch)
-            if self.is_curved:
-                for count in PROBES:
-                    self.remainder = self._remainder(nodes, count, watch)
-                    if self.remainder < goal / 4:
-                        break
-                goals.fill_(max(goal - self.remainder, NARROWEST * self.remainder))
-            jobs: list[Job] = [correction, quadrature]
-            watch.finish(jobs)
+            for count in PROBES if self.is_curved else ():
+                self.remainder = correction.remainder = self._remainder(nodes, count, watch)
+                if self.remainder < share * quadrature.size / 4:
+                    break
+            watch.finish([correction, quadrature])
         added, uncertainty = correction.result()
-        return float(added), float(uncertainty) + self.remainder
+        return float(added), float(uncertainty)
 
     def _pool(self) -> Nodes:
         count = min(POOL, 2 ** int(math.log2(64 + 2_000_000 // self.problem.dim)))

@@ -77,27 +77,27 @@ def _corrected(
     walker: Walker, y: Tensor, values: Tensor, tolerance: float, watch: Watch, random: Random
 ) -> tuple[Tensor, Tensor]:
     """A derivative's size is its RMS at these points, or else that of u over the paths' reach."""
-    dim, sizes = walker.problem.dim, values.new_full([1], walker.size)
+    dim, size = walker.problem.dim, values.new_full([1], walker.size)
 
     def at_points(items: Tensor, *_: object) -> tuple[Tensor, Tensor]:
         return y[items, None], y.new_ones(len(items), 1)
 
-    jobs = [Correction(walker, at_points, tolerance * sizes.expand(len(y)), random)]
+    jobs = [Correction(walker, at_points, size.expand(len(y)), tolerance, random)]
     if values.shape[1] > 1:
         slopes, axes = Slopes(walker.problem), torch.eye(dim).to(y)
-        steepness = values[:, 1:].square().median(0).values.sqrt().maximum(sizes / slopes.lengths)
-        sizes = torch.cat([sizes, steepness])
+        steepness = values[:, 1:].square().median(0).values.sqrt().maximum(size / slopes.lengths)
 
         def along_axes(items: Tensor, level: int, _: Random) -> tuple[Tensor, Tensor]:
             return slopes(y[items // dim], axes[items % dim], level)
 
-        jobs.append(Correction(walker, along_axes, tolerance * steepness.repeat(len(y)), random))
+        jobs.append(Correction(walker, along_axes, steepness.repeat(len(y)), tolerance, random))
     with watch.guarding():
         scout(walker, y, random, watch)
         watch.finish(jobs)
-    results = zip(*(job.result() for job in jobs), strict=True)
-    added, uncertainty = (torch.cat([own.view(len(y), -1) for own in part], 1) for part in results)
-    lost = torch.cat([job.is_lost().view(len(y), -1) for job in jobs], 1)
+    results = zip(*((*job.result(), job.sizes(), job.is_lost()) for job in jobs), strict=True)
+    added, uncertainty, sizes, lost = (
+        torch.cat([own.view(len(y), -1) for own in part], 1) for part in results
+    )
     if count := int(lost.any(1).sum()):
         log.warning(
             "%d of %d points keep the run's own value, with an infinite uncertainty. There %s.",

@@ -45,9 +45,10 @@ class Quadrature:
         self.taken, self.sums = 0, integrand.problem.domain.low.new_zeros(SETS, 3)
         """Of each set, over all its points: f, |f| and f^2, with f times its weight."""
 
-    def advance(self, check: Check) -> None:
+    def advance(self, check: Check, most: float = math.inf) -> None:
         """Sobol's points are most even in powers of two."""
-        largest = 2 ** int(math.log2(max(64, NUMBERS // SETS // self.integrand.problem.dim)))
+        most = min(most, NUMBERS // SETS // self.integrand.problem.dim)
+        largest = 2 ** int(math.log2(max(64, most)))
         count, sums = min(largest, max(FIRST, self.taken)), []
         for draw in self.draws:
             check()

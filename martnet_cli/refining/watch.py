@@ -19,7 +19,7 @@ FINEST = 1e-13
 VERY_LONG, LONG, SETTLED = 86_400.0, 3600.0, 15.0
 """Seconds of work that are warned of at once, and after so many. The first batches are small, and
 overrate it."""
-LINE_EVERY = 15.0
+LINE_EVERY = 20.0
 UNITS = (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
@@ -29,7 +29,7 @@ class Job(Protocol):
     taken: int
 
     def missing(self) -> float: ...
-    def advance(self, check: Check) -> None: ...
+    def advance(self, check: Check, most: float) -> None: ...
 
 
 def check_limits(tolerance: float | None, seconds: float | None, keys: Sequence[str]) -> None:
@@ -43,7 +43,7 @@ def check_limits(tolerance: float | None, seconds: float | None, keys: Sequence[
 
 def duration(seconds: float) -> str:
     word, unit = next((own for own in UNITS if seconds >= 2 * own[1]), ("seconds", 1))
-    return f"{float(f'{seconds / unit:.2g}'):,.0f} {word}"
+    return f"{float(f'{seconds / unit:.2g}'):,g} {word}"
 
 
 class Watch:
@@ -81,7 +81,8 @@ class Watch:
             while undone := [index for index, job in enumerate(jobs) if job.missing()]:
                 index = min(undone, key=spent.__getitem__)
                 before, taken = self.elapsed(), jobs[index].taken
-                jobs[index].advance(self.check)
+                share = (self.seconds - before) / (1 + len(undone))  # a batch that is cut is lost
+                jobs[index].advance(self.check, share / each[index] if each[index] else math.inf)
                 spent[index] += (seconds := self.elapsed() - before)
                 each[index] = seconds / max(1, jobs[index].taken - taken)
                 left = sum(own * job.missing() for own, job in zip(each, jobs, strict=True))

@@ -65,12 +65,9 @@ class Correction:
         self, walker: Walker, stencils: Stencils, sizes: Tensor, tolerance: float, random: Random
     ) -> None:
         """`sizes` are those that the model gives."""
-        self.walker, self.stencils, self.tolerance, self.random = (
-            walker,
-            stencils,
-            tolerance,
-            random,
-        )
+        self.walker, self.stencils, self.random = walker, stencils, random
+        self.tolerance, self.usual = tolerance, 0.0
+        """The second is a variance that the items might have, whatever their paths have shown."""
         self.units, self.level = sizes, torch.ones_like(sizes, dtype=torch.long)
         self.least, self.remainder = LEAST, 0.0
         """The second is a further uncertainty, which paths cannot narrow."""
@@ -85,9 +82,8 @@ class Correction:
         parts = self.parts()
         now = torch.stack([parts.middle, parts.uncertainty])
         middle, uncertainty = torch.where(now[1] < self.earlier[1], now, self.earlier)
-        return middle.masked_fill(self.is_lost(), 0), uncertainty.masked_fill(
-            self.is_lost(), torch.inf
-        )
+        lost = self.is_lost()
+        return middle.masked_fill(lost, 0), uncertainty.masked_fill(lost, torch.inf)
 
     def sizes(self) -> Tensor:
         """Where the model is far too small, they are those of its correction."""
@@ -103,7 +99,7 @@ class Correction:
         spread = (squares - total * mean).clamp_min(0)
         unit = self.units[:, None, None] ** 2
         usual = (spread / count / unit)[self.heavy == 0].nanmean(0).nan_to_num(0) * unit
-        variance = (spread + RARE * usual) / (count * (count - 1))
+        variance = (spread + RARE * usual.clamp_min(self.usual)) / (count * (count - 1))
         apart, noise = (mean[:, 1] - mean[:, 0]).abs(), variance.sum(1).sqrt()
         bias, sure = (BIAS_SHARE * (apart - own * noise).relu().mean(1) for own in (1, SURE))
         margin = MARGIN * (variance.sqrt() * (1 + FIRST / 2 / count))[:, 1].mean(1)

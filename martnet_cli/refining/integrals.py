@@ -34,6 +34,8 @@ UNREFINED, UNREFINED_POINTS = 1e-6, 1 << 14
 """Without a tolerance the quadrature aims at this one, with at most so many points in a set."""
 LEAST_PATHS, POOL = 4096, 1 << 14
 """The fewest paths, and the nodes from which a batch's starts are picked."""
+FOR_FLUXES = 32_768
+"""The fewest where they start beside a wall, since all but one in a hundred end at once."""
 PROBES = (1024, 16_384)
 """The nodes at which the correction's size is measured: more, if the remainder matters."""
 FOR_QUADRATURE = 0.5
@@ -92,15 +94,15 @@ def integrate(
 def _without_paths(
     integrand: Integrand, relative_error: float | None, reason: Exception, random: Random
 ) -> float:
-    """What a change of u by that share, with either sign at each point, could do."""
-    if relative_error is None:
+    """What a change of u by twice that share could do. It says nothing about the gradient."""
+    if relative_error is None or integrand.has_slopes:
         log.warning("The uncertainty leaves out the solution's own error, because %s.", reason)
         return 0.0
     log.info("The solution's own error is taken from the run's estimate, because %s.", reason)
     nodes = integrand.nodes(sobol(integrand.problem.dim, random)(POOL))
     u, gradient = integrand.known(nodes)
-    factor = 1 + 2 * relative_error
-    change = integrand(nodes, factor * u, factor * gradient) - integrand(nodes, u, gradient)
+    moved = (1 + 2 * relative_error) * u
+    change = integrand(nodes, moved, gradient) - integrand(nodes, u, gradient)
     return float(nodes.weight @ change.abs())
 
 
@@ -120,7 +122,7 @@ class Change:
         share = math.sqrt(1 - FOR_QUADRATURE**2) * (tolerance or math.inf)
         size = self.problem.domain.low.new_full([1], quadrature.size)
         correction = Correction(self.walker, self._stencils, size, share, self.random)
-        correction.least = LEAST_PATHS
+        correction.least = FOR_FLUXES if self.integrand.is_flux else LEAST_PATHS
         with watch.guarding():
             if not len((nodes := self._pool()).x):
                 raise NoEstimateError("too few points fall in the set")

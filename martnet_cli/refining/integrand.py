@@ -40,6 +40,7 @@ class Integrand:
             raise InputError(f"FORMULA: it may use x, u and grad(u), but not {word}.")
         self.formula = scope.formula(text, "FORMULA", ["x", "u", "grad(u)", *on_part])
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
+        self.is_flux = self.has_slopes and part is not None
         self.has_u = self.has_slopes or "u" in names
         self.nodes = self._whole() if part is None else self._on(part)
 

@@ -15,12 +15,12 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.refining.correction import GROWS, Correction
 from martnet_cli.refining.slopes import Slopes, inside
-from martnet_cli.refining.walkers import Walker, walker_for
+from martnet_cli.refining.walkers import Walker, anywhere, walker_for
 from martnet_cli.refining.watch import Watch
 from martnet_cli.reporting.predictions import predict
 
 log = logging.getLogger(__name__)
-SCOUTS = 2048
+SCOUTS = 1536
 ROUNDING = 2e-14
 """Of the solution's size. No uncertainty is less."""
 
@@ -59,10 +59,12 @@ def refine(
 
 
 def scout(walker: Walker, y: Tensor, random: Random, watch: Watch) -> None:
+    """Some start elsewhere, since all the paths from one point may happen to agree."""
     if is_floating(walker.problem):
         log.info("u is fixed only up to a constant. The refined one keeps the run's own mean.")
     count = min(SCOUTS, walker.batch())
-    walker.scout(y[random.integers(len(y), count)], random, watch.check)
+    own, others = y[random.integers(len(y), count)], anywhere(walker.problem, count // 4, random)
+    walker.scout(torch.cat([own, others]), random, watch.check)
 
 
 def what_limits(walker: Walker) -> str:
@@ -93,6 +95,7 @@ def _corrected(
         jobs.append(Correction(walker, along_axes, steepness.repeat(len(y)), tolerance, random))
     with watch.guarding():
         scout(walker, y, random, watch)
+        jobs[0].usual = walker.variance
         watch.finish(jobs)
     results = zip(*((*job.result(), job.sizes(), job.is_lost()) for job in jobs), strict=True)
     added, uncertainty, sizes, lost = (

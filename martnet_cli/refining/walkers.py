@@ -19,7 +19,6 @@ from martnet_cli.methods.common.error_field import LEAST_SEEN
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import eased
-from martnet_cli.methods.conditional.timed.course import values_over_time
 from martnet_cli.methods.conditional.timed.relative import RelativeDefect
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import Transition
@@ -54,6 +53,8 @@ class Samples(NamedTuple):
 class Walker(ABC):
     is_bracket = False
     """Whether a control or a stopping rule gives one of the two ends."""
+    variance = 0.0
+    """Of a usual path, once it has scouted."""
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, self.model, self.size = problem, model, size_of(problem, model)
@@ -70,14 +71,17 @@ class Walker(ABC):
         """From starts (bundles, k, d). Those of a bundle share their noise."""
 
 
+def anywhere(problem: Problem, count: int, random: Random) -> Tensor:
+    """Uniform points of the region, at the far end of any time."""
+    if time := problem.time:
+        return time.at(time.draw(count, random), time.length)
+    return problem.region.uniform(count, random)
+
+
 def size_of(problem: Problem, model: Model) -> float:
-    """The RMS of u over the region. With time it is that at the far end."""
-    if problem.time:
-        u = values_over_time(problem, model, far_only=True)
-    else:
-        count, random = sample_count(problem, 4096), Random(problem.device, "size")
-        u = model.evaluate(problem.region.uniform(count, random))
-    return float(u.square().mean().sqrt()) + 1e-100
+    """The RMS of u there."""
+    y = anywhere(problem, sample_count(problem, 4096), Random(problem.device, "size"))
+    return float(model.evaluate(y).square().mean().sqrt()) + 1e-100
 
 
 def walker_for(problem: Problem, model: Model) -> Walker:
@@ -93,8 +97,7 @@ def walker_for(problem: Problem, model: Model) -> Walker:
 
 def _control_side(problem: Problem) -> int:
     """That on which u lies from the value of any control, or 0 if there is no such bound."""
-    random, time = Random(problem.device, "side"), problem.time
-    y = time.at(time.draw(64, random), time.length) if time else problem.region.uniform(64, random)
+    y = anywhere(problem, 64, random := Random(problem.device, "side"))
     if not problem.equation.is_steered or no_reading(problem, y, random):
         return 0
     return control_side(problem, y, random)
@@ -129,12 +132,13 @@ class FieldWalker(Walker):
 
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
         problem, sums = self.problem, self._sums(starts[:, None], 0, random, check)
-        looks = sums.looks
+        looks, squares = sums.looks, sums.square[~sums.is_heavy]
+        if not isinstance(self.defect, RelativeDefect) and len(squares) > 1:
+            self.variance = max(0.0, float(squares.mean()))
         sizes = (looks.pace * sums.residual).abs()
         if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
             self.foresight = Foresight(self.defect.problem, looks.y, looks.pace, sizes, random)
         if not problem.equation.is_linear:
-            squares = sums.square[~sums.is_heavy]
             square = float(squares.mean()) + standard_error(squares)
             if not square < (LARGEST_LINEARISED * self.size) ** 2:
                 raise NoEstimateError(TOO_POOR)
@@ -146,8 +150,8 @@ class FieldWalker(Walker):
         found = self._samples(starts, level, random, check)
         if not self.floats:
             return found
-        anywhere = self.problem.region.uniform(len(starts), random)[:, None]
-        mean = self._samples(anywhere, level, random, check)
+        others = anywhere(self.problem, len(starts), random)[:, None]
+        mean = self._samples(others, level, random, check)
         return Samples(found.ends - mean.ends.flip(2), found.is_heavy)
 
     def _samples(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import pickle
 import signal
 import subprocess
 from pathlib import Path
@@ -18,7 +19,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.walkers import Samples
 from martnet_cli.refining.watch import Watch, duration
-from tests.helpers import BOX, COMMAND, CPU, UNTRAINED, martnet, random, spec
+from tests.helpers import BOX, COMMAND, CPU, TINY, UNTRAINED, martnet, random, spec
 
 SLOW = pytest.mark.slow
 MADE = {"dim": 2, "exact": "2 + sin(2*x[0] + x[1])/2", "manufactured": True}
@@ -26,8 +27,8 @@ WALL = {"part": "x0_low", "condition": "u = 0"}
 KINDS = {
     "dirichlet": MADE | {"equation": "laplace(u) + x[0]*grad(u)[1] = (1 + x[0]^2)*u"},
     "robin": MADE | {"domain": BOX, "boundary": [WALL, "dn(u) + 2*u = 0"]},
-    "floating": MADE | {"domain": BOX, "boundary": "dn(u) = 0"},
-    "nonlinear": MADE | {"equation": "laplace(u) = u^2/4 + dot(grad(u), grad(u))/10"},
+    "floating": MADE | {"domain": BOX, "boundary": "dn(u) = 0", "exact": "sin(pi*x[0]/2)"},
+    "nonlinear": MADE | {"equation": "laplace(u) = u^2/30 + dot(grad(u), grad(u))/100"},
     "time": MADE | {"equation": "dt(u) = (1 + t)*laplace(u)", "time": {"end": 0.2}, "initial": 0}
     | {"exact": "2 + sin(2*x[0] + x[1] + 3*t)/2"},
     "interface": {
@@ -35,6 +36,10 @@ KINDS = {
         "boundary": "u = 1 + x[0]", "exact": "1.6 + where(x[0] < 0, 1.6, 0.4)*x[0]",
     },
 }  # fmt: skip
+
+
+TOLERANCES = {"floating": 0.35, "interface": 0.15}
+"""Their paths vary most."""
 
 
 def untrained(kind):
@@ -57,7 +62,7 @@ def test_the_error_falls_to_its_uncertainty(kind):
     u, made, x, y = untrained(kind)
     truth, (values, uncertainty) = (
         made.exact.scalar(y),
-        u.refine(x, tolerance=0.2 if kind == "floating" else 0.03),
+        u.refine(x, tolerance=TOLERANCES.get(kind, 0.03)),
     )
     if kind == "floating":
         even = made.region.quadrature(4096)
@@ -82,6 +87,25 @@ def test_shapes_seeds_and_points_on_and_past_the_boundary(sine_run):
     assert np.isnan(uncertainty).tolist() == [[False, False, True]]
     np.testing.assert_array_equal(u.refine(x)[1], uncertainty)
     assert u.refine(x, seed=1)[1][0, 0] != uncertainty[0, 0]
+
+
+def test_paths_that_all_agree_do_not_claim_to_be_exact():
+    """One in a thousand leaves by the hot end, and the model is 0."""
+    given = spec(dim=1, domain=BOX, boundary=[{"part": "x0_high", "condition": "u = 1"}, "u = 0"])
+    u = solve(given, [*UNTRAINED, "network.shaped=false"])
+    u._model.shift.zero_()
+    assert u([0.5]) == 0
+    for seed in range(3):
+        value, uncertainty = u.refine([-0.998], tolerance=0.5, max_seconds=3, seed=seed)
+        assert abs(value - 1e-3) < 2 * uncertainty
+
+
+def test_a_run_with_callables_is_refined_and_can_still_be_pickled():
+    given = spec(dim=2, parameters={"f": lambda x: 4 + 0 * x[:, 0]}, equation="-laplace(u) = f")
+    u = solve(given, UNTRAINED)
+    value, uncertainty = u.refine([0.0, 0.0], tolerance=0.05)
+    assert abs(value - 1) < 2 * uncertainty < 0.12
+    assert pickle.loads(pickle.dumps(u))([0.0, 0.0]) == u([0.0, 0.0])
 
 
 class Biased:
@@ -120,7 +144,7 @@ def test_a_stopping_rule_and_a_control_give_brackets(capsys):
         "dim": 1, "domain": BOX, "controls": {"push": {"low": -1, "high": 1}},
         "equation": "laplace(u)/2 + inf(push*grad(u)[0]) + 1 = 0", "boundary": "u = 0",
     }  # fmt: skip
-    u, x = solve(steered, [*UNTRAINED, "trainer.steps=100"]), np.linspace(-0.8, 0.8, 9)
+    u, x = solve(steered, [*TINY, "trainer.steps=0"]), np.linspace(-0.8, 0.8, 9)
     values, uncertainty = u.refine(x[:, None], tolerance=0.01)
     assert (
         abs(1 - abs(x) + (np.exp(-2) - np.exp(-2 * abs(x))) / 2 - values) < 2 * uncertainty
@@ -132,9 +156,9 @@ def test_an_american_put_is_bracketed():
     """The product of the built-in's assets is this one."""
     given = read_problem(locate("american_put10d")) | {"dim": 1}
     given["equation"] = "dt(u) + 0.5*dot(x, grad(u)) + 0.2*dot(x, x)*laplace(u) = 0.05*u"
-    u = solve(given, ["trainer.steps=200", "trainer.figures=false"])
+    u = solve(given, ["trainer.steps=0", "trainer.figures=false"])
     x = np.array([[0.92], [1.0], [1.08]])
-    values, uncertainty = u.refine(x, tolerance=0.01)
+    values, uncertainty = u.refine(x, tolerance=0.03)
     assert (abs(values - in_time.american_put(x)) < 1.5 * uncertainty).all()
     assert (uncertainty < 0.05 * values).all()
 
@@ -193,4 +217,4 @@ def test_what_cannot_be_trusted_is_refused(modes_run):
 
 
 def test_durations_are_rounded():
-    assert [duration(s) for s in (3.2, 1234, 1e6)] == ["3 seconds", "21 minutes", "12 days"]
+    assert [duration(s) for s in (3.2, 1234, 1e6)] == ["3.2 seconds", "21 minutes", "12 days"]

@@ -40,8 +40,6 @@ class Solution:
     else a NumPy array. With time, `t` is a number or an array, and by default the far end.
     """
 
-    _given: Problem | None = None
-
     def __init__(self, folder: RunFolder, device: str, problem: Problem | None = None) -> None:
         """The `problem` is for one with callables, which the folder does not hold."""
         self._given = problem
@@ -108,10 +106,6 @@ class Solution:
     @cached_property
     def _problem(self) -> Problem:
         return self._given or RunFolder(self.folder).problem(self._model.domain.device)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A problem may hold callables, which cannot be pickled."""
-        return {key: own for key, own in vars(self).items() if key not in ("_given", "_problem")}
 
     def _evaluate(self, points: Any, t: Time, quantity: Quantity) -> Any:
         x, flat = self._points(points, t)

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import pickle
 import signal
 import subprocess
 from pathlib import Path
@@ -100,12 +99,11 @@ def test_paths_that_all_agree_do_not_claim_to_be_exact():
         assert abs(value - 1e-3) < 2 * uncertainty
 
 
-def test_a_run_with_callables_is_refined_and_can_still_be_pickled():
+def test_a_run_with_callables_is_refined():
     given = spec(dim=2, parameters={"f": lambda x: 4 + 0 * x[:, 0]}, equation="-laplace(u) = f")
     u = solve(given, UNTRAINED)
     value, uncertainty = u.refine([0.0, 0.0], tolerance=0.05)
     assert abs(value - 1) < 2 * uncertainty < 0.12
-    assert pickle.loads(pickle.dumps(u))([0.0, 0.0]) == u([0.0, 0.0])
 
 
 class Biased:

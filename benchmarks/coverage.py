@@ -6,6 +6,7 @@ refined to a share of its own estimate, or until a time limit.
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,7 +39,7 @@ def _answer(name: str, problem: Problem) -> Callable[[Array], Array]:
     return lambda x: exact.scalar(torch.from_numpy(x)).numpy()
 
 
-def _rows(name: str, seed: int) -> list[dict[str, object]]:
+def _rows(name: str, seed: int) -> list[dict[str, Any]]:
     folder, cpu = RESULTS / "coverage" / f"{name}_{seed}", torch.device("cpu")
     run = trained(folder, [f"problem={name}", *RUNS[name], "trainer.figures=false"], seed)
     u, problem, random = load(folder), RunFolder(folder).problem(cpu), Random(cpu, "cover", seed)

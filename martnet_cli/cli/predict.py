@@ -4,6 +4,7 @@ import argparse
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,8 +19,6 @@ from martnet_cli.networks.coverage import uncovered, warn_uncovered
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.tables import read_points
-from martnet_cli.refining.points import refinable, refine
-from martnet_cli.refining.walkers import Walker
 from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.grid import Grid, write_vtu
 from martnet_cli.reporting.predictions import (
@@ -31,6 +30,9 @@ from martnet_cli.reporting.predictions import (
     write_columns,
 )
 from martnet_cli.training.folder import RunFolder
+
+if TYPE_CHECKING:
+    from martnet_cli.refining.walkers import Walker
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +119,11 @@ class _Table:
     ) -> None:
         self.model, self.arguments, self.watch = model, arguments, watch
         self.controls = controls_of(problem, "--control") if problem and arguments.control else None
-        self.walker = refinable(problem, model) if problem and arguments.refine else None
+        self.walker: Walker | None = None
+        if problem and arguments.refine:
+            from martnet_cli.refining.points import refinable  # slow to import, and seldom needed
+
+            self.walker = refinable(problem, model)
         places, count = model.domain.coordinates.columns(), model.spec["outputs"]
         names = ["log_" * arguments.log + column_name(index) for index in range(count)]
         slopes = [f"d{name}_d{place}" for name in names for place in places if arguments.gradient]
@@ -140,7 +146,9 @@ class _Table:
             found.append(slopes[..., : model.domain.space.dim].flatten(1))
         return found
 
-    def _refined(self, walker: Walker, x: torch.Tensor) -> list[torch.Tensor]:
+    def _refined(self, walker: "Walker", x: torch.Tensor) -> list[torch.Tensor]:
+        from martnet_cli.refining.points import refine
+
         own = self.arguments
         values, errors = refine(walker, x, own.refine, self.watch, own.seed, own.gradient)
         u, error = values[:, :1], errors[:, :1]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.random import Random
+from martnet_cli.base.records import joined
 from martnet_cli.geometry.box import OpenBox, Slab
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
@@ -29,8 +30,7 @@ class BoundaryPoints:
 
     @staticmethod
     def join(parts: list["BoundaryPoints"]) -> "BoundaryPoints":
-        columns = zip(*((part.x, part.normal, part.face) for part in parts), strict=True)
-        return BoundaryPoints(*(torch.cat(column) for column in columns))
+        return joined(parts)
 
 
 class Domain:

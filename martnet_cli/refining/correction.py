@@ -14,7 +14,8 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.common.bounds import MARGIN
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.refining.walk import HEAVY
-from martnet_cli.refining.walkers import Check, Walker
+from martnet_cli.refining.walkers import Walker
+from martnet_cli.refining.watch import Check
 
 Stencils = Callable[[Tensor, int, Random], tuple[Tensor, Tensor]]
 """From the numbers of N items and a level: starts (N, k, d), and weights (N, k) of their errors."""
@@ -127,8 +128,8 @@ class Correction:
 
     def advance(self, check: Check, most: float) -> None:
         """By a batch of about `most` paths at most, shared by what each item lacks."""
-        count = self.moments[:, :, 0, 0]
-        lacking = (1.05 * self._wanted() - count).relu() * (self._wanted() > count)
+        count, wanted = self.moments[:, :, 0, 0], self._wanted()
+        lacking = (1.05 * wanted - count).relu() * (wanted > count)
         first = (FIRST + 4) * count.new_tensor([COARSE, 1])
         lacking = lacking.minimum((GROWTH * count).maximum(first))
         total = float(lacking.sum())

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume, on_faces
 from martnet_cli.geometry.space_time import with_time
@@ -33,12 +34,13 @@ class Integrand:
     ) -> None:
         self.problem, self.model, self.t = problem, model, t
         scope, on_part = problem.equation.formulas[0].scope, ["n", "dn(u)"]
-        names = scope.tree(text, "FORMULA").names
+        tree = scope.tree(text, "FORMULA")
+        names = tree.names
         for word in names.intersection(on_part) if part is None else ():
             raise InputError(f"FORMULA: {word} has a meaning on the boundary only. Add --on PART.")
         for word in names & {"laplace(u)", "hessian(u)", "dt(u)", "lam"}:
             raise InputError(f"FORMULA: it may use x, u and grad(u), but not {word}.")
-        self.formula = scope.formula(text, "FORMULA", ["x", "u", "grad(u)", *on_part])
+        self.formula = Formula(tree, scope, "FORMULA", ["x", "u", "grad(u)", *on_part])
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
         self.is_flux = self.has_slopes and part is not None
         self.has_u = self.has_slopes or "u" in names

@@ -78,7 +78,7 @@ def what_limits(walker: Walker) -> str:
 def _corrected(
     walker: Walker, y: Tensor, values: Tensor, tolerance: float, watch: Watch, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """A derivative's size is its RMS at these points, or else that of u over the paths' reach."""
+    """A derivative's size is its median at these points, and at least u's over the paths' reach."""
     dim, size = walker.problem.dim, values.new_full([1], walker.size)
 
     def at_points(items: Tensor, *_: object) -> tuple[Tensor, Tensor]:

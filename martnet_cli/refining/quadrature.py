@@ -9,7 +9,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.cubature import columns_for
 from martnet_cli.refining.integrand import Integrand
-from martnet_cli.refining.walkers import Check
+from martnet_cli.refining.watch import Check
 
 SETS, STUDENT = 16, 2.2
 """The standard error is from the sets' spread, so two of them become Student's factor."""

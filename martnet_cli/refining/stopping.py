@@ -9,12 +9,11 @@ The model's rule gives the bound from one side. The best moment in hindsight giv
 that is found there could have stopped on its way in, so that loss is left out of S.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from martnet_cli.refining.walk import Looks, Walk, residual_at
+from martnet_cli.refining.watch import Check
 
 
 class StoppedWalk(Walk):
@@ -22,7 +21,7 @@ class StoppedWalk(Walk):
     stops. After `run`, `rule` and `dual` hold what each path adds to u."""
 
     @torch.no_grad()
-    def run(self, check: Callable[[], None]) -> None:
+    def run(self, check: Check) -> None:
         side, zero = self.problem.horizon.side, torch.zeros_like(self.total)
         self.rule, self.best = zero + torch.nan, zero - torch.inf
         self._look(zero, zero, zero)

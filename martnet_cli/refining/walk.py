@@ -8,7 +8,6 @@ where r is 0 once the path has ended. So h r at the end of each step sums r with
 rough it is. What bias is left is that of the steps themselves.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -19,11 +18,11 @@ from martnet_cli.base.records import joined, selected
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.paths.skew import deviations
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space
 from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.refining.clock import STEPS, Clock, steps_at
+from martnet_cli.refining.watch import Check
 
 LOOKS = 3.0
 """Residuals on a usual path at level 1. Each level has twice as many, as its steps cost more."""
@@ -106,7 +105,7 @@ class Walk:
         self.looks = [Looks(rows[:0], y[:0], self.total[:0], self.total[:0])]
 
     @torch.no_grad()
-    def run(self, check: Callable[[], None]) -> None:
+    def run(self, check: Check) -> None:
         """`check` is called before each step."""
         for _ in range(LIFETIMES * max(STEPS, int(steps_at(self.level)))):
             check()
@@ -210,8 +209,7 @@ class Walk:
     def _cross(self, interface: Interface, mean: Tensor, uniform: Tensor) -> None:
         """From z deviations away, a step gains the mean local time exp(-k z)/k, with k^2 = 2/h.
 
-        For each unit of it the martingale drifts by the flux's jump over the sum of c/s, for each
-        side's conductance c and deviation s. The exponential is the chance that this is counted.
+        The exponential is the chance that it is counted.
         """
         live, k = self.live, (2 / mean).sqrt()
         gap, normal = interface.gap(live.y)
@@ -219,8 +217,5 @@ class Walk:
         rows = (uniform < (-k * gap.abs() / deviation).exp()).nonzero()[:, 0]
         if not len(rows):
             return
-        crossings, valid = interface.nearest(self.problem, live.y[rows])
-        conductance = crossings.conductance
-        speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
-        drift = torch.where(valid, speed * self.defect.flux_jump(crossings), 0)
+        drift = self.defect.interface_drift(interface, live.y[rows])
         self.total[live.rows[rows]] -= live.weight[rows] * drift / k[rows]

@@ -1,7 +1,6 @@
 """Samples of what must be added to a model to make it the solution."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,9 +30,8 @@ from martnet_cli.refining.clock import FINER, Clock
 from martnet_cli.refining.remainder import Remainder
 from martnet_cli.refining.stopping import StoppedWalk
 from martnet_cli.refining.walk import Looks, Walk, residual_at
+from martnet_cli.refining.watch import Check
 
-Check = Callable[[], None]
-"""It is called often, and raises to end the work."""
 NUMBERS, MOST_PATHS = 400_000, 65_536
 """Of a batch: the coordinates of its paths, and their number."""
 PROBED = 0.25
@@ -161,9 +159,8 @@ class FieldWalker(Walker):
             ways = ends.new_tensor([-(self.side <= 0), self.side >= 0])
             ends = ends + self._left_out(self.remainder, sums, random)[:, None] * ways
         if isinstance(self.defect, RelativeDefect):  # u/model is the mean of exp(the sum)
-            ends = (ends + sums.square[:, None] / 2) * self.defect.size(starts.flatten(0, 1))[
-                :, None
-            ]
+            size = self.defect.size(starts.flatten(0, 1))
+            ends = (ends + sums.square[:, None] / 2) * size[:, None]
         if not ends.isfinite().all():
             raise NoEstimateError("the residual is not finite everywhere that paths go")
         return Samples(ends.view(*starts.shape[:2], 2), sums.is_heavy.view(starts.shape[:2]))

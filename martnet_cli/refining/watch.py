@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -11,9 +11,10 @@ from tqdm import tqdm
 
 from martnet_cli.base.deadline import OutOfTimeError
 from martnet_cli.base.errors import InputError, Interrupted
-from martnet_cli.refining.walkers import Check
 
 log = logging.getLogger(__name__)
+Check = Callable[[], None]
+"""It is called often, and raises to end the work."""
 FINEST = 1e-13
 """A tolerance that rounding leaves room for."""
 VERY_LONG, LONG, SETTLED = 86_400.0, 3600.0, 15.0

@@ -16,8 +16,9 @@ from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.feynman_kac import Functional
 from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.interfaces import Crossings
+from martnet_cli.problem.interfaces import Crossings, Interface
 from martnet_cli.problem.problem import Problem
 
 
@@ -84,6 +85,14 @@ class ErrorEquation(ABC):
     @abstractmethod
     def flux_jump(self, crossings: Crossings) -> Tensor:
         """The jump of the flux across an interface, over the sum of the conductances."""
+
+    def interface_drift(self, interface: Interface, x: Tensor) -> Tensor:
+        """The martingale's drift for each unit of local time, at the nearest points of an
+        interface: jump/(sum of c/s), with each side's conductance c and deviation s."""
+        crossings, valid = interface.nearest(self.problem, x)
+        conductance = crossings.conductance
+        speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
+        return torch.where(valid, speed * self.flux_jump(crossings), 0)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths
-from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.structure.spots import Spot
@@ -208,16 +207,11 @@ class ErrorField:
     def _at_interface(self, interface: Interface, x: Tensor, dt: Tensor) -> Tensor:
         """The flux's jump, as a source in a band of half a step's width w on either side.
 
-        With the conductances c and the deviations s, the martingale drifts by jump/(sum of c/s) for
-        each unit of local time, which is the time in the band over 2w.
+        The local time is the time in the band over 2w.
         """
         (gap, normal), width, source = interface.gap(x), dt.sqrt() / 2, x.new_zeros(len(x))
         deviation = self.problem.equation.generator(x).diffusion.along(normal).sqrt()
         rows = (gap.abs() < width * deviation).nonzero()[:, 0]
         if len(rows):
-            crossings, valid = interface.nearest(self.problem, x[rows])
-            conductance = crossings.conductance
-            speed = conductance.sum(0) / (conductance / deviations(self.problem, crossings)).sum(0)
-            drift = torch.where(valid, speed * self.equation.flux_jump(crossings), 0)
-            source[rows] = drift / (2 * width[rows])
+            source[rows] = self.equation.interface_drift(interface, x[rows]) / (2 * width[rows])
         return source

@@ -9,6 +9,7 @@ they end at W ~ N(0, k^2 I), and every path has the weight
 
 import math
 
+import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
@@ -34,6 +35,10 @@ class StrayingStepper(TimedStepper):
         normals = super().normals(count) + share * self.drifts
         self.ends += share * normals
         return normals
+
+    def split(self, chosen: Tensor) -> None:
+        self.drifts = torch.cat([self.drifts, self.drifts[chosen]])
+        self.ends = torch.cat([self.ends, self.ends[chosen]])
 
     def weights(self) -> Tensor:
         """Once all the steps are taken."""

@@ -70,6 +70,9 @@ class TimedStepper:
     def normals(self, count: int) -> Tensor:
         return self.in_space.random.normal(count, self.time.space.dim)
 
+    def split(self, chosen: Tensor) -> None:
+        """Copies of these paths follow the others from now on."""
+
     def next_dt(self, y: Tensor) -> Tensor:
         now, after = self.levels()
         left = self.time.left(y)

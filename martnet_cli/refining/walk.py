@@ -18,6 +18,7 @@ from martnet_cli.base.records import joined, selected
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.paths.splitting import Splitting
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space
 from martnet_cli.problem.interfaces import Interface, find_interfaces
@@ -38,9 +39,12 @@ TANGENTS = 8192
 
 @dataclass
 class Live:
-    """The paths that are still going. `rows` number them, and `weight` is their discount."""
+    """The paths that are still going. `rows` number them, and a `bundle` shares its noise.
+    A copy has a `share` of its path, and its `weight` is that times its discount."""
 
     rows: Tensor
+    bundle: Tensor
+    share: Tensor
     y: Tensor
     weight: Tensor
     rate: Tensor
@@ -67,6 +71,14 @@ class Contacts:
     weight: Tensor
 
 
+@dataclass(frozen=True)
+class Guides:
+    """What scouts have learned: where to look at the residual, and where to split paths."""
+
+    foresight: Foresight | None = None
+    splitting: Splitting | None = None
+
+
 def residual_at(defect: Defect, y: Tensor) -> tuple[Tensor, Tensor]:
     """u and the residual, along all directions: random ones would add noise of the size of u."""
     frame = torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
@@ -86,12 +98,12 @@ class Walk:
         self,
         defect: Defect,
         clock: Clock,
-        foresight: Foresight | None,
+        guides: Guides,
         starts: Tensor,
         level: int,
         random: Random,
     ) -> None:
-        self.defect, self.clock, self.foresight = defect, clock, foresight
+        self.defect, self.clock, self.guides = defect, clock, guides
         self.problem, self.level, self.random = defect.problem, level, random
         self.stepper, self.together = Stepper(self.problem, 1.0, random), starts.shape[1]
         self.share = LOOKS * 2.0 ** (level - 1) / steps_at(level)
@@ -101,7 +113,8 @@ class Walk:
         self.contacts: list[Contacts] = []
         self.domain = self.problem.time.domain if self.problem.time else self.problem.domain
         rows = torch.arange(len(y), device=y.device)
-        self.live = Live(rows, y, 1 + self.total, defect.rate(y), self.total.clone())
+        bundle, ones = rows // self.together, 1 + self.total
+        self.live = Live(rows, bundle, ones, y, ones.clone(), defect.rate(y), self.total.clone())
         self.looks = [Looks(rows[:0], y[:0], self.total[:0], self.total[:0])]
 
     @torch.no_grad()
@@ -114,6 +127,8 @@ class Walk:
                 self.settle()
                 return
             self._note_growth()
+            if self.guides.splitting:
+                self._split(self.guides.splitting)
         raise NoEstimateError("paths take too many steps to leave the domain")
 
     def _note_growth(self) -> None:
@@ -122,8 +137,22 @@ class Walk:
         if live.weight.max() < HEAVY:
             return
         limit = HEAVY * (max(1.0, float(live.weight.median())) if self.problem.time else 1.0)
-        self.is_heavy[live.rows] |= ~(live.weight < limit)
+        self.is_heavy[live.rows[~(live.weight < limit)]] = True
         live.weight = live.weight.clamp_max(HEAVY**3 * limit)
+
+    def _split(self, splitting: Splitting) -> None:
+        """A bundle is split as a whole, and its copy is a new one."""
+        live = self.live
+        is_due = splitting.is_due(live.y, live.share, len(self.total))
+        if not is_due.any():
+            return
+        if self.together > 1:
+            is_due = torch.isin(live.bundle, live.bundle[is_due])
+        live.share[is_due] /= 2
+        live.weight[is_due] /= 2
+        copies = selected(live, is_due)
+        copies.bundle = live.bundle.max() + 1 + copies.bundle.unique(return_inverse=True)[1]
+        self.live = joined([live, copies])
 
     def _step(self) -> None:
         live, time, dim = self.live, self.problem.time, self.problem.dim
@@ -146,7 +175,7 @@ class Walk:
         if time and (ended := is_over & ~step.exited).any():
             y = live.y[ended]
             misfit = self.defect.model.evaluate(y)[:, 0] - time.data.scalar(y)
-            self.total[live.rows[ended]] += live.weight[ended] * misfit
+            self.total.index_add_(0, live.rows[ended], live.weight[ended] * misfit)
         if not time:
             is_over |= for_fate * FAINT > live.weight
             live.weight = live.weight.clamp_min(FAINT)
@@ -157,10 +186,10 @@ class Walk:
 
     def _draws(self) -> tuple[Tensor, Tensor]:
         """A step's normal numbers, and three uniform ones."""
-        rows, dim = self.live.rows, self.problem.dim
+        bundle, dim = self.live.bundle, self.problem.dim
         if self.together == 1:
-            return self.random.normal(len(rows), dim), self.random.uniform(3, len(rows))
-        bundles, own = (rows // self.together).unique_consecutive(return_inverse=True)
+            return self.random.normal(len(bundle), dim), self.random.uniform(3, len(bundle))
+        bundles, own = bundle.unique_consecutive(return_inverse=True)
         count = len(bundles)
         return self.random.normal(count, dim)[own], self.random.uniform(3, count)[:, own]
 
@@ -173,8 +202,8 @@ class Walk:
 
     def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
         live, chance = self.live, torch.full_like(pace, self.share)
-        if self.foresight:
-            chance = chance * self.foresight(live.y, pace)
+        if self.guides.foresight:
+            chance = chance * self.guides.foresight(live.y, pace)
         rows = (uniform < chance).nonzero()[:, 0]
         time = (live.weight * mean / chance.clamp_max(1))[rows]
         self.looks.append(Looks(live.rows[rows], live.y[rows], pace[rows], time))
@@ -218,4 +247,4 @@ class Walk:
         if not len(rows):
             return
         drift = self.defect.interface_drift(interface, live.y[rows])
-        self.total[live.rows[rows]] -= live.weight[rows] * drift / k[rows]
+        self.total.index_add_(0, live.rows[rows], -live.weight[rows] * drift / k[rows])

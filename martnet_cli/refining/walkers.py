@@ -24,12 +24,13 @@ from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
+from martnet_cli.paths.splitting import Splitting, may_go_far
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating, sample_count
 from martnet_cli.refining.clock import FINER, Clock
 from martnet_cli.refining.remainder import Remainder
 from martnet_cli.refining.stopping import StoppedWalk
-from martnet_cli.refining.walk import Looks, Walk, residual_at
+from martnet_cli.refining.walk import Guides, Looks, Walk, residual_at
 from martnet_cli.refining.watch import Check
 
 NUMBERS, MOST_PATHS = 400_000, 65_536
@@ -120,7 +121,7 @@ class FieldWalker(Walker):
         self.defect = made(eased(problem, model), model)
         self.clock, self.floats = Clock(self.defect.problem, model), is_floating(problem)
         self.is_stopped = bool(problem.time and problem.time.obstacle)
-        self.foresight: Foresight | None = None
+        self.guides = Guides()
         self.remainder: Remainder | None = None
         self.side = _control_side(problem)
         self.is_bracket = self.is_stopped or bool(self.side)
@@ -135,7 +136,11 @@ class FieldWalker(Walker):
             self.variance = max(0.0, float(squares.mean()))
         sizes = (looks.pace * sums.residual).abs()
         if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
-            self.foresight = Foresight(self.defect.problem, looks.y, looks.pace, sizes, random)
+            splits = may_go_far(problem) and not self.model.is_relative
+            self.guides = Guides(
+                Foresight(self.defect.problem, looks.y, looks.pace, sizes, random),
+                Splitting(looks.y) if splits else None,
+            )
         if not problem.equation.is_linear:
             square = float(squares.mean()) + standard_error(squares)
             if not square < (LARGEST_LINEARISED * self.size) ** 2:
@@ -167,7 +172,7 @@ class FieldWalker(Walker):
 
     def _sums(self, starts: Tensor, level: int, random: Random, check: Check) -> Sums:
         made = StoppedWalk if self.is_stopped else Walk
-        walk = made(self.defect, self.clock, self.foresight, starts, level, random)
+        walk = made(self.defect, self.clock, self.guides, starts, level, random)
         walk.run(check)
         looks = joined(walk.looks)
         if isinstance(walk, StoppedWalk):

@@ -17,6 +17,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.paths.feynman_kac import Functional
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.skew import deviations
+from martnet_cli.paths.splitting import Splitting
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.interfaces import Crossings, Interface
 from martnet_cli.problem.problem import Problem
@@ -106,17 +107,37 @@ class Leg:
 
 
 class Tally:
-    """Each path's `total` and discount `weight` so far, and where those that are `alive` stand."""
+    """Each path's `total` and discount `weight` so far, and where those that are `alive` stand.
+
+    A copy is numbered as a further path. It has a `share` of its `origin`, in both its numbers.
+    """
 
     def __init__(self, x: Tensor) -> None:
         self.x, self.alive = x, torch.arange(len(x), device=x.device)
         self.total, self.weight = x.new_zeros(len(x)), x.new_ones(len(x))
+        self.begun, self.origin, self.share = len(x), self.alive, x.new_ones(len(x))
 
     def add(self, paths: Paths, found: Functional) -> None:
         self.total[self.alive] += self.weight[self.alive] * found.value
         self.weight[self.alive] *= found.remaining
         going = ~paths.exited
         self.alive, self.x = self.alive[going], paths.x(paths.last[going])
+
+    def split(self, chosen: Tensor) -> None:
+        """Halve these of the paths that are alive. The copies come last."""
+        rows = self.alive[chosen]
+        for numbers in (self.total, self.weight, self.share):
+            numbers[rows] /= 2
+        added = len(self.total) + torch.arange(len(rows), device=rows.device)
+        self.x, self.alive = torch.cat([self.x, self.x[chosen]]), torch.cat([self.alive, added])
+        self.total, self.weight, self.share, self.origin = (
+            torch.cat([own, own[rows]])
+            for own in (self.total, self.weight, self.share, self.origin)
+        )
+
+    def sums(self) -> Tensor:
+        """Of each path that was begun, with its copies."""
+        return self.total.new_zeros(self.begun).index_add(0, self.origin, self.total)
 
 
 class Course(ABC):
@@ -129,6 +150,8 @@ class Course(ABC):
     """With a `Foresight` there are this many times as many paths, for as many residuals."""
     rate_stride = 1
     """A path keeps its rate for so many steps."""
+    splitting: Splitting | None = None
+    """Once scouts have shown which states are usual."""
 
     def __init__(self, equation: ErrorEquation, effort: Effort, random: Random) -> None:
         self.equation, self.problem = equation, equation.problem

@@ -21,6 +21,7 @@ from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.paths.feynman_kac import Functional, accumulate
 from martnet_cli.paths.paths import Paths
+from martnet_cli.paths.splitting import Splitting, may_go_far
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.interfaces import Interface, find_interfaces
 from martnet_cli.structure.spots import Spot
@@ -79,9 +80,11 @@ class ErrorField:
         if offered.level is not None:
             return draw
         chance, hints = torch.ones_like(offered.weights), [torch.zeros_like(offered.weights)]
-        hints[0][: effort.scouts] = self._scouted(offered.x[: effort.scouts])
+        hints[0][: effort.scouts], seen = self._scouted(offered.x[: effort.scouts])
         if self.foresight and foresees:
             hints.append(self._foreseen(offered.x))
+        if self.foresight and may_go_far(self.problem):
+            self.course.splitting = Splitting(seen)
         for sums in hints:
             sizes = offered.weights * sums.abs() ** SCOUTS_POWER
             chance += sizes / (sizes.mean() + 1e-300)
@@ -93,15 +96,15 @@ class ErrorField:
 
         return focused
 
-    def _scouted(self, points: Tensor) -> Tensor:
-        """One sum from each point. What they meet teaches the foresight."""
-        self.foresight, self._seen = None, []
+    def _scouted(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """One sum from each point, and the states looked at, which teach the foresight."""
+        self.foresight, self.course.splitting, self._seen = None, None, []
         sums = self._samples(points, 1)[:, 0]
         x, pace, residual = (torch.cat(own) for own in zip(*self._seen, strict=True))
         sizes, self._seen = (pace * residual).abs().nan_to_num(0, 0), None
         if self.course.crowd > 1 and sizes.count_nonzero() >= LEAST_SEEN:
             self.foresight = Foresight(self.problem, x, pace, sizes, self.random)
-        return sums
+        return sums, x
 
     @torch.no_grad()
     def _foreseen(self, points: Tensor) -> Tensor:
@@ -161,7 +164,7 @@ class ErrorField:
             if not discount < self.course.largest_discount:
                 raise NoEstimateError(self.course.grows)
             tally.add(leg.paths, found)
-        return tally.total
+        return tally.sums()
 
     def _functional(self, leg: Leg) -> Functional:
         """The defect is evaluated at a random share of the states, weighted to make up for it."""

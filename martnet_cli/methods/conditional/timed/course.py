@@ -31,6 +31,8 @@ RATE_STRIDE = 4
 """Where the rate needs the model."""
 LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
 """A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
+SPLIT_STEPS = 4
+"""Of a leg, if paths may be split at its end."""
 FULL_FRAME_DIM = 24
 NEGLIGIBLE = 0.01
 """A path of less weight may stray to where the formulas have no value."""
@@ -85,10 +87,20 @@ class TimedCourse(Course):
 
     def stepped(self, tally: Tally, stepper: TimedStepper) -> Iterator[Leg]:
         tally.x = stepper.started(tally.x)
+        most = SPLIT_STEPS if self.splitting else LEG_STEPS
         while stepper.taken < self.steps and len(tally.x):
-            first, count = stepper.taken, min(LEG_STEPS, self.steps - stepper.taken)
+            self._split(tally, stepper)
+            first, count = stepper.taken, min(most, self.steps - stepper.taken)
             paths = simulate(tally.x, stepper, self.equation.motion, count, dtype=tally.x.dtype)
             yield Leg(paths, stepper.spans(paths.x(), first + paths.ages()), self.share)
+
+    def _split(self, tally: Tally, stepper: TimedStepper) -> None:
+        while self.splitting:
+            is_due = self.splitting.is_due(tally.x, tally.share[tally.alive], tally.begun)
+            if not is_due.any():
+                return
+            tally.split(is_due)
+            stepper.split(is_due)
 
     def frame(self) -> Tensor:
         dim = self.problem.dim

@@ -30,10 +30,6 @@ RARE = 2.0
 at once, and the few that matter may not have come yet."""
 TAIL = 2.5
 """The chance of a heavy weight has to be under this power of it. At 2 there is no variance."""
-GROWS = (
-    "the term in u makes errors grow so fast along a few paths, as in a shock or near a resonance, "
-    "that no standard error can be trusted"
-)
 SURE = 3.0
 """Standard errors by which the levels must differ, for finer ones to be taken early."""
 NARROWEST = 0.25
@@ -157,7 +153,7 @@ class Correction:
             self.heavy.index_add_(0, own, (is_heavy.any(1) & is_fine).double())
             self.taken += len(rows)
         if self.is_lost().all():
-            raise NoEstimateError(GROWS)
+            raise NoEstimateError(self.walker.grows)
 
     def _move_up(self) -> None:
         parts = self.parts()

@@ -13,7 +13,7 @@ from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
-from martnet_cli.refining.correction import GROWS, Correction
+from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.slopes import Slopes, inside
 from martnet_cli.refining.walkers import Walker, anywhere, walker_for
 from martnet_cli.refining.watch import Watch
@@ -104,7 +104,7 @@ def _corrected(
     if count := int(lost.any(1).sum()):
         log.warning(
             "%d of %d points keep the run's own value, with an infinite uncertainty. There %s.",
-            count, len(y), GROWS,
+            count, len(y), walker.grows,
         )  # fmt: skip
     reached = float((uncertainty / sizes).masked_fill(lost, 0).max())
     watch.warn_of_miss(reached, tolerance, what_limits(walker))

@@ -8,6 +8,7 @@ where r is 0 once the path has ended. So h r at the end of each step sums r with
 rough it is. What bias is left is that of the steps themselves.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import torch
@@ -33,6 +34,8 @@ HEAVY = 30.0
 """A path is noted if the term in u gives it so large a weight."""
 LIFETIMES = 3000
 """A path with more steps than so many usual ones would be given up."""
+UNSETTLED = 128
+"""The steps whose contacts and passes are kept at most, which bounds their memory."""
 TANGENTS = 8192
 """Of the residuals that are taken at once. Each has d."""
 
@@ -69,6 +72,15 @@ class Contacts:
     y: Tensor
     face: Tensor
     weight: Tensor
+
+
+@dataclass(frozen=True)
+class Passes:
+    """States beside an interface, at which its drift counts for a local `time`."""
+
+    rows: Tensor
+    y: Tensor
+    time: Tensor
 
 
 @dataclass(frozen=True)
@@ -111,6 +123,7 @@ class Walk:
         self.total = y.new_zeros(len(y))
         self.is_heavy = torch.zeros_like(self.total, dtype=torch.bool)
         self.contacts: list[Contacts] = []
+        self.passes: dict[Interface, list[Passes]] = defaultdict(list)
         self.domain = self.problem.time.domain if self.problem.time else self.problem.domain
         rows = torch.arange(len(y), device=y.device)
         bundle, ones = rows // self.together, 1 + self.total
@@ -120,12 +133,14 @@ class Walk:
     @torch.no_grad()
     def run(self, check: Check) -> None:
         """`check` is called before each step."""
-        for _ in range(LIFETIMES * max(STEPS, int(steps_at(self.level)))):
+        for count in range(1, LIFETIMES * max(STEPS, int(steps_at(self.level)))):
             check()
             self._step()
             if not len(self.live.rows):
                 self.settle()
                 return
+            if count % UNSETTLED == 0:
+                self.settle()
             self._note_growth()
             if self.guides.splitting:
                 self._split(self.guides.splitting)
@@ -229,11 +244,16 @@ class Walk:
         self.contacts.append(Contacts(live.rows[rows], live.y[rows], step.face[rows], weight))
 
     def settle(self) -> None:
-        """Add what the contacts so far are paid. The model takes many at once far more cheaply."""
+        """Add what contacts and passes are paid. The model takes many at once far more cheaply."""
         if self.contacts and len((own := joined(self.contacts)).rows):
             misfit = self.defect.misfit(self.domain.touch(own.y, own.face)[0]).value
             self.total.index_add_(0, own.rows, own.weight * misfit)
-        self.contacts = []
+        for interface, parts in self.passes.items():
+            met = joined(parts)
+            drifts = [self.defect.interface_drift(interface, y) for y in met.y.split(TANGENTS)]
+            self.total.index_add_(0, met.rows, -met.time * torch.cat(drifts))
+        self.contacts.clear()
+        self.passes.clear()
 
     def _cross(self, interface: Interface, mean: Tensor, uniform: Tensor) -> None:
         """From z deviations away, a step gains the mean local time exp(-k z)/k, with k^2 = 2/h.
@@ -244,7 +264,6 @@ class Walk:
         gap, normal = interface.gap(live.y)
         deviation = self.problem.equation.generator(live.y).diffusion.along(normal).sqrt()
         rows = (uniform < (-k * gap.abs() / deviation).exp()).nonzero()[:, 0]
-        if not len(rows):
-            return
-        drift = self.defect.interface_drift(interface, live.y[rows])
-        self.total.index_add_(0, live.rows[rows], -live.weight[rows] * drift / k[rows])
+        if len(rows):
+            time = live.weight[rows] / k[rows]
+            self.passes[interface].append(Passes(live.rows[rows], live.y[rows], time))

@@ -1,5 +1,6 @@
 """Samples of what must be added to a model to make it the solution."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,7 +31,7 @@ from martnet_cli.problem.traits import is_floating, sample_count
 from martnet_cli.refining.clock import FINER, Clock
 from martnet_cli.refining.remainder import Remainder
 from martnet_cli.refining.stopping import StoppedWalk
-from martnet_cli.refining.walk import Guides, Looks, Walk, residual_at
+from martnet_cli.refining.walk import HEAVY, Guides, Looks, Walk, residual_at
 from martnet_cli.refining.watch import Check
 
 NUMBERS, MOST_PATHS = 400_000, 65_536
@@ -54,6 +55,11 @@ class Walker(ABC):
     """Whether a control or a stopping rule gives one of the two ends."""
     variance = 0.0
     """Of a usual path, once it has scouted."""
+    grows = (
+        "the term in u makes errors grow so fast along a few paths, as in a shock or near a "
+        "resonance, that no standard error can be trusted"
+    )
+    """Why heavy paths leave a point without an uncertainty."""
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, self.model, self.size = problem, model, size_of(problem, model)
@@ -91,7 +97,7 @@ def walker_for(problem: Problem, model: Model) -> Walker:
     if isinstance(model, Dated):
         return DatedWalker(problem, model)
     assert isinstance(model, Field)
-    return FieldWalker(problem, model)
+    return (RelativeWalker if model.is_relative else FieldWalker)(problem, model)
 
 
 def _control_side(problem: Problem) -> int:
@@ -114,11 +120,12 @@ class Sums:
 
 
 class FieldWalker(Walker):
+    made = Defect
+
     def __init__(self, problem: Problem, model: Field) -> None:
         super().__init__(problem, model)
         check_followed(problem, model, self.size)
-        made = RelativeDefect if model.is_relative else Defect
-        self.defect = made(eased(problem, model), model)
+        self.defect = self.made(eased(problem, model), model)
         self.clock, self.floats = Clock(self.defect.problem, model), is_floating(problem)
         self.is_stopped = bool(problem.time and problem.time.obstacle)
         self.guides = Guides()
@@ -132,7 +139,7 @@ class FieldWalker(Walker):
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
         problem, sums = self.problem, self._sums(starts[:, None], 0, random, check)
         looks, squares = sums.looks, sums.square[~sums.is_heavy]
-        if not isinstance(self.defect, RelativeDefect) and len(squares) > 1:
+        if len(squares) > 1:
             self.variance = max(0.0, float(squares.mean()))
         sizes = (looks.pace * sums.residual).abs()
         if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
@@ -163,9 +170,6 @@ class FieldWalker(Walker):
         if self.remainder:
             ways = ends.new_tensor([-(self.side <= 0), self.side >= 0])
             ends = ends + self._left_out(self.remainder, sums, random)[:, None] * ways
-        if isinstance(self.defect, RelativeDefect):  # u/model is the mean of exp(the sum)
-            size = self.defect.size(starts.flatten(0, 1))
-            ends = (ends + sums.square[:, None] / 2) * size[:, None]
         if not ends.isfinite().all():
             raise NoEstimateError("the residual is not finite everywhere that paths go")
         return Samples(ends.view(*starts.shape[:2], 2), sums.is_heavy.view(starts.shape[:2]))
@@ -183,8 +187,9 @@ class FieldWalker(Walker):
             check()
             if len(y):
                 part += residual_at(self.defect, y)[1]
-        if isinstance(self.defect, RelativeDefect) and len(residual):
-            residual, walk.total = residual / self.defect.size(looks.y), 0 * walk.total
+        return self._summed(starts.flatten(0, 1), walk, looks, residual)
+
+    def _summed(self, starts: Tensor, walk: Walk, looks: Looks, residual: Tensor) -> Sums:
         terms = looks.time * residual
         gain = (-walk.total).index_add(0, looks.rows, terms)
         square = gain.square().index_add(0, looks.rows, -terms.square())
@@ -198,6 +203,32 @@ class FieldWalker(Walker):
             rates = remainder(looks.y[rows], sums.residual[rows], random)
             total.index_add_(0, looks.rows[rows], looks.time[rows] * rates / PROBED)
         return total * (1 + sums.square / remainder.square) / 2
+
+
+class RelativeWalker(FieldWalker):
+    """For a density, u/model is the mean of exp(the integral of r/model) along Doob's paths.
+
+    Looks are a Poisson process, so that is the mean of the product of their 1 + time r/model.
+    A path whose product is far from 1 stands for others that are rare and far larger.
+    """
+
+    made = RelativeDefect
+    defect: RelativeDefect
+    grows = "the run's density is off by a large factor along some paths, and needs longer training"
+
+    def scout(self, starts: Tensor, random: Random, check: Check) -> None:
+        """Points differ too much in size for a usual variance."""
+        super().scout(starts, random, check)
+        self.variance = 0.0
+
+    def _summed(self, starts: Tensor, walk: Walk, looks: Looks, residual: Tensor) -> Sums:
+        if len(residual):
+            residual = residual / self.defect.size(looks.y)
+        terms, zero = looks.time * residual, torch.zeros_like(walk.total)
+        ratio = (1 + zero).scatter_reduce(0, looks.rows, 1 + terms, "prod")
+        is_heavy = ~(zero.index_add(0, looks.rows, terms).abs() < math.log(HEAVY))
+        gain = (ratio - 1).nan_to_num(0, 0, 0) * self.defect.size(starts)
+        return Sums(gain[:, None].expand(-1, 2), gain.square(), looks, residual, is_heavy)
 
 
 class DatedWalker(Walker):

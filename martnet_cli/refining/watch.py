@@ -21,6 +21,7 @@ VERY_LONG, LONG, SETTLED = 86_400.0, 3600.0, 15.0
 """Seconds of work that are warned of at once, and after so many. The first batches are small, and
 overrate it."""
 LINE_EVERY = 20.0
+"""Seconds between lines of progress, and after which a first batch is said to be slow."""
 UNITS = (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
@@ -53,6 +54,7 @@ class Watch:
         self.stop: BaseException | None = None
         """What ended the work early."""
         self._next_line, self._has_warned = LINE_EVERY, False
+        self._first_is_due = LINE_EVERY
 
     def elapsed(self) -> float:
         return time.monotonic() - self.began
@@ -60,6 +62,9 @@ class Watch:
     def check(self) -> None:
         if self.elapsed() > self.seconds:
             raise OutOfTimeError
+        if self.elapsed() > self._first_is_due:
+            self._first_is_due = math.inf
+            log.info("Paths are slow to end in this problem, so a first answer may take minutes.")
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -84,6 +89,7 @@ class Watch:
                 before, taken = self.elapsed(), jobs[index].taken
                 share = (self.seconds - before) / (1 + len(undone))  # a batch that is cut is lost
                 jobs[index].advance(self.check, share / each[index] if each[index] else math.inf)
+                self._first_is_due = math.inf
                 spent[index] += (seconds := self.elapsed() - before)
                 each[index] = seconds / max(1, jobs[index].taken - taken)
                 left = sum(own * job.missing() for own, job in zip(each, jobs, strict=True))
@@ -114,6 +120,9 @@ class Watch:
             cause = "The time ran out."
         else:
             cause = "The work was interrupted."
-        log.warning(
-            "The uncertainty is up to %.1e of the size, not %g. %s", reached, tolerance, cause
-        )
+        if reached == math.inf:
+            log.warning("Too few paths came back to give every value an uncertainty. %s", cause)
+        else:
+            log.warning(
+                "The uncertainty is up to %.1e of the size, not %g. %s", reached, tolerance, cause
+            )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import signal
 import subprocess
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.references import in_time, markets
+from benchmarks.references import in_space, in_time, markets
 from martnet_cli import InputError, load, solve
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.problem.files import locate, read_problem
@@ -159,6 +160,31 @@ def test_an_american_put_is_bracketed():
     values, uncertainty = u.refine(x, tolerance=0.03)
     assert (abs(values - in_time.american_put(x)) < 1.5 * uncertainty).all()
     assert (uncertainty < 0.05 * values).all()
+
+
+@SLOW
+def test_a_density_is_refined_by_its_ratio_to_the_model_unless_that_is_far_off():
+    given, words = read_problem(locate("clouds6d")), ["trainer.figures=false"]
+    u = solve("clouds6d", ["trainer.steps=450", *words])
+    x = Problem(given, CPU).horizon.draw(4000, random()).numpy()
+    x = x[np.argsort(-u(x))[:12]]
+    found = (u(x), *u.refine(x, tolerance=0.2), in_space.clouds(given, x))
+    assert_corrected(*map(torch.from_numpy, found))
+    u._model.shaped.nets[0].layers[-1].data[-1] += 5
+    with pytest.raises(InputError, match="off by a large factor"):
+        u.refine(x, max_seconds=30)
+
+
+def test_a_slow_first_batch_is_announced_once(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("martnet_cli"), "propagate", True)
+    caplog.set_level(logging.INFO, "martnet_cli")
+    watch = Watch(None)
+    watch.check()
+    assert not caplog.messages
+    watch.began -= 60
+    watch.check()
+    watch.check()
+    assert ["may take minutes" in message for message in caplog.messages] == [True]
 
 
 def test_the_command_names_its_columns(sine_run, capsys):

@@ -19,6 +19,8 @@ STEPS, FINER = 32, 8
 """Of a usual path at level 1. Each level has this many times those of the one before."""
 SLOWEST = 1e-8
 """The least pace, at a seam."""
+SUDDEN = 16.0
+"""A step counts for at most so many of those that would start where it ends."""
 AGEING, OLDEST = 3.0, 4.0
 """A steady path's span grows to its age over the first number, since one that has lasted will last.
 It grows to the second times the time to a wall."""
@@ -45,12 +47,24 @@ class Clock:
 
     def pace(self, y: Tensor, age: Tensor) -> Tensor:
         """It falls beside seams, near events, and as the root of the time that is left."""
-        pace = seam_weight(self.model, y, self.reach).clamp_min(SLOWEST)
+        pace = self._beside_seams(y)
         if (time := self.problem.time) is None:
             return pace * (age / AGEING).clamp(self.span, self.longest) / self.span
         tempo, left = tempo_of(self.problem), time.left(y)
         ending = (tempo.reading(left) / time.length + STEPS**-2).sqrt()
         return 2 * pace * ending / tempo.rate(left)
+
+    def counted(self, start: Tensor, end: Tensor) -> Tensor:
+        """The share of a step's mean for which the residual at its end counts.
+
+        At the distance z from a seam the residual grows as 1/z^2, so the rare long step that lands
+        there would leave the sums without a variance. What this cuts off is a bias, which the
+        levels measure. Each makes such steps thousands of times rarer.
+        """
+        return (SUDDEN * self._beside_seams(end) / self._beside_seams(start)).clamp_max(1)
+
+    def _beside_seams(self, y: Tensor) -> Tensor:
+        return seam_weight(self.model, y, self.reach).clamp_min(SLOWEST)
 
     def left(self, y: Tensor, age: Tensor, level: int) -> Tensor:
         """Where u is fixed only up to a constant, paths end once they have mixed."""

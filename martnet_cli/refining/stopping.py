@@ -24,12 +24,12 @@ class StoppedWalk(Walk):
     def run(self, check: Check) -> None:
         side, zero = self.problem.horizon.side, torch.zeros_like(self.total)
         self.rule, self.best = zero + torch.nan, zero - torch.inf
-        self._look(zero, zero, zero)
+        self._look(self.live.y, zero, zero, zero)
         super().run(check)
         self.rule = torch.where(self.rule.isnan(), -self.total, self.rule)
         self.dual = side * self.best.maximum(-side * self.total)
 
-    def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
+    def _look(self, start: Tensor, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
         live, time = self.live, self.problem.horizon
         assert time.obstacle is not None
         self.settle()
@@ -42,5 +42,5 @@ class StoppedWalk(Walk):
         waits = self.rule[live.rows].isnan()
         stops = waits & held
         self.rule[live.rows[stops]] = worth[stops]
-        own = (live.rows, live.y, pace, live.weight * mean)
+        own = (live.rows, start, live.y, pace, live.weight * mean)
         self.looks.append(Looks(*(part[waits & ~stops] for part in own)))

@@ -56,9 +56,11 @@ class Live:
 
 @dataclass(frozen=True)
 class Looks:
-    """States at which the residual counts for a `time`, towards the sums of these `rows`."""
+    """States at which the residual counts for a `time`, towards the sums of these `rows`. Each is
+    the end of a step from a `start`."""
 
     rows: Tensor
+    start: Tensor
     y: Tensor
     pace: Tensor
     time: Tensor
@@ -128,7 +130,7 @@ class Walk:
         rows = torch.arange(len(y), device=y.device)
         bundle, ones = rows // self.together, 1 + self.total
         self.live = Live(rows, bundle, ones, y, ones.clone(), defect.rate(y), self.total.clone())
-        self.looks = [Looks(rows[:0], y[:0], self.total[:0], self.total[:0])]
+        self.looks = [Looks(rows[:0], y[:0], y[:0], self.total[:0], self.total[:0])]
 
     @torch.no_grad()
     def run(self, check: Check) -> None:
@@ -172,7 +174,7 @@ class Walk:
     def _step(self) -> None:
         live, time, dim = self.live, self.problem.time, self.problem.dim
         normals, (for_length, for_look, for_fate) = self._draws()
-        pace = self.clock.pace(live.y, live.age)
+        start, pace = live.y, self.clock.pace(live.y, live.age)
         mean = pace * (self.clock.span / steps_at(self.level))
         left = self.clock.left(live.y, live.age, self.level)
         dt = (-mean * (-for_length).log1p()).clamp_min(1e-30 * self.clock.span).minimum(left)
@@ -197,7 +199,7 @@ class Walk:
         going = (~is_over).nonzero()[:, 0]
         self.live = selected(live, going)
         if len(going):
-            self._look(pace[going], mean[going], for_look[going])
+            self._look(start[going], pace[going], mean[going], for_look[going])
 
     def _draws(self) -> tuple[Tensor, Tensor]:
         """A step's normal numbers, and three uniform ones."""
@@ -215,13 +217,13 @@ class Walk:
             live.rate = torch.where(exited, before, self.defect.rate(live.y))
         live.weight = live.weight * (-(before + live.rate) / 2 * passed).exp()
 
-    def _look(self, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
+    def _look(self, start: Tensor, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
         live, chance = self.live, torch.full_like(pace, self.share)
         if self.guides.foresight:
             chance = chance * self.guides.foresight(live.y, pace)
         rows = (uniform < chance).nonzero()[:, 0]
         time = (live.weight * mean / chance.clamp_max(1))[rows]
-        self.looks.append(Looks(live.rows[rows], live.y[rows], pace[rows], time))
+        self.looks.append(Looks(live.rows[rows], start[rows], live.y[rows], pace[rows], time))
 
     def _touch(self, step: Step, uniform: Tensor) -> None:
         """An exit is paid the misfit. A reflection is paid that times its local time, and is looked

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -183,6 +183,8 @@ class FieldWalker(Walker):
             ends = torch.stack([walk.rule, walk.dual][:: self.problem.horizon.side], 1)
             return Sums(ends, walk.rule.square(), looks, 0 * looks.time, walk.is_heavy)
         residual = torch.zeros_like(looks.time)
+        if len(residual):
+            looks = replace(looks, time=looks.time * self.clock.counted(looks.start, looks.y))
         for y, part in zip(looks.y.split(4096), residual.split(4096), strict=True):
             check()
             if len(y):

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 SCOUTS = 1536
 ROUNDING = 2e-14
 """Of the solution's size. No uncertainty is less."""
+UNSEEN = 2.0
+"""An uncertainty of so many tolerances may hide an error that is smaller than the correction."""
 
 
 @contextmanager
@@ -108,4 +110,8 @@ def _corrected(
         )  # fmt: skip
     reached = float((uncertainty / sizes).masked_fill(lost, 0).max())
     watch.warn_of_miss(reached, tolerance, what_limits(walker))
+    if reached > UNSEEN * tolerance and (added.abs() <= uncertainty).all():
+        log.warning(
+            "The run's own values all lie within these uncertainties, and may be the nearer ones."
+        )
     return added, uncertainty + ROUNDING * sizes

@@ -206,6 +206,17 @@ def test_the_command_names_its_columns(sine_run, capsys):
     assert (status, table.split()[0]) == (0, names)
 
 
+@pytest.mark.parametrize(("added", "is_said"), [(0.005, True), (0.05, False)])
+def test_a_correction_that_is_lost_in_its_uncertainty_is_said_to_be(
+    added, is_said, monkeypatch, caplog
+):
+    found = torch.tensor([[added], [0.01]], dtype=torch.float64)
+    monkeypatch.setattr(Correction, "result", lambda _: found.unbind())
+    monkeypatch.setattr(Correction, "missing", lambda _: 0.0)
+    untrained("dirichlet")[0].refine([[0.3, 0.4]], tolerance=1e-6)
+    assert ("may be the nearer ones" in caplog.text) == is_said
+
+
 def test_a_hopeless_tolerance_is_foretold_and_the_time_limit_gives_what_there_is(capsys):
     Path("p.csv").write_text("0.3,0.4\n")
     words = ["predict", untrained("dirichlet")[0].folder, "p.csv", "--refine=1e-9"]

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import signal
 import subprocess
 from pathlib import Path
@@ -187,16 +186,16 @@ def test_a_density_is_refined_by_its_ratio_to_the_model_unless_that_is_far_off()
         u.refine(x, max_seconds=30)
 
 
-def test_a_slow_first_batch_is_announced_once(caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("martnet_cli"), "propagate", True)
-    caplog.set_level(logging.INFO, "martnet_cli")
+def test_a_slow_first_batch_is_announced_once(monkeypatch):
+    messages = []
+    monkeypatch.setattr("martnet_cli.refining.watch.log.info", messages.append)
     watch = Watch(None)
     watch.check()
-    assert not caplog.messages
+    assert not messages
     watch.began -= 60
     watch.check()
     watch.check()
-    assert ["may take minutes" in message for message in caplog.messages] == [True]
+    assert ["may take minutes" in message for message in messages] == [True]
 
 
 def test_the_command_names_its_columns(sine_run, capsys):

@@ -155,7 +155,7 @@ def test_a_torus():
 @pytest.mark.slow
 def test_the_estimate_where_the_ends_disagree_with_the_start(boundary, most):
     solution = solve(
-        HEAT | {"boundary": boundary}, [*SMALL, "trainer.steps=250", "method.head_solve=false"]
+        HEAT | {"boundary": boundary}, [*SMALL, "trainer.steps=400", "method.head_solve=false"]
     )
     x, k = np.linspace(-1, 1, 99)[:, None], np.pi * (np.arange(9) + 0.5)
     expected = (2 * np.sin(k) / k * np.cos(k * x) * np.exp(-k * k / 2)).sum(1)

@@ -222,7 +222,10 @@ class FieldTrial(Trial):
         if time:
             effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
             field = timed_field(problem, self.model, effort, random, apart)
-            error = field.measure().rms if time.point is None else at_point(field).uncertainty
+            if time.point is None:
+                error = field.measure().rms
+            else:
+                error = at_point(field, with_rare=False).uncertainty
             error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().rms)
         else:
             error = error_field(problem, self.model, effort, random, apart).measure().rms

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
-from martnet_cli.methods.common.error_course import Course, Effort, Leg, Tally
+from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.error_field import LEAST_REPEATS, ErrorField
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
-from martnet_cli.paths.straying import StrayingStepper
+from martnet_cli.paths.straying import EarlyStrayingStepper, StrayingStepper
 from martnet_cli.paths.tempo import even_times
 from martnet_cli.paths.timed import TimedStepper, step_count
 from martnet_cli.problem.problem import Problem
@@ -36,6 +37,11 @@ SPLIT_STEPS = 4
 FULL_FRAME_DIM = 24
 NEGLIGIBLE = 0.01
 """A path of less weight may stray to where the formulas have no value."""
+RARE_PATHS, RARE = 512, 0.1
+"""So many stray, to look for what a point's own are too few to meet. They count under this
+weight."""
+RARE_NUMBERS = 6000
+"""Their coordinates together, which keeps their cost down in high dimension."""
 
 
 class TimedCourse(Course):
@@ -67,10 +73,13 @@ class TimedCourse(Course):
         starts, left = self.starts(count), even_times(self.problem, count, self.random)
         return Starts(self.time.at(starts.x[:, :-1], left), starts.weights)
 
+    @property
+    def may_stray(self) -> bool:
+        return self.problem.domain.kind == "space" and not self.problem.domain.bounded
+
     def legs(self, tally: Tally) -> Iterator[Leg]:
         """A point's own paths do not stray, as their mean corrects its value."""
-        domain = self.problem.domain
-        if domain.kind == "space" and not domain.bounded and self.time.point is None:
+        if self.may_stray and self.time.point is None:
             stepper = StrayingStepper(self.problem, self.steps, self.random, len(tally.x))
             yield from self.to_given_end(tally, stepper)
             weights = stepper.weights()
@@ -110,6 +119,16 @@ class TimedCourse(Course):
         return x.split(1 + NUMBERS_AT_ONCE // x.shape[1])
 
 
+class RareCourse(TimedCourse):
+    """Only the rare paths count, by the size of their sums."""
+
+    def legs(self, tally: Tally) -> Iterator[Leg]:
+        stepper = EarlyStrayingStepper(self.problem, self.steps, self.random, len(tally.x))
+        yield from self.to_given_end(tally, stepper)
+        weights = stepper.weights()
+        tally.total = (weights * tally.total.abs()).nan_to_num(0, 0) * (weights < RARE)
+
+
 class TimedField(ErrorField):
     course: TimedCourse
 
@@ -137,10 +156,11 @@ class PointError:
     uncertainty: float
 
 
-def at_point(field: ErrorField) -> PointError:
-    """The uncertainty is two standard errors, the steps' bias, and what linearising leaves out.
+def at_point(field: ErrorField, with_rare: bool = True) -> PointError:
+    """The uncertainty is two standard errors, the steps' bias, what linearising leaves out, and
+    what rare paths may hold.
 
-    That is F's curvature in the gradient times the variance of the sums, which is the integral
+    The third is F's curvature in the gradient times the variance of the sums, which is the integral
     of the error's squared gradient, and for other nonlinear terms the error squared over u.
     """
     course = field.course
@@ -152,7 +172,20 @@ def at_point(field: ErrorField) -> PointError:
     if not field.problem.equation.is_linear or course.time.obstacle:
         size = abs(float(course.defect.model.evaluate(y))) + abs(mean) + deviation + 1e-300
         left += (_curvature(course.defect, y, field.random) + 1 / size) * (deviation**2 + mean**2)
-    return PointError(mean, left)
+    return PointError(mean, left + (_on_rare_paths(course, y) if with_rare else 0.0))
+
+
+def _on_rare_paths(course: TimedCourse, y: Tensor) -> float:
+    """A polynomial is far off just beyond the states that it was fitted to. One path in 100,000
+    that gets there can hold ten times the error that all the others show."""
+    effort = course.effort
+    if course.may_stray and effort.deadline.left() > 0:
+        with suppress(NoEstimateError):
+            field = ErrorField(RareCourse(course.defect, effort, course.random))
+            count = min(RARE_PATHS, LEAST_REPEATS + RARE_NUMBERS // course.problem.dim)
+            sizes = field.samples(y, count)[0]
+            return float(sizes.mean() + 2 * sizes.std() / math.sqrt(len(sizes)))
+    return 0.0
 
 
 def _curvature(defect: Defect, y: Tensor, random: Random) -> float:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from benchmarks.harness import publish
 from martnet_cli.reading.yaml_file import read_yaml
-from martnet_cli.reporting.figures import EXACT_STYLE, array, panels, plot_history, save
+from martnet_cli.reporting.canvas import array, panels, save
+from martnet_cli.reporting.figures import EXACT_STYLE, plot_history
 from martnet_cli.reporting.lines import Line, lines, values_inside
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import read_metrics

@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks import pricing_peers, refined_peers
 from benchmarks.harness import RESULTS, judged, measured, publish
-from martnet_cli.reporting.figures import panels, save
+from martnet_cli.reporting.canvas import panels, save
 
 REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")
 """Those that walk on spheres can solve."""

@@ -7,8 +7,9 @@ from martnet_cli.base.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from martnet_cli.api import Solution, load, solve
+    from martnet_cli.fitting.fit import Fit
 
-__all__ = ["InputError", "RunError", "Solution", "load", "solve"]
+__all__ = ["Fit", "InputError", "RunError", "Solution", "load", "solve"]
 
 
 def __getattr__(name: str) -> Any:

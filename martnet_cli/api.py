@@ -1,5 +1,6 @@
 """Solving a problem and using its solution from Python."""
 
+import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
@@ -17,10 +18,13 @@ from martnet_cli.base.errors import InputError, within_depth
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.cli.usage import USUAL_REFINEMENT
+from martnet_cli.fitting.fit import Fit, fit
+from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.geometry.space_time import SpaceTime
-from martnet_cli.networks.coverage import uncovered, warn_uncovered
+from martnet_cli.networks.coverage import Guesses
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.ranges import by_column, with_parameters
 from martnet_cli.refining.points import refinable, refine
 from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.figures import draw_run
@@ -29,7 +33,8 @@ from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.run import Run
 
 Array = NDArray[np.float64]
-Time = Tensor | ArrayLike | None
+Values = Tensor | ArrayLike
+Time = Values | None
 
 
 class Solution:
@@ -37,7 +42,8 @@ class Solution:
 
     Points have shape (..., dim). Values have shape (...), or (..., k) for k eigenfunctions, and are
     nan outside the domain. A tensor gives a tensor that autograd can pass through, and anything
-    else a NumPy array. With time, `t` is a number or an array, and by default the far end.
+    else a NumPy array. With time, `t` is a number or an array, and by default the far end. So
+    is each of a family's `parameters`, by its name.
     """
 
     def __init__(self, folder: RunFolder, device: str, problem: Problem | None = None) -> None:
@@ -45,37 +51,41 @@ class Solution:
         self._given = problem
         self._model, state = folder.model(choose_device(device))
         self.folder: Path = folder.path
-        self.dim: int = self._model.domain.space.dim
-        self.coordinates: list[str] = self._model.domain.coordinates.columns()
+        self.dim: int = self._model.domain.coordinates.moving
+        self.coordinates: list[str] = self._model.domain.coordinates.own.columns()
+        ranged = self._model.domain.coordinates.ranged
+        self.ranges: dict[str, tuple[float, float]] = {k: (a, b) for k, (a, b) in ranged.items()}
         self.eigenvalues: list[float] = state["eigenvalues"]
         self.summary: dict[str, Any] = folder.summary() or {}
 
     @overload
-    def __call__(self, points: Tensor, t: Time = None) -> Tensor: ...
+    def __call__(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
     @overload
-    def __call__(self, points: ArrayLike, t: Time = None) -> Array: ...
-    def __call__(self, points: Any, t: Time = None) -> Any:
-        return self._evaluate(points, t, "value")
+    def __call__(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
+    def __call__(self, points: Any, t: Time = None, **parameters: Values) -> Any:
+        return self._evaluate(points, t, parameters, "value")
 
     @overload
-    def gradient(self, points: Tensor, t: Time = None) -> Tensor: ...
+    def gradient(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
     @overload
-    def gradient(self, points: ArrayLike, t: Time = None) -> Array: ...
-    def gradient(self, points: Any, t: Time = None) -> Any:
+    def gradient(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
+    def gradient(self, points: Any, t: Time = None, **parameters: Values) -> Any:
         """Shape (..., dim), or (..., k, dim)."""
-        return self._evaluate(points, t, "gradient")[..., : self.dim]
+        return self._evaluate(points, t, parameters, "gradient")[..., : self.dim]
 
     @overload
-    def log(self, points: Tensor, t: Time = None) -> Tensor: ...
+    def log(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
     @overload
-    def log(self, points: ArrayLike, t: Time = None) -> Array: ...
-    def log(self, points: Any, t: Time = None) -> Any:
+    def log(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
+    def log(self, points: Any, t: Time = None, **parameters: Values) -> Any:
         """log |u|, which stays finite where an eigenfunction underflows."""
-        return self._evaluate(points, t, "log")
+        return self._evaluate(points, t, parameters, "log")
 
-    def control(self, points: Tensor | ArrayLike, t: Time = None) -> dict[str, Any]:
+    def control(
+        self, points: Tensor | ArrayLike, t: Time = None, **parameters: Values
+    ) -> dict[str, Any]:
         """The best controls by name, each of shape (...) or (..., size). They have no gradient."""
-        x, flat = self._points(points, t)
+        x, flat = self._points(points, t, parameters)
         controls = controls_of(self._problem, "control")
         found = controls.by_name(best_controls(controls, self._model, flat.detach()))
         return {word: _like(own, x, points) for word, own in found.items()}
@@ -90,6 +100,7 @@ class Solution:
         max_seconds: float | None = None,
         gradient: bool = False,
         seed: int = 0,
+        **parameters: Values,
     ) -> tuple[Any, Any]:
         """u corrected along paths, and its uncertainty, which is to be the share `tolerance` of the
         solution's size. With `gradient` they are the gradient and its uncertainty, (..., dim).
@@ -97,37 +108,85 @@ class Solution:
         The time limit or Ctrl-C gives what has been reached. Autograd does not pass through.
         """
         check_limits(tolerance, max_seconds, ("tolerance", "max_seconds"))
-        watch, (x, flat) = Watch(max_seconds), self._points(points, t)
+        watch, (x, flat) = Watch(max_seconds), self._points(points, t, parameters)
         walker = refinable(self._problem, self._model)
         found = refine(walker, flat.detach().clone(), tolerance, watch, seed, gradient)
-        values, uncertainty = (own[:, 1:] if gradient else own[:, 0] for own in found)
+        values, uncertainty = (own[:, 1 : 1 + self.dim] if gradient else own[:, 0] for own in found)
         return _like(values, x, points), _like(uncertainty, x, points)
+
+    @torch.inference_mode(False)
+    def fit(
+        self,
+        points: Values,
+        values: Values,
+        t: Time = None,
+        *,
+        sigma: Values | None = None,
+        seed: int = 0,
+        **fixed: Values,
+    ) -> Fit:
+        """The parameters of a family with which u best matches the `values` measured at the points.
+
+        `sigma` is their deviation, which is otherwise taken from the residuals. Parameters that
+        are given stay `fixed`. Its warnings are logged too.
+        """
+        x, names = self._timed(points, t).detach(), self._model.domain.coordinates
+        given = by_column({key: _tensor(own) for key, own in fixed.items()}, names, "parameters")
+        columns = {"values": values, "sigma": 1.0 if sigma is None else sigma}
+        u, deviation = (_rows(_tensor(own), x, key) for key, own in columns.items())
+        given = {key: _rows(own, x, key) for key, own in given.items()}
+        x = x.reshape(-1, x.shape[-1])
+        misfit = Misfit.of(self._model, x, given, u, None if sigma is None else deviation)
+        has_paths = self._given or not RunFolder(self.folder).record()["callables"]
+        found = fit(misfit, self._problem if has_paths else None, self.summary, seed)
+        for warning in found.warnings:
+            logging.getLogger(__name__).warning("%s", warning)
+        return found
 
     @cached_property
     def _problem(self) -> Problem:
         return self._given or RunFolder(self.folder).problem(self._model.domain.device)
 
-    def _evaluate(self, points: Any, t: Time, quantity: Quantity) -> Any:
-        x, flat = self._points(points, t)
+    def _evaluate(
+        self, points: Any, t: Time, parameters: Mapping[str, Values], quantity: Quantity
+    ) -> Any:
+        x, flat = self._points(points, t, parameters)
         return _like(predict(self._model, flat, quantity).squeeze(1), x, points)
 
-    def _points(self, points: Any, t: Time) -> tuple[Tensor, Tensor]:
-        """With their times: in the shape that they were given, and as the model takes them."""
+    def _points(
+        self, points: Any, t: Time, parameters: Mapping[str, Values]
+    ) -> tuple[Tensor, Tensor]:
+        """With their parameters and times: in the shape that they were given, and in rows."""
+        x, domain = self._timed(points, t), self._model.domain
+        names, given = domain.coordinates, {key: _tensor(own) for key, own in parameters.items()}
+        x = with_parameters(x, by_column(given, names, "parameters"), names, "Give it by its name.")
+        flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
+        Guesses(self._model).add(flat).warn()
+        return x, flat
+
+    def _timed(self, points: Any, t: Time) -> Tensor:
         x, domain = _tensor(points), self._model.domain
         if x.shape[-1:] != (self.dim,):
             raise InputError(f"points: their shape is {tuple(x.shape)}. Give (..., {self.dim}).")
         if isinstance(domain, SpaceTime):
-            x = _joined(x.double(), _tensor(domain.far if t is None else t))
-        elif t is not None:
+            return _joined(x.double(), _tensor(domain.far if t is None else t))
+        if t is not None:
             raise InputError("t: this run's problem has no time. Leave it out.")
-        flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
-        warn_uncovered(self._model, int(uncovered(self._model, flat.detach()).sum()), len(flat))
-        return x, flat
+        return x
 
 
 def _like(result: Tensor, x: Tensor, given: Any) -> Any:
     result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
     return result if isinstance(given, Tensor) else result.detach().numpy()
+
+
+def _rows(values: Tensor, x: Tensor, key: str) -> Tensor:
+    """One for each of the points."""
+    try:
+        return values.detach().double().expand(x.shape[:-1]).flatten()
+    except RuntimeError:
+        shapes = f"its shape is {tuple(values.shape)}. Give {tuple(x.shape[:-1])}"
+        raise InputError(f"{key}: {shapes}, as the points have.") from None
 
 
 def _tensor(given: Any) -> Tensor:

@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "base", "reading", "geometry", "formulas", "problem", "paths", "networks", "structure",
-    "methods", "evaluation", "training", "reporting", "refining", "cli",
+    "methods", "evaluation", "training", "reporting", "refining", "fitting", "cli",
 ]  # fmt: skip
 
 

@@ -26,6 +26,7 @@ DEFAULTS = {
     "FACES": 500,
     "EIGENPAIRS": 32,
     "CONTROLS": 1000,
+    "RANGES": 200,
     "DATES": 2000,
 }
 

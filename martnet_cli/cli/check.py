@@ -18,7 +18,7 @@ def run(words: list[str]) -> int:
     job = compose_job(words)
     settings = job.settings
     problem = Problem(job.problem, choose_device(settings.device))
-    if problem.dim == 2 and problem.domain.bounded and settings.trainer.figures:
+    if problem.domain.moving == 2 and problem.domain.bounded and settings.trainer.figures:
         chosen = any(word.lstrip("+").startswith("hydra.run.dir=") for word in words)
         _draw(
             problem,

@@ -5,9 +5,11 @@ from dataclasses import asdict
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
-from martnet_cli.cli.predict import timed
+from martnet_cli.cli.points import read_set, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.space_time import SpaceTime
+from martnet_cli.networks.coverage import Guesses
+from martnet_cli.problem.ranges import with_parameters
 from martnet_cli.refining.integrals import integrate
 from martnet_cli.refining.integrand import Integrand
 from martnet_cli.refining.watch import Watch, check_limits
@@ -26,14 +28,19 @@ def run(words: list[str]) -> int:
         raise InputError(f"-o: {output} would hold JSON. End its name in .json.")
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     problem, (model, _) = folder.problem(device), folder.model(device)
-    y, t = timed(problem.region.deepest[None], model.domain, arguments.time), None
+    names, region = problem.coordinates, (problem.time or problem).region
+    given = read_set(arguments.set, names)
+    x = timed(region.deepest[None, : names.moving], model.domain, arguments.time)
+    y, t = with_parameters(x, given, names, "Use --set."), None
     if isinstance(domain := model.domain, SpaceTime):
         t = float(y[0, -1])
         if not domain.has_time(y):
             ends = [domain.far] if domain.only_far else sorted([domain.given, domain.far])
             times = " to ".join(f"{end:g}" for end in ends)
             raise InputError(f"--time: {t:g} is outside this run's times, {times}.")
-    integrand = Integrand(problem, model, arguments.formula.strip(), arguments.on, t)
+    formula, values = arguments.formula.strip(), y[0, names.moving : names.dim]
+    integrand = Integrand(problem, model, formula, arguments.on, t, values)
+    Guesses(model).add(y).warn()
     estimate = (folder.summary() or {}).get("error_estimate")
     found = integrate(integrand, arguments.refine, watch, arguments.seed, estimate)
     print(f"value        {found.value:.12g}\nuncertainty  {found.uncertainty:.2g}")

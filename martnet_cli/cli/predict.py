@@ -2,8 +2,6 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,13 +10,12 @@ from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
+from martnet_cli.cli.points import points_in, read_set, timed
 from martnet_cli.cli.usage import parser
-from martnet_cli.geometry.domain import Domain
-from martnet_cli.geometry.space_time import SpaceTime, with_time
-from martnet_cli.networks.coverage import uncovered, warn_uncovered
+from martnet_cli.geometry.space_time import SpaceTime
+from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
-from martnet_cli.reading.tables import read_points
 from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.grid import Grid, write_vtu
 from martnet_cli.reporting.predictions import (
@@ -35,45 +32,6 @@ if TYPE_CHECKING:
     from martnet_cli.refining.walkers import Walker
 
 log = logging.getLogger(__name__)
-
-
-def timed(x: torch.Tensor, domain: Domain, time: float | None) -> torch.Tensor:
-    """Points of the model's domain. Those that lack a time get this one, or the far end."""
-    if not isinstance(domain, SpaceTime):
-        if time is not None:
-            raise InputError("--time: this run's problem has no time. Leave it out.")
-        return x
-    if x.shape[1] < domain.dim:
-        return with_time(x, domain.far if time is None else time)
-    if time is not None:
-        raise InputError("--time: the points have a column t. Leave out one of the two.")
-    return x
-
-
-def points_in(
-    file: str, model: Model, output: Path | None, time: float | None = None
-) -> Iterator[torch.Tensor]:
-    """The file's points in pieces, with warnings at the end for those where u is not known."""
-    if output and output.resolve() == Path(file).expanduser().resolve():
-        raise InputError(f"-o: {output} is the file of points. Choose another name.")
-    domain, outside, far, total = model.domain, 0, 0, 0
-    for piece in read_points(file, domain.coordinates, timed=domain.space is not domain):
-        if not total and time is None and piece.shape[1] < domain.dim:
-            log.info("The points have no column t, so they are taken at the far end of time.")
-        x = timed(torch.from_numpy(piece).to(domain.device), domain, time)
-        inside = domain.contains(x)
-        outside, far = outside + int((~inside).sum()), far + int(uncovered(model, x)[inside].sum())
-        total += len(x)
-        yield x
-    if outside:
-        times = ", outside its times" * (domain.space is not domain)
-        log.warning(
-            "%d of %d points are outside the domain%s or not finite, and give nan.",
-            outside,
-            total,
-            times,
-        )
-    warn_uncovered(model, far, total)
 
 
 def run(words: list[str]) -> int:
@@ -94,7 +52,7 @@ def run(words: list[str]) -> int:
     if on_grid:
         _on_grid(table, arguments, as_vtu)
     else:
-        pieces = points_in(arguments.points, model, output, arguments.time)
+        pieces = points_in(arguments.points, model, output, arguments.set, arguments.time)
         if arguments.refine:  # all the points share the time
             pieces = iter([torch.cat(list(pieces))])
         write_columns(table.names, map(table.columns, pieces), output)
@@ -158,13 +116,15 @@ class _Table:
 def _on_grid(table: _Table, arguments: argparse.Namespace, as_vtu: bool) -> None:
     model, output, names, columns = table.model, arguments.output, table.names, table.columns
     dim, places = model.domain.space.dim, model.domain.coordinates.columns()
-    grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at)
-    x = timed(grid.x, model.domain, arguments.time)
+    given = read_set(arguments.set, model.domain.coordinates)
+    grid = Grid.over(model, arguments.grid, arguments.axes, arguments.at, given)
+    moving = model.domain.space.moving
+    x = torch.cat([grid.x, timed(grid.x[:, :moving], model.domain, arguments.time)[:, moving:]], 1)
     if isinstance(domain := model.domain, SpaceTime):
         start, end = sorted([domain.given, domain.far])
         if not start <= float(x[0, -1]) <= end:
             log.warning("--time is outside this run's times, %g to %g, and gives nan.", start, end)
-    warn_uncovered(model, int(uncovered(model, x).sum()), len(x))
+    Guesses(model).add(x).warn()
     if as_vtu:
         write_vtu(grid, names, columns(x), output)
     else:

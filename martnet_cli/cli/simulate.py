@@ -9,17 +9,19 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
-from martnet_cli.cli.predict import points_in
+from martnet_cli.cli.points import points_in, read_set
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, run_until_exit
 from martnet_cli.methods.common.bounds import MARGIN, Bounds, standard_error
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.work import FEWEST_FOR_BOUNDS
+from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.ranges import with_parameters
 from martnet_cli.training.folder import RunFolder
 
 NUMBERS_AT_ONCE = 1_000_000
@@ -38,7 +40,7 @@ def run(words: list[str]) -> int:
             f"{folder.path}: simulate needs u over time, or a control, and this run has neither. "
             "`martnet verify` checks a steady one along paths."
         )
-    starts = _starts(problem, model, arguments.points, random)
+    starts = _starts(problem, model, arguments, random)
     if reason := no_reading(problem, starts, random):
         print(f"This equation has no reading as a control or stopping problem: {reason}.")
         print("`martnet verify` checks it along paths.")
@@ -55,16 +57,22 @@ def run(words: list[str]) -> int:
     return 0
 
 
-def _starts(problem: Problem, model: Model, file: str | None, random: Random) -> Tensor:
-    if file:
-        starts = torch.cat(list(points_in(file, model, None)))
+def _starts(
+    problem: Problem, model: Model, arguments: argparse.Namespace, random: Random
+) -> Tensor:
+    if file := arguments.points:
+        starts = torch.cat(list(points_in(file, model, None, arguments.set)))
         if not (inside := model.domain.inside(starts)).any():
             raise InputError(f"--points: none of {file} lies inside the domain.")
         return starts[inside]
-    if (time := problem.time) is None:
-        return problem.region.deepest[None]
-    middle = time.region.deepest[None] if time.point is None else time.point[None]
-    return time.at(middle if problem.domain.inside(middle) else time.draw(1, random), time.length)
+    names, time, x = problem.coordinates, problem.time, problem.region.deepest[None]
+    if time:
+        middle = time.region.deepest[None] if time.point is None else time.point[None]
+        x = middle if problem.domain.inside(middle) else time.draw(1, random)
+    x = with_parameters(x[:, : names.moving], read_set(arguments.set, names), names, "Use --set.")
+    y = time.at(x, time.length) if time else x
+    Guesses(model).add(y).warn()
+    return y
 
 
 def _outcomes(

@@ -17,6 +17,7 @@ COMMANDS = {
     "resume": "Continue a stopped run, or extend a finished one.",
     "predict": "Print the solution at points as CSV, or write a grid for ParaView.",
     "integrate": "Integrate a formula in u over the domain or a part of its boundary.",
+    "fit": "Find the parameters of a family that best match a table of measurements.",
     "verify": "Estimate a run's error without an exact solution, or measure it against a table.",
     "simulate": "Run the control or the stopping rule that a solution implies, and print its cost.",
     "report": "Redraw a run's figures, or tabulate and compare a sweep's runs.",
@@ -138,7 +139,18 @@ def parser(command: str) -> argparse.ArgumentParser:
         add("--points", metavar="FILE", help="where paths start (default: the region's middle)")
         add("--paths", type=int, default=4096, metavar="N", help="from each point (default 4096)")
         add("--steps", type=int, default=128, metavar="N", help="of each path (default 128)")
-    if command in ("predict", "integrate", "verify", "simulate"):
+    if command == "fit":
+        add("data", metavar="DATA", help="a table of the coordinates, u, and any t and sigma")
+        add("--time", type=float, metavar="T", help="for rows without a column t")
+        add("-o", "--output", type=_path, metavar="FILE", help="a .json file, and a .png beside it")
+    if command in ("predict", "integrate", "fit", "verify", "simulate"):
+        add(
+            "--set",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="a value of a parameter that has a range, for all rows",
+        )
         add("--seed", type=int, default=0, help="of the paths")
         add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     if command in ("predict", "verify"):

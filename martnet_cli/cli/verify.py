@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
-from martnet_cli.cli.predict import points_in, timed
+from martnet_cli.cli.points import pieces_of, points_in
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.dated import DatedErrors
 from martnet_cli.evaluation.describe import FLOATING_NOTE
@@ -21,11 +21,11 @@ from martnet_cli.evaluation.table import compare
 from martnet_cli.methods.common.error_course import THOROUGH, NoEstimateError
 from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.conditional.errors import error_field
+from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
-from martnet_cli.reading.tables import read_points
 from martnet_cli.reporting.predictions import check_output, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 
@@ -40,11 +40,13 @@ def run(words: list[str]) -> int:
         raise InputError("--paths: give at least 2.")
     if arguments.output and not arguments.points:
         raise InputError("-o: it writes the table of --points. Add --points FILE.")
+    if arguments.set and not (arguments.points or arguments.against):
+        raise InputError("--set: the estimate is for the whole family. Add --points FILE.")
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     if arguments.against:
         if arguments.points or arguments.paths:
             raise InputError("--against: it draws no paths. Leave out --points and --paths.")
-        _against(folder, arguments.against, device)
+        _against(folder, arguments.against, arguments.set, device)
         return 0
     problem, (model, _) = folder.problem(device), folder.model(device)
     try:
@@ -84,19 +86,14 @@ def run(words: list[str]) -> int:
     return 0
 
 
-def _against(folder: RunFolder, file: str, device: torch.device) -> None:
+def _against(folder: RunFolder, file: str, words: list[str], device: torch.device) -> None:
     """It needs no problem, so it serves a run with Python callables too."""
     model, state = folder.model(device)
     if folder.record()["callables"]:
         floating = FLOATING_NOTE in (folder.summary() or {}).get("notes", [])
     else:
         floating = is_floating(folder.problem(device))
-    domain = model.domain
-    parts = (
-        torch.from_numpy(own).to(device)
-        for own in read_points(file, domain.coordinates, True, domain.space is not domain)
-    )
-    pieces = (torch.cat([timed(part[:, :-1], domain, None), part[:, -1:]], 1) for part in parts)
+    domain, pieces = model.domain, list(pieces_of(file, model.domain, words, valued=True))
     found = compare(model, pieces, floating, free_scale=bool(state["eigenvalues"]))
     print(f"rel_l2 {found.rel_l2:.2e}\nmax_abs {found.max_abs:.2e}")
     place = domain.coordinates.show(found.worst)
@@ -105,6 +102,8 @@ def _against(folder: RunFolder, file: str, device: torch.device) -> None:
         print("u is fixed only up to a constant, so both means were removed.")
     if state["eigenvalues"]:
         print("The ground state was given the scale that fits the table best.")
+    if domain.coordinates.ranges:
+        Guesses(model).add(torch.cat(pieces)[:, :-1]).warn()
     if found.skipped:
         total = found.rows + found.skipped
         log.warning("%d of %d rows are outside the domain or not finite.", found.skipped, total)
@@ -130,7 +129,7 @@ def _at_points(
         found = estimate_error(problem, model, replace(effort, points=64, repeats=32), 0)
         if found["error_estimate"] is None:
             raise NoEstimateError(found["error_estimate_reason"])
-    for piece in points_in(arguments.points, model, arguments.output):
+    for piece in points_in(arguments.points, model, arguments.output, arguments.set):
         for x in piece.split(max(1, min(32_768, 1_000_000 // problem.dim) // effort.repeats)):
             u = predict(model, x, "value")[:, 0]
             samples = x.new_full([len(x), effort.repeats], torch.nan)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
+from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import Estimate, verdict
 from martnet_cli.methods.common.error_course import Effort, NoEstimateError
@@ -77,5 +78,5 @@ def estimate_dated(
             return Estimate(errors.measure(False).rms, size, float(u.std()))
         return Estimate({**known, **entries}["value_uncertainty"], size, size)
 
-    entries |= verdict(problem, measure)
+    entries |= verdict(problem, measure) | worst_corner(problem, model, errors.samples, random)
     return judged_over_time(entries, problem, model, lambda: errors.measure(True))

@@ -42,15 +42,16 @@ def describe(problem: Problem) -> list[str]:
         adjoint = "self-adjoint" if is_self_adjoint(problem, x[:32]) else "not self-adjoint"
         kind, right = f"eigenproblem, {adjoint}, lowest {problem.eigenpairs}", "c*u - lam*w*u"
     form = ("a multiple of the identity", "diagonal", "a full matrix")[diffusion.value.ndim - 1]
+    eigenvalues = diffusion[:32].eigenvalues().topk(domain.moving).values
     scaled = f"the equation times {equation.factor}"
     scaled += ", over its diffusion in u" * bool(equation.divisor)
     clock = "" if not problem.time else "dt(u) + " if problem.time.direction > 0 else "-dt(u) + "
     scaled = "the equation over the size of its dt(u)" if problem.time else scaled
     rows = {
         "problem": kind,
-        "domain": f"{domain.spec['shape']} in dimension {problem.dim}",
+        "domain": f"{domain.spec['shape']} in dimension {domain.moving}",
         "read as": f"{clock}tr(A hess u)/2 + mu . grad u = {right}   ({scaled})",
-        "diffusion A": f"{form}, eigenvalues {_span(diffusion[:32].eigenvalues())}",
+        "diffusion A": f"{form}, eigenvalues {_span(eigenvalues)}",
         "drift mu": "none"
         if drift is None or not drift.any()
         else f"length {_span(drift.norm(dim=1))}",
@@ -60,14 +61,17 @@ def describe(problem: Problem) -> list[str]:
         rows |= (
             {"weight w": _span(at.weight)} if problem.is_eigen else {"source f": _span(at.source)}
         )
-    names = problem.coordinates
-    if isinstance(domain.shape, OpenBox):
-        rows["domain"] += f", from {' to '.join(map(show_point, domain.shape.ends))}"
+    names, own = problem.coordinates, slice(domain.moving)
+    if domain.kind == "space" and domain.has_faces and isinstance(domain.shape, OpenBox):
+        rows["domain"] += f", from {' to '.join(map(show_point, domain.shape.ends[:, own]))}"
     elif domain.kind != "space":
-        rows["domain"] += f", within {_corner(domain.low)} to {_corner(domain.high)}"
+        rows["domain"] += f", within {_corner(domain.low[own])} to {_corner(domain.high[own])}"
     rows["domain"] += "".join(f", periodic in {names.labels[axis]}" for axis in domain.glued)
     if names.sizes:
         rows["coordinates"] = _blocks(names)
+    if names.ranges:
+        ranges = (f"{key} from {low:g} to {high:g}" for key, (low, high) in names.ranged.items())
+        rows["family"] = ", ".join(ranges)
     if controls := equation.controls:
         usual = f"best for the {problem.time.key} value" if problem.time else "of a usual size"
         rows["controls"] = (

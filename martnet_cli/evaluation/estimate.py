@@ -8,6 +8,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
+from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.dated import estimate_dated
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
@@ -55,7 +56,10 @@ def estimate_error(
     assert isinstance(model, Field)
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
-    found = verdict(problem, lambda: _steady(problem, model, effort, random))
+    field = error_field(problem, model, effort, random, inner_spots(problem))
+    found = verdict(problem, lambda: _steady(problem, model, field, random))
+    if found["error_estimate"] is not None:
+        found |= worst_corner(problem, model, field.samples, random)
     lost = _weakest(problem, model, DEGENERATE)
     if found["verdict"] == "poor" and not lost and (fault := _weakest(problem, model, 1.0)):
         found["warnings"].append(
@@ -72,9 +76,8 @@ def check_followed(problem: Problem, model: Field, size: float) -> None:
         raise NoEstimateError(f"t{warnings[0][1:].rstrip('.')}")
 
 
-def _steady(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
+def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -> Estimate:
     _check_reached(problem, model)
-    field = error_field(problem, model, effort, random, inner_spots(problem))
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
     size, notes = _rms(u), []
@@ -129,6 +132,8 @@ def _with_time(
     else:
         entries = judged_over_time(verdict(problem, measure), problem, model, field.over_time)
         entries["notes"] += _haste(field)
+        if entries["error_estimate"] is not None:
+            entries |= worst_corner(problem, model, field.samples, random)
         if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
             entries["warnings"].insert(0, warning)
     if is_point:

@@ -51,13 +51,17 @@ class Scope:
         coordinates: CoordinateNames | None = None,
         controls: Iterable[str] = (),
         dtype: torch.dtype = torch.float64,
+        withheld: Iterable[str] = (),
     ) -> None:
-        """If it is `timed`, formulas may use t, and points may have it as a last column."""
+        """If it is `timed`, formulas may use t, and points may have it as a last column. They may
+        not use the parameters that are `withheld`, nor any that are made of those."""
         self.dim, self.device, self.dtype = dim, device, dtype
         self.time: float | None = 0.0 if timed else None
         """The t of points that have none."""
         self.coordinates = coordinates or CoordinateNames(dim)
-        self.constants = {"d": self.tensor(dim), "pi": self.tensor(math.pi)}
+        self.withheld, self.of_shapes = set(withheld), self
+        """The second is that of the domain's shape, which knows nothing of a family's ranges."""
+        self.constants = {"d": self.tensor(self.coordinates.moving), "pi": self.tensor(math.pi)}
         self.fields: dict[str, Formula | UserFunction] = {}
         self.controls: dict[str, Formula] = {}
         """The value that each has in a call that gives it none."""
@@ -111,7 +115,8 @@ class Scope:
         """A number, a constant formula or a list of them, without the axis of points."""
         formula = self.formula(given, key)
         if formula.varies:
-            raise InputError(f"{key}: it must be constant, and '{given}' depends on x.")
+            ranged = " or on a parameter with a range" * bool(self.coordinates.ranges)
+            raise InputError(f"{key}: it must be constant, and '{given}' depends on x{ranged}.")
         return _finite(formula(), key)[0]
 
     def _define(self, name: str, given: Any) -> None:
@@ -126,7 +131,7 @@ class Scope:
                 f"none of {', '.join(RESERVED)} or Python's keywords."
             )
         if callable(given):
-            self.fields[name] = UserFunction(given, name)
+            self.fields[name] = UserFunction(given, name, self.coordinates.moving)
         elif _is_numeric(given):
             try:
                 self.constants[name] = _finite(self.tensor(given), key)
@@ -134,7 +139,9 @@ class Scope:
                 raise
             except (ValueError, TypeError, OverflowError):
                 raise InputError(f"{key}: give every row the same length.") from None
-        elif not (tree := self._parsed(given, key)).names.isdisjoint(self._steered):
+        elif not (tree := self._parsed(given, key)).names.isdisjoint(self.withheld):
+            self.withheld.add(name)
+        elif not tree.names.isdisjoint(self._steered):
             self._steered[name] = tree
         elif (formula := Formula(self.without_controls(tree, key), self, key)).varies:
             self.fields[name] = formula
@@ -160,6 +167,8 @@ class Formula:
     def __init__(self, tree: Node, scope: Scope, key: str, allowed: Iterable[str] = ("x",)) -> None:
         self.tree, self.scope, self.key = tree, scope, key
         known = [*allowed, *["t"] * (scope.time is not None), *scope.constants, *scope.fields]
+        for name in sorted(tree.names.intersection(scope.withheld)):
+            raise InputError(f"{key}: {name} has a range, and this has to be one for all of it.")
         for name in sorted(tree.names.difference(known, scope.controls)):
             raise InputError(f"{key}: {_unknown(name, known, scope.coordinates)}")
         self._controls = sorted(tree.names.intersection(scope.controls))
@@ -233,11 +242,11 @@ class Formula:
         except InputError:
             raise
         except (ValueError, IndexError, RuntimeError) as error:
-            reason = str(error).splitlines()[0].rstrip(".")
+            reason, dim = str(error).splitlines()[0].rstrip("."), self.scope.coordinates.moving
             if "must match the size" in reason:
                 sizes = [word.strip("()") for word in reason.split() if word.startswith("(")]
                 reason = f"arrays of lengths {' and '.join(sizes)} do not fit together"
-            raise InputError(f"{self.key}: {reason} (dim is {self.scope.dim}).") from None
+            raise InputError(f"{self.key}: {reason} (dim is {dim}).") from None
         finally:
             self._kept = {}
 
@@ -389,7 +398,7 @@ def restored(data: dict[str, Any], dim: int, device: torch.device) -> Formula:
 
 
 def _unknown(name: str, known: list[str], coordinates: CoordinateNames) -> str:
-    dim = coordinates.dim
+    dim, known = coordinates.moving, [*coordinates.named, *known]
     if name in _PLACES:
         return f"{name} may stand only in {_PLACES[name]}."
     if name.startswith("u_"):
@@ -400,7 +409,7 @@ def _unknown(name: str, known: list[str], coordinates: CoordinateNames) -> str:
     if coordinates.sizes:
         for label in (own for own in coordinates.labels if re.sub(r"\W", "", own) == name):
             return f"unknown name '{name}'. In a formula, write {label}."
-        return f"unknown name '{name}'. {suggest(name, [*coordinates.sizes, *known])}"
+        return f"unknown name '{name}'. {suggest(name, known)}"
     if name in _COORDINATES or (name[0] == "x" and name[1:].lstrip("_").isdecimal()):
         index = _COORDINATES.get(name) or int(name[1:].lstrip("_"))
         advice = f"use x[{index}]." if index < dim else f"the last is x[{dim - 1}]."

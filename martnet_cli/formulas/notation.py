@@ -1,6 +1,7 @@
 """What is written as on paper, such as S, u_Sv and diff(f, S), rewritten in x and its derivatives.
 
-Nothing after this knows of named coordinates.
+Nothing after this knows of named coordinates. In a family, a parameter with a range becomes entries
+of x too, and the user's x, n and derivatives are cut down to the coordinates before those.
 """
 
 from collections.abc import Container
@@ -12,6 +13,8 @@ from martnet_cli.formulas.syntax import Node, name, number, product
 
 _OF_A_BLOCK = ("grad", "div", "laplace", "hessian")
 _NONE = Node("none")
+_RANKS = {"x": 1, "n": 1, "grad(u)": 1, "hessian(u)": 2}
+"""The axes of each name that has one entry for each coordinate."""
 TIME = -1
 """It stands for t among the axes of a derivative."""
 
@@ -33,6 +36,7 @@ class Notation:
             if size == 1
         }
         """The axis of each name that u has a derivative for."""
+        self.moving = range(coordinates.moving)
         if timed or "t" not in self.scalars:
             self.scalars["t"] = TIME
 
@@ -47,15 +51,31 @@ class Notation:
                 made[node] = self._along(args[0], [self._axis(a, key) for a in node.args[1:]], key)
             elif node.op in _OF_A_BLOCK and len(args) == 2:
                 made[node] = self._of_block(node.op, args[0], self._block(node, key))
+            elif self.coordinates.ranges and node.op in _OF_A_BLOCK:
+                made[node] = self._of_span(node.op, args[0], self.moving)
+            elif self.coordinates.ranges and self._is_plain_entry(node):
+                made[node] = node
             else:
                 made[node] = Node(node.op, args, node.value)
         return made[tree]
 
+    def _is_plain_entry(self, node: Node) -> bool:
+        """Such as x[0] or hessian(u)[0, 1], which are the same in a family."""
+        if node.op != "index" or node.args[0].op != "name":
+            return False
+        word, places = node.args[0].value, node.args[1:]
+        is_whole = word not in self.coordinates.named and len(places) == _RANKS.get(word)
+        return is_whole and all(own.op == "number" and own.value in self.moving for own in places)
+
     def _named(self, node: Node, key: str) -> Node:
         word = node.value
-        if word in self.coordinates.sizes:
+        if word in self.coordinates.named:
             axes = self.coordinates.blocks[word]
             return entry(X, axes.start) if len(axes) == 1 else Node("index", (X, _span(axes)))
+        if self.coordinates.ranges and word in _RANKS:
+            return Node("index", (node, *[_span(self.moving)] * _RANKS[word]))
+        if self.coordinates.ranges and word == "laplace(u)":
+            return self._of_span("laplace", name("u"), self.moving)
         if not word.startswith("u_"):
             return node
         readings = self._readings(word[2:])
@@ -85,11 +105,11 @@ class Notation:
             axes, index = self._blocks().get(node.args[0].value, ()), node.args[1].value
             if index in range(len(axes)):
                 return axes[int(index)]
-        choices = ", ".join(self.coordinates.labels[:6])
+        choices = ", ".join(self.coordinates.own.labels[:6])
         raise InputError(f"{key}: diff is taken along single coordinates, such as {choices}.")
 
     def _blocks(self) -> dict[str, range]:
-        return {"x": range(self.coordinates.dim)} | self.coordinates.blocks
+        return {"x": self.moving} | self.coordinates.own.blocks
 
     def _block(self, call: Node, key: str) -> range:
         word, blocks = call.args[1].value, self._blocks()
@@ -128,6 +148,9 @@ class Notation:
         """A block of size 1 is a number, and so is each derivative along it."""
         if len(axes) == 1:
             return self._along(tree, [axes.start] * (1 + (op in ("laplace", "hessian"))), op)
+        return self._of_span(op, tree, axes)
+
+    def _of_span(self, op: str, tree: Node, axes: range) -> Node:
         span, is_u = _span(axes), tree.value == "u"
         if op == "div":
             return Node("div", (Node("@", (self._units(span), tree)),))

@@ -103,6 +103,9 @@ class OpenBox(Box):
     def gaps(self, x: Tensor) -> Tensor:
         return super().gaps(x).masked_fill(self.is_open, self.far)
 
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        return super().presence(torch.where(self.ends.isinf().all(0), self.center, x), side)
+
     def depth(self, x: Tensor) -> Tensor:
         return torch.cat([x - self.ends[0], self.ends[1] - x], 1).amin(1)
 

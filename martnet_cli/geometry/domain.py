@@ -17,6 +17,8 @@ TOLERANCE = 2e-6
 """Points this near the boundary, relative to the domain's size, are on it: six digits suffice."""
 FOUND = ("window", "natural", "all_silent")
 """Keys of a domain's `spec` that its equation decides."""
+NAMES = ("coordinates", "ranges")
+"""Those that name its axes."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,10 @@ class Domain:
         self.low, self.high = shape.bounds()
         self.center, self.half = (self.low + self.high) / 2, (self.high - self.low) / 2
         self.dim, self.device = len(self.low), self.low.device
-        self.coordinates = CoordinateNames(self.dim, spec.get("coordinates", {}))
-        self.has_faces = kind == "bounded" or isinstance(shape, OpenBox)
+        self.coordinates = CoordinateNames(self.dim, *(spec.get(key, {}) for key in NAMES))
+        self.moving = self.coordinates.moving
+        """The number of the first axes, along which paths move. Any others are parameters."""
+        self.has_faces = kind == "bounded" or (kind == "space" and spec["shape"] == "box")
         self.primitives = shape.primitives()
         self.glued = sorted({a for s in self.primitives if isinstance(s, Slab) for a in s.axes})
         self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
@@ -65,11 +69,12 @@ class Domain:
         """The finite faces that are silent."""
         self.silent = torch.full([self.face_count], "all_silent" in spec, device=self.device)
         self.silent[self.natural] = True
-        if isinstance(shape, OpenBox):
-            self.silent |= shape.is_open
+        for box in (own for own in self.primitives if isinstance(own, OpenBox)):
+            self.silent[self.faces_of(box)] |= box.is_open
         self.bounded = self.has_faces and not self.silent.all()
-        self.size = float(self.half.min())
-        self.probe = 1e-9 * self.size + 1e-13 * float((self.center.abs() + self.half).max())
+        center, half = self.center[: self.moving], self.half[: self.moving]
+        self.size, self.extent = float(half.min()), float(half.max())
+        self.probe = 1e-9 * self.size + 1e-13 * float((center.abs() + half).max())
 
     @property
     def outline(self) -> dict[str, Any]:
@@ -92,7 +97,7 @@ class Domain:
         """Inside or on the boundary, for points that a user gives."""
         if not self.has_faces:
             return self.inside(x)
-        x, tolerance = self.wrap(x), TOLERANCE * float(self.half.max())
+        x, tolerance = self.wrap(x), TOLERANCE * self.extent
         result = self.shape.depth(x) >= -tolerance
         if self.simple is None:
             # Where a cut lies flush with an outer face, both surfaces are there and no domain is.

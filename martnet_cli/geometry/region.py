@@ -12,6 +12,9 @@ from martnet_cli.geometry.domain import TOLERANCE, BoundaryPoints, Domain
 from martnet_cli.geometry.interior import Interior
 from martnet_cli.geometry.surface import Surface
 
+CROWDING = 0.6
+"""From uniform parameters at 0, to Chebyshev's at 1."""
+
 
 class Region:
     def __init__(self, domain: Domain) -> None:
@@ -35,11 +38,13 @@ class Region:
 
     @cached_property
     def deepest(self) -> Tensor:
-        """The centre, or in a composite shape the deepest of many points."""
+        """The centre, or in a composite shape the deepest of many points. Any parameters are in the
+        middle of their ranges."""
         if self.domain.simple:
             return self.domain.center
         x = self.uniform(4096, Random(self.domain.device, "deepest"))
         x = torch.cat([self.domain.center[None], x.mean(0, keepdim=True), x])
+        x[:, self.domain.moving :] = self.domain.center[self.domain.moving :]
         return x[self.domain.shape.depth(x).argmax()]
 
     @cached_property
@@ -67,9 +72,11 @@ class Region:
 
     def nudged_inside(self, x: Tensor) -> Tensor:
         """Points on the boundary moved just inside it, where a path can start."""
-        reach = 100 * TOLERANCE * float(self.domain.half.max())
+        reach, moving = 100 * TOLERANCE * self.domain.extent, self.domain.moving
         for target in self.uniform(64, Random(self.domain.device, "nudge")):
-            moved = x + reach * (target - x) / (target - x).norm(dim=1, keepdim=True)
+            way = target - x
+            way[:, moving:] = 0
+            moved = x + reach * way / way.norm(dim=1, keepdim=True)
             x = torch.where((~self.domain.inside(x) & self.domain.inside(moved))[:, None], moved, x)
         return x
 
@@ -81,7 +88,8 @@ class Region:
         edge = self.surface.sample(count, random, balance=0.5)
         fraction = random.uniform(count, 1)
         if self.domain.simple:
-            return self.domain.center + fraction * (edge.x - self.domain.center)
+            x = self.domain.center + fraction * (edge.x - self.domain.center)
+            return self._over_ranges(x, random)
         x = edge.x - 1.5 * fraction * self.inradius * edge.normal
         return torch.where(self.domain.inside(x)[:, None], x, self.uniform(count, random))
 
@@ -112,4 +120,14 @@ class Region:
             offset = self.sparse_edge(tenth, random) - self.deepest
             parts.append(self.deepest + random.uniform(tenth, 1).sqrt() * (1 - 1e-9) * offset)
         parts.append(self.uniform(count - sum(len(part) for part in parts), random))
-        return torch.cat(parts)[random.permutation(count)]
+        return self._over_ranges(torch.cat(parts)[random.permutation(count)], random)
+
+    def _over_ranges(self, x: Tensor, random: Random) -> Tensor:
+        """With a family's parameters drawn afresh. They crowd to the ends of their ranges, as
+        Chebyshev's points do, since a model has no neighbours there to go by."""
+        domain, moving = self.domain, self.domain.moving
+        if moving == domain.dim:
+            return x
+        even = 2 * random.uniform(len(x), domain.dim - moving) - 1
+        offset = even.lerp((math.pi / 2 * even).sin(), CROWDING) * domain.half[moving:]
+        return torch.cat([x[:, :moving], domain.center[moving:] + offset], 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.box import Box, Slab
+from martnet_cli.geometry.box import Box, OpenBox, Slab
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.interior import NUMBERS_PER_DRAW, Interior
 from martnet_cli.geometry.shape import Primitive
@@ -84,7 +84,7 @@ class Surface:
 
     def _clipped(self, primitive: Primitive) -> Primitive:
         """A box cut down to the domain's bounds has the same exposed faces, and less waste."""
-        if not isinstance(primitive, Box) or isinstance(primitive, Slab):
+        if not isinstance(primitive, Box) or isinstance(primitive, Slab | OpenBox):
             return primitive
         low, high = primitive.low.maximum(self.domain.low), primitive.high.minimum(self.domain.high)
         return Box(low, high) if (high > low).all() else primitive

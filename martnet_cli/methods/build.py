@@ -29,6 +29,8 @@ def build_method(
     """`spec` is a stored run's model, which today's defaults must not change."""
     if problem.equation.controls and settings.method.name != "conditional":
         raise InputError("method: only the default, conditional, serves a problem with `controls`.")
+    if problem.coordinates.ranges and settings.method.name != "conditional":
+        raise InputError("method: only the default, conditional, serves parameters with ranges.")
     if settings.method.name in RIVALS:
         return RIVALS[settings.method.name](problem, settings, team, spec)
     if problem.time and settings.method.name == "paper":

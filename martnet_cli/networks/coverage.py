@@ -1,6 +1,7 @@
 """Where a model is a guess: past the states of a run with time, or past its ridges' reach."""
 
 import logging
+from collections import Counter
 
 import torch
 from torch import Tensor
@@ -43,17 +44,42 @@ def limit_of(model: Model) -> str | None:
             "This symmetric model is wrong beyond its reach: at the rare points that lie further "
             "along its directions than paths went."
         )
+    if model.domain.coordinates.ranges:
+        return "This model is a guess outside its parameters' ranges, or far from where it trained."
     if "coverage" in model.spec and model.domain.space.kind == "space":
         return "This model is a guess beyond where the paths from its region went."
     return None
 
 
-def warn_uncovered(model: Model, count: int, total: int) -> None:
-    if count:
-        log.warning(
-            "%d of %d points lie beyond where the paths went, so u is not covered by training or "
-            "by the error estimate there.%s",
-            count,
-            total,
-            " Widen the problem's `region`." * ("coverage" in model.spec),
-        )
+class Guesses:
+    """Counts the points at which a model was not trained, for a warning at the end."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.total, self.far = model, 0, 0
+        self.beyond = Counter[str]()
+        """By each parameter's column, the values outside its range."""
+
+    def add(self, y: Tensor) -> "Guesses":
+        names, self.total = self.model.domain.coordinates, self.total + len(y)
+        y = y.detach()[self.model.domain.contains(y.detach())]
+        for axis, (column, (low, high)) in enumerate(names.ranged.items(), names.moving):
+            within = y[:, axis].clamp(low, high)
+            self.beyond[column] += int(((y[:, axis] - within).abs() > 1e-6 * (high - low)).sum())
+            y[:, axis] = within
+        self.far += int(uncovered(self.model, y).sum())
+        return self
+
+    def warn(self) -> None:
+        unknown = "so u is not covered by training or by the error estimate there"
+        for column, count in (+self.beyond).items():
+            low, high = self.model.domain.coordinates.ranged[column]
+            log.warning(
+                "%d of %d points have %s outside its range, %g to %g, %s.",
+                count, self.total, column, low, high, unknown,
+            )  # fmt: skip
+        if self.far:
+            remedy = " Widen the problem's `region`." * ("coverage" in self.model.spec)
+            log.warning(
+                "%d of %d points lie beyond where the paths went, %s.%s",
+                self.far, self.total, unknown, remedy,
+            )  # fmt: skip

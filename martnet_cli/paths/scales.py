@@ -17,7 +17,8 @@ THIN = 15
 def diffusivity(problem: Problem) -> float:
     """The typical variance of one coordinate per unit time."""
     x = problem.region.uniform(128, Random(problem.device, "diffusivity"))
-    return float(problem.equation.generator(x).diffusion.diagonal().mean(1).median())
+    variances = problem.equation.generator(x).diffusion.diagonal()
+    return float(variances[:, : problem.domain.moving].mean(1).median())
 
 
 @lru_cache(maxsize=1)
@@ -28,6 +29,7 @@ def drift_time(problem: Problem) -> float:
     if (drift := problem.equation.generator(x).drift) is None:
         return math.inf
     move = 1e-5 * problem.domain.size * random.directions(len(x), problem.dim)
+    move[:, problem.domain.moving :] = 0
     moved = problem.equation.generator(x + move).pushed(-drift).drift
     assert moved is not None
     change = moved.norm(dim=1) / move.norm(dim=1)

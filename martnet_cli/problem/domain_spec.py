@@ -15,7 +15,8 @@ from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box, OpenBox, Slab, bridges
 from martnet_cli.geometry.composite import Difference, Intersection, Union
 from martnet_cli.geometry.cylinder import Cylinder
-from martnet_cli.geometry.domain import FOUND, Domain
+from martnet_cli.geometry.domain import FOUND, NAMES, Domain
+from martnet_cli.geometry.extruded import extruded
 from martnet_cli.geometry.polygon import Polygon
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
@@ -28,6 +29,8 @@ OPTIONAL = ("center", "periodic")
 
 def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) -> Domain:
     """The domain, whose `spec` is plain data and builds it again without the parameters."""
+    if scope.coordinates.ranges:
+        return _over_ranges(given, scope, key, found)
     shape, spec = _Reader(given, scope, key, found.get("window")).build()
     if isinstance(shape, OpenBox) and shape.is_open.all():
         return build_domain({"shape": "space"}, scope)
@@ -47,13 +50,25 @@ def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) ->
     return domain
 
 
+def _over_ranges(given: Any, scope: Scope, key: str, found: dict[str, Any]) -> Domain:
+    """A family's domain, which is the same for all its parameters."""
+    names = scope.coordinates
+    window = [end[: names.moving] for end in found.get("window", ())]
+    own = build_domain(given, scope.of_shapes, key, **({"window": window} if window else {}))
+    if own.periodic.any() or own.kind == "torus":
+        raise InputError("domain: a periodic one cannot have parameters with ranges. Sweep them.")
+    shape = extruded(own.shape, Box(*scope.tensor(list(names.ranged.values()))[0].T))
+    return Domain(own.kind, shape, own.spec | found | {"ranges": dict(names.ranges)})
+
+
 def stored_domain(spec: dict[str, Any], dim: int, device: torch.device) -> Domain:
     """A model's domain. With time, `dim` counts that too."""
     if spec["shape"] != "timed":
-        names = CoordinateNames(dim, spec.get("coordinates", {}))
-        given = {key: own for key, own in spec.items() if key not in (*FOUND, "coordinates")}
-        found = {key: spec[key] for key in FOUND if key in spec}
-        return build_domain(given, Scope(dim, device, {}, coordinates=names), **found)
+        names = CoordinateNames(dim, *(spec.get(key, {}) for key in NAMES))
+        given = {key: own for key, own in spec.items() if key not in (*FOUND, *NAMES)}
+        scope = Scope(dim, device, {}, coordinates=names)
+        scope.of_shapes = Scope(names.moving, device, {}, coordinates=names.own)
+        return build_domain(given, scope, **{key: spec[key] for key in FOUND if key in spec})
     space = stored_domain(spec["space"], dim - 1, device)
     return SpaceTime(space, spec["given"], spec["far"], spec["only_far"])
 

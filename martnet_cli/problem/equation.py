@@ -21,6 +21,9 @@ from martnet_cli.problem.controls import Controls, Function
 from martnet_cli.problem.principal import take_second_order
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
+STILL = 1e-200
+"""The variance of a family's parameters. With it a matrix has a Cholesky factor, and needs no
+jitter that would move them."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Equation:
 
         A `density` without lam is taken as the ground state of the equation with a term lam*u.
         """
-        self.dim, self.controls = scope.dim, controls
+        self.dim, self.moving, self.controls = scope.dim, scope.coordinates.moving, controls
         self.policy: Callable[[Tensor], Tensor] | None = None
         """From points to the controls there. Without one they have their usual values."""
         self.is_density = density and "lam" not in tree.names
@@ -235,6 +238,10 @@ class Equation:
         first, *others = (term.at(x, self.factor, chosen) for term in self.second_order)
         for other in others:
             first = Generator(first.diffusion + other.diffusion, first.drift).pushed(other.drift)
+        if self.moving < self.dim and first.diffusion.value.ndim == 3:
+            faint = x.new_full([self.dim], STILL)
+            faint[: self.moving] = 0
+            return replace(first, diffusion=first.diffusion + Diffusion(faint[None], self.dim))
         return first
 
     def _linear_part(

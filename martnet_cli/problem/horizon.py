@@ -54,7 +54,7 @@ class Horizon:
     """
 
     def __init__(self, spec: Mapping[str, Any], scope: Scope, domain: Domain) -> None:
-        self.start, self.end = read_interval(spec["time"], scope)
+        self.start, self.end = read_interval(spec["time"], scope.of_shapes)
         scope.time = self.start + SOME_TIME * (self.end - self.start)
         if ("initial" in spec) == ("terminal" in spec):
             raise InputError("time: give u at one end of it, by either `initial` or `terminal`.")
@@ -69,6 +69,8 @@ class Horizon:
             self._read_obstacle(spec["obstacle"], scope)
         self.space, self.domain = domain, SpaceTime(domain, self.given, self.far)
         self.point: Tensor | None = None
+        self.is_narrow = False
+        """Whether the region is one point. In a family that is many, and there is no `point`."""
         self.region = self._region(spec.get("region"), scope)
 
     def _read_obstacle(self, given: Any, scope: Scope) -> None:
@@ -98,19 +100,7 @@ class Horizon:
         if given is None:
             return Region(self.space)
         if isinstance(given, dict) and "point" in given:
-            point = scope.constant(check_keys(given, ["point"], "region")["point"], "region.point")
-            if point.shape not in ((), (scope.dim,)):
-                raise InputError(f"region.point: give one number, or {scope.dim} numbers.")
-            self.point = point = point.expand(scope.dim).clone()
-            if not self.space.inside(point[None]):
-                raise InputError(
-                    f"region.point: {scope.coordinates.show(point)} is not inside the domain."
-                )
-            given = {
-                "shape": "ball",
-                "center": point.tolist(),
-                "radius": 1e-9 * (1 + float(point.norm())),
-            }
+            given = self._around(check_keys(given, ["point"], "region")["point"], scope.of_shapes)
         region = Region(build_domain(given, scope, "region"))
         if (
             self.space.inside(region.uniform(4096 // scope.dim + 64, Random(scope.device)))
@@ -120,6 +110,23 @@ class Horizon:
         ):
             raise InputError("region: little or none of it lies inside the domain. Move it there.")
         return region
+
+    def _around(self, given: Any, scope: Scope) -> dict[str, Any]:
+        """A tiny shape that stands for a point."""
+        point, self.is_narrow = scope.constant(given, "region.point"), True
+        if point.shape not in ((), (scope.dim,)):
+            raise InputError(f"region.point: give one number, or {scope.dim} numbers.")
+        point = point.expand(scope.dim).clone()
+        radius = 1e-9 * (1 + float(point.norm()))
+        if not self.space.inside(torch.cat([point, self.space.center[scope.dim :]])[None]):
+            raise InputError(
+                f"region.point: {scope.coordinates.show(point)} is not inside the domain."
+            )
+        if self.space.coordinates.ranges:
+            low, high = (point - radius).tolist(), (point + radius).tolist()
+            return {"shape": "box", "low": low, "high": high}
+        self.point = point
+        return {"shape": "ball", "center": point.tolist(), "radius": radius}
 
     def draw(self, count: int, random: Random, how: str = "uniform") -> Tensor:
         """Points of the region that are in the domain, by one of a `Region`'s ways."""

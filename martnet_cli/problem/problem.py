@@ -21,6 +21,7 @@ from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.files import KEYS
 from martnet_cli.problem.horizon import TIME_KEYS, Horizon
 from martnet_cli.problem.natural import is_definite, naturalness, window_of
+from martnet_cli.problem.ranges import is_range, scope_of
 from martnet_cli.problem.timed_equation import TimedEquation
 from martnet_cli.reading.tables import read_array, read_column
 
@@ -40,13 +41,14 @@ class Problem:
             raise InputError("parameters: give each on a line of its own, as `name: value`.")
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
         spec |= {key: _storable(spec[key]) for key in ("domain", "controls") if key in spec}
-        self.coordinates = read_coordinates(spec)
-        self.spec, self.device, self.dim = spec, device, self.coordinates.dim
+        names = read_coordinates(spec)
+        taken = names_in_use(spec) | dict.fromkeys(names.sizes, "a coordinate")
+        sizes = control_sizes(spec["controls"], taken) if "controls" in spec else {}
+        scope = scope_of(spec, names, sizes, device)
+        self.spec, self.device = spec, device
+        self.coordinates, self.dim = scope.coordinates, scope.dim
         self.original = self
         """Of a copy whose paths are made easier."""
-        taken = names_in_use(spec) | dict.fromkeys(self.coordinates.sizes, "a coordinate")
-        sizes = control_sizes(spec["controls"], taken) if "controls" in spec else {}
-        scope = Scope(self.dim, device, spec["parameters"], "time" in spec, self.coordinates, sizes)
         self._place(scope)
         for key in (key for key in TIME_KEYS if key in spec and not self.time):
             raise InputError(
@@ -126,6 +128,12 @@ class Problem:
         assert self.time is not None
         return self.time
 
+    def anywhere(self, count: int, random: Random) -> Tensor:
+        """Uniform points of the region, at the far end of any time."""
+        if time := self.time:
+            return time.at(time.draw(count, random), time.length)
+        return self.region.uniform(count, random)
+
     @property
     def has_endless_paths(self) -> bool:
         """Whether a path may go on for much longer than it takes to cross the domain."""
@@ -142,6 +150,10 @@ class Problem:
         for key in ("eigenpairs", "exact_eigenvalues"):
             if key in self.spec and (self.is_density or not self.is_eigen):
                 raise InputError(f"{key}: the equation has no `lam`. Add it, or remove this key.")
+        if self.is_eigen and self.coordinates.ranges:
+            raise InputError(
+                "parameters: an eigenproblem or a density cannot have ranges. Sweep them with -m."
+            )
         if self.normalize and not self.is_eigen:
             raise InputError(
                 "normalize: `l2` needs an equation with `lam`, and a density `integral` and no "
@@ -184,8 +196,8 @@ def _storable(given: Any) -> Any:
 
 def _inlined(name: str, given: Any) -> Any:
     key = f"parameters.{name}"
-    if isinstance(given, Mapping):
-        file = check_keys(given, ["file", "column"], key).get("file")
+    if isinstance(given, Mapping) and not is_range(given):
+        file = check_keys(given, ["file", "column", "low", "high"], key).get("file")
         if "column" in given:
             return read_column(str(file), str(given["column"]), key).tolist()
         return read_array(str(file), key).tolist()

@@ -48,9 +48,9 @@ class TimedEquation(Equation):
         value = generator.diffusion.value.nan_to_num(0)
         if value.ndim == 3:
             size = value.diagonal(dim1=1, dim2=2).amax(1)[:, None, None] + 1e-280
-            value = (
-                pad(value, (0, more, 0, more)) + JITTER / 100 * size * x.new_ones(dim + more).diag()
-            )
+            jittered = x.new_ones(dim + more)
+            jittered[self.moving : dim] = 0
+            value = pad(value, (0, more, 0, more)) + JITTER / 100 * size * jittered.diag()
         else:
             value = pad(Diffusion(value, dim).diagonal(), (0, 1)) if more else value
             value = value.clamp_min(0)

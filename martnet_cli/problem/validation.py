@@ -12,7 +12,7 @@ from martnet_cli.problem.events import find_events
 from martnet_cli.problem.jump_checks import check_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
-from martnet_cli.problem.traits import boundary_survey, sample_count
+from martnet_cli.problem.traits import boundary_survey, is_floating, sample_count
 
 
 def validate(problem: Problem) -> None:
@@ -29,6 +29,11 @@ def validate(problem: Problem) -> None:
     if problem.domain.bounded:
         _check_boundary(problem)
         _check_divisor(problem)
+    if problem.coordinates.ranges and is_floating(problem):
+        raise InputError(
+            "parameters: u is fixed only up to a constant, which would be another for each of "
+            "their values. Fix u on a part of the boundary, or sweep them with -m."
+        )
     if problem.exact is not None:
         problem.exact.scalar(x)
 

@@ -84,6 +84,11 @@ class Wanted:
 
     def named(self, headings: list[Heading], place: str) -> list[int] | None:
         """The coordinates' columns, if all have their names."""
+        if self.coordinates.ranges:
+            own = Wanted(self.coordinates.own).named(headings, place)
+            further = self.further(headings, place)
+            is_whole = len(further) == len(self.coordinates.ranged)
+            return [*own, *further.values()] if own and is_whole else None
         for first in (0, 1) if self.coordinates.sizes else ():
             if all(fits := self._own_names(headings, first)):
                 for twice in (own for own in fits if len(own) > 1):
@@ -91,6 +96,14 @@ class Wanted:
                     raise InputError(f"{place}: two columns are named {text}. Rename one.")
                 return [own[0] for own in fits]
         return self._numbered(headings, place)
+
+    def further(self, headings: list[Heading], place: str) -> dict[str, int]:
+        """The places of those of the parameters' columns that are there."""
+        fits = self._own_names(headings, 0)[self.coordinates.moving :]
+        for twice in (own for own in fits if len(own) > 1):
+            text = headings[twice[0]].text
+            raise InputError(f"{place}: two columns are named {text}. Rename one.")
+        return {key: own[0] for key, own in zip(self.coordinates.ranged, fits, strict=True) if own}
 
     def _numbered(self, headings: list[Heading], place: str) -> list[int] | None:
         names, dim = [own.name for own in headings], self.dim
@@ -127,7 +140,7 @@ class Wanted:
                 )
             coordinates, free = free[: self.dim], free[self.dim :]
             taken = "x"
-            if self.coordinates.sizes:
+            if self.coordinates.named:
                 self._check_order(headings, coordinates, place)
                 taken = self._spelled()
             notes.append(f"took {_listed(headings, coordinates)} as {taken}, in that order")
@@ -145,7 +158,7 @@ class Wanted:
         return coordinates + time + value * self.valued, notes
 
     def _spelled(self) -> str:
-        if not self.coordinates.sizes:
+        if not self.coordinates.named:
             return "x0, x1, ..."
         return ", ".join(self.coordinates.columns()[:6] + ["..."] * (self.dim > 6))
 

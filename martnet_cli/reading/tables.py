@@ -4,8 +4,9 @@ import logging
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError
 from martnet_cli.reading.columns import Heading, OneColumn, Wanted, left_out, time_column
 from martnet_cli.reading.text import existing_file
-from martnet_cli.reading.text_table import read_text_table
+from martnet_cli.reading.text_table import header_of, read_text_table
 
 log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
@@ -51,12 +52,58 @@ def read_points(
     """
     if isinstance(coordinates, int):
         coordinates = CoordinateNames(coordinates)
-    wanted = Wanted(coordinates, valued, timed)
-    with _rereadable(name, "--against" if valued else "points") as file:
+    return (rows.points for rows in read_rows(name, coordinates, (), (), valued, timed))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`points` are as `read_points` gives them, and `columns` are further ones by name."""
+
+    points: Array
+    columns: dict[str, Array]
+
+
+def read_rows(
+    name: str | Path,
+    coordinates: CoordinateNames,
+    further: Sequence[str],
+    unnamed: Sequence[str],
+    valued: bool,
+    timed: bool,
+    key: str | None = None,
+) -> Iterator[Rows]:
+    """With those of the `further` columns that the table has. One without any names has the
+    `unnamed` ones, right after the coordinates."""
+
+    def with_columns(columns: Iterable[str]) -> Wanted:
+        return Wanted(coordinates.with_ranges({own: [[0, 1]] for own in columns}), valued, timed)
+
+    with _rereadable(name, key or ("--against" if valued else "points")) as file:
+        headings = _headings(file, str(name), with_columns([])) if further else []
+        present = list(with_columns(further).further(headings, str(name)) if headings else unnamed)
+        wanted, first = with_columns(present), coordinates.dim
         if _kind(file) == "text":
-            yield from read_text_table(file, wanted, str(name))
+            pieces = read_text_table(file, wanted, str(name))
         else:
-            yield from _pieces(_stored_array(file, str(name), wanted), wanted, str(name))
+            pieces = _pieces(_stored_array(file, str(name), wanted), wanted, str(name))
+        for piece in pieces:
+            before, own, after = np.split(piece, [first, first + len(present)], 1)
+            yield Rows(np.hstack([before, after]), dict(zip(present, own.T, strict=True)))
+
+
+def _headings(file: Path, shown: str, wanted: Wanted) -> list[Heading]:
+    if _kind(file) == "text":
+        return header_of(file, wanted, shown)
+    with suppress(OSError), h5py.File(file, "r", locking=False) as handle:
+        names = _datasets(handle)
+        return [Heading.of(own.rpartition("/")[2]) for own in names] if len(names) > 1 else []
+    return []
+
+
+def _datasets(handle: h5py.File) -> list[str]:
+    names: list[str] = []
+    handle.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None)
+    return names
 
 
 @contextmanager
@@ -146,15 +193,16 @@ class _Joined:
 
 def _of_datasets(handle: h5py.File, file: str, wanted: Wanted | None) -> Any:
     """The points are one dataset, or one for each coordinate. Any t goes first, and u last."""
-    names: list[str] = []
-    handle.visititems(lambda n, item: names.append(n) if isinstance(item, h5py.Dataset) else None)
-    if len(names) == 1:
+    if len(names := _datasets(handle)) == 1:
         return handle[names[0]]
     headings = [Heading.of(name.rpartition("/")[2]) for name in names]
     each = wanted and (wanted.dim > 1 or wanted.coordinates.sizes) and wanted.named(headings, file)
     others = [i for i, own in enumerate(headings) if own.name != "u" and not own.time_rank]
     whole = [i for word in ("points", "x") for i, own in enumerate(headings) if own.name == word]
-    points = each or whole[:1] or (others if wanted and len(others) == 1 else [])
+    further = list(wanted.further(headings, file).values()) if wanted else []
+    others = [i for i in others if i not in further]
+    points = whole[:1] or (others if wanted and len(others) == 1 else [])
+    points = each or (points and points + further)
     if not points:
         raise InputError(
             f"{file} has the datasets {names}. Keep one, or name the one to read 'points'."
@@ -167,6 +215,6 @@ def _of_datasets(handle: h5py.File, file: str, wanted: Wanted | None) -> Any:
     if unused := [headings[i] for i in rest if i not in time + value]:
         log.warning("%s: %s.", file, left_out(unused, wanted.timed and not time))
     parts = [handle[names[i]] for i in time + points + value]
-    if time or each:
+    if time or each or further:
         return _Joined(parts, file)
     return _Joined(parts, file)[:] if value else parts[0]

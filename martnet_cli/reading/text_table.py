@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infi
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]{3,}!)")
 _MISSING = ("n/a", "na", "null", "none", "-", "?")
 _SUMMARY = re.compile(r"\W*((?:grand )?totals?|sum|mean|average)\b", re.I)
-_SAMPLE = 1000
+_SAMPLE, _MOST_ABOVE = 1000, 20
 _UNIT_APART = re.compile(r"\s+(?=[\[(][^\s\d][^\])]*[\])])")
 """Between columns that spaces separate, `x [m]` is still one name."""
 
@@ -80,6 +80,21 @@ def read_text_table(file: Path, wanted: Wanted | None, shown: str) -> Iterator[N
             )
 
 
+def header_of(file: Path, wanted: Wanted, shown: str) -> list[Heading]:
+    """The line that names the coordinates, or else the words just above the rows, or none."""
+    with open_text(file) as stream:
+        comments: list[_Line] = []
+        sample = list(islice(_content(stream, shown, comments), _MOST_ABOVE))
+    headings: list[Heading] = []
+    for number, line in _with_header(sample, comments, wanted):
+        if _is_data(line):
+            break
+        headings = [Heading.of(cell) for cell in _plain_layout(line).cells(line)]
+        if wanted.named(headings, f"{shown}, line {number}"):
+            break
+    return headings
+
+
 def _is_summary(line: _Line, file: str) -> bool:
     if found := _SUMMARY.match(line[1]):
         log.warning("%s, line %d: skipped as a row of '%s'.", file, line[0], found[1])
@@ -105,7 +120,7 @@ def _plain_layout(line: str) -> _Layout:
 
 def _by_names(sample: list[_Line], wanted: Wanted, file: str) -> tuple[_Layout, int] | None:
     """A header that names every coordinate gives their order, and other columns may hold words."""
-    for index, (number, line) in enumerate(sample[:20]):
+    for index, (number, line) in enumerate(sample[:_MOST_ABOVE]):
         layout, place = _plain_layout(line), f"{file}, line {number}"
         headings, first = [Heading.of(cell) for cell in layout.cells(line)], index + 1
         if _is_data(line):

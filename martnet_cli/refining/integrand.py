@@ -27,12 +27,17 @@ FITS, FIT_POINTS = 3, 8192
 
 
 class Integrand:
-    """`nodes` takes points of the unit cube to those of the set."""
-
     def __init__(
-        self, problem: Problem, model: Model, text: str, part: str | None, t: float | None
+        self,
+        problem: Problem,
+        model: Model,
+        text: str,
+        part: str | None,
+        t: float | None,
+        parameters: Tensor | None = None,
     ) -> None:
-        self.problem, self.model, self.t = problem, model, t
+        """`parameters` are the values of a family's."""
+        self.problem, self.model, self.t, self.parameters = problem, model, t, parameters
         scope, on_part = problem.equation.formulas[0].scope, ["n", "dn(u)"]
         tree = scope.tree(text, "FORMULA")
         names = tree.names
@@ -44,7 +49,15 @@ class Integrand:
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
         self.is_flux = self.has_slopes and part is not None
         self.has_u = self.has_slopes or "u" in names
-        self.nodes = self._whole() if part is None else self._on(part)
+        self._nodes = self._whole() if part is None else self._on(part)
+
+    def nodes(self, unit: Tensor) -> Nodes:
+        """From points of the unit cube, those of the set."""
+        found, domain = self._nodes(unit), self.problem.domain
+        if self.parameters is not None:
+            found.x[:, domain.moving :] = self.parameters
+            found.weight.div_((2 * domain.half[domain.moving :]).prod())
+        return found
 
     def _on(self, part: str) -> Callable[[Tensor], Nodes]:
         domain, region = self.problem.domain, self.problem.region
@@ -53,7 +66,8 @@ class Integrand:
         parts = {word: list(range(domain.face_count)) for word in WHOLE} | part_faces(domain)
         if part not in parts:
             raise InputError(f"--on: there is no part '{part}'. {suggest(part, parts)}")
-        exposed = region.surface.exposed | domain.silent
+        exposed = region.surface.exposed.clone()
+        exposed[domain.natural] = True
         if not (faces := [face for face in parts[part] if exposed[face]]):
             raise InputError(f"--on: none of {part} is on the domain's boundary.")
         return partial(on_faces, region, faces)
@@ -63,7 +77,7 @@ class Integrand:
         if problem.domain.kind != "space":
             return partial(in_volume, problem.region)
         if time := problem.time:
-            if time.point is not None:
+            if time.is_narrow:
                 raise InputError(
                     "this run's `region` is a point, so there is nothing to integrate over. Train "
                     "it with a region such as {shape: box, low: -1, high: 1}."

@@ -15,7 +15,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.slopes import Slopes, inside
-from martnet_cli.refining.walkers import Walker, anywhere, walker_for
+from martnet_cli.refining.walkers import Walker, walker_for
 from martnet_cli.refining.watch import Watch
 from martnet_cli.reporting.predictions import predict
 
@@ -65,7 +65,7 @@ def scout(walker: Walker, y: Tensor, random: Random, watch: Watch) -> None:
     if is_floating(walker.problem):
         log.info("u is fixed only up to a constant. The refined one keeps the run's own mean.")
     count = min(SCOUTS, walker.batch())
-    own, others = y[random.integers(len(y), count)], anywhere(walker.problem, count // 4, random)
+    own, others = y[random.integers(len(y), count)], walker.problem.anywhere(count // 4, random)
     walker.scout(torch.cat([own, others]), random, watch.check)
 
 

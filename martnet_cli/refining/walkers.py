@@ -76,16 +76,9 @@ class Walker(ABC):
         """From starts (bundles, k, d). Those of a bundle share their noise."""
 
 
-def anywhere(problem: Problem, count: int, random: Random) -> Tensor:
-    """Uniform points of the region, at the far end of any time."""
-    if time := problem.time:
-        return time.at(time.draw(count, random), time.length)
-    return problem.region.uniform(count, random)
-
-
 def size_of(problem: Problem, model: Model) -> float:
     """The RMS of u there."""
-    y = anywhere(problem, sample_count(problem, 4096), Random(problem.device, "size"))
+    y = problem.anywhere(sample_count(problem, 4096), Random(problem.device, "size"))
     return float(model.evaluate(y).square().mean().sqrt()) + 1e-100
 
 
@@ -102,7 +95,7 @@ def walker_for(problem: Problem, model: Model) -> Walker:
 
 def _control_side(problem: Problem) -> int:
     """That on which u lies from the value of any control, or 0 if there is no such bound."""
-    y = anywhere(problem, 64, random := Random(problem.device, "side"))
+    y = problem.anywhere(64, random := Random(problem.device, "side"))
     if not problem.equation.is_steered or no_reading(problem, y, random):
         return 0
     return control_side(problem, y, random)
@@ -160,7 +153,7 @@ class FieldWalker(Walker):
         found = self._samples(starts, level, random, check)
         if not self.floats:
             return found
-        others = anywhere(self.problem, len(starts), random)[:, None]
+        others = self.problem.anywhere(len(starts), random)[:, None]
         mean = self._samples(others, level, random, check)
         return Samples(found.ends - mean.ends.flip(2), found.is_heavy)
 

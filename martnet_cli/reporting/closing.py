@@ -36,6 +36,9 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
         )
     if (over_time := summary.get("error_estimate_all_times")) is not None:
         rows.append(("at all times", f"{over_time:.1e}"))
+    if corner := summary.get("worst_corner"):
+        place = ", ".join(f"{column} = {value:g}" for column, value in corner.items())
+        rows.append(("worst corner", f"{summary['worst_corner_error']:.1e} at {place}"))
     rows.append(("run", str(folder)))
     rows.append(("", "summary.json, metrics.csv, figures/ and checkpoints/ are there"))
     lines += [f"  {name:<16}{text}" for name, text in rows]

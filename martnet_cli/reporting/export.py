@@ -46,7 +46,7 @@ def export_model(model: Model, file: Path) -> None:
     _compare(model, x, wanted, found)
     with replacing(file) as scratch:
         scratch.write_bytes(content)
-    if domain.coordinates.sizes:
+    if domain.coordinates.named:
         log.info("Its input has the columns %s.", ", ".join(columns))
     if limit := limit_of(model):
         log.warning("%s `martnet predict` warns of such points, and the export cannot.", limit)

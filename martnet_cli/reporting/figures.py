@@ -1,19 +1,18 @@
 """A run's figures."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from martnet_cli.base.atomic import replacing
-from martnet_cli.base.memory import lasting_objects
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.coverage import uncovered
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
+from martnet_cli.reporting.canvas import array, panels, save
+from martnet_cli.reporting.family import over_parameters
 from martnet_cli.reporting.lines import exact_like, lines, plane, values_inside, window
 from martnet_cli.reporting.predictions import column_name
 from martnet_cli.training.folder import RunFolder
@@ -38,27 +37,6 @@ LOSSES = (
 ERRORS = ("rel_l2", "rel_l2_radial", "centered_l2", "eigenvalue_abs", "eigenfunction")
 
 
-def panels(rows: int, columns: int, title: str) -> tuple["Figure", Any]:
-    with lasting_objects():  # only now, so that a run without figures never waits for it
-        from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(max(3.9 * columns, 5), 3.0 * rows + 0.4), layout="tight")
-    figure.suptitle(title)
-    axes = figure.subplots(rows, columns, squeeze=False)
-    for axis in axes.flat:
-        axis.locator_params(axis="x", nbins=5)
-    return figure, axes
-
-
-def save(figure: "Figure", file: Path) -> None:
-    with replacing(file) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
-
-
-def array(values: Tensor) -> Any:
-    return values.detach().cpu().numpy()
-
-
 def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     """Without the problem there is no exact solution to show."""
     name, floating = folder.record()["name"], problem is not None and is_floating(problem)
@@ -66,7 +44,9 @@ def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
         save(_over_time(name, model, model.domain, problem), folder.figures / "solution.png")
     else:
         save(_solution(name, model, problem, floating), folder.figures / "solution.png")
-    if model.domain.space.dim in (2, 3):
+    if model.domain.coordinates.ranges:
+        save(over_parameters(name, model), folder.figures / "parameters.png")
+    if model.domain.space.moving in (2, 3):
         save(_map(name, model, problem, floating), folder.figures / "map.png")
     metrics = read_metrics(folder.metrics_file)
     if metrics:
@@ -130,7 +110,9 @@ def _over_time(name: str, model: Model, domain: SpaceTime, problem: Problem | No
 
 def _map(name: str, model: Model, problem: Problem | None, floating: bool) -> "Figure":
     x, labels = plane(model), model.domain.coordinates.labels
-    name += "".join(f", {labels[2]} = {z:.3g}" for z in x[0, 2:].tolist())
+    name += "".join(
+        f", {labels[2]} = {z:.3g}" for z in x[0, 2 : model.domain.space.moving].tolist()
+    )
     if isinstance(model.domain, SpaceTime):
         x, name = with_time(x, model.domain.far), f"{name}, t = {model.domain.far:g}"
     side, values = round(len(x) ** 0.5), values_inside(model, x)

@@ -1,6 +1,7 @@
 """A regular grid over a domain, or over a slice of it, and VTK's file of values on one."""
 
 import base64
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -16,6 +17,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_memory
 from martnet_cli.geometry.region import Region
 from martnet_cli.networks.model import Model
+from martnet_cli.problem.ranges import with_parameters
 from martnet_cli.reporting.lines import window
 
 _CELLS = {1: (3, [0, 1]), 2: (9, [0, 2, 3, 1]), 3: (12, [0, 4, 6, 2, 1, 5, 7, 3])}
@@ -31,26 +33,39 @@ class Grid:
     side: int
 
     @staticmethod
-    def over(model: Model, side: int, given: list[str] | None, at: list[float] | None) -> "Grid":
-        """The other coordinates are those of `at`, or of the middle of the domain."""
+    def over(
+        model: Model,
+        side: int,
+        given: list[str] | None,
+        at: list[float] | None,
+        parameters: Mapping[str, Tensor] = {},
+    ) -> "Grid":
+        """The other coordinates are those of `at`, or of the middle of the domain. A family's
+        parameters are axes, or have values."""
         domain, (center, half) = model.domain.space, window(model)
-        known = {name: axis for axis, name in enumerate(domain.coordinates.columns())}
+        names, own = domain.coordinates, domain.moving
+        known = {name: axis for axis, name in enumerate(names.columns())}
         known |= {str(axis): axis for axis in range(domain.dim)}
-        axes = [known.get(own, -1) for own in given] if given else list(range(min(domain.dim, 3)))
+        axes = [known.get(word, -1) for word in given] if given else list(range(min(own, 3)))
         if side < 2:
             raise InputError("--grid: give at least 2 points along each axis.")
         if not 0 < len(set(axes) & set(range(domain.dim))) == len(axes) <= 3:
             raise InputError(
                 f"--axes: give one to three different ones, by name or from 0 to {domain.dim - 1}."
             )
-        if at is not None and len(at) not in (1, domain.dim):
-            raise InputError(f"--at: give one number for all coordinates, or {domain.dim} numbers.")
+        if at is not None and len(at) not in (1, own):
+            raise InputError(f"--at: give one number for all coordinates, or {own} numbers.")
+        along = {names.columns()[axis]: center[axis] for axis in axes if axis >= own}
+        for column in along.keys() & parameters.keys():
+            raise InputError(f"--set: {column} is an axis of the grid. Leave out one of the two.")
         check_memory(
             side ** len(axes) * (400 + 24 * domain.dim), "The grid", "Lower --grid.", domain.device
         )
-        base = center if at is None else center.new_tensor(at).expand(domain.dim)
-        if at is None and len(axes) < domain.dim and not domain.inside(center[None]):
+        base = center if at is None else center.new_tensor(at).expand(own)
+        if at is None and len(axes) - len(along) < own and not domain.inside(center[None]):
             base = Region(domain).deepest
+        remedy = "Use --set, or make it one of the --axes."
+        base = with_parameters(base[:own], along | dict(parameters), names, remedy)
         steps = torch.linspace(-1, 1, side, dtype=center.dtype, device=center.device)
         x = base.repeat(side ** len(axes), 1)
         x[:, axes] = center[axes] + half[axes] * torch.cartesian_prod(*[steps] * len(axes)).view(

@@ -33,11 +33,12 @@ def window(model: Model) -> tuple[Tensor, Tensor]:
 
 
 def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
-    """Through the centre, along the first axis and the diagonals of the first few and all axes."""
+    """Through the centre, along the first axis and the diagonals of the first few and all axes.
+    A family's parameters are in the middles of their ranges."""
     domain, (center, half) = model.domain.space, window(model)
     fractions = torch.linspace(-1, 1, 401, dtype=center.dtype, device=center.device)[:, None]
     found, labels = [], domain.coordinates.labels
-    for count in sorted({*(c for c in counts if c < domain.dim), domain.dim}):
+    for count in sorted({*(c for c in counts if c < domain.moving), domain.moving}):
         direction = half * (torch.arange(domain.dim, device=half.device) < count)
         if domain.kind == "space":
             direction = direction / count**0.5
@@ -52,8 +53,8 @@ def lines(model: Model, counts: tuple[int, ...] = (1, 2, 10)) -> list[Line]:
             found.append(Line(label, across, fractions[:, 0] * direction.norm(), x))
         else:
             found.append(Line(f"{labels[0]} axis", labels[0], x[:, 0], x))
-    if domain.coordinates.sizes and domain.dim > 1:  # a diagonal would mix their units
-        axis = list(domain.coordinates.blocks.values())[-1].start or 1
+    if domain.coordinates.sizes and domain.moving > 1:  # a diagonal would mix their units
+        axis = list(domain.coordinates.own.blocks.values())[-1].start or 1
         x = center + fractions * half * (torch.arange(domain.dim, device=half.device) == axis)
         found[1:] = [Line(f"{labels[axis]} axis", labels[axis], x[:, axis], x)]
     return found

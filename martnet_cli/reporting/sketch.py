@@ -11,7 +11,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.problem.boundary import face_name
 from martnet_cli.problem.interfaces import draw_crossings
 from martnet_cli.problem.problem import Problem
-from martnet_cli.reporting.figures import array, panels, save
+from martnet_cli.reporting.canvas import array, panels, save
 
 SIDE, POINTS, MOST_LABELS = 400, 6000, 40
 
@@ -22,19 +22,20 @@ def draw_domain(problem: Problem, name: str, file: Path) -> None:
     figure, axes = panels(1, 1, name)
     figure.set_size_inches(6.5, 6 + 0.25 * len(problem.boundary.entries))
     axis, steps = axes[0, 0], torch.linspace(-1.01, 1.01, SIDE, device="cpu").to(domain.center)
-    x = (domain.center + domain.half * torch.cartesian_prod(steps, steps)).view(SIDE, SIDE, 2)
+    square = torch.nn.functional.pad(torch.cartesian_prod(steps, steps), (0, domain.dim - 2))
+    x = (domain.center + domain.half * square).view(SIDE, SIDE, -1)
     inside = domain.inside(x.flatten(0, 1)).view(SIDE, SIDE).double()
     axis.contourf(array(x[..., 0]), array(x[..., 1]), array(inside), [0.5, 1.5], colors="0.92")
     points = problem.region.surface.sample(POINTS, random, balance=0.5)
     chosen = problem.boundary.select(points, otherwise=-1)
     for index, entry in enumerate(problem.boundary.entries):
         label = f"{entry.text}   ({entry.label})" if entry.label else entry.text
-        axis.scatter(*array(points.x[chosen == index]).T, s=5, label=label)
+        axis.scatter(*array(points.x[chosen == index, :2]).T, s=5, label=label)
     if problem.boundary.silent_points:
         chosen[problem.boundary.silent_points(points)] = len(problem.boundary.entries)
     if (chosen < 0).any():
         axis.scatter(
-            *array(points.x[chosen < 0]).T, s=12, color="r", marker="x", label="no condition"
+            *array(points.x[chosen < 0, :2]).T, s=12, color="r", marker="x", label="no condition"
         )
     for glued in domain.glued:
         ends = x[[2, -3]] if glued == 0 else x[:, [2, -3]].transpose(0, 1)
@@ -42,7 +43,7 @@ def draw_domain(problem: Problem, name: str, file: Path) -> None:
         label = f"periodic in {labels[glued]}"
         axis.scatter(*array(ends[domain.inside(ends)]).T, s=4, color="0.5", marker="s", label=label)
     if crossings := draw_crossings(problem, POINTS // 3, random):
-        axis.scatter(*array(crossings.x[0]).T, s=1, color="k", label="interface")
+        axis.scatter(*array(crossings.x[0, :, :2]).T, s=1, color="k", label="interface")
     _label_parts(axis, problem, points)
     slender = not 0.1 < domain.half[0] / domain.half[1] < 10
     axis.set(aspect="auto" if slender else "equal", xlabel=labels[0], ylabel=labels[1])
@@ -59,7 +60,7 @@ def _label_parts(axis: Any, problem: Problem, points: BoundaryPoints) -> None:
         if name := face_name(problem.domain, face):
             places.setdefault(name, points[points.face == face])
     for name, own in list(places.items())[:MOST_LABELS]:
-        row = (own.x - own.x.mean(0)).norm(dim=1).argmin()
-        offset = array(own.normal[row]) * (5 + 2.5 * len(name), 10)
+        row = (own.x - own.x.mean(0))[:, :2].norm(dim=1).argmin()
+        offset = array(own.normal[row, :2]) * (5 + 2.5 * len(name), 10)
         style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 9}
-        axis.annotate(name, array(own.x[row]), offset, **style)
+        axis.annotate(name, array(own.x[row, :2]), offset, **style)

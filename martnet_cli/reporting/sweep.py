@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.errors import InputError
+from martnet_cli.reporting.canvas import panels, save
 from martnet_cli.reporting.closing import score
-from martnet_cli.reporting.figures import panels, save
 from martnet_cli.training.folder import RunFolder
 
 _IGNORED = ("seed", "sampler.seed", "threads", "trainer.log_every")

@@ -40,7 +40,7 @@ def timed_spec(
     time = problem.horizon
     shown = time.region.domain if problem.domain.kind == "space" else problem.domain
     half = shown.half
-    if time.point is not None and problem.domain.kind == "space":  # what a short time covers
+    if time.is_narrow and problem.domain.kind == "space":  # what a short time covers
         half = (
             problem.equation.generator(shown.center[None]).diffusion.diagonal()[0] * time.length
         ).sqrt() / 2 + half

@@ -37,7 +37,7 @@ GROWTH = 1.3
 
 def mixing_time(problem: Problem, x: Tensor) -> float:
     """In which paths cross the region, of which `x` are uniform points."""
-    return 4 * float(x.var(0).max()) / diffusivity(problem)
+    return 4 * float(x.var(0)[: problem.domain.moving].max()) / diffusivity(problem)
 
 
 def seam_reach(model: Field, x: Tensor) -> float:

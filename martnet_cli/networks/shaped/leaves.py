@@ -23,6 +23,7 @@ class Leaves:
 
     def __init__(self, domain: Domain, groups: list[list[int]], exposed: list[int]) -> None:
         self.dim, self.has_time = domain.space.dim, domain.space is not domain
+        self.moving = domain.coordinates.moving
         self.walls = [
             Walls(domain.space, faces, [face for face in exposed if face not in faces])
             for faces in groups

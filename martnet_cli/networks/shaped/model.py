@@ -137,7 +137,8 @@ class Shaped(nn.Module):
     @torch.no_grad()
     def prepare(self, y: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
         """`dtype` is that in which the networks will work."""
-        noise, size = Noise.of(generator, self.leaves.dim), 16 + AT_ONCE // y.shape[1] ** 2
+        noise = Noise.of(generator, self.leaves.dim, self.leaves.moving)
+        size = 16 + AT_ONCE // y.shape[1] ** 2
         parts = [
             self._unlearned(y[rows], generator[rows], noise[rows])
             for rows in (slice(first, first + size) for first in range(0, len(y), size))

@@ -57,7 +57,7 @@ class Draft:
         domain = problem.horizon.domain if problem.time else problem.domain
         leaves = Leaves(domain, groups, self.exposed)
         self.walls = leaves.walls
-        self.noise = Noise.of(self.at.generator, problem.dim)
+        self.noise = Noise.of(self.at.generator, problem.dim, problem.coordinates.moving)
         stacks = leaves.stacks(y, self.at.generator, self.noise)
         self._found = {self._untrained.shared(name(word)): own for word, own in stacks.items()}
 

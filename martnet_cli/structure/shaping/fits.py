@@ -51,7 +51,7 @@ def drift(draft: Draft, tree: Node) -> Node:
 def spread(draft: Draft, tree: Node, rows: Tensor | slice = slice(None)) -> Node:
     """The variance that each entry gains per unit time: the square of an affine function that fits
     its noise. A lone number's has powers of the natural depths too, and vanishes with them."""
-    stack, dim = draft.stack(tree)[:, rows], draft.problem.dim
+    stack, dim = draft.stack(tree)[:, rows], draft.problem.coordinates.moving
     noise = 2**0.5 * stack[ito.NOISE].reshape(dim, stack.shape[1], -1).permute(1, 2, 0).flatten(1)
     if stack.ndim > 2:
         sums = noise.new_ones(noise.shape[1] // dim).diag().repeat_interleave(dim, 1)

@@ -74,7 +74,7 @@ class Work:
     @staticmethod
     def of(spec: dict[str, Any], problem: Problem) -> "Work":
         weights = sum(_weights(net["sizes"]) for net in spec["nets"])
-        units = sum(map(_units, spec["nets"])) * (problem.dim + 2)
+        units = sum(map(_units, spec["nets"])) * (problem.coordinates.moving + 2)
         size = weights / USUAL_WEIGHTS
         cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units
         updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)

@@ -91,6 +91,8 @@ _STANDARD = {
     "investor10d": 2e-4,
 }
 CASES = [
+    *(Case(f"{name}_family2d", {"all_times": 1e-4}, 300) for name in ("basket", "heston")),
+    Case("well_family3d", {"rel_l2": 1e-5}, 300),
     *(Case(name, {"rel_l2": most}, 120) for name, most in _STANDARD.items()),
     *(
         Case(name, {"outside": 0, "value_uncertainty": (high - low) / 4}, 300)
@@ -145,7 +147,7 @@ def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, A
 
 def _claim(run: dict[str, Any]) -> float:
     """The run's own error estimate, or its largest uncertainty of an eigenvalue."""
-    return float(max(run.get("eigenvalue_uncertainties") or [run["error_estimate"] or "nan"]))
+    return float(run["error_estimate"] or max(run.get("eigenvalue_uncertainties") or ["nan"]))
 
 
 def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:

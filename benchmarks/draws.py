@@ -158,6 +158,31 @@ def investor(rng: Generator) -> Changes:
     return _given(None, **given) | sizes | {"region": region}
 
 
+def _ranges(rng: Generator, **widest: tuple[float, float]) -> dict[str, Changes]:
+    """Each leaves out up to a quarter of the widest, at either end."""
+    shares = {name: rng.uniform([0, 0.75], [0.25, 1]) for name in widest}
+    ends = {
+        name: (low + (high - low) * shares[name]).tolist() for name, (low, high) in widest.items()
+    }
+    return {name: {"low": low, "high": high} for name, (low, high) in ends.items()}
+
+
+def heston_ranges(rng: Generator) -> Changes:
+    own = _ranges(rng, kappa=(0.7, 3.5), theta=(0.01, 0.1), xi=(0.1, 0.8), rho=(-0.9, 0.2))
+    return {"parameters": own, "time": {"end": rng.uniform(1, 2)}}
+
+
+def basket_ranges(rng: Generator) -> Changes:
+    own = _ranges(rng, r=(0, 0.1), vol=(0.08, 0.5), rho=(-0.2, 0.9))
+    own["vol"]["size"] = 2
+    return {"parameters": own, "time": {"end": rng.uniform(1, 2)}}
+
+
+def well_ranges(rng: Generator) -> Changes:
+    fixed = _given(None, omega=rng.uniform(0.9, 1.8, 3), W=_directions(rng, 3, 3))["parameters"]
+    return {"parameters": _ranges(rng, a=(0, 0.8), b=(0, 0.4)) | fixed}
+
+
 FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "burgers1d": burgers,
     "phases1d": phases,
@@ -179,6 +204,9 @@ FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "bermudan1d": bermudan,
     "uncertain_spread1d": spread,
     "investor10d": investor,
+    "heston_family2d": heston_ranges,
+    "basket_family2d": basket_ranges,
+    "well_family3d": well_ranges,
 }
 
 

@@ -22,6 +22,7 @@ from martnet_cli.fitting.fit import Fit, fit
 from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.coverage import Guesses
+from martnet_cli.networks.members import Members
 from martnet_cli.problem.files import anchored
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.ranges import by_column, with_parameters
@@ -80,6 +81,14 @@ class Solution:
     def log(self, points: Any, t: Time = None, **parameters: Values) -> Any:
         """log |u|, which stays finite where an eigenfunction underflows."""
         return self._evaluate(points, t, parameters, "log")
+
+    def eigenvalues_at(self, **parameters: Values) -> Any:
+        """Those of a family of eigenproblems, (..., k). They are a tensor if a parameter is one."""
+        if not isinstance(model := self._model, Members):
+            raise InputError("eigenvalues_at: this run is no eigenproblem with ranges.")
+        x, flat = self._points(model.middle.peak, None, parameters)
+        like = next((own for own in parameters.values() if isinstance(own, Tensor)), None)
+        return _like(model.eigenvalues(flat[:, self.dim :]), x, like)
 
     def control(
         self, points: Tensor | ArrayLike, t: Time = None, **parameters: Values

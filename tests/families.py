@@ -42,6 +42,10 @@ FAMILIES = {
         1, BOX, {"k": between(0.5, 4)}, "div(where(x[0] < 0, 1, k)*grad(u)) = 0",
         "where(x[0] < 0, k*(x[0] + 1), k + x[0])/(k + 1)", boundary="u = (x[0] + 1)/2",
     ),
+    "hot": _family(
+        1, UNIT, {"b": between(0.2, 1)}, "div((1 + b*u)*grad(u)) = 0",
+        "(sqrt(1 + b*(2 + b)*x[0]) - 1)/b", boundary="u = x[0]",
+    ),
     "nonlinear": _family(
         2, BALL, {"c": between(0.1, 0.5)}, "laplace(u) + 8*c*exp(u) = 0",
         "log(1/(1 + c*dot(x, x))^2)", boundary="u = -2*log(1 + c)",
@@ -66,3 +70,7 @@ FAMILIES = {
         time={"end": 1}, terminal="u = x[0]^2", controls={"a": {}}, region=BOX,
     ),
 }  # fmt: skip
+WELL = _family(
+    1, SPACE, {"w": between(1, 2)}, "-laplace(u) + w*x[0]^2*u = lam*u", "exp(-sqrt(w)*x[0]^2/2)",
+    exact_eigenvalues="sqrt(w)",
+)  # fmt: skip

@@ -8,7 +8,7 @@ from tests.helpers import TINY, martnet, spec
 
 
 def test_the_public_names():
-    assert martnet_cli.__all__ == ["InputError", "RunError", "Solution", "load", "solve"]
+    assert martnet_cli.__all__ == ["Fit", "InputError", "RunError", "Solution", "load", "solve"]
 
 
 def test_callables_as_coefficients(capsys):

@@ -17,7 +17,10 @@ GALLERY = dict(
     "page",
     [
         "python.md",
-        *(pytest.param(page, marks=SLOW) for page in ("tutorial.md", "time.md", "refining.md")),
+        *(
+            pytest.param(f"{page}.md", marks=SLOW)
+            for page in ("tutorial", "time", "refining", "families")
+        ),
     ],
 )
 def test_the_examples_run(page, capsys):
@@ -29,7 +32,7 @@ def test_the_examples_run(page, capsys):
         elif language == "sh":
             status, output, errors = martnet(capsys, *shlex.split(text)[1:])
             assert (status, "Warning" in output) == (0, False), output + errors
-        else:
+        elif language != "text":
             Path(text.split()[1]).write_text(text)
 
 

@@ -47,3 +47,22 @@ def bermudan_put(spec: Spec, x: Array, fineness: int = 1) -> Array:
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, *[400 * fineness] * 2))
         prices.append(option.NPV())
     return np.array(prices)
+
+
+def basket_call(spec: Spec, x: Array, fineness: int = 1) -> Array:
+    """On the mean of two assets, with the strike 100."""
+    (ql, today), own, prices = _market(), spec["parameters"], []
+    end = ql.EuropeanExercise(today + round(DAYS * spec["time"]["end"]))
+    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0), 2)
+    option = ql.BasketOption(payoff, end)
+
+    def asset(price: float, vol: float) -> Any:
+        flat = ql.BlackConstantVol(today, ql.NullCalendar(), vol, ql.Actual360())
+        start = ql.QuoteHandle(ql.SimpleQuote(price)), _curve(0.0), _curve(own["r"])
+        return ql.BlackScholesMertonProcess(*start, ql.BlackVolTermStructureHandle(flat))
+
+    for point in x:
+        assets, grid = map(asset, point, own["vol"]), (fineness * side for side in (50, 50, 25))
+        option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*assets, own["rho"], *grid))
+        prices.append(option.NPV())
+    return np.array(prices)

@@ -10,7 +10,16 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.references import exits, heat, in_space, in_time, markets, materials, on_line
+from benchmarks.references import (
+    exits,
+    heat,
+    in_space,
+    in_time,
+    markets,
+    materials,
+    on_line,
+    ranged,
+)
 from benchmarks.references.closed_forms import (
     Array,
     Spec,
@@ -139,8 +148,10 @@ def main() -> None:
     """Print the errors of the run in a folder, as JSON."""
     name, folder = sys.argv[1:]
     solution = load(folder)
-    if name in in_time.VALUES:
-        spec = json.loads((solution.folder / "run.json").read_text())["problem"]
+    spec = json.loads((solution.folder / "run.json").read_text())["problem"]
+    if (family := Path(name).name.split(".")[0]) in ranged.NAMES:
+        print(json.dumps(ranged.errors(family, spec, solution)))
+    elif name in in_time.VALUES:
         error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
         print(json.dumps({"rel_l2": error, "worse": error}))
     elif name in markets.INTERVALS:

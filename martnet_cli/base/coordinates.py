@@ -64,6 +64,10 @@ class CoordinateNames:
         """As in formulas: S, q[0], q[1]."""
         return self._each("{}[{}]", 0)
 
+    def show_ranged(self, values: Iterable[float]) -> str:
+        """The parameters alone."""
+        return ", ".join(f"{key} = {own:.6g}" for key, own in zip(self.ranged, values, strict=True))
+
     def _each(self, entry: str, first: int) -> list[str]:
         return [
             name if self.named.get(name) == 1 else entry.format(name, first + index)

@@ -7,6 +7,7 @@ from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.cli.points import read_set, timed
 from martnet_cli.cli.usage import parser
+from martnet_cli.evaluation.estimate import has_estimate
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.problem.ranges import with_parameters
@@ -41,7 +42,7 @@ def run(words: list[str]) -> int:
     formula, values = arguments.formula.strip(), y[0, names.moving : names.dim]
     integrand = Integrand(problem, model, formula, arguments.on, t, values)
     Guesses(model).add(y).warn()
-    estimate = (folder.summary() or {}).get("error_estimate")
+    estimate = (folder.summary() or {}).get("error_estimate") if has_estimate(problem) else None
     found = integrate(integrand, arguments.refine, watch, arguments.seed, estimate)
     print(f"value        {found.value:.12g}\nuncertainty  {found.uncertainty:.2g}")
     if output:

@@ -14,6 +14,7 @@ from martnet_cli.cli.points import points_in, read_set, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.networks.coverage import Guesses
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.refining.watch import Watch, check_limits
@@ -89,11 +90,15 @@ class _Table:
             names += ["uncertainty", *["lower", "upper"] * self.walker.is_bracket]
             slopes += [f"{name}_uncertainty" for name in slopes]
         self.names = names + slopes + (self.controls.names.columns() if self.controls else [])
+        if isinstance(model, Members):
+            self.names += [column_name(index, "lam") for index in range(count)]
 
     def columns(self, x: torch.Tensor) -> NDArray[np.float64]:
         found = self._refined(self.walker, x) if self.walker else self._predicted(x)
         if self.controls:
             found.append(best_controls(self.controls, self.model, x))
+        if isinstance(self.model, Members):
+            found.append(self.model.eigenvalues(x[:, self.model.domain.moving :]))
         return torch.cat(found, 1).cpu().numpy()
 
     def _predicted(self, x: torch.Tensor) -> list[torch.Tensor]:

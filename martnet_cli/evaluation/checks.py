@@ -53,6 +53,8 @@ class Finding:
 def check_problem(problem: Problem) -> list[Finding]:
     """Raise `InputError` for a problem that cannot be solved, and test its `exact`."""
     validate(problem)
+    if problem.is_eigen and problem.coordinates.ranges:
+        return _test_exact(problem.member())
     if problem.time:
         random = Random(problem.device, "where paths go")
         y = timed_states(

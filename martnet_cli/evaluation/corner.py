@@ -13,8 +13,8 @@ from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
-POINTS, REPEATS = 512, 8
-"""To find the corner. It is then measured from an eighth of the points, with as many paths."""
+POINTS, REPEATS = 256, 4
+"""To find the corner. It is then measured from an eighth of the points, with half as many paths."""
 
 
 def worst_corner(
@@ -45,7 +45,7 @@ def worst_corner(
         squares = found.mean(1).square() - found.var(1) / found.shape[1]
         sides, count = (squares - squares.mean()) @ sides, POINTS // 8
         y, size = at(sides, count), model.evaluate(problem.anywhere(1024, random)).square().mean()
-        error = Measurement.of(Starts(y, y.new_ones(count)), samples(y, 8 * REPEATS)).rms
+        error = Measurement.of(Starts(y, y.new_ones(count)), samples(y, 4 * REPEATS)).rms
         ends = zip(problem.coordinates.ranged.items(), (sides > 0).tolist(), strict=True)
         return {
             "worst_corner": {column: own[is_high] for (column, own), is_high in ends},

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
@@ -58,6 +59,8 @@ class Errors:
     @torch.no_grad()
     def __call__(self, eigenvalues: list[float]) -> dict[str, Any]:
         found: dict[str, Any] = {}
+        if isinstance(self.model, Members):
+            return self._of_family(self.model)
         if pairs := list(zip(eigenvalues, self.problem.exact_eigenvalues, strict=False)):
             found["eigenvalue_abs"] = [abs(got - true) for got, true in pairs]
             found["eigenvalue_rel"] = [abs(got / true - 1) if true else None for got, true in pairs]
@@ -68,6 +71,20 @@ class Errors:
                 "rel_l2" if self.problem.is_density else "eigenfunction": self._of_state()
             }
         return self._field([self.model.evaluate(x)[:, 0] for x in self._field.points])
+
+    def _of_family(self, model: Members) -> dict[str, Any]:
+        """The RMS over the ranges, for each eigenvalue."""
+        if (formula := self.problem.exact_levels) is None:
+            return {}
+        y = self.problem.region.uniform(self.count, Random(self.problem.device, "errors"))
+        exact = formula(y)
+        exact = exact.reshape(len(exact), -1).sort(1).values
+        found = model.eigenvalues(y[:, model.domain.moving :])
+        pairs = [(_rms(a - b), _rms(b)) for a, b in zip(found.T, exact.T, strict=False)]
+        return {
+            "eigenvalue_abs": [float(error) for error, _ in pairs],
+            "eigenvalue_rel": [float(error / size) if size else None for error, size in pairs],
+        }
 
     @cached_property
     def _field(self) -> FieldErrors:

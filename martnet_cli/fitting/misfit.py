@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.ranges import with_parameters
 from martnet_cli.reporting.predictions import predict
@@ -40,6 +41,10 @@ class Misfit:
             raise InputError(
                 "this run's problem has no parameter with a range, so there is nothing to fit. "
                 "Write one as `r: {low: 0.01, high: 0.1}`, and train again."
+            )
+        if isinstance(model, Members):
+            raise InputError(
+                "fit: an eigenfunction has no scale of its own, so it cannot be fitted."
             )
         free = {key: names.columns().index(key) for key in names.ranged if key not in fixed}
         if not free:

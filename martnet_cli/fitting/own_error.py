@@ -10,11 +10,12 @@ from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.problem.problem import Problem
+from martnet_cli.refining.points import scout
 from martnet_cli.refining.slopes import inside
 from martnet_cli.refining.walkers import walker_for
 from martnet_cli.refining.watch import Watch
 
-POINTS, REPEATS, SCOUTS = 48, 96, 512
+POINTS, REPEATS = 32, 64
 SECONDS = 15.0
 """Where paths take longer, the run's own estimate serves."""
 
@@ -25,7 +26,7 @@ def along_paths(problem: Problem, misfit: Misfit, shares: Tensor, random: Random
     y = inside(problem, misfit.points(shares)[random.choice(weights, POINTS)])
     with suppress(NoEstimateError, OutOfTimeError):
         walker = walker_for(problem, misfit.model)
-        walker.scout(y[random.integers(POINTS, SCOUTS)], random, watch.check)
+        scout(walker, y, random, watch)
         ends, is_heavy = walker(y.repeat_interleave(REPEATS, 0)[:, None], 1, random, watch.check)
         if not is_heavy.any():
             found = Measurement.of(Starts(y, y.new_ones(POINTS)), ends.mean(2).view(POINTS, -1))

@@ -30,5 +30,6 @@ def divergence(value: Tensor, x: Tensor, keep_graph: bool = False, axis: int = -
 def _columns(value: Tensor, variable: Tensor, keep_graph: bool) -> Iterator[Tensor]:
     """The derivative of all of `value` by each entry. Differentiating a backward pass gives it."""
     seed = value.new_zeros(len(variable), *value.shape[1:], requires_grad=True)
-    pulled = gradient_of(value * seed, variable, keep_graph=True).reshape(len(seed), -1)
+    pulled = gradient_of(value * seed, variable, keep_graph=True)
+    pulled = pulled.reshape(len(seed), variable.shape[1:].numel())
     return (gradient_of(entry, seed, keep_graph) for entry in pulled.unbind(1))

@@ -8,6 +8,7 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.dated.method import WithDates
+from martnet_cli.methods.eigen.family import EigenFamily
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
@@ -43,4 +44,6 @@ def build_method(
         return Timed(problem, settings, team, spec)
     if settings.method.name == "paper":
         return Paper(problem, settings, team, spec)
+    if problem.is_eigen and problem.coordinates.ranges:
+        return EigenFamily(problem, settings, team, spec)
     return (Eigen if problem.is_eigen else Conditional)(problem, settings, team, spec)

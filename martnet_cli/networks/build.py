@@ -12,13 +12,16 @@ from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.gluing import Waves
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import BODIES
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
 
-FORMS: dict[str, type[Model]] = {"field": Field, "modes": Modes, "dated": Dated}
+FORMS: dict[str, type[Model]] = {"field": Field, "modes": Modes, "dated": Dated, "members": Members}
+UNUSED = {"widths": [1], "activations": ["sin"], "degree": 0, "cross_features": 0}
+"""The settings of the plain network in a model that has no use for it."""
 
 
 def model_spec(

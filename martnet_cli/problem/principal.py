@@ -1,5 +1,6 @@
 """Finding an equation's second-order part among its terms."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from martnet_cli.base.errors import InputError
@@ -99,9 +100,21 @@ def _of_flux(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     except NotLinearError:
         if degree(flux, {"grad(u)"}) > 1:
             raise
-        found = [_Term(_ONE, _ONE, partial(flux, "grad(u)"), True)]
+        factor, rest_of_flux = _factored(flux, scope)
+        found = [_Term(_ONE, factor, partial(rest_of_flux, "grad(u)"), True)]
         rest = [flux.with_names({"grad(u)": zero("grad(u)")})]
     return found, [divergence(total(rest))] if rest else []
+
+
+def _factored(flux: Node, scope: Scope) -> tuple[Node, Node]:
+    """A @ (k*v) as k and A @ v, if k is a number that depends on u. A flux along some of the axes
+    has that form, and `_divided` needs its k apart."""
+    if flux.op == "@" and "u" in flux.args[1].names:
+        with suppress(NotLinearError):
+            pairs, rest = split(flux.args[1], {"grad(u)"}, lambda node: node.op == "index")
+            if len(pairs) == 1 and not rest and not _rank(pairs[0][0], scope):
+                return pairs[0][0], Node("@", (flux.args[0], pairs[0][1]))
+    return _ONE, flux
 
 
 def _of_hessian(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:

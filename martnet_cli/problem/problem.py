@@ -1,7 +1,7 @@
 """A problem, built from the content of its file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, check_keys
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.callables import UserFunction
-from martnet_cli.formulas.formula import Scope
+from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
 from martnet_cli.problem.boundary import Boundary
@@ -69,7 +69,12 @@ class Problem:
         self.eigenpairs = read_count(spec.get("eigenpairs", 1), "eigenpairs", "EIGENPAIRS")
         self.exact = scope.formula(spec["exact"], "exact") if "exact" in spec else None
         self.exact_eigenvalues: list[float] = []
-        if "exact_eigenvalues" in spec:
+        """In a family, those in the middle of the ranges. `exact_levels` has them for any."""
+        self.exact_levels: Formula | None = None
+        if "exact_eigenvalues" in spec and self.coordinates.ranges:
+            self.exact_levels = scope.formula(spec["exact_eigenvalues"], "exact_eigenvalues")
+            self.exact_eigenvalues = self.member().exact_eigenvalues
+        elif "exact_eigenvalues" in spec:
             values = scope.constant(spec["exact_eigenvalues"], "exact_eigenvalues")
             self.exact_eigenvalues = sorted(values.flatten().tolist())
         self._check_keys_agree()
@@ -122,6 +127,15 @@ class Problem:
         own = naturalness(self.equation, self.domain, points, time)
         return own.takes_none | (own.needs_none & (self.boundary.select(points, otherwise=-1) < 0))
 
+    def member(self, values: Sequence[float] | None = None) -> "Problem":
+        """The problem of a family that has these values, or those in the middle of the ranges."""
+        names, own = self.coordinates, dict[str, Any]()
+        entries = iter(self.domain.center[names.moving :].tolist() if values is None else values)
+        for word, ranges in names.ranges.items():
+            own[word] = [next(entries) for _ in ranges] if len(ranges) > 1 else next(entries)
+        own |= {word: given for word, given in self.spec["parameters"].items() if word not in own}
+        return Problem(self.spec | {"parameters": own}, self.device, self.natural_faces)
+
     @property
     def horizon(self) -> Horizon:
         """`time`, for code that serves only problems that have it."""
@@ -150,10 +164,8 @@ class Problem:
         for key in ("eigenpairs", "exact_eigenvalues"):
             if key in self.spec and (self.is_density or not self.is_eigen):
                 raise InputError(f"{key}: the equation has no `lam`. Add it, or remove this key.")
-        if self.is_eigen and self.coordinates.ranges:
-            raise InputError(
-                "parameters: an eigenproblem or a density cannot have ranges. Sweep them with -m."
-            )
+        if self.is_density and self.coordinates.ranges:
+            raise InputError("parameters: a stationary density cannot have ranges. Sweep them.")
         if self.normalize and not self.is_eigen:
             raise InputError(
                 "normalize: `l2` needs an equation with `lam`, and a density `integral` and no "

@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.random import Random
@@ -13,6 +14,7 @@ from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume, on_faces
 from martnet_cli.geometry.space_time import with_time
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.boundary import part_faces
@@ -53,11 +55,16 @@ class Integrand:
 
     def nodes(self, unit: Tensor) -> Nodes:
         """From points of the unit cube, those of the set."""
-        found, domain = self._nodes(unit), self.problem.domain
-        if self.parameters is not None:
-            found.x[:, domain.moving :] = self.parameters
-            found.weight.div_((2 * domain.half[domain.moving :]).prod())
-        return found
+        return self._at_parameters(self._nodes(unit))
+
+    def _at_parameters(self, found: Nodes) -> Nodes:
+        """Nodes may have been spread over the ranges too, whose volume is then in their weights."""
+        domain, own = self.problem.domain, slice(self.problem.domain.moving)
+        if self.parameters is None or not len(self.parameters):
+            return found
+        volume = (2 * domain.half[domain.moving : found.x.shape[1]]).prod()
+        x = torch.cat([found.x[:, own], self.parameters.expand(len(found.x), -1)], 1)
+        return Nodes(x, found.weight / volume, pad(found.normal[:, own], (0, len(self.parameters))))
 
     def _on(self, part: str) -> Callable[[Tensor], Nodes]:
         domain, region = self.problem.domain, self.problem.region
@@ -84,12 +91,14 @@ class Integrand:
                 )
             log.info("The domain has no end, so this is the integral over the problem's `region`.")
             return self._in_region
-        assert isinstance(model, Modes)
-        bell = Bell(model.peak, torch.linalg.cholesky(model.precision.inverse()))
+        state = model.middle if isinstance(model, Members) else model
+        assert isinstance(state, Modes)
+        bell = Bell(state.peak, torch.linalg.cholesky(state.precision.inverse()))
         random = Random(problem.device, "bell")
         for _ in range(FITS):
             nodes = bell.nodes(random.uniform(FIT_POINTS, columns_for(problem.dim)))
-            bell = bell.fitted(nodes.x, nodes.weight * self.of_model(nodes).abs())
+            sizes = self.of_model(self._at_parameters(nodes)).abs()
+            bell = bell.fitted(nodes.x, nodes.weight * sizes)
         return bell.nodes
 
     def _in_region(self, unit: Tensor) -> Nodes:

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.coverage import uncovered
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.reporting.canvas import array, panels, save
-from martnet_cli.reporting.family import over_parameters
+from martnet_cli.reporting.family import levels_over_parameters, over_parameters
 from martnet_cli.reporting.lines import exact_like, lines, plane, values_inside, window
 from martnet_cli.reporting.predictions import column_name
 from martnet_cli.training.folder import RunFolder
@@ -32,6 +33,7 @@ LOSSES = (
     "interface",
     "feynman_kac",
     "normal",
+    "held_out",
     "fresh_defect",
 )
 ERRORS = ("rel_l2", "rel_l2_radial", "centered_l2", "eigenvalue_abs", "eigenfunction")
@@ -51,7 +53,9 @@ def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     metrics = read_metrics(folder.metrics_file)
     if metrics:
         save(_history(name, metrics), folder.figures / "history.png")
-    if "lam" in metrics:
+    if isinstance(model, Members):
+        save(levels_over_parameters(name, model), folder.figures / "eigenvalue.png")
+    elif "lam" in metrics:
         exact = problem.exact_eigenvalues if problem else []
         save(_eigenvalues(name, metrics, exact), folder.figures / "eigenvalue.png")
 

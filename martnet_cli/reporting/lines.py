@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
@@ -28,7 +29,7 @@ def window(model: Model) -> tuple[Tensor, Tensor]:
     if model.domain.space is not model.domain:
         low, high = chart.center.new_tensor(model.spec["window"])
         return (low + high) / 2, (high - low) / 2
-    unscaled = model.domain.kind == "space" and not isinstance(model, Modes)
+    unscaled = model.domain.kind == "space" and not isinstance(model, Modes | Members)
     return chart.center, chart.reach * (2.5 if unscaled else 1)
 
 

@@ -24,8 +24,8 @@ Quantity = Literal["value", "log", "gradient", "log_gradient"]
 SUFFIXES = (".csv", ".npy", ".h5", ".hdf5")
 
 
-def column_name(index: int) -> str:
-    return f"u{index + 1}" if index else "u"
+def column_name(index: int, symbol: str = "u") -> str:
+    return f"{symbol}{index + 1}" if index else symbol
 
 
 def predict(model: Model, x: Tensor, quantity: Quantity) -> Tensor:

@@ -52,6 +52,8 @@ def idle_axes(problem: Problem) -> list[int]:
     cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
     if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.is_steered:
         return []
+    if problem.coordinates.ranges:  # idle axes become periodic, which a family's cannot be
+        return []
     random, edge = Random(problem.device, "idle"), boundary_survey(problem)
     sharp = extremes(equation.formulas, problem.region)
     x = torch.cat([problem.region.mixture(PROBES, random), sharp[domain.inside(sharp)]])

@@ -3,12 +3,16 @@
 import math
 from functools import cached_property
 
+import torch
+
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.cylinder import SIDE, Cylinder
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.extruded import Extruded
 from martnet_cli.geometry.level import Level
 from martnet_cli.geometry.region import Region
+from martnet_cli.geometry.shape import Primitive, Shape
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.radial import Radial
@@ -25,7 +29,7 @@ class Rounds(Structure):
     @cached_property
     def radials(self) -> list[Entry]:
         problem, domain = self.problem.original, self.problem.original.domain
-        if domain.dim == 1 or (problem.time and not domain.bounded):
+        if domain.moving == 1 or (problem.time and not domain.bounded):
             return []
         if domain.kind == "space":
             return [{"kind": Radial.kind, "form": "saturating", "center": [0.0] * domain.dim}]
@@ -33,8 +37,8 @@ class Rounds(Structure):
         return [
             _radial(domain, shape)
             for shape in domain.primitives
-            if isinstance(shape, Ball | Cylinder)
-            and exposed[domain.faces_of(shape)[SIDE if _axes(shape) else 0]]
+            if (own := _round(shape))
+            and exposed[domain.faces_of(shape)[SIDE if isinstance(own, Cylinder) else 0]]
         ]
 
     @cached_property
@@ -62,19 +66,30 @@ class Rounds(Structure):
         return [*self.radials[:MOST], *self.hollows[:MOST]]
 
 
-def _axes(shape: Ball | Cylinder) -> list[int]:
-    return [shape.axis] if isinstance(shape, Cylinder) else []
+def _round(shape: Shape) -> Ball | Cylinder | None:
+    """In a family, a ball is a cylinder along the ranges."""
+    base = shape.base if isinstance(shape, Extruded) else shape
+    return base if isinstance(base, Ball | Cylinder) else None
 
 
-def _radial(domain: Domain, ball: Ball | Cylinder) -> Entry:
+def _axes(domain: Domain, shape: Shape) -> list[int]:
+    """Those along which a round shape does not bend."""
+    own = [base.axis] if isinstance(base := _round(shape), Cylinder) else []
+    return [*own, *range(domain.moving, domain.dim)]
+
+
+def _radial(domain: Domain, ball: Primitive) -> Entry:
     """`outer` is a bound on how far the domain reaches from the centre."""
-    axes, across = _axes(ball), ball.across if isinstance(ball, Cylinder) else 1
+    axes, across, base = _axes(domain, ball), torch.ones_like(ball.center), _round(ball)
+    assert base is not None
+    across[axes] = 0
     reaches = [float((across * ((domain.center - ball.center).abs() + domain.half)).norm())]
     for outer in domain.enclosing:
-        if isinstance(outer, Ball | Cylinder) and _axes(outer) in ([], axes):
-            reaches.append(float((across * (outer.center - ball.center)).norm()) + outer.radius)
+        if (own := _round(outer)) and set(_axes(domain, outer)) <= set(axes):
+            offset = own.center - base.center
+            reaches.append(float((across[: domain.moving] * offset).norm()) + own.radius)
     hole = any(shape is ball and sign < 0 for shape, sign in domain.shape.clauses())
-    form = {"form": "log", "inner": ball.radius} if hole else {"form": "square"}
+    form = {"form": "log", "inner": base.radius} if hole else {"form": "square"}
     place = {"center": ball.center.tolist(), "outer": min(reaches), "along": axes}
     return {"kind": Radial.kind} | form | place
 

@@ -51,7 +51,7 @@ class Axes:
             faces = half.new_ones(2 * problem.dim).bool(), half.new_zeros(2 * problem.dim)
         elif domain.bounded and isinstance(domain.simple, Box):
             faces = _face_conditions(problem)
-        if faces is None or not problem.equation.is_linear:
+        if faces is None or not problem.equation.is_linear or problem.coordinates.ranges:
             return None
         middle = problem.equation.generator(center[None]).diffusion.diagonal()[0, 0]
 

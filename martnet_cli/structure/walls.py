@@ -132,7 +132,8 @@ class WallLayers(Structure):
     def _has_flux_data(self) -> bool:
         """In a box. They seldom agree on its edges, and u then bends sharply beside the walls."""
         domain = self.problem.domain
-        if not (domain.bounded and isinstance(domain.simple, Box) and 1 < domain.dim <= DEPTHS_DIM):
+        has_edges = isinstance(domain.simple, Box) and domain.moving > 1
+        if not (domain.bounded and has_edges and domain.dim <= DEPTHS_DIM):
             return False
         met = self.problem.boundary.at(boundary_survey(self.problem))
         return bool(met.value[~met.fixed].any())
@@ -141,6 +142,8 @@ class WallLayers(Structure):
         if self.problem.dim > DEPTHS_DIM:
             return []
         reach = (self.site.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
+        half = self.problem.domain.half
+        reach = torch.where(reach > 1e-12 * half, reach, half)  # along some axes no path moves
         return [Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach)]
 
 

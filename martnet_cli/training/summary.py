@@ -38,9 +38,10 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
     problem, model = method.problem, method.model
     if not all(parameter.isfinite().all() for parameter in method.parameters()):
         raise RunError("The weights are not finite. Lower optimizer.lr.")
-    summary = outline(name, trainer, "finished", []) | method.findings()
+    summary = outline(name, trainer, "finished", [])
+    del summary["error_estimate_reason"]
+    summary |= method.findings()
     if has_estimate(problem):
-        del summary["error_estimate_reason"]
         began = time.monotonic()
         effort = effort_after(trainer.step, problem, method.deadline.for_estimates())
         found = estimate_error(problem, model, effort, method.settings.seed, summary)
@@ -48,8 +49,10 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
         summary["error_estimate_seconds"] = time.monotonic() - began
         if is_floating(problem):
             summary["notes"].append(FLOATING_NOTE)
-    else:
-        summary["error_estimate_reason"] = "it is defined for boundary value problems only"
+    elif summary["error_estimate"] is None:
+        summary.setdefault(
+            "error_estimate_reason", "it is defined for boundary value problems only"
+        )
     summary["notes"] += face_notes(problem)
     if trainer.recoveries:
         summary["notes"].append(

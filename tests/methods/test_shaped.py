@@ -136,7 +136,7 @@ def test_a_tuned_setting_keeps_the_plain_network_unless_the_shaped_one_is_asked_
 def test_a_longer_budget_buys_more_weights_and_rows():
     made = problem(**HOT_FACE)
     spec = planned(made).followed(Shaping).spec
-    short, usual, long = (Work.of(sized(spec, own), made).rows for own in (10, None, 1000))
+    short, usual, long = (Work.of(sized(spec, made, own), made).rows for own in (10, None, 1000))
     assert 1.5 * short < usual < long / 1.5
 
 

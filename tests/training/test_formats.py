@@ -53,7 +53,8 @@ def test_a_stored_run_resumes_to_a_whole_summary(source, capsys):
 def predicts_and_resumes(source, capsys):
     shutil.copytree(source, "run")
     expected, solution = json.loads(Path("run/expected.json").read_text()), load("run")
-    np.testing.assert_allclose(solution(expected["points"]), expected["values"], rtol=1e-8)
+    values = solution(expected["points"], **expected.get("parameters", {}))
+    np.testing.assert_allclose(values, expected["values"], rtol=1e-8)
     steps = expected.get("steps", 3)
     assert solution.summary["steps"] == steps
     status, _, errors = martnet(capsys, "resume", "run", f"trainer.steps={steps + 2}")

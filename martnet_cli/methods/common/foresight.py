@@ -28,7 +28,8 @@ class Foresight:
         self, problem: Problem, x: Tensor, pace: Tensor, sizes: Tensor, random: Random
     ) -> None:
         """From the `sizes` of the residual times the paths' `pace`, at the states `x`."""
-        self.problem, self.center, self.deviation = problem, x.mean(0), x.std(0) + 1e-300
+        self.problem, self.center = problem, x.mean(0)
+        self.deviation = x.std(0).maximum(1e-9 * self.center.abs()) + 1e-300  # an axis may be still
         inputs = self._inputs(x, pace)
         self.mean, self.spread = inputs.mean(0), inputs.std(0) + 1e-6 * inputs.abs().mean(0) + 1e-30
         wanted = (sizes / sizes.mean() + FAINT).log().float()

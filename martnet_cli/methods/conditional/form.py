@@ -22,4 +22,5 @@ def with_shaped(spec: dict[str, Any], plan: Plan) -> dict[str, Any]:
     shaping = plan.followed(Shaping)
     if shaping is None or shaping.spec is None:
         return spec
-    return spec | {"shaped": sized(shaping.spec, plan.settings.trainer.max_seconds)}
+    shaped = sized(shaping.spec, plan.site.problem, plan.settings.trainer.max_seconds)
+    return spec | {"shaped": shaped}

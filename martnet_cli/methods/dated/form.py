@@ -21,6 +21,7 @@ from martnet_cli.formulas.syntax import Node, name, number, written
 from martnet_cli.methods.common.timed_model import timed_spec
 from martnet_cli.methods.dated.states import States, dates_of
 from martnet_cli.methods.dated.transition import logged_axes
+from martnet_cli.networks.build import UNUSED
 from martnet_cli.networks.dated import SHARE
 from martnet_cli.problem.problem import Problem
 
@@ -150,6 +151,5 @@ def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str
         "sizes": [count, *HIDDEN, 1],
         "between": [count + MORE_BETWEEN, *BETWEEN, 2],
     }
-    unused = {"widths": [1], "activations": ["sin"], "degree": 0, "cross_features": 0}
-    spec = timed_spec(problem, settings.network.model_copy(update=unused), [], polynomials=False)
+    spec = timed_spec(problem, settings.network.model_copy(update=UNUSED), [], polynomials=False)
     return spec | {"form": "dated", "dated": dated, "has_point": time.point is not None}

@@ -48,7 +48,8 @@ CUSP_STEPS, FOCUS_STEPS = 3000, 2000
 field it is the solves that gain the digits."""
 PRECISION, POINTS_PER_STEP = 2e-6, 128
 """The last sample aims at this standard error over the gap, at a cost in line with the training."""
-LAST_ROUNDS = 15
+LAST_ROUNDS, ROUNDS_FROM_NEAR = 15, 2
+"""Of a solve. From the state of a problem that is near, Newton's method needs few."""
 CLEARLY = 5
 """A run goes back to an earlier model only if its residual was this many times less. Near a
 singular place the residual says little about the eigenvalue."""
@@ -115,7 +116,7 @@ class Eigen(Method):
         )
         self.batch_size = min(2 * self.options.states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
-        self.norm_error = 0.0
+        self.norm_error, self.rounds = 0.0, LAST_ROUNDS
         self.gap, self.result = 1.0, dict[str, Any]()
         self.reviewer, self.seconds_per_point = Reviewer(self.model), math.nan
 
@@ -146,6 +147,12 @@ class Eigen(Method):
             return
         self.solve("axis", random, rounds=100)
         self.model.network.commit()
+
+    def start_from(self, near: Modes) -> None:
+        """In place of `start`: from a like problem's states, which have the same description."""
+        network, self.rounds = self.model.network, ROUNDS_FROM_NEAR
+        network.correct(near.network.weights() - network.weights())
+        self.population.scatter(self.options.walkers, self.random("start"))
 
     def backward(self, step: int) -> dict[str, Term]:
         self.model.drop_solves()
@@ -344,7 +351,7 @@ class _ModesTrial(Trial):
         if rivals:
             return None
         if self.step == 0 or self.last:
-            self.method.solve("all" if self.step else "polynomial", self.random, LAST_ROUNDS)
+            self.method.solve("all" if self.step else "polynomial", self.random, self.method.rounds)
         return self.method.assess(self.random, TRIAL_POINTS)[2]
 
     def _separated_in_space(self, rivals: list[Kept]) -> float | None:

@@ -20,6 +20,8 @@ STILL = 1e-9
 """An input whose deviation is under this share of its mean is left out."""
 ENTRY_GAIN = 0.6
 """The deviation of the inputs of a network for entries."""
+RANGE_GAIN = 0.2
+"""That of a family's parameters. u is far smoother in them than in x."""
 MOST_STRETCH = 3.0
 """The logarithm of the most by which a network widens or narrows a layer."""
 
@@ -50,6 +52,11 @@ class Draft:
         self.problem, self.y, self.groups = problem, y, groups
         self.exposed = sorted({*faces.fixed, *faces.free})
         self.scope = _own_copy(problem.equation.formulas[0].scope)
+        self.coordinates, self.ranged = name("x"), list[Node]()
+        if problem.coordinates.ranges:
+            x, moving = name("x"), float(problem.domain.moving)
+            self.coordinates = written("x[:m]", x=x, m=moving)
+            self.ranged = [written("x[m:]", x=x, m=moving)]
         self.main = Net()
         self.nets = [self.main]
         self.at = problem.equation.at(y)

@@ -23,7 +23,7 @@ from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
 from martnet_cli.structure.shaping import fits
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
-from martnet_cli.structure.shaping.draft import STILL, Draft, stretch
+from martnet_cli.structure.shaping.draft import RANGE_GAIN, STILL, Draft, stretch
 from martnet_cli.structure.shaping.logs import LoggedWall, integrals
 from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
@@ -60,7 +60,8 @@ class TimedWriter:
 
     def spec(self) -> dict[str, Any]:
         draft, timing = self.draft, self.timing
-        self._feed(name("x"), gain=GAIN / self.problem.dim**0.5)
+        self._feed(draft.coordinates, gain=GAIN / self.problem.domain.moving**0.5)
+        draft.feed(*draft.ranged, gain=RANGE_GAIN)
         draft.feed(timing.clock, gain=GAIN)
         draft.feed(*Events(self.site).trees, gain=None)
         draft.feed(*integrals(draft, timing))

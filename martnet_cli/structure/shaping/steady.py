@@ -21,7 +21,7 @@ from martnet_cli.formulas.softening import POISSON, softened
 from martnet_cli.formulas.syntax import Node, name, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
-from martnet_cli.structure.shaping.draft import Draft, Net, stretch
+from martnet_cli.structure.shaping.draft import RANGE_GAIN, Draft, Net, stretch
 from martnet_cli.structure.shaping.grazing import Grazing
 from martnet_cli.structure.shaping.meeting import ROOT, Meeting
 from martnet_cli.structure.site import Site
@@ -57,7 +57,8 @@ class SteadyWriter:
 
     def spec(self) -> dict[str, Any]:
         draft, size = self.draft, self.site.scales.scale
-        draft.feed(name("x"), self.bump)
+        draft.feed(draft.coordinates, self.bump)
+        draft.feed(*draft.ranged, gain=RANGE_GAIN)
         ends = [sum(self.counts[: index + 1]) for index in range(len(self.counts))]
         data = [
             self._blurred(tree, float(end - count), float(end))

@@ -31,12 +31,19 @@ CONTROLS_COST = 2.2
 """Finding the best controls adds to each update, and to the first solve and the estimate."""
 STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
+PER_RANGE, MOST_BREADTH, MOST_SECONDS = 0.25, 2.0, 180.0
+"""A family's error falls about as 1/weights. So each range adds this share of them, up to this
+multiple. The seconds grow as its square, up to so many. A run then stays within five minutes."""
 
 
-def sized(spec: dict[str, Any], seconds: float | None) -> dict[str, Any]:
+def _breadth(problem: Problem) -> float:
+    return min(1 + PER_RANGE * len(problem.coordinates.ranged), MOST_BREADTH)
+
+
+def sized(spec: dict[str, Any], problem: Problem, seconds: float | None) -> dict[str, Any]:
     """With the networks' hidden layers."""
     weights = USUAL_WEIGHTS * ((seconds or USUAL_SECONDS) / USUAL_SECONDS) ** GROWTH
-    weights = min(max(weights, FEWEST_WEIGHTS), MOST_WEIGHTS)
+    weights = min(max(weights * _breadth(problem), FEWEST_WEIGHTS), MOST_WEIGHTS)
     main, *others = spec["nets"]
     if not others:
         return spec | {"nets": [_widened(main, LAYERS_ALONE, weights)]}
@@ -77,7 +84,8 @@ class Work:
         units = sum(map(_units, spec["nets"])) * (problem.coordinates.moving + 2)
         size = weights / USUAL_WEIGHTS
         cost = SOLVE_SECONDS * size**3 + UNIT_SECONDS * size * units
-        updates = min(MOST_UPDATES, (TIMED_SECONDS if problem.time else STEADY_SECONDS) / cost)
+        seconds = TIMED_SECONDS if problem.time else STEADY_SECONDS
+        updates = min(MOST_UPDATES, min(seconds * _breadth(problem) ** 2, MOST_SECONDS) / cost)
         updates /= CONTROLS_COST if problem.equation.controls else 1
         return Work(
             10 * math.ceil(ROWS_PER_WEIGHT * weights / 10),

@@ -92,6 +92,7 @@ _STANDARD = {
 }
 CASES = [
     *(Case(f"{name}_family2d", {"all_times": 1e-4}, 300) for name in ("basket", "heston")),
+    Case("conductor_family2d", {"rel_l2": 3e-3}, 300),
     Case("well_family3d", {"rel_l2": 1e-5}, 300),
     *(Case(name, {"rel_l2": most}, 120) for name, most in _STANDARD.items()),
     *(

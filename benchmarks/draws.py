@@ -183,6 +183,15 @@ def well_ranges(rng: Generator) -> Changes:
     return {"parameters": _ranges(rng, a=(0, 0.8), b=(0, 0.4)) | fixed}
 
 
+def conductor_ranges(rng: Generator) -> Changes:
+    across, up = (np.cumsum([0, *rng.dirichlet([6] * 4)]).round(3) for _ in range(2))
+    sides = {"left": np.tile(across[:-1], 4), "right": np.tile(across[1:], 4)}
+    sides |= {"bottom": up[:-1].repeat(4), "top": up[1:].repeat(4)}
+    fixed = _given(None, **sides, q=[1, *rng.normal(size=2)])["parameters"]
+    k = {"low": rng.uniform(0.3, 0.7, 16).round(2).tolist(), "high": 2, "size": 16}
+    return {"parameters": fixed | {"k": k}}
+
+
 FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "burgers1d": burgers,
     "phases1d": phases,
@@ -207,6 +216,7 @@ FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "heston_family2d": heston_ranges,
     "basket_family2d": basket_ranges,
     "well_family3d": well_ranges,
+    "conductor_family2d": conductor_ranges,
 }
 
 

@@ -221,7 +221,7 @@ def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    problems = [*CONTESTS, *pricing_peers.PROBLEMS, *refined_peers.CONTESTS, *family_peers.GRIDS]
+    problems = [*CONTESTS, *pricing_peers.PROBLEMS, *refined_peers.CONTESTS, *family_peers.PROBLEMS]
     parser.add_argument("--problems", nargs="+", choices=problems, default=problems)
     parser.add_argument("--contenders", nargs="+", choices=[*OURS, *SCRIPTS])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

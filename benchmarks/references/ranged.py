@@ -9,10 +9,11 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from benchmarks.references import markets
 from benchmarks.references.closed_forms import Array, Spec
+from benchmarks.references.conductor import Plate
 from martnet_cli import Solution
 from martnet_cli.problem.ranges import is_range
 
-ROWS, LEVEL_ROWS = 500, 40
+ROWS, LEVEL_ROWS, PLATES = 500, 40, 60
 Values = dict[str, Any]
 
 
@@ -56,7 +57,7 @@ PRICES: dict[str, Callable[[Spec, Array, float], float]] = {
     "heston_family2d": heston,
     "basket_family2d": basket,
 }
-NAMES = [*PRICES, "well_family3d"]
+NAMES = [*PRICES, "well_family3d", "conductor_family2d"]
 
 
 def drawn_values(spec: Spec, count: int, rng: np.random.Generator) -> Values:
@@ -78,9 +79,12 @@ def drawn_points(spec: Spec, count: int, rng: np.random.Generator) -> Array:
 
 
 def errors(name: str, spec: Spec, solution: Solution) -> dict[str, float]:
-    """Relative L2 errors over the ranges: of a level, or of a price at the far end and at all
-    times."""
+    """Relative L2 errors over the ranges: of a plate, of a level, or of a price at the far end and
+    at all times."""
     rng = np.random.default_rng(0)
+    if name == "conductor_family2d":
+        x, k = rng.uniform(size=(ROWS, 2)), drawn_values(spec, PLATES, rng)["k"]
+        return {"rel_l2": _relative(solution(x, k=k[:, None]), list(map(Plate(spec, x), k)))}
     if name not in PRICES:
         values = drawn_values(spec, LEVEL_ROWS, rng)
         exact = [lowest_level(own) for own in members(spec, values)]
@@ -100,5 +104,5 @@ def errors(name: str, spec: Spec, solution: Solution) -> dict[str, float]:
     return found
 
 
-def _relative(found: Array, exact: list[float]) -> float:
+def _relative(found: Array, exact: list[Any]) -> float:
     return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))

@@ -9,3 +9,4 @@ gates: true               # for boundary layers and jumps in the data, where a p
 separation: true          # in a box whose axes diffuse independently, solve one axis at a time
 symmetry: true            # in a ball whose data vary along few directions, work in those
 shaped: auto              # put small networks inside the data's own formulas, where that can be done
+blocks: auto              # in 1-d and 2-d boxes, learn a family from members that are solved on a grid

@@ -74,6 +74,7 @@ class NetworkSettings(Section):
     separation: bool = False
     symmetry: bool = False
     shaped: bool | Auto = False
+    blocks: bool | Auto = False
 
     @pydantic.model_validator(mode="after")
     def _one_activation_a_layer(self) -> Self:

@@ -1,4 +1,4 @@
-"""Whether the user has tuned the plain network or its training, which a shaped model ignores."""
+"""Whether the user has tuned the plain network or its training, which other models ignore."""
 
 from functools import cache
 from importlib.resources import files
@@ -15,8 +15,8 @@ _DEFAULTS = {
 }
 """The file in each group of conf/ that has the default method's settings."""
 _SHARED = {"constraint", "head_solve", "drop_idle", "walkers"}
-_SHARED |= {"gates", "separation", "symmetry", "shaped"}
-"""Keys that mean the same with a shaped model."""
+_SHARED |= {"gates", "separation", "symmetry", "shaped", "blocks"}
+"""Keys that mean the same with a shaped or a reduced model."""
 
 
 def first_tuned(settings: Settings) -> str | None:

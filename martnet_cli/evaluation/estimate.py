@@ -20,16 +20,19 @@ from martnet_cli.methods.conditional.errors import error_field, timed_field
 from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.eigen.density import density_error
+from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.control_checks import unbounded
 from martnet_cli.problem.jump_checks import hidden_jump
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 from martnet_cli.problem.validation import lost_ellipticity
 from martnet_cli.structure.spots import find_spots, inner_spots
+from martnet_cli.structure.structure import counted
 
 DEGENERATE = 1e-3
 """A diffusion that depends on u counts as lost where it is under this share of its largest."""
@@ -53,6 +56,8 @@ def estimate_error(
         return verdict(problem, lambda: _of_density(problem, model, random, known))
     if isinstance(model, Dated):
         return estimate_dated(problem, model, effort, random, known)
+    if isinstance(model, Reduced):
+        return _of_reduced(problem, model, effort, random)
     assert isinstance(model, Field)
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
@@ -98,6 +103,17 @@ def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -
     return Estimate(
         math.hypot(error, at_spots), size, float(u.std()), warnings, notes + _haste(field)
     )
+
+
+def _of_reduced(problem: Problem, model: Reduced, effort: Effort, random: Random) -> dict[str, Any]:
+    finer = Finer(problem, model, effort.deadline, random)
+    found = finer.over_ranges()
+    warnings = finer.lost_peaks(found)
+    notes = [f"The estimate is from {counted(found.members, 'solve')} on a finer grid."]
+    entries = verdict(
+        problem, lambda: Estimate(found.error, found.size, found.spread, warnings, notes)
+    )
+    return entries | finer.worst_corner(found.size)
 
 
 def _with_time(

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.fitting.misfit import Misfit
-from martnet_cli.fitting.own_error import along_paths
+from martnet_cli.fitting.own_error import own_error
 from martnet_cli.fitting.search import Minimum, minima
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.problem.problem import Problem
@@ -61,7 +61,7 @@ def fit(misfit: Misfit, problem: Problem | None, summary: Mapping[str, Any], see
     random = Random(misfit.y.device, "fit", seed)
     best, *others = minima(misfit, random)
     Guesses(misfit.model).add(misfit.points(best.shares)).warn()
-    error = along_paths(problem, misfit, best.shares, random) if problem else None
+    error = own_error(problem, misfit, best.shares, random) if problem else None
     error = _from_summary(misfit, summary) if error is None else error
     judged = _Judged(misfit, best, error or 0.0)
     vague = list(judged.vague())

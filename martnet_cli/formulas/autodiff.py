@@ -1,6 +1,7 @@
 """Derivatives of arrays, point by point. The first axis runs over the points."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -19,11 +20,15 @@ def jacobian(value: Tensor, variable: Tensor, keep_graph: bool) -> Tensor:
     return torch.stack(list(_columns(value, variable, keep_graph)), -1).reshape(shape)
 
 
-def divergence(value: Tensor, x: Tensor, keep_graph: bool = False, axis: int = -1) -> Tensor:
-    """The sum over i of the derivative by x[i] of entry i along an axis."""
+def divergence(
+    value: Tensor, x: Tensor, keep_graph: bool = False, axis: int = -1, count: int | None = None
+) -> Tensor:
+    """The sum over i of the derivative by x[i] of entry i along an axis. Entries past
+    any `count` are known to vanish."""
     if value.ndim == 1 or value.shape[axis] != x.shape[1]:
         raise ValueError(f"div needs a vector, and is given the shape {tuple(value.shape[1:])}")
-    parts = (own.select(axis, i) for i, own in enumerate(_columns(value, x, keep_graph)))
+    columns = islice(_columns(value, x, keep_graph), count)
+    parts = (own.select(axis, i) for i, own in enumerate(columns))
     return sum(parts, next(parts))
 
 

@@ -14,6 +14,8 @@ from martnet_cli.geometry.region import Region
 ORDERS = ("<", "<=", ">", ">=")
 MOST_BRANCHES = 16
 """Of one test, and of the entries of an array."""
+AT_ONCE = 256
+"""Over d: the chords along which a level is evaluated together."""
 
 
 def levels(formula: Formula, region: Region, whole: bool = False) -> list[Formula]:
@@ -103,7 +105,8 @@ def _is_smooth(level: Formula, region: Region) -> bool:
     chords, random = 64, Random(region.domain.device, "smooth")
     start, end = region.uniform(chords, random), region.uniform(chords, random)
     shares = torch.linspace(0, 1, 513).to(start)[:, None]
-    values = torch.stack([level.scalar(a.lerp(b, shares)) for a, b in zip(start, end, strict=True)])
+    lines = start[:, None].lerp(end[:, None], shares).split(max(1, AT_ONCE // start.shape[1]))
+    values = torch.cat([level.scalar(own.flatten(0, 1)) for own in lines]).view(chords, -1)
     fine, coarse = (values[:, ::step].diff(n=2).abs().amax(1) for step in (1, 32))
     kinked = ~(fine < coarse / 200 + 1e-7 * values.abs().max())
     return int(kinked.sum()) <= chords // 16

@@ -12,6 +12,7 @@ from martnet_cli.methods.eigen.family import EigenFamily
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.method import Paper
+from martnet_cli.methods.reduced.method import FromMembers, is_reduced
 from martnet_cli.methods.rivals.deep_bsde import DeepBsde
 from martnet_cli.methods.rivals.fbsnn import Fbsnn
 from martnet_cli.methods.rivals.semigroup import Semigroup
@@ -46,4 +47,6 @@ def build_method(
         return Paper(problem, settings, team, spec)
     if problem.is_eigen and problem.coordinates.ranges:
         return EigenFamily(problem, settings, team, spec)
+    if is_reduced(problem, settings, spec):
+        return FromMembers(problem, settings, team, spec)
     return (Eigen if problem.is_eigen else Conditional)(problem, settings, team, spec)

@@ -17,9 +17,16 @@ from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import BODIES
 from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.problem import Problem
 
-FORMS: dict[str, type[Model]] = {"field": Field, "modes": Modes, "dated": Dated, "members": Members}
+FORMS: dict[str, type[Model]] = {
+    "field": Field,
+    "modes": Modes,
+    "dated": Dated,
+    "members": Members,
+    "reduced": Reduced,
+}
 UNUSED = {"widths": [1], "activations": ["sin"], "degree": 0, "cross_features": 0}
 """The settings of the plain network in a model that has no use for it."""
 

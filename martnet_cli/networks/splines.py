@@ -12,27 +12,29 @@ def clamped(breaks: Tensor) -> Tensor:
     return torch.cat([breaks[:1].repeat(DEGREE), breaks, breaks[-1:].repeat(DEGREE)])
 
 
-def local_basis(knots: Tensor, z: Tensor, derivatives: int) -> tuple[Tensor, list[Tensor]]:
+def local_basis(
+    knots: Tensor, z: Tensor, derivatives: int, degree: int = DEGREE
+) -> tuple[Tensor, list[Tensor]]:
     """The splines that do not vanish at z (N, d), for one row of `knots` (d, m) to each axis.
 
     Rows are padded with 1. The results are the splines' numbers, and their values and derivatives,
-    all (N, d, DEGREE + 1). They come from Cox and de Boor's recursion: with w = B/(right - left)
+    all (N, d, degree + 1). They come from Cox and de Boor's recursion: with w = B/(right - left)
     for the ends of each spline of degree p - 1, those of degree p are w*(right - z) plus the
     previous w*(z - left), and their derivatives are p times the previous w less w.
     """
-    inner = knots[:, DEGREE + 1 :]
+    inner = knots[:, degree + 1 :]
     first = ((z[..., None] >= inner) & (inner < 1)).sum(2, keepdim=True)
-    steps = torch.arange(2 * DEGREE, device=z.device)
+    steps = torch.arange(2 * degree, device=z.device)
     rows = torch.arange(knots.shape[0], device=z.device)[:, None] * knots.shape[1]
     window, z = knots.flatten()[rows + first + 1 + steps], z[..., None]
     found = [torch.ones_like(z)]
-    for degree in range(1, DEGREE + 1):
-        left, right = window[..., DEGREE - degree : DEGREE], window[..., DEGREE : DEGREE + degree]
+    for p in range(1, degree + 1):
+        left, right = window[..., degree - p : degree], window[..., degree : degree + p]
         shares = [part / (right - left) for part in found]
         found = [pad(shares[0] * (right - z), (0, 1)) + pad(shares[0] * (z - left), (1, 0))]
-        if degree > DEGREE - derivatives:
-            found += [degree * (pad(share, (1, 0)) - pad(share, (0, 1))) for share in shares]
-    return first + steps[: DEGREE + 1], found
+        if p > degree - derivatives:
+            found += [p * (pad(share, (1, 0)) - pad(share, (0, 1))) for share in shares]
+    return first + steps[: degree + 1], found
 
 
 def spread_out(numbers: Tensor, values: Tensor, count: int) -> Tensor:

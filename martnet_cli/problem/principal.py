@@ -95,6 +95,8 @@ def _as_written(
 def _of_flux(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     """div(K grad(u) + rest), and the terms of lower order that the rest makes."""
     (flux,) = term.args
+    if scope.coordinates.ranges and (plain := _plain_flux(flux, scope)):
+        return [plain], []
     try:
         found, rest = _as_written(flux, "grad(u)", scope, in_div=True)
     except NotLinearError:
@@ -104,6 +106,27 @@ def _of_flux(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
         found = [_Term(_ONE, factor, partial(rest_of_flux, "grad(u)"), True)]
         rest = [flux.with_names({"grad(u)": zero("grad(u)")})]
     return found, [divergence(total(rest))] if rest else []
+
+
+def _plain_flux(flux: Node, scope: Scope) -> _Term | None:
+    """A family's k*grad(u) is cut down to its first axes and padded again. Its K is diagonal."""
+    if flux.op != "@":
+        return None
+    with suppress(NotLinearError):
+        pairs, rest = split(flux.args[1], {"grad(u)"}, lambda node: node.op == "index")
+        if len(pairs) == 1 and not rest and "u" not in flux.names:
+            (factor, atom), units = pairs[0], flux.args[0]
+            matrix = partial(Node("@", (units, atom)), "grad(u)")
+            if _rank(factor, scope) == 0 and _is_diagonal(matrix, scope):
+                return _Term(_ONE, product(factor, Node("diag", (matrix,))), None, True)
+    return None
+
+
+def _is_diagonal(matrix: Node, scope: Scope) -> bool:
+    if not matrix.names.isdisjoint(["x", "t"]):
+        return False
+    (value,) = Formula(matrix, scope, "equation")()
+    return value.equal(value.diag().diag())
 
 
 def _factored(flux: Node, scope: Scope) -> tuple[Node, Node]:

@@ -23,6 +23,10 @@ class SecondOrderTerm:
     is_matrix: bool
     divergence: bool
 
+    @property
+    def _moving(self) -> int:
+        return self.inner.scope.coordinates.moving
+
     def at(self, x: Tensor, factor: float, controls: Mapping[str, Tensor]) -> Generator:
         """The term times `factor`, as a generator."""
         outer = factor * self.outer.scalar(x if self.outer.varies else x[:1], controls)
@@ -31,7 +35,9 @@ class SecondOrderTerm:
             with torch.enable_grad():
                 tracked = x.detach().requires_grad_()
                 inner = self._inner(tracked)
-                drift = outer[:, None] * _divergence(inner, tracked, self.inner.scope.dim)
+                drift = outer[:, None] * _divergence(
+                    inner, tracked, self.inner.scope.dim, self._moving
+                )
         else:
             inner = self._inner(x, controls)
         return Generator(Diffusion(_diffusion(outer, inner.detach()), self.inner.scope.dim), drift)
@@ -39,9 +45,8 @@ class SecondOrderTerm:
     def diffusion_divergence(self, x: Tensor, factor: float) -> Tensor:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            return _divergence(
-                _diffusion(factor * self.outer.scalar(x), self._inner(x)), x, x.shape[1]
-            )
+            diffusion = _diffusion(factor * self.outer.scalar(x), self._inner(x))
+            return _divergence(diffusion, x, x.shape[1], self._moving)
 
     def conormal(self, x: Tensor, normal: Tensor, middle: Tensor) -> Tensor:
         inner = self._inner(x if self.divergence else middle)
@@ -62,10 +67,11 @@ def _diffusion(outer: Tensor, inner: Tensor) -> Tensor:
     return torch.mul(*aligned(2 * outer, (inner + inner.mT) / 2 if inner.ndim == 3 else inner))
 
 
-def _divergence(inner: Tensor, x: Tensor, dim: int) -> Tensor:
-    """The vector whose entry j is the sum over i < dim of d K[i, j] / d x[i]."""
+def _divergence(inner: Tensor, x: Tensor, dim: int, moving: int) -> Tensor:
+    """The vector whose entry j < dim is the sum over i < moving of d K[i, j] / d x[i]."""
     if inner.ndim == 1 or not inner.requires_grad:
         return gradient_of(inner, x)[:, :dim]
     if inner.ndim == 2:
-        return torch.stack([gradient_of(k, x)[:, i] for i, k in enumerate(inner.unbind(1))], 1)
-    return divergence(pad(inner, (0, 0, 0, x.shape[1] - dim)), x, axis=1)
+        slopes = [gradient_of(inner[:, i], x)[:, i] for i in range(moving)]
+        return pad(torch.stack(slopes, 1), (0, inner.shape[1] - moving))
+    return divergence(pad(inner, (0, 0, 0, x.shape[1] - inner.shape[1])), x, axis=1, count=moving)

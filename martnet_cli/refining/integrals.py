@@ -15,11 +15,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.algebra import degree
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
 from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.reduced import finer
+from martnet_cli.networks.reduced import Reduced
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.integrand import Integrand
 from martnet_cli.refining.points import ROUNDING, refusing, scout, what_limits
@@ -65,7 +68,9 @@ def integrate(
         quadrature.most = UNREFINED_POINTS
     added, unknown, limit = 0.0, 0.0, "that of the quadrature"
     try:
-        if integrand.has_u:
+        if integrand.has_u and tolerance is None and isinstance(integrand.model, Reduced):
+            unknown = _on_finer_grid(integrand, integrand.model, random)
+        elif integrand.has_u:
             walker = walker_for(integrand.problem, integrand.model)
             change = Change(integrand, walker, random)
             added, unknown = change.measure(quadrature, tolerance, watch)
@@ -89,6 +94,15 @@ def integrate(
         return Integral(quadrature.value, uncertainty + abs(added))
     watch.warn_of_miss(uncertainty / max(quadrature.size, abs(added)), tolerance, limit)
     return Integral(quadrature.value + added, uncertainty)
+
+
+def _on_finer_grid(integrand: Integrand, model: Reduced, random: Random) -> float:
+    """How much the formula changes there, without any cancelling."""
+    nodes, problem = integrand.nodes(sobol(integrand.problem.dim, random)(POOL)), integrand.problem
+    parameters = model.scaled.low if integrand.parameters is None else integrand.parameters
+    member = finer.Finer(problem, model, Deadline(), random).member(parameters)
+    own, better = (integrand(nodes, *integrand.known(nodes, each)) for each in (model, member))
+    return finer.SAFETY * float(nodes.weight @ (better - own).abs())
 
 
 def _without_paths(

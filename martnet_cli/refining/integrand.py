@@ -108,13 +108,14 @@ class Integrand:
     def points(self, nodes: Nodes) -> Tensor:
         return nodes.x if self.t is None else with_time(nodes.x, self.t)
 
-    def known(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
+    def known(self, nodes: Nodes, other: Model | None = None) -> tuple[Tensor, Tensor]:
         """The model's u and gradient, or zeros for what the formula does not use."""
         y, u, gradient = self.points(nodes), 0 * nodes.weight, 0 * nodes.x
+        model = other or self.model
         if self.has_u:
-            u = predict(self.model, y, "value")[:, 0]
+            u = predict(model, y, "value")[:, 0]
         if self.has_slopes:
-            gradient = predict(self.model, y, "gradient")[:, 0, : self.problem.dim]
+            gradient = predict(model, y, "gradient")[:, 0, : self.problem.dim]
         return u, gradient
 
     def __call__(self, nodes: Nodes, u: Tensor, gradient: Tensor) -> Tensor:

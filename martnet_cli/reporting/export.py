@@ -83,7 +83,9 @@ def reader(content: bytes, as_onnx: bool) -> Callable[[Tensor], Tensor] | None:
         return None
     import onnxruntime
 
-    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 3  # errors alone: it warns of each constant that it cannot fold
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
     return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
 
 

@@ -11,6 +11,7 @@ from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.approach import Focus
+from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
 from martnet_cli.structure.corners import CornerRim, Corners
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
@@ -48,7 +49,8 @@ class Cell:
 @dataclass(frozen=True)
 class Row:
     """A kind has no cell if the structure has no meaning there. A structure is followed only with
-    all those that it `needs`, and with none of those that it `gives_way_to`."""
+    all those that it `needs`, and with none of those that it `gives_way_to`. If one is followed
+    that stands `alone`, no other is sought."""
 
     structure: type[Structure]
     steady: Cell | None = None
@@ -56,6 +58,7 @@ class Row:
     modes: Cell | None = None
     gives_way_to: tuple[type[Structure], ...] = ()
     needs: tuple[type[Structure], ...] = ()
+    alone: bool = False
 
     def cell(self, kind: Kind) -> Cell | None:
         return {"steady": self.steady, "time": self.time, "modes": self.modes}[kind]
@@ -63,7 +66,7 @@ class Row:
 
 EMPTY = Cell(None)
 _GATES, _DEGREE, _SOLVES = "network.gates", "network.degree", "method.head_solve"
-_CONSTRAINT, _SHAPED = "method.constraint", "network.shaped"
+_CONSTRAINT, _SHAPED, _BLOCKS = "method.constraint", "network.shaped", "network.blocks"
 _OFF = (False, 0, "penalty")
 _ROUNDS = Cell("each gets a radial coordinate", (_DEGREE,))
 _CORNERS = Cell("polar coordinates and their polynomials, with points of their own", (_DEGREE,))
@@ -72,6 +75,11 @@ _PEAKS = Cell("Gaussians of all widths, with points of their own", (_GATES, _SOL
 _INTERFACES = Cell("functions with a kink there, and a condition on the flux")
 
 PLAN = (
+    Row(
+        Blocks,
+        steady=Cell("solved on a grid, as are a family's members", (_BLOCKS, _GATES, _SOLVES)),
+        alone=True,
+    ),
     Row(
         Idle,
         steady=Cell("left out of the paths and the model", ("method.drop_idle",)),
@@ -189,7 +197,7 @@ def _turned_off(cell: Cell, settings: Settings) -> str | None:
     for key in cell.settings:
         if (value := attrgetter(key)(settings)) in _OFF:
             return f"{key}={str(value).lower()}"
-        if key == _SHAPED and value == "auto" and (tuned := first_tuned(settings)):
+        if key in (_SHAPED, _BLOCKS) and value == "auto" and (tuned := first_tuned(settings)):
             return tuned
     return None
 
@@ -216,9 +224,17 @@ class Plan:
         self.site, self.settings = site, settings
         self._cells = {row.structure: cell for row in PLAN if (cell := row.cell(site.kind))}
         self._structures = {made: made(site) for made in self._cells}
+        for made in [own for own in self._cells if _ROWS[own].alone and self.followed(own)]:
+            self._cells, self._structures = (
+                {made: self._cells[made]},
+                {made: self._structures[made]},
+            )
 
     def followed(self, structure: type[S]) -> S | None:
-        if not is_wanted(structure, self.site.problem, self.settings) or self._rival(structure):
+        is_sought = structure in self._cells
+        if not (is_sought and is_wanted(structure, self.site.problem, self.settings)):
+            return None
+        if self._rival(structure):
             return None
         own = self._structures[structure]
         assert isinstance(own, structure)

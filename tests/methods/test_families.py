@@ -22,9 +22,10 @@ def exact(x, k):
     return np.cosh(k * x) / np.cosh(k)
 
 
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    return solve(FAMILIES["rate"], folder=tmp_path_factory.mktemp("runs") / "rate").folder
+@pytest.fixture(scope="module", params=["network.blocks=auto", "network.blocks=false"])
+def run(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "rate"
+    return solve(FAMILIES["rate"], [request.param], folder=folder).folder
 
 
 def with_a_range(name):
@@ -41,7 +42,8 @@ def columns(capsys, *words):
 @SLOW
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_estimate_holds_over_the_ranges(name):
-    found = summary_of(FAMILIES[name], f"trainer.steps={250 if name == 'control' else 100}")
+    steps = 250 if name == "control" else 100
+    found = summary_of(FAMILIES[name], f"trainer.steps={steps}", "network.blocks=false")
     error = found["errors"]["rel_l2"]
     assert error < 2e-2
     assert error < 1e-9 or 0.5 < found["error_estimate"] / error < 2

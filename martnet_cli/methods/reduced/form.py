@@ -1,0 +1,40 @@
+"""The description of a reduced model: its grid, and the network of its modes' amplitudes."""
+
+from typing import Any
+
+from martnet_cli.networks.build import UNUSED, model_spec
+from martnet_cli.networks.polynomials import cross_degree
+from martnet_cli.structure.plan import Plan
+
+MODES, PER_RANGE, MOST_MODES = 128, 6, 192
+"""100 modes hold a plate of 16 conductivities to 1e-5. A source that moves over it needs more."""
+SPARE = 16
+"""The body's layers are this much wider than its outputs."""
+GAIN = 2.0
+"""The length of the body's inputs, in a corner of the ranges."""
+AXIS_FEATURES, MOST_DEGREE, CROSS_FEATURES = 96, 24, 700
+"""The head's polynomials."""
+
+
+def reduced_form(plan: Plan) -> dict[str, Any]:
+    problem = plan.site.problem
+    spec = model_spec(
+        problem, plan.settings.network.model_copy(update=UNUSED), [], **plan.choices()
+    )
+    if not (ranges := problem.dim - problem.domain.moving):
+        return spec | {"amplitudes": None}
+    modes = min(max(MODES, PER_RANGE * ranges), MOST_MODES)
+    degree = max(2, min(MOST_DEGREE, AXIS_FEATURES // ranges))
+    amplitudes = {
+        "body": "gated",
+        "widths": [modes + SPARE] * 2,
+        "activations": ["sin", "silu"],
+        "gain": GAIN / ranges**0.5,
+        "features": [],
+        "degree": degree,
+        "cross_degree": cross_degree(ranges, degree, CROSS_FEATURES, periodic=False),
+        "outputs": modes,
+        "gated_only": False,
+        "head_scale": 0.0,
+    }
+    return spec | {"amplitudes": amplitudes}

@@ -1,0 +1,133 @@
+"""u(x, p) = m(x) + scale * sum of c_j(p) f_j(x), for a family's parameters p.
+
+The mean m and the modes f_j are splines on a grid in x, and the c_j are the outputs of a network.
+A problem without ranges has the mean alone.
+"""
+
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.formulas.operator import Generator
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.field import Field, Lift
+from martnet_cli.networks.network import Network
+from martnet_cli.networks.splines import local_basis
+
+DEGREE = 4
+MARGIN = 1e-7
+"""The splines go on this far past the grid, so that a point on a wall has their slope."""
+AT_ONCE = 512
+
+
+class Scaled:
+    """The ranges as [-1, 1]. A positive one is taken by its logarithm, in which a solution is the
+    smoother: it often goes as 1/p."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.low, high = domain.low[domain.moving :], domain.high[domain.moving :]
+        self.is_positive = self.low > 0
+        self.first, self.last = self._logged(self.low), self._logged(high)
+
+    def _logged(self, parameters: Tensor) -> Tensor:
+        """Far outside its range a value may have no logarithm."""
+        safe = torch.where(self.is_positive, parameters.maximum(self.low / 2), 1)
+        return torch.where(self.is_positive, safe.log(), parameters)
+
+    def places(self, parameters: Tensor) -> Tensor:
+        return 2 * (self._logged(parameters) - self.first) / (self.last - self.first) - 1
+
+    def parameters(self, places: Tensor) -> Tensor:
+        logged = self.first.lerp(self.last, (places + 1) / 2)
+        return torch.where(self.is_positive, logged.exp(), logged)
+
+
+class Reduced(Field):
+    """Its own network is unused. `spec` has the `knots` of each axis, from -1 to 1, and the
+    description of the network of the `amplitudes`, which is None without ranges."""
+
+    knots: Tensor
+    table: Tensor
+    """(splines of each axis in turn, 1 + modes): the coefficients of m and of the f_j."""
+
+    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
+        super().__init__(domain, spec, random)
+        self.scaled, self.amplitudes = Scaled(domain), None
+        if own := spec["amplitudes"]:
+            ends = torch.ones_like(self.scaled.low)
+            cube = Domain("bounded", Box(-ends, ends), {"shape": "box"})
+            self.amplitudes = Network(Chart(cube, levels_off=False), own, random)
+        knots = [domain.center.new_tensor(axis) for axis in spec["knots"]]
+        padded = torch.nn.utils.rnn.pad_sequence(knots, batch_first=True, padding_value=1.0)
+        self.register_buffer("knots", padded, persistent=False)
+        self.counts = [len(axis) - DEGREE - 1 for axis in knots]
+        self.modes = self.amplitudes.outputs if self.amplitudes else 0
+        self.register_buffer("table", padded.new_zeros(*self.counts, 1 + self.modes))
+
+    @property
+    def chunk(self) -> int:
+        return AT_ONCE
+
+    def weights(self, parameters: Tensor) -> Tensor:
+        """(N, 1 + modes): those of the table's columns."""
+        ones = parameters.new_ones(parameters.shape[0], 1)
+        if self.amplitudes is None:
+            return ones
+        return torch.cat([ones, self.scale * self.amplitudes(self.scaled.places(parameters))], 1)
+
+    def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        near, splines = self._around(x, 0)
+        return _derivative(near, splines, [0] * self.domain.moving)[:, None]
+
+    def lift(self, x: Tensor, generator: Generator) -> Lift:
+        """All of u is the base."""
+        near, splines = self._around(x, 2)
+        image = torch.zeros_like(x[:, 0])
+        for orders, factor in terms_of(generator, self.domain.moving).items():
+            image = image + factor * _derivative(near, splines, orders)
+        u, zero = _derivative(near, splines, [0] * self.domain.moving), torch.zeros_like(image)
+        return Lift(generator, zero, zero, u, image)
+
+    def _around(self, x: Tensor, derivatives: int) -> tuple[Tensor, list[Tensor]]:
+        """The coefficients of the splines that do not vanish at each point, (N, DEGREE + 1, ...),
+        and those splines' derivatives of each order, (N, axes, DEGREE + 1)."""
+        moving = self.domain.moving
+        half = self.domain.half[:moving]
+        z = ((x[:, :moving] - self.domain.center[:moving]) / half).clamp(-1 - MARGIN, 1 + MARGIN)
+        numbers, splines = local_basis(self.knots, z, derivatives, DEGREE)
+        rows = numbers[:, 0]
+        for axis in range(1, moving):
+            rows = (rows[:, :, None] * self.counts[axis] + numbers[:, axis, None]).flatten(1)
+        near = self.table.flatten(0, -2)[rows] @ self.weights(x[:, moving:])[:, :, None]
+        scaled = [own / half[:, None] ** order for order, own in enumerate(splines)]
+        return near.reshape(x.shape[0], *[DEGREE + 1] * moving), scaled
+
+
+def terms_of(generator: Generator, moving: int) -> dict[tuple[int, ...], Tensor]:
+    """The factor of each derivative in it, by that one's order along each axis."""
+    diffusion, terms = generator.diffusion, {}
+    for first, second in product(range(moving), repeat=2):
+        orders = tuple((axis == first) + (axis == second) for axis in range(moving))
+        if first == second:
+            terms[orders] = diffusion.diagonal()[:, first] / 2
+        elif diffusion.value.ndim == 3:
+            terms[orders] = diffusion.value[:, first, second]
+    if generator.drift is not None:
+        terms |= {along(axis, moving): generator.drift[:, axis] for axis in range(moving)}
+    return terms
+
+
+def along(axis: int, moving: int) -> tuple[int, ...]:
+    """The orders of a first derivative."""
+    return tuple(int(own == axis) for own in range(moving))
+
+
+def _derivative(near: Tensor, splines: list[Tensor], orders: list[int] | tuple[int, ...]) -> Tensor:
+    for axis, order in enumerate(orders):
+        near = (near.movedim((0, 1), (-2, -1)) * splines[order][:, axis]).sum(-1).movedim(-1, 0)
+    return near

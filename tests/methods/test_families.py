@@ -11,8 +11,10 @@ import torch
 from martnet_cli import InputError, load, solve
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.shaping.ahead import mean_place
+from martnet_cli.structure.shaping.draft import Draft
 from tests.families import FAMILIES, SPACE, between
-from tests.helpers import CPU, TINY, martnet, method, summary_of
+from tests.helpers import CPU, TINY, martnet, method, planned, summary_of
 
 SLOW = pytest.mark.slow
 X = np.array([[-0.5], [0.2], [0.9]])
@@ -160,3 +162,15 @@ def test_a_problem_with_structures_takes_a_step_with_a_range(name):
 def test_a_narrow_peak_is_warned_of():
     found = summary_of(with_a_range("flash4d"), *TINY, "trainer.steps=0")
     assert any("has a peak" in own for own in found["warnings"]), found
+
+
+def test_a_width_follows_a_variance_to_its_mean():
+    made = Problem(read_problem(locate("heston_family2d")), CPU)
+    site = planned(made).site
+    draft = Draft(made, site.states, [])
+    price, v, kappa, theta = site.states.T[:4]
+    rate = kappa * made.horizon.left(site.states)
+    found = draft.values(mean_place(draft, site.timing.levelled))
+    assert found[:, 0].equal(price)
+    way = (theta - v) * (1 + torch.expm1(-rate) / rate)
+    torch.testing.assert_close(found[:, 1] - v, way, rtol=0.011, atol=1e-12)

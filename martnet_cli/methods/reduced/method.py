@@ -26,13 +26,13 @@ from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.plan import Plan, is_wanted
 from martnet_cli.structure.site import Site
 
-STEPS, BATCH = 8000, 256
+STEPS, BATCH = 5000, 256
 FIRST, HELD, PER_MODE = 80, 1e-5, 2
 """The modes come from so many members. If they leave more than this share of another's change, they
 come from so many for each mode."""
 HELD_OUT, FIRST_SHARE, FEWEST = 24, 0.4, 4
 """The first members may take this share of `trainer.max_seconds`, but for the fewest."""
-USUAL_SPLINES, STEPS_PER_MEMBER, LAST_MEMBER = 1400, 3, 0.8
+USUAL_SPLINES, STEPS_PER_MEMBER, LAST_MEMBER = 1400, 4, 0.8
 """Further members come so often, on a grid of this size, until this share of the run is over."""
 FAINTEST = 1e-10
 """A mode under this share of the solution is rounding."""

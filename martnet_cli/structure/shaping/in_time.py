@@ -22,6 +22,7 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
 from martnet_cli.structure.shaping import fits
+from martnet_cli.structure.shaping.ahead import halfway, mean_place
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
 from martnet_cli.structure.shaping.draft import RANGE_GAIN, STILL, Draft, stretch
 from martnet_cli.structure.shaping.logs import LoggedWall, integrals
@@ -32,8 +33,9 @@ GAIN = 1.5
 """The deviation of the clock as an input, and the length of the coordinates."""
 LEAST_SPREAD = 1e-3
 """The share of its usual diffusion that a kink keeps where there is none, so as to have a width."""
-REGAINED = 0.25
-"""The share that it has regained over the whole time, from a face on which it vanishes."""
+REGAINED, BESIDE_DRIFT = 0.25, 0.01
+"""The share that it has regained over the whole time, from a face on which it vanishes. The second
+is added where the drift's own effect is known."""
 QUIET = 1e-4
 """An argument is carried by its drift if its noise gives under this share of the square of that."""
 BESIDE_KINK = 0.25
@@ -148,7 +150,11 @@ class TimedWriter:
             fitted = fits.spread(draft, draft.untrained(source), near)
             spread = written("v + c", v=fitted, c=LEAST_SPREAD * usual)
             if self.has_tails:
-                spread = written("v + c*s", v=fitted, c=REGAINED * usual, s=timing.share)
+                met, share = fitted, REGAINED
+                if not drift and (ahead := mean_place(draft, timing.levelled)):
+                    met, share = fitted.with_names({"x": ahead}), BESIDE_DRIFT
+                    met = halfway(draft, met, draft.untrained(argument), near)
+                spread = written("v + c*s", v=met, c=share * usual, s=timing.share)
                 draft.feed(written("v/w", v=fitted, w=spread))
         if drift:
             blur = LEAST_SPREAD * float(draft.values(drift).square().mean()) / timing.time.length

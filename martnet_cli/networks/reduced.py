@@ -20,6 +20,8 @@ from martnet_cli.networks.network import Network
 from martnet_cli.networks.splines import local_basis
 
 DEGREE = 4
+THINNEST = 1e-7
+"""Of a cell. It has to stay far wider than the gap at which an interface's sides are told apart."""
 MARGIN = 1e-7
 """The splines go on this far past the grid, so that a point on a wall has their slope."""
 AT_ONCE = 512

@@ -95,49 +95,38 @@ def _as_written(
 def _of_flux(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:
     """div(K grad(u) + rest), and the terms of lower order that the rest makes."""
     (flux,) = term.args
-    if scope.coordinates.ranges and (plain := _plain_flux(flux, scope)):
-        return [plain], []
     try:
         found, rest = _as_written(flux, "grad(u)", scope, in_div=True)
     except NotLinearError:
         if degree(flux, {"grad(u)"}) > 1:
             raise
-        factor, rest_of_flux = _factored(flux, scope)
-        found = [_Term(_ONE, factor, partial(rest_of_flux, "grad(u)"), True)]
+        if factored := _factored(flux, scope):
+            return [factored], []
+        found = [_Term(_ONE, _ONE, partial(flux, "grad(u)"), True)]
         rest = [flux.with_names({"grad(u)": zero("grad(u)")})]
     return found, [divergence(total(rest))] if rest else []
 
 
-def _plain_flux(flux: Node, scope: Scope) -> _Term | None:
-    """A family's k*grad(u) is cut down to its first axes and padded again. Its K is diagonal."""
-    if flux.op != "@":
+def _factored(flux: Node, scope: Scope) -> _Term | None:
+    """A @ (k*grad(u)[...]) for a number k, which is the form of a flux along some of the axes.
+    `_divided` needs a k in u apart, and a family's K is cheaper as a diagonal."""
+    if flux.op != "@" or not ("u" in flux.args[1].names or scope.coordinates.ranges):
         return None
     with suppress(NotLinearError):
         pairs, rest = split(flux.args[1], {"grad(u)"}, lambda node: node.op == "index")
-        if len(pairs) == 1 and not rest and "u" not in flux.names:
-            (factor, atom), units = pairs[0], flux.args[0]
-            matrix = partial(Node("@", (units, atom)), "grad(u)")
-            if _rank(factor, scope) == 0 and _is_diagonal(matrix, scope):
+        if len(pairs) == 1 and not rest and not _rank(factor := pairs[0][0], scope):
+            matrix = partial(Node("@", (flux.args[0], pairs[0][1])), "grad(u)")
+            if "u" not in factor.names and _is_diagonal(matrix, scope):
                 return _Term(_ONE, product(factor, Node("diag", (matrix,))), None, True)
+            return _Term(_ONE, factor, matrix, True)
     return None
 
 
 def _is_diagonal(matrix: Node, scope: Scope) -> bool:
-    if not matrix.names.isdisjoint(["x", "t"]):
+    if not matrix.names <= scope.constants.keys():
         return False
     (value,) = Formula(matrix, scope, "equation")()
     return value.equal(value.diag().diag())
-
-
-def _factored(flux: Node, scope: Scope) -> tuple[Node, Node]:
-    """A @ (k*v) as k and A @ v, if k is a number that depends on u. A flux along some of the axes
-    has that form, and `_divided` needs its k apart."""
-    if flux.op == "@" and "u" in flux.args[1].names:
-        with suppress(NotLinearError):
-            pairs, rest = split(flux.args[1], {"grad(u)"}, lambda node: node.op == "index")
-            if len(pairs) == 1 and not rest and not _rank(pairs[0][0], scope):
-                return pairs[0][0], Node("@", (flux.args[0], pairs[0][1]))
-    return _ONE, flux
 
 
 def _of_hessian(term: Node, scope: Scope) -> tuple[list[_Term], list[Node]]:

@@ -1,7 +1,7 @@
-"""Blocks: in one or two dimensions, walls and jumps that all lie along the axes.
+"""Blocks: in one or two dimensions, walls and interfaces that all lie along the axes.
 
 A linear steady problem is then solved on a grid in a few hundredths of a second. That is quick
-enough to learn a family from thousands of its members, and the grid can crowd into every corner
+enough to learn a family from a thousand of its members, and the grid can crowd into every corner
 where materials meet.
 """
 
@@ -18,10 +18,11 @@ from martnet_cli.formulas.levels import levels
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.level import with_slope
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.reduced import DEGREE
+from martnet_cli.networks.reduced import DEGREE, THINNEST
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.traits import is_floating
+from martnet_cli.structure.site import Site
 from martnet_cli.structure.spots import BROAD, find_spots
 from martnet_cli.structure.structure import Structure
 
@@ -34,8 +35,6 @@ ON_A_LINE, MOST_SPLINES = 160, 110
 FINEST, SHRINK = 24, 0.25
 """The largest fineness f. It gives an axis 4f cells, and 2 + f/2 more at each side of a break, each
 of which is this share of the one before."""
-MOST_LAYERS = 8
-"""With more, a cell would be as thin as the gap at which an interface's sides are told apart."""
 PEAK_STEP = 0.6
 """Around a peak the knots lie at its width times sinh of the multiples of this."""
 SAMPLES, BISECTIONS, SAME = 2048, 52, 1e-7
@@ -52,6 +51,10 @@ WALL, KINK, BEND = DEGREE + 1, DEGREE, DEGREE - 1
 class Blocks(Structure):
     name = "blocks"
 
+    def __init__(self, site: Site) -> None:
+        """It is the same with any pace."""
+        super().__init__(Site(site.problem.original))
+
     @cached_property
     def knots(self) -> list[list[float]] | None:
         problem, moving = self.problem, self.problem.domain.moving
@@ -66,7 +69,7 @@ class Blocks(Structure):
         return found if math.prod(map(len, found)) <= (MOST_SPLINES + WALL) ** MOST_DIM else None
 
     def finding(self) -> str | None:
-        return "all walls and jumps lie along the axes" if self.knots else None
+        return "all walls and interfaces lie along the axes" if self.knots else None
 
     def choices(self) -> dict[str, Any]:
         return {"form": "reduced", "knots": self.knots}
@@ -133,10 +136,8 @@ class Blocks(Structure):
 
     def _with_peaks(self, knots: list[float], axis: int) -> list[float]:
         """A knot is added where the cell is too long for a peak that is so near."""
-        center, half = (
-            float(self.problem.domain.center[axis]),
-            float(self.problem.domain.half[axis]),
-        )
+        domain = self.problem.domain
+        center, half = float(domain.center[axis]), float(domain.half[axis])
         for spot in find_spots(self.problem, BROAD):
             place, width = (float(spot.x[axis]) - center) / half, spot.width / half
             most = math.ceil(math.asinh(2 / width) / PEAK_STEP)
@@ -161,10 +162,11 @@ def _within(breaks: Breaks, splines: int) -> list[float]:
 
 def _graded(breaks: Breaks, fineness: int) -> list[float]:
     knots = [place for place, count in breaks.items() for _ in range(count)]
-    layers = SHRINK ** np.arange(1, 1 + min(MOST_LAYERS, 2 + fineness // 2))
+    layers = SHRINK ** np.arange(1, 3 + fineness // 2)
     for low, high in pairwise(sorted(breaks)):
         cells = max(2, round(2 * fineness * (high - low)))
         length = (high - low) / cells
         knots += [*(low + length * np.arange(1, cells))]
-        knots += [*(low + length * layers), *(high - length * layers)]
+        depths = length * layers[length * layers > THINNEST]
+        knots += [*(low + depths), *(high - depths)]
     return sorted(map(float, knots))

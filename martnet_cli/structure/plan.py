@@ -225,10 +225,8 @@ class Plan:
         self._cells = {row.structure: cell for row in PLAN if (cell := row.cell(site.kind))}
         self._structures = {made: made(site) for made in self._cells}
         for made in [own for own in self._cells if _ROWS[own].alone and self.followed(own)]:
-            self._cells, self._structures = (
-                {made: self._cells[made]},
-                {made: self._structures[made]},
-            )
+            self._cells = {made: self._cells[made]}
+            self._structures = {made: self._structures[made]}
 
     def followed(self, structure: type[S]) -> S | None:
         is_sought = structure in self._cells

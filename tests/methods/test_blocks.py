@@ -34,6 +34,15 @@ MEMBERS = {
         "boundary": ACROSS,
         "exact": "where(x < 0.3, x/k, 0.3/k + x - 0.3)/(0.3/k + 0.7)",
     },
+    "a thin coat, and walls that are told by equality": {
+        "equation": "div(where(x < 1e-5, 1e-5, 1)*grad(u)) = 0",
+        "boundary": [
+            {"where": "x == 0", "condition": "u = 0"},
+            {"where": "x == 1", "condition": "u = k"},
+            {"condition": "dn(u) = 0"},
+        ],
+        "exact": "k*(1e5*min(x, 1e-5) + max(x - 1e-5, 0))/(2 - 1e-5)",
+    },
     "a jump outside the div": {
         "equation": "where(x < 0.5, 10*k, 1)*laplace(u) = 2",
         "boundary": ACROSS,
@@ -114,7 +123,8 @@ def test_blocks_that_meet_agree_with_finite_elements():
     spec, rng = read_problem(locate("conductor_family2d")), np.random.default_rng(0)
     x, k = rng.uniform(size=(200, 2)), rng.uniform(0.5, 2, 16)
     spec["parameters"]["k"] = k.tolist()
-    u, expected = solve(spec, ["trainer.figures=false"]), Plate(spec, x)(k)
+    words = ["trainer.figures=false", "trainer.tolerance=0", "trainer.steps=2"]
+    u, expected = solve(spec, words), Plate(spec, x)(k)
     assert np.linalg.norm(u(x) - expected) < 3e-5 * np.linalg.norm(expected)
     assert u.summary["error_estimate"] < 3e-5
 

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from martnet_cli.networks.reduced import DEGREE
+from martnet_cli.networks.reduced import DEGREE, THINNEST
 from martnet_cli.networks.splines import local_basis, spread_out
 
 WITHIN = 1e-14
 """A node at a cell's side lies this far inside it."""
 DEEPER = (1 / 16, 1 / 128)
-THINNEST = 1e-7
-"""A finer grid halves each cell, and splits one beside a break at these shares too, so far."""
+"""A finer grid halves each cell, and splits one beside a break at these shares too."""
 
 
 class Axis:

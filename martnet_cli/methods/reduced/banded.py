@@ -16,12 +16,15 @@ def solve_banded(diagonals: Tensor, below: Tensor, right: Tensor) -> Tensor:
 
     With its blocks L, D and U to the left of that, on it and to the right, elimination leaves
     u_k = y_k - W_k u_k+1, where (D_k - L_k W_k-1) (W_k, y_k) = (U_k, right_k - L_k y_k-1).
+    Rows are first scaled by their diagonal entry, or a penalty's would mislead the pivoting.
     """
     size, block = len(right), max(LEAST_BLOCK, int(below.abs().max()))
     spare = -size % block + block
     diagonals, right = pad(diagonals, (0, spare)), pad(right, (0, spare))
     diagonals[below == 0, size:] = 1
-    columns = torch.arange(block, device=right.device)
+    rows = torch.arange(len(right), device=right.device)
+    scales, columns = diagonals[below == 0][0].abs() + 1e-300, rows[:block]
+    diagonals, right = diagonals / scales[(rows + below[:, None]) % len(rows)], right / scales
 
     def blocks_from(first: int) -> tuple[Tensor, ...]:
         """Those of some columns: above the diagonal, on it and below."""

@@ -23,6 +23,8 @@ from martnet_cli.structure.spots import find_spots
 MEMBERS, USUAL_SPLINES, FEWEST, MOST = 40, 9000, 4, 128
 """On a finer grid of this size, so many members are solved within the ranges, and at most as many
 in their corners."""
+INSIDE = 1 - 1e-6
+"""A corner is tried just within the ranges, since a formula may have no value at their ends."""
 SAFETY = 1.5
 """Times a difference from the finer grid, a bound that leaves room for that grid's own error."""
 MAYBE_LOST, ABOVE_USUAL, LOST = 1e-3, 10.0, 0.1
@@ -92,7 +94,7 @@ class Finer:
         sides = self.random.signs(self.count, ranges)
         if 2**ranges <= self.count:
             sides = sides.new_tensor(list(product((-1, 1), repeat=ranges)))
-        errors = self._compared(torch.where(sides > 0, self.high, self.low))[0]
+        errors = self._compared(self.low.lerp(self.high, (1 + INSIDE * sides) / 2))[0]
         ends = zip(self.problem.coordinates.ranged.items(), sides[errors.argmax()] > 0, strict=True)
         return {
             "worst_corner": {column: own[bool(is_high)] for (column, own), is_high in ends},

@@ -11,17 +11,19 @@ that this is Galerkin's method once it is integrated by parts.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from martnet_cli.base.errors import RunError
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.methods.reduced.axis import Axis
 from martnet_cli.methods.reduced.banded import solve_banded
 from martnet_cli.networks.reduced import DEGREE, along, terms_of
 from martnet_cli.problem.problem import Problem
 
-PENALTY = 1e11
+PENALTY = 1e14
 """On the misfit of a Dirichlet condition, over the domain's size. The grid fits the walls, so the
 splines can meet it."""
 AT_ONCE = 32_768
@@ -51,7 +53,7 @@ class Grid:
             own.nonzero()[:, 0]
             for own in (crossed == 0, (crossed == 1) & goes_on, (crossed == 1) & ~goes_on)
         )
-        self.faces = _faces(domain, self.x[self.outer])
+        self.wall = _on_faces(domain, self.x[self.outer])
         self.volume = torch.where(crossed == 0, self.weight, 0).view(self.shape)
         self.volume /= self.volume.sum()
         self.is_weighted = any(
@@ -85,15 +87,19 @@ class Grid:
                 for key, factor in terms(x, self.normal[nodes]).items():
                     fields[key][nodes] = self.weight[nodes] * factor
         free = _by_axes(fields.pop(None).view(self.shape), [own.splines[0] for own in self.axes])
-        bands = sum(
-            _by_axes(
-                field.view(self.shape), [a.pairs[n] for a, n in zip(self.axes, key, strict=True)]
-            )
-            for key, field in fields.items()
-            if key and field.any()
-        )
+        bands = sum(self._bands(key, own) for key, own in fields.items() if key and own.any())
         assert isinstance(bands, Tensor)
-        return _solved(bands, -free)
+        if not (found := _solved(bands, -free)).isfinite().all():
+            values = self.problem.coordinates.show_ranged(parameters.tolist())
+            raise RunError(
+                f"The solve on the grid is not finite{f', with {values}' if values else ''}. Check "
+                "that each formula has a value everywhere, or try network.blocks=false."
+            )
+        return found
+
+    def _bands(self, orders: tuple[int, ...], field: Tensor) -> Tensor:
+        pairs = [axis.pairs[order] for axis, order in zip(self.axes, orders, strict=True)]
+        return _by_axes(field.view(self.shape), pairs)
 
     def _flux(self, x: Tensor, normal: Tensor) -> Tensor:
         middle = _with(self.problem.region.deepest[None, : self.moving], x[0, self.moving :])
@@ -114,9 +120,8 @@ class Grid:
 
     def _on_walls(self, x: Tensor, normal: Tensor) -> Terms:
         domain, conductance = self.problem.domain, (self._flux(x, normal) * normal).sum(1)
-        met = self.problem.boundary.at(
-            BoundaryPoints(x + domain.probe * normal, normal, self.faces)
-        )
+        on_wall = _with(self.wall.x[:, : self.moving], x[0, self.moving :])
+        met = self.problem.boundary.at(replace(self.wall, x=on_wall))
         weight = conductance * torch.where(met.fixed, x.new_tensor(PENALTY / domain.size), 1)
         slopes = conductance[:, None] * normal
         return {
@@ -130,13 +135,14 @@ def _with(x: Tensor, parameters: Tensor) -> Tensor:
     return torch.cat([x, parameters.expand(len(x), -1)], 1)
 
 
-def _faces(domain: Domain, x: Tensor) -> Tensor:
-    """That which each point lies just behind."""
+def _on_faces(domain: Domain, x: Tensor) -> BoundaryPoints:
+    """Each point, put exactly on the face that it lies just behind. A test may be x == 0."""
     faces, gaps = torch.zeros_like(x[:, 0], dtype=torch.long), domain.gaps(x).abs()
     rows, near = (gaps < 2 * domain.probe).nonzero().T
     points, is_boundary = domain.touch(x[rows], near)
     is_boundary &= (points.x - x[rows]).norm(dim=1) < 8 * domain.probe
-    return faces.index_put((rows[is_boundary],), near[is_boundary])
+    faces[rows[is_boundary]] = near[is_boundary]
+    return domain.touch(x, faces)[0]
 
 
 def _by_axes(array: Tensor, matrices: list[Tensor]) -> Tensor:

@@ -19,6 +19,7 @@ from martnet_cli.formulas.softening import softened
 from martnet_cli.formulas.syntax import Node, difference, name, number, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
+from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
 from martnet_cli.structure.shaping import fits
@@ -44,6 +45,8 @@ LAYER = 2.0
 """The input of a kink or a wall levels off at this many widths from it."""
 STATE_VALUES, FEWEST_STATES = 600_000, 768
 """Over (d + 2)^2: the states at which a draft is tried. It keeps the stack of every part."""
+RARE = 1e-3
+"""The share of the states that lie beyond where a family's inputs level off."""
 DENSITY_RANGE = 1e4
 """Positive data that span more than this ratio are followed by their relative error."""
 
@@ -59,6 +62,9 @@ class TimedWriter:
         self.draft = Draft(self.problem, self.timing.y[:count], groups)
         self.has_tails = bool(self.problem.domain.natural)
         """A diffusion that vanishes on a face grows away from it, and a few paths go very far."""
+        self.has_rare_states = may_go_far(self.problem) and bool(self.problem.coordinates.ranges)
+        """So do a few of a family's widest members. A network that saw how far would guess wildly
+        there, and such paths would drown the error estimate."""
 
     def spec(self) -> dict[str, Any]:
         draft, timing = self.draft, self.timing
@@ -82,17 +88,22 @@ class TimedWriter:
         return draft.spec(u, timing.share, size, relative) | {"holds_walls": holds}
 
     def _feed(self, *trees: Node, gain: float = 1.0) -> None:
-        """Long tails are drawn in, by asinh."""
-        draft = self.draft
-        for tree in trees:
-            values = draft.values(tree)
-            if self.has_tails and (values.std(0) > STILL * values.mean(0).abs()).all():
-                middle, unit = (
-                    draft.constant(values.median(0)[0]),
-                    draft.constant(values.std(0) / 2),
-                )
-                tree = written("asinh((a - m)/s)", a=tree, m=middle, s=unit)
-            draft.feed(tree, gain=gain)
+        self.draft.feed(*map(self._drawn_in, trees), gain=gain)
+
+    def _drawn_in(self, tree: Node) -> Node:
+        """Long tails are drawn in by asinh, and beyond rare states an input levels off."""
+        draft, values = self.draft, self.draft.values(tree)
+        middle, deviation = values.median(0)[0], values.std(0)
+        varies = (deviation > STILL * values.mean(0).abs()).all()
+        if not (varies and (self.has_tails or self.has_rare_states)):
+            return tree
+        if self.has_tails:
+            form, unit = "asinh(z)", deviation / 2
+        else:
+            reach = (values - middle).abs().quantile(1 - RARE, dim=0)
+            form, unit = "z/(1 + z^4)^0.25", reach.maximum(deviation)
+        z = written("(a - m)/s", a=tree, m=draft.constant(middle), s=draft.constant(unit))
+        return written(form, z=z)
 
     def _moved(self, op: str, given: Node, inner: Node, length: int) -> Node:
         """The networks see the argument and its spread. An array's entries also go one by one

@@ -1,6 +1,7 @@
 """A box with faces along the axes. Face i is x[i] = low, and face d + i is x[i] = high."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ from martnet_cli.geometry.shape import Solid, within_all
 
 
 class Box(Solid):
+    glued: Sequence[int] = ()
+    """The axes along which it is periodic."""
+
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high
         self.center, self.half = (low + high) / 2, (high - low) / 2
@@ -75,7 +79,7 @@ class Slab(Box):
 
     def __init__(self, low: Tensor, high: Tensor, axes: list[int]) -> None:
         super().__init__(low, high)
-        self.axes, self.far = axes, 1e3 * float(self.half.max())
+        self.glued, self.far = axes, 1e3 * float(self.half.max())
         self.periodic = torch.isin(torch.arange(self.dim, device=low.device), low.new_tensor(axes))
         self.log_areas = self.log_areas.masked_fill(self.periodic.repeat(2), -math.inf)
 
@@ -93,7 +97,9 @@ class OpenBox(Box):
     """A box whose `ends` (2, d) may be infinite. There its `low` and `high` are those of a window,
     in which points are drawn. Those faces keep their numbers, and are never met."""
 
-    def __init__(self, ends: Tensor, window: Tensor) -> None:
+    def __init__(self, ends: Tensor, window: Tensor, glued: Sequence[int] = ()) -> None:
+        """Along the axes that are `glued`, the window is one period."""
+        self.glued = glued
         low, high = torch.where(ends.isinf(), window, ends)
         width = window[1] - window[0]
         low = torch.where(ends[0].isinf(), low.minimum(high - width / 2), low)

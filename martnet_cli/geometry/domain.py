@@ -10,7 +10,7 @@ from torch import Tensor
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined
-from martnet_cli.geometry.box import OpenBox, Slab
+from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
@@ -43,9 +43,15 @@ class Domain:
     """
 
     def __init__(
-        self, kind: Literal["bounded", "torus", "space"], shape: Shape, spec: dict[str, Any]
+        self,
+        kind: Literal["bounded", "torus", "space"],
+        shape: Shape,
+        spec: dict[str, Any],
+        member: "Domain | None" = None,
     ) -> None:
         self.kind, self.shape, self.spec = kind, shape, spec
+        self.member = member or self
+        """Without a family's parameters."""
         self.space: Domain = self
         """Itself, unless its last coordinate is time."""
         self.low, self.high = shape.bounds()
@@ -54,9 +60,11 @@ class Domain:
         self.coordinates = CoordinateNames(self.dim, *(spec.get(key, {}) for key in NAMES))
         self.moving = self.coordinates.moving
         """The number of the first axes, along which paths move. Any others are parameters."""
-        self.has_faces = kind == "bounded" or (kind == "space" and spec["shape"] == "box")
+        self.has_faces = spec["shape"] == "box" if kind == "space" else spec["shape"] != "torus"
         self.primitives = shape.primitives()
-        self.glued = sorted({a for s in self.primitives if isinstance(s, Slab) for a in s.axes})
+        self.glued = sorted(
+            {a for own in self.primitives if isinstance(own, Box) for a in own.glued}
+        )
         self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
         self.periodic[self.glued] = True
         self.simple = shape if isinstance(shape, Solid) and not self.glued else None

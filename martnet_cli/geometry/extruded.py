@@ -19,9 +19,11 @@ def extruded(shape: Shape, ranges: Box) -> Shape:
         made = Union(parts[:count], parts[count:]) if is_union else type(shape)(parts)
     elif isinstance(shape, Box):
         window = torch.cat([torch.stack(own.bounds()) for own in (shape, ranges)], 1)
-        ends = window.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, window.shape[1])
+        endless = window.new_tensor([[-torch.inf], [torch.inf]])
+        ends = endless.repeat(1, window.shape[1])
         ends[:, : shape.dim] = shape.ends if isinstance(shape, OpenBox) else window[:, : shape.dim]
-        made = OpenBox(ends, window)
+        ends[:, list(shape.glued)] = endless
+        made = OpenBox(ends, window, shape.glued)
     else:
         assert isinstance(shape, Primitive)
         made = Extruded(shape, ranges)

@@ -138,3 +138,16 @@ class Interior:
                 accept &= torch.stack([piece.holds(y) for piece in self.pieces]).any(0)
             x = torch.where(accept[:, None], y, x)
         return x
+
+
+class FamilyInterior(Interior):
+    """A member's, with the parameters drawn beside it. Nothing else would keep them in their
+    ranges, which have no walls."""
+
+    def __init__(self, domain: Domain, member: Interior) -> None:
+        self.domain, self.member = domain, member
+        self.ranges = Box(domain.low[domain.moving :], domain.high[domain.moving :])
+        self.log_volume = self.member.log_volume + self.ranges.log_volume
+
+    def sample(self, count: int, random: Random) -> Tensor:
+        return torch.cat([own.sample(count, random) for own in (self.member, self.ranges)], 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import TOLERANCE, BoundaryPoints, Domain
-from martnet_cli.geometry.interior import Interior
+from martnet_cli.geometry.interior import FamilyInterior, Interior
 from martnet_cli.geometry.surface import Surface
 
 CROWDING = 0.6
@@ -19,7 +19,13 @@ CROWDING = 0.6
 class Region:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        self.interior = Interior(domain)
+        self.member: Region = self if domain.member is domain else Region(domain.member)
+        """Without a family's parameters."""
+        self.interior: Interior
+        if domain.simple or self.member is self:
+            self.interior = Interior(domain)
+        else:
+            self.interior = FamilyInterior(domain, self.member.interior)
 
     @cached_property
     def surface(self) -> Surface:
@@ -49,7 +55,8 @@ class Region:
 
     @cached_property
     def inradius(self) -> float:
-        return float(self.domain.shape.depth(self.deepest[None]))
+        """It is finite even on a torus."""
+        return min(float(self.domain.shape.depth(self.deepest[None])), self.domain.extent)
 
     def uniform(self, count: int, random: Random) -> Tensor:
         return self.interior.sample(count, random)
@@ -89,7 +96,7 @@ class Region:
         fraction = random.uniform(count, 1)
         if self.domain.simple:
             x = self.domain.center + fraction * (edge.x - self.domain.center)
-            return self._over_ranges(x, random)
+            return self.over_ranges(x, random)
         x = edge.x - 1.5 * fraction * self.inradius * edge.normal
         return torch.where(self.domain.inside(x)[:, None], x, self.uniform(count, random))
 
@@ -120,11 +127,11 @@ class Region:
             offset = self.sparse_edge(tenth, random) - self.deepest
             parts.append(self.deepest + random.uniform(tenth, 1).sqrt() * (1 - 1e-9) * offset)
         parts.append(self.uniform(count - sum(len(part) for part in parts), random))
-        return self._over_ranges(torch.cat(parts)[random.permutation(count)], random)
+        return self.over_ranges(torch.cat(parts)[random.permutation(count)], random)
 
-    def _over_ranges(self, x: Tensor, random: Random) -> Tensor:
-        """With a family's parameters drawn afresh. They crowd to the ends of their ranges, as
-        Chebyshev's points do, since a model has no neighbours there to go by."""
+    def over_ranges(self, x: Tensor, random: Random) -> Tensor:
+        """With a family's parameters drawn afresh, or added. They crowd to the ends of their
+        ranges, as Chebyshev's points do, since a model has no neighbours there to go by."""
         domain, moving = self.domain, self.domain.moving
         if moving == domain.dim:
             return x

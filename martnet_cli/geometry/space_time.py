@@ -32,7 +32,8 @@ class SpaceTime(Domain):
             "only_far": only_far,
         }
         shape = Slab(low, high, axes) if axes else Box(low, high)
-        super().__init__("space" if space.kind == "space" else "bounded", shape, spec)
+        member = None if space.member is space else SpaceTime(space.member, given, far, only_far)
+        super().__init__("space" if space.kind == "space" else "bounded", shape, spec, member)
         self.space, self.given, self.far, self.only_far = space, given, far, only_far
         self.bounded, self.coordinates = self.bounded or space.bounded, space.coordinates
 

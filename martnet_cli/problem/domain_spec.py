@@ -55,10 +55,11 @@ def _over_ranges(given: Any, scope: Scope, key: str, found: dict[str, Any]) -> D
     names = scope.coordinates
     window = [end[: names.moving] for end in found.get("window", ())]
     own = build_domain(given, scope.of_shapes, key, **({"window": window} if window else {}))
-    if own.periodic.any() or own.kind == "torus":
-        raise InputError("domain: a periodic one cannot have parameters with ranges. Sweep them.")
-    shape = extruded(own.shape, Box(*scope.tensor(list(names.ranged.values()))[0].T))
-    return Domain(own.kind, shape, own.spec | found | {"ranges": dict(names.ranges)})
+    kind, shape = own.kind, own.shape
+    if kind == "torus":  # it is not periodic along the ranges
+        kind, shape = "bounded", Slab(own.low, own.high, list(range(own.dim)))
+    shape = extruded(shape, Box(*scope.tensor(list(names.ranged.values()))[0].T))
+    return Domain(kind, shape, own.spec | found | {"ranges": dict(names.ranges)}, own)
 
 
 def stored_domain(spec: dict[str, Any], dim: int, device: torch.device) -> Domain:
@@ -235,7 +236,7 @@ def _check_periods(domain: Domain) -> None:
     """The domain has to fill one period, and to be the same at its two ends."""
     names = domain.coordinates
     slabs = [shape for shape in domain.primitives if isinstance(shape, Slab)]
-    for slab, axis in [(own, axis) for own in slabs for axis in own.axes]:
+    for slab, axis in [(own, axis) for own in slabs for axis in own.glued]:
         x = Box(domain.low, domain.high).sample(4096, Random(domain.device, "periods"))
         ends = x.repeat(2, 1, 1)
         ends[0, :, axis], ends[1, :, axis] = slab.low[axis], slab.high[axis]

@@ -82,7 +82,7 @@ class Integrand:
     def _whole(self) -> Callable[[Tensor], Nodes]:
         problem, model = self.problem, self.model
         if problem.domain.kind != "space":
-            return partial(in_volume, problem.region)
+            return partial(in_volume, problem.region.member)
         if time := problem.time:
             if time.is_narrow:
                 raise InputError(
@@ -102,8 +102,8 @@ class Integrand:
         return bell.nodes
 
     def _in_region(self, unit: Tensor) -> Nodes:
-        nodes = in_volume(self.problem.horizon.region, unit)
-        return nodes[self.problem.domain.inside(nodes.x)]
+        nodes = in_volume(self.problem.horizon.region.member, unit)
+        return nodes[self.problem.domain.member.inside(nodes.x)]
 
     def points(self, nodes: Nodes) -> Tensor:
         return nodes.x if self.t is None else with_time(nodes.x, self.t)

@@ -48,7 +48,6 @@ def test_each_entry_may_have_a_range_of_its_own():
         ),
         ({"boundary": "dn(u) = 0"}, "up to a constant"),
         ({"boundary": "dn(u) = 0", "normalize": "integral"}, "density cannot have ranges"),
-        ({"domain": {"shape": "torus", "low": 0, "high": 1}}, "periodic"),
     ],
 )
 def test_what_cannot_be_a_family_is_refused(changes, message):

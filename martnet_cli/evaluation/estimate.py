@@ -179,7 +179,7 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     for spot in find_spots(defect.problem):
         if spot.deformed and defect.model.is_relative:  # its paths go where the mass is
             continue
-        found, x = spot_error(defect, spot, random), spot.x[None]
+        found, x = spot_error(defect, spot, random), spot.point
         most = max(most, found.rms)
         there = defect.model.evaluate(time.at(x, time.length) if time else x)
         if found.local > POOR * max(size, float(there.abs())):

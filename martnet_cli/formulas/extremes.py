@@ -27,7 +27,16 @@ def extremes(formulas: list[Formula], region: Region) -> Tensor:
 
     They come in that order, so that the middle of a peak precedes its rim.
     """
-    parts = [
+    parts = sharp_parts(formulas)[:MOST_PARTS]
+    found = [_descend(part, region).view(3, -1, region.domain.dim) for part in parts]
+    places = torch.cat([region.domain.center.expand(3, 0, -1), *found], 1).flatten(0, 1)
+    cells = ((places - region.domain.center) / region.domain.half).round(decimals=6).tolist()
+    firsts = {tuple(cell): row for row, cell in reversed(list(enumerate(cells)))}
+    return places[sorted(firsts.values())]
+
+
+def sharp_parts(formulas: list[Formula]) -> list[Formula]:
+    return [
         Formula(part, formula.scope, formula.key)
         for formula in formulas
         for node in formula.inlined().walk()
@@ -35,11 +44,6 @@ def extremes(formulas: list[Formula], region: Region) -> Tensor:
         and "x" in part.names
         and part.names <= {"x", "t", *formula.scope.constants, *formula.scope.fields}
     ]
-    found = [_descend(part, region).view(3, -1, region.domain.dim) for part in parts[:MOST_PARTS]]
-    places = torch.cat([region.domain.center.expand(3, 0, -1), *found], 1).flatten(0, 1)
-    cells = ((places - region.domain.center) / region.domain.half).round(decimals=6).tolist()
-    firsts = {tuple(cell): row for row, cell in reversed(list(enumerate(cells)))}
-    return places[sorted(firsts.values())]
 
 
 def _sharp_part(node: Node) -> Node | None:

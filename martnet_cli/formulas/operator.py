@@ -113,6 +113,14 @@ class Generator:
         diffusion = Diffusion(value * factor.view(-1, *[1] * (value.ndim - 1)), self.diffusion.dim)
         return Generator(diffusion, None if self.drift is None else factor[:, None] * self.drift)
 
+    def restricted(self, axes: list[int]) -> "Generator":
+        """For functions of these coordinates alone."""
+        value = self.diffusion.value
+        if value.ndim > 1:
+            value = value[:, axes] if value.ndim == 2 else value[:, axes][:, :, axes]
+        drift = None if self.drift is None else self.drift[:, axes]
+        return Generator(Diffusion(value, len(axes)), drift)
+
     def transport(self, gradient: Tensor) -> Tensor | float:
         return 0.0 if self.drift is None else (self.drift * gradient).sum(1)
 

@@ -27,6 +27,8 @@ MOST_CORNERS = 8
 SMOOTH = 0.05
 """A corner needs nothing if its power is within this of 1, or is as near to 2 or above."""
 WEDGE_DEGREE, FAR = 24, 1e6
+WEDGE_WEIGHTS = 21
+"""In a family, the polynomials of the parameters that multiply a wedge of half the degree."""
 NEAREST = 1e-3
 """Walkers are drawn to within this share of the domain's size of a corner."""
 
@@ -45,8 +47,10 @@ class Corners(Structure):
 
     @cached_property
     def found(self) -> list[Singular]:
-        """The sharpest first."""
+        """The sharpest first. Those of a family are the same in all its members."""
         problem, found = self.problem.original, []
+        if problem.coordinates.ranges:
+            problem = problem.member()
         for vertex in vertices(problem.region):
             first, second = problem.boundary.absorbs(vertex.sides).tolist()
             power = round(math.pi / vertex.angle / (1 + (first != second)), 12)
@@ -58,7 +62,7 @@ class Corners(Structure):
     def rim(self) -> Entry | None:
         """Gaps to all the Dirichlet walls that are smooth around these corners."""
         held = [own.vertex for own in self._sharp() if own.fixed_sides == 2]
-        return find_rim(self.problem, held)
+        return None if self.site.ranges else find_rim(self.problem, held)
 
     def finding(self) -> str | None:
         if not self.found:
@@ -66,7 +70,7 @@ class Corners(Structure):
         first = self.found[0]
         return (
             f"{counted(len(self.found), 'singular corner')}, with u as r^{first.power:.2g} at "
-            f"{self.problem.coordinates.show(first.vertex.x)}"
+            f"{self.problem.coordinates.own.show(first.vertex.x)}"
         )
 
     def left_out(self) -> list[str]:
@@ -81,14 +85,17 @@ class Corners(Structure):
 
     def features(self) -> list[Entry]:
         """Those with wedges share the columns."""
-        domain, wedged, entries = self.problem.domain, self._wedged(), []
+        domain, wedged, entries = self.problem.domain.member, self._wedged(), []
         for own in self.found[:MOST_CORNERS]:
             entries += Corner.pair(_place(own, _pole(domain, own.vertex)))
         x = torch.cat([self.site.x, boundary_survey(self.problem).x]) if wedged else self.site.x
         for own in wedged:
-            degree = min(WEDGE_DEGREE, math.isqrt(2 * self.site.columns // len(wedged)) - 2)
+            columns = self.site.columns // len(wedged)
+            degree = min(WEDGE_DEGREE, math.isqrt(2 * columns) - 2)
+            if self.site.ranges:
+                degree = degree // 2
             entries.append(Wedge.of(_place(own, _far_pole(domain, own.vertex)), x, degree))
-        return entries
+        return [self.site.over_ranges(entry, WEDGE_WEIGHTS) for entry in entries]
 
     def foci(self) -> list[Focus]:
         size = self.problem.domain.size

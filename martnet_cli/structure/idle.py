@@ -12,12 +12,11 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
-from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
 from martnet_cli.networks.model import Model
-from martnet_cli.problem.domain_spec import build_domain
+from martnet_cli.problem.domain_spec import stored_domain
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 from martnet_cli.structure.structure import Structure
@@ -50,9 +49,7 @@ def idle_axes(problem: Problem) -> list[int]:
     domain, equation = problem.domain, problem.equation
     box = domain.primitives[0]
     cut_box = domain.simple is None and isinstance(box, Box) and box in domain.enclosing
-    if not cut_box or not 2 < domain.dim <= LARGEST_DIM or equation.is_steered:
-        return []
-    if problem.coordinates.ranges:  # idle axes become periodic, which a family's cannot be
+    if not (cut_box and domain.bounded and 2 < domain.moving <= LARGEST_DIM) or equation.is_steered:
         return []
     random, edge = Random(problem.device, "idle"), boundary_survey(problem)
     sharp = extremes(equation.formulas, problem.region)
@@ -60,7 +57,7 @@ def idle_axes(problem: Problem) -> list[int]:
     met = problem.boundary.at(edge)
     plain = ~met.fixed & (met.rate == 0) & (met.value == 0)
     idle, acts_on = [], torch.zeros(domain.dim, domain.dim, dtype=torch.bool, device=x.device)
-    for axis in range(domain.dim):
+    for axis in range(domain.moving):
         own = (edge.face == axis) | (edge.face == domain.dim + axis)
         if not plain[own].all():
             continue
@@ -74,7 +71,7 @@ def idle_axes(problem: Problem) -> list[int]:
         if not (conditions_differ or _differ(data, new_data).any()):
             idle.append(axis)
     while True:
-        active = [axis for axis in range(domain.dim) if axis not in idle]
+        active = [axis for axis in range(domain.moving) if axis not in idle]
         if (kept := [axis for axis in idle if not acts_on[axis, active].any()]) == idle:
             return idle if active else []
         idle = kept
@@ -118,7 +115,7 @@ def without_idle(problem: Problem, axes: tuple[int, ...]) -> Problem:
     while "of" in box:
         box = box["of"][0]
     box["periodic"] = sorted({*box.get("periodic", []), *axes})
-    other.domain = build_domain(spec, Scope(problem.dim, problem.device, {}))
+    other.domain = stored_domain(spec, problem.dim, problem.device)
     other.region, other.equation = Region(other.domain), copy.copy(problem.equation)
     other.equation.idle = axes
     return other

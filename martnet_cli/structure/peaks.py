@@ -10,8 +10,10 @@ from martnet_cli.base.random import Random
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.puff import Puff
+from martnet_cli.networks.features.timed import Traits
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.cusps import RootedDistances
+from martnet_cli.structure.haste import haste_at
 from martnet_cli.structure.spots import NARROW, Spot, box_around, find_spots, widest
 from martnet_cli.structure.structure import Structure, Weighted
 
@@ -22,6 +24,8 @@ LEAST_GIVEN = 1e-3
 of the domain's size. Narrower ones would only let the solve hide a source among them."""
 STEADY_ORDERS, CHANGING_ORDERS = 3, 12
 """With time, of the polynomials that follow its strength: without a t in the equation, and with."""
+WEIGHTS = {"steady": 100, "time": 15, "modes": 1}
+"""In a family, the polynomials of the parameters that all its peaks share out."""
 
 
 class Peaks(Structure):
@@ -47,14 +51,19 @@ class Peaks(Structure):
 
     def features(self) -> list[Entry]:
         if not self.problem.time:
-            return [Peak.of(spot.x, spot.width, spot.size) for spot in self.spots]
-        equation = self.problem.equation
+            entries = [Peak.of(spot.x, spot.width, spot.size) for spot in self.spots]
+        else:
+            entries = [self._puff(spot) for spot in self.spots]
+        most = WEIGHTS[self.site.kind]
+        return [self.site.over_ranges(entry, most // len(entries)) for entry in entries]
+
+    def _puff(self, spot: Spot) -> Entry:
+        equation, moving = self.problem.equation, list(range(len(spot.x)))
         changes = any("t" in formula.inlined().names for formula in equation.formulas)
         orders = CHANGING_ORDERS if changes else STEADY_ORDERS
-        return [
-            Puff.of(spot.x, spot.variance, spot.size, equation.generator(spot.x[None]), orders)
-            for spot in self.spots
-        ]
+        at_peak, share = haste_at(self.problem, spot)
+        entry = Puff.of(spot.x, spot.variance, spot.size, at_peak.restricted(moving), orders)
+        return entry | {"slowed": self.site.timing.entry(Traits, [share])} if share else entry
 
     def foci(self) -> list[Focus]:
         return [_focus(spot) for spot in self.spots]
@@ -62,11 +71,11 @@ class Peaks(Structure):
     def more_states(self, x: Tensor, random: Random) -> list[Weighted]:
         """Each counts by the share of an error there that shows in the RMS over the domain."""
         found, count = [], len(x)
-        spots = self.spots if self.problem.time else self.narrow
-        for spot in (spot for spot in spots if spot.obstacle is None):
+        for spot in self.spots:
             near = _focus(spot).draw(count // 4, random)
-            near = near[self.problem.domain.inside(near)]
+            near = near[self.problem.domain.member.inside(near)]
             shares = ((near - spot.x).norm(dim=1).clamp_min(spot.width) / spot.size) ** spot.falloff
+            near = self.problem.region.over_ranges(near, random)
             if self.problem.time:
                 near = self._at_times(spot, near, x, random)
             found.append(Weighted(near, shares))
@@ -82,7 +91,7 @@ class Peaks(Structure):
         """Half take the times of the states x. The others' are uniform in the logarithm, from well
         before the peak has begun to spread."""
         time = self.problem.horizon
-        spread = float(self.problem.equation.generator(spot.x[None]).diffusion.diagonal().max())
+        spread = float(self.problem.equation.generator(spot.point).diffusion.diagonal().max())
         earliest = min(1.0, INNERMOST**2 * spot.variance / spread / time.length)
         early = time.length * earliest ** random.uniform(len(near))
         usual = time.left(x[random.integers(len(x), len(near))])

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula
@@ -33,6 +34,8 @@ SWEEPS = 200
 """Each removes all but about k/d of what is left of the radial parts."""
 HIGHEST_DEGREE, PRODUCTS = 24, 1200
 """These allow a total degree of 24 with one direction, 17 with two, 10 with three, 8 with four."""
+FAMILY_PRODUCTS = 3200
+"""A family's polynomials are in its parameters too."""
 DEVIATIONS = 6.0
 """The shortest reach, in deviations of v . x. All but 2e-9 of the ball lies within it."""
 NODES, RESOLVED = 64, 1e-5
@@ -53,8 +56,10 @@ class Symmetry(Structure):
     def features(self) -> list[Entry]:
         """The reach is the whole radius, unless the data change too often along it."""
         assert self.axes is not None
-        degree = cross_degree(len(self.axes) + 1, HIGHEST_DEGREE, PRODUCTS, periodic=False)
-        reach, shortest = 1.0, DEVIATIONS / self.problem.dim**0.5
+        ranges = self.site.ranges
+        count, budget = len(self.axes) + 1 + ranges, FAMILY_PRODUCTS if ranges else PRODUCTS
+        degree = cross_degree(count, HIGHEST_DEGREE, budget, periodic=False)
+        reach, shortest = 1.0, DEVIATIONS / self.problem.domain.moving**0.5
         while reach > shortest and not _is_resolved(self.problem, reach * self.axes, degree):
             reach = max(shortest, reach / 2)
         ridges = Ridges.of(self.axes, reach)
@@ -100,20 +105,22 @@ def _ridges_of(model: Model) -> Ridges:
 
 
 def symmetry_axes(problem: Problem) -> Tensor | None:
-    """The v_i as orthonormal rows, if there are few of them and two dimensions are left to turn."""
-    if not isinstance(problem.domain.simple, Ball) or not problem.domain.bounded or problem.dim < 3:
+    """The v_i as orthonormal rows, if there are few of them and two dimensions are left to turn.
+    In a family they serve all its members."""
+    ball, dim = problem.domain.member.simple, problem.domain.moving
+    if not isinstance(ball, Ball) or not problem.domain.bounded or dim < 3:
         return None
     if problem.equation.controls:
         return None
-    most, random = min(MOST_DIRECTIONS, problem.dim - 3), Random(problem.device, "symmetry")
+    most, random = min(MOST_DIRECTIONS, dim - 3), Random(problem.device, "symmetry")
     edge = problem.region.surface.sample(PROBES, random, balance=0.5)
-    found = torch.stack(list(_gradients(problem, edge, random))).nan_to_num(0, 0, 0)
+    found = torch.stack(list(_gradients(problem, edge, random)))[..., :dim].nan_to_num(0, 0, 0)
     sizes = found.flatten(1).norm(dim=1)
     found = (found / sizes[:, None, None])[sizes > 0]
     # One random sum spans all that its terms do.
     mixed = (found * (1 + random.uniform(len(found), PROBES, 1))).sum(0)
     for count in range(most + 1):
-        axes = _span_beside(mixed, edge.normal, count)
+        axes = _span_beside(mixed, edge.normal[:, :dim], count)
         if axes is not None:
             return axes if _is_symmetric(problem, axes, random) else None
     return None
@@ -146,7 +153,7 @@ def _reductions(formula: Formula, x: Tensor, normal: Tensor) -> list[Tensor]:
             reduced.add(node)
         elif node.names & varying and node.names <= known:
             value = Formula(node, scope, formula.key, ["x", "n"])(x, {"n": normal})
-            if value[0].numel() <= min(MOST_DIRECTIONS, scope.dim - 1):
+            if value[0].numel() <= min(MOST_DIRECTIONS, scope.coordinates.moving - 1):
                 reduced.add(node)
                 found.append(value)
     return found
@@ -167,11 +174,16 @@ def _span_beside(vectors: Tensor, radial: Tensor, count: int) -> Tensor | None:
     return axes if least <= AGREEMENT * float(vectors.norm()) else None
 
 
+def _in_family(problem: Problem, vectors: Tensor) -> Tensor:
+    """They do not move any parameters."""
+    return pad(vectors, (0, problem.dim - vectors.shape[1]))
+
+
 def _is_symmetric(problem: Problem, axes: Tensor, random: Random) -> bool:
     """Each point is compared with its image in a random mirror that holds the axes."""
     center, equation = problem.domain.center, problem.equation
-    normal = random.normal(CHECKS, problem.dim)
-    normal = torch.nn.functional.normalize(normal - normal @ axes.T @ axes)
+    normal = random.normal(CHECKS, axes.shape[1])
+    normal = _in_family(problem, normalize(normal - normal @ axes.T @ axes))
 
     def mirrored(vectors: Tensor) -> Tensor:
         return vectors - 2 * (vectors * normal).sum(1, keepdim=True) * normal
@@ -199,8 +211,9 @@ def _is_resolved(problem: Problem, spans: Tensor, degree: int) -> bool:
     """Whether polynomials hold the data over each of the `spans`, to either side of the centre."""
     domain, random = problem.domain, Random(problem.device, "resolved")
     nodes = (math.pi * (torch.arange(NODES).to(spans) + 0.5) / NODES).cos()
-    table, side = chebyshev_table(nodes, NODES - 1), random.directions(1, problem.dim)
+    table, side = chebyshev_table(nodes, NODES - 1), random.directions(1, spans.shape[1])
     side -= side @ torch.linalg.pinv(spans) @ spans
+    side, spans = _in_family(problem, side), _in_family(problem, spans)
     for span in spans:
         along = nodes[:, None] * span
         way = along + (1 - along.square().sum(1, keepdim=True)).sqrt() * side / side.norm()

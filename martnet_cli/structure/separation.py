@@ -28,6 +28,9 @@ PROBES, AGREEMENT = 32, 1e-9
 class Axes:
     """A separable problem on the box `center` +- `half`, in coordinates z that span [-1, 1].
 
+    A family's parameters are axes along which nothing moves. They may be in the data, and in a
+    term of their own in the rate.
+
     `fixed` and `rate` are the kind of condition on each face: u, or dn(u) + rate*u.
     """
 
@@ -51,7 +54,7 @@ class Axes:
             faces = half.new_ones(2 * problem.dim).bool(), half.new_zeros(2 * problem.dim)
         elif domain.bounded and isinstance(domain.simple, Box):
             faces = _face_conditions(problem)
-        if faces is None or not problem.equation.is_linear or problem.coordinates.ranges:
+        if faces is None or not problem.equation.is_linear:
             return None
         middle = problem.equation.generator(center[None]).diffusion.diagonal()[0, 0]
 
@@ -75,6 +78,8 @@ class Axes:
     def peaks(self, axis: int) -> list[tuple[float, float]]:
         """For a mesh along the axis: the z of each spot, and the length of an interval there."""
         center, half = float(self.center[axis]), float(self.half[axis])
+        if axis >= self.problem.domain.moving:
+            return []
         return [((float(own.x[axis]) - center) / half, own.width / half / 4) for own in self.spots]
 
     def ends(self, axis: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.extremes import extremes
+from martnet_cli.formulas.extremes import extremes, sharp_parts
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.geometry.box import Box
@@ -38,6 +38,9 @@ RIM = 6
 """A round peak has fallen every way this many rings, of a factor sqrt(2) each, past its width."""
 MOMENTS = (0.37, 0.003, 0.03, 0.13, 0.63, 0.87, 0.997)
 """The shares of the time at which formulas in t are searched."""
+MEMBERS, OUTER = 5, 0.98
+"""A family is searched in so many members: the middle one, and others near corners of its ranges.
+At the very end of a range a peak's height may be 0."""
 DEVIATIONS = 4.0
 """In `space` the search covers this many deviations of the paths, or of the state."""
 
@@ -51,7 +54,8 @@ class Spot:
     Gaussian that falls as fast has the `variance`. `size` is that of the region around it.
 
     `face` is the face whose condition has it, if that is its `owner`. With time it was found
-    when so much was `left`.
+    when so much was `left`. In a family it was found in the member with these `parameters`, and
+    `x` lacks those.
     """
 
     x: Tensor
@@ -66,9 +70,19 @@ class Spot:
     moves: bool = False
     left: float = 0.0
     deformed: bool = False
+    parameters: tuple[float, ...] = ()
 
     def __str__(self) -> str:
         return f"the {self.owner} has a peak about {self.width:.1g} wide at {self.place}"
+
+    def beside(self, x: Tensor) -> Tensor:
+        """Points of its member, as the family's."""
+        return torch.cat([x, x.new_tensor(self.parameters).expand(len(x), -1)], 1)
+
+    @property
+    def point(self) -> Tensor:
+        """(1, d)."""
+        return self.beside(self.x[None])
 
     @property
     def obstacle(self) -> str | None:
@@ -101,12 +115,14 @@ def find_spots(
     """A manufactured problem has no formula for its data, and is not searched."""
     if problem.equation.manufactured or problem.dim > LARGEST_DIM:
         return []
+    if problem.coordinates.ranges:
+        return _over_ranges(problem.original, narrow)
     return _search(problem, narrow, region or _visited(problem))
 
 
 def widest(problem: Problem) -> float:
     """Of the peaks that a model follows, over the domain's size."""
-    return BROAD if problem.dim <= BROAD_DIM else NARROW
+    return BROAD if problem.domain.moving <= BROAD_DIM else NARROW
 
 
 def inner_spots(problem: Problem) -> list[Spot]:
@@ -147,11 +163,37 @@ def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
     for left in lefts:
         with time.frozen(left):
             moments.append([replace(own, left=left) for own in search.of_equation_and_conditions()])
-    found = _over_time(moments)
+    found = _merged(moments)
     if is_smooth_in_x(time.data.inlined()):  # its kinks and jumps are smoothed as they are
         with time.frozen(0.0):
             search.inside([time.data], search.given_end, "given end", found)
     return [replace(own, deformed=_is_deformed(problem, own)) for own in found]
+
+
+@lru_cache(maxsize=4)
+def _over_ranges(problem: Problem, narrow: float) -> list[Spot]:
+    """Those of some members, each as it is in the member where it is narrowest."""
+    moving, domain = problem.domain.moving, problem.domain
+    given = [problem.time.data] if problem.time else []
+    if not sharp_parts([*problem.equation.formulas, *_conditions(problem), *given]):
+        return []
+    sides = Random(problem.device, "members").signs(MEMBERS, problem.dim - moving)
+    sides[0], sides[1], sides[2] = 0, 1, -1
+    members = []
+    for values in (domain.center[moving:] + OUTER * domain.half[moving:] * sides).unique(dim=0):
+        parameters = tuple(values.tolist())
+        found = find_spots(problem.member(parameters), narrow)
+        members.append([_in_family(own, parameters, problem) for own in found])
+    members.sort(key=lambda spots: min((own.width for own in spots), default=math.inf))
+    return _merged(members)
+
+
+def _in_family(spot: Spot, parameters: tuple[float, ...], problem: Problem) -> Spot:
+    """A family's boxes have more faces, so the numbers differ."""
+    spot = replace(spot, parameters=parameters)
+    if spot.face is None:
+        return spot
+    return replace(spot, face=problem.domain.gaps(spot.point)[0].abs().argmin())
 
 
 def _is_deformed(problem: Problem, spot: Spot) -> bool:
@@ -160,9 +202,9 @@ def _is_deformed(problem: Problem, spot: Spot) -> bool:
     return is_wide and drift_time(problem) < problem.horizon.length
 
 
-def _over_time(moments: list[list[Spot]]) -> list[Spot]:
-    """Each peak once. One has moved if it was not there at every moment that had any peak, while
-    another came in its place."""
+def _merged(moments: list[list[Spot]]) -> list[Spot]:
+    """Each peak of these moments, or members, once. One has moved if it was not there in every one
+    that had any peak, while another came in its place."""
     found: list[Spot] = []
     for spot in (spot for spots in moments for spot in spots):
         if not any(_is_same(spot, known) for known in found):

@@ -23,6 +23,7 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
+from martnet_cli.structure.haste import haste_at
 from martnet_cli.structure.spots import Spot, find_spots, widest
 
 LIFETIMES = 4.0
@@ -157,14 +158,16 @@ class Timing:
         random = Random(self.y.device, "confined")
         away = WIDTHS_AWAY * spot.width * FURTHEST ** random.uniform(256, 1)
         x = torch.cat([spot.x[None], spot.x + away * random.directions(256, len(spot.x))])
+        x, center = spot.beside(x), spot.point[0]
         sizes = self.jets(tree).values(self.time.at(x, 0.0)).abs()[:, 0]
         if not sizes[1:].max() < CONFINED * sizes[0]:
             return tree
-        at_peak = self.problem.equation.generator(spot.x[None])
-        drift = 0 * spot.x if at_peak.drift is None else at_peak.drift[0]
-        vectors = {"c": spot.x, "b": drift, "a": at_peak.diffusion.diagonal()[0] / spot.variance}
-        parts = {key: vector(own.expand_as(spot.x).tolist()) for key, own in vectors.items()}
-        widths = written("sqrt(1 + a*T)", T=self.left, **parts)
+        at_peak, share = haste_at(self.problem, spot)
+        drift = 0 * center if at_peak.drift is None else at_peak.drift[0]
+        vectors = {"c": center, "b": drift, "a": at_peak.diffusion.diagonal()[0] / spot.variance}
+        parts = {key: vector(own.expand_as(center).tolist()) for key, own in vectors.items()}
+        own_time = product(share, self.left) if share else self.left
+        widths = written("sqrt(1 + a*T)", T=own_time, **parts)
         place = written("c + (x + b*T - c)/w", T=self.left, w=widths, **parts)
         return written("g*exp(-sum(log(w)))", g=tree.with_names({"x": place}), w=widths)
 

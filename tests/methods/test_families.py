@@ -14,7 +14,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.shaping.ahead import mean_place
 from martnet_cli.structure.shaping.draft import Draft
 from tests.families import FAMILIES, SPACE, between
-from tests.helpers import CPU, TINY, martnet, method, planned, summary_of
+from tests.helpers import CPU, TINY, UNTRAINED, martnet, method, planned, summary_of
 
 SLOW = pytest.mark.slow
 X = np.array([[-0.5], [0.2], [0.9]])
@@ -159,8 +159,8 @@ def test_a_problem_with_structures_takes_a_step_with_a_range(name):
 
 
 @SLOW
-def test_a_narrow_peak_is_warned_of():
-    found = summary_of(with_a_range("flash4d"), *TINY, "trainer.steps=0")
+def test_a_narrow_peak_that_is_missed_is_warned_of():
+    found = summary_of(with_a_range("flash4d"), *UNTRAINED)
     assert any("has a peak" in own for own in found["warnings"]), found
 
 

@@ -17,6 +17,13 @@ def test_a_narrow_charge_is_solved():
 
 
 @pytest.mark.slow
+def test_a_wider_charge_has_points_of_its_own_too():
+    """Few random points fall within it, and a solve that had none there would leave it out."""
+    given = spec(equation="-laplace(u) = 1e3*exp(-((x[0] - 0.24)^2 + x[1]^2 + x[2]^2)/0.002)")
+    assert summary_of(given, "trainer.steps=0")["error_estimate"] < 1e-3
+
+
+@pytest.mark.slow
 def test_a_narrow_charge_in_a_box_has_its_potential():
     """Beside a small charge q, the potential is q/(4 pi r) and a constant."""
     given = spec(domain=BOX, parameters=PLACE, equation="-laplace(u) = exp(-s/1e-6)/1e-9")

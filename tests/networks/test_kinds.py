@@ -25,6 +25,7 @@ LAYERED = "div(where(x[0] + x[1]^2/4 < 0.2, 1, 9)*grad(u))"
 EGG = {"shape": "level", "inside": "dot([1, 2, 3], x^2) < 0.3", "low": -1, "high": 1}
 SPACE = {"domain": {"shape": "space"}, "boundary": None}
 HOT = [{"part": "x0_low", "condition": "u = (x[1] > 0.2)"}, "u = 0"]
+RANGED = {"parameters": {"k": {"low": 1, "high": 2}}}
 FORMS = {"steady": steady_form, "time": timed_form, "modes": modes_form}
 
 
@@ -55,6 +56,10 @@ MODELS = {
     "plate with time": lambda: formed(
         of_kind("time", f"{LAYERED} + t*{PEAK}", dim=2, domain=NOTCHED, boundary=HOT)
     ),
+    "family with time": lambda: formed(
+        of_kind("time", f"k*laplace(u) + {PEAK}", dim=2, domain=NOTCHED, **RANGED)
+    ),
+    "family of ridges": lambda: formed(of_kind("steady", dim=6, boundary="u = k*x[0]", **RANGED)),
     "modes of a plate": lambda: formed(of_kind("modes", LAYERED, dim=2, domain=NOTCHED)),
     "modes of a box": lambda: formed(of_kind("modes", domain=BOX)),
     "option": lambda: formed(of_kind("time", initial="u = max(sum(x), 0)", region=BOX, **SPACE)),
@@ -84,15 +89,18 @@ def features_of(model):
 
 
 def any_generator(feature, x):
-    """A full diffusion and a drift that vary. Time has no diffusion."""
+    """A full diffusion and a drift that vary. Time has no diffusion, and parameters neither."""
     count, dim = x.shape
     root = random("root").normal(count, dim, dim)
     if hasattr(feature.domain, "given"):
         root[:, -1] = 0
+    ranges = slice(feature.domain.space.moving, feature.domain.space.dim)
+    drift = random("drift").normal(count, dim)
+    root[:, ranges] = drift[:, ranges] = 0
     matrix = root @ root.mT
     if isinstance(feature, Separated):  # it serves only where the diffusion is diagonal
         matrix = matrix.diagonal(dim1=1, dim2=2)
-    return Generator(Diffusion(matrix, dim), random("drift").normal(count, dim))
+    return Generator(Diffusion(matrix, dim), drift)
 
 
 def assert_close(found, expected):

@@ -172,7 +172,7 @@ class ErrorField:
         source, rate = x.new_zeros(len(x)), self._rate(paths, x)
         inside = ((paths.face < 0) | (paths.local_time > 0)) & (leg.pace > 0)
         for spot in self.apart:
-            distance = (x[:, : problem.dim] - spot.x).norm(dim=1)
+            distance = (x[:, : len(spot.x)] - spot.x).norm(dim=1)
             inside &= distance > spot.reach
         held, share = torch.zeros_like(inside), leg.share / self._crowd
         guess = self.foresight(x, leg.pace) if self.foresight else torch.ones_like(source)

@@ -1,7 +1,7 @@
 """The error that a model has at a problem's narrow spots, where the estimate's paths do not go."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ RINGS, DIRECTIONS = 256, 8
 TIMED_RINGS, TIMED_DIRECTIONS = 64, 4
 INNERMOST = 0.03
 """The first ring's radius, over the spot's width."""
+MEMBERS = 5
+"""Of a family, besides that in which a spot was found."""
 EARLIEST, TIME_STEPS = 0.1, 16
 """Steps in time start at this share of the time to cross the spot, and double up to the even ones
 of which there would be so many."""
@@ -31,20 +33,31 @@ class SpotError:
 
 
 def spot_error(defect: Defect, spot: Spot, random: Random) -> SpotError:
+    """In a family, its size in the worst of some members, and its RMS over them."""
+    problem, members = defect.problem, [spot]
+    if spot.parameters and not spot.moves:
+        others = problem.region.over_ranges(spot.x.expand(MEMBERS, -1), random)[:, len(spot.x) :]
+        members += [replace(spot, parameters=tuple(own)) for own in others.tolist()]
+    found = [_of_member(defect, own, random) for own in members]
+    rms = math.hypot(*(own.rms for own in found)) / math.sqrt(len(found))
+    return SpotError(max(own.local for own in found), rms)
+
+
+def _of_member(defect: Defect, spot: Spot, random: Random) -> SpotError:
     """With time, one that moves or is not round counts as if it stayed as it was found."""
-    problem, domain = defect.problem, defect.problem.domain
+    problem, domain, dim = defect.problem, defect.problem.domain, len(spot.x)
     if spot.face is None and spot.round:
         return _around(defect, spot, random)
     if spot.face is not None:
-        points = domain.touch(spot.x[None], spot.face[None])[0]
+        points = domain.touch(spot.point, spot.face[None])[0]
         if time := problem.time:
             points = boundary_with_time(points, time.given - time.direction * spot.left)
         met = defect.misfit(points)
         local = float(met.value.abs().nan_to_num(0)) * (1 if met.fixed else spot.width)
-        falloff = min(domain.dim - 2 + int(met.fixed), domain.dim / 2) if spot.round else 0.5
+        falloff = min(dim - 2 + int(met.fixed), dim / 2) if spot.round else 0.5
         return SpotError(local, local * (spot.width / spot.size) ** falloff)
     # A ridge is a sheet of charge, whose potential reaches across the domain.
-    residual = _residual(defect, spot.x[None], spot.left, random).abs()
+    residual = _residual(defect, spot.point, spot.left, random).abs()
     across = float(residual * spot.width * spot.size / _diffusion(defect, spot))
     return SpotError(across, across)
 
@@ -59,12 +72,12 @@ def _around(defect: Defect, spot: Spot, random: Random) -> SpotError:
     rings, directions = (TIMED_RINGS, TIMED_DIRECTIONS) if problem.time else (RINGS, DIRECTIONS)
     ends = math.log10(INNERMOST * spot.width), math.log10(max(spot.size, spot.reach))
     radii = torch.logspace(*ends, rings, device="cpu").to(spot.x)
-    near, laplacian = radii[radii < spot.reach], _radial_laplacian(radii, problem.dim)
+    near, laplacian = radii[radii < spot.reach], _radial_laplacian(radii, len(spot.x))
     errors, unit = torch.zeros_like(radii), torch.ones_like(radii).diag()
     for left, dt in _steps(defect, spot, diffusion):
-        ways = random.directions(directions // 2, problem.dim)
-        x = spot.x + near[:, None, None] * torch.cat([ways, -ways])
-        means = _residual(defect, x.flatten(0, 1), left, random).view(len(near), -1).mean(1)
+        ways = random.directions(directions // 2, len(spot.x))
+        x = (spot.x + near[:, None, None] * torch.cat([ways, -ways])).flatten(0, 1)
+        means = _residual(defect, spot.beside(x), left, random).view(len(near), -1).mean(1)
         known = errors / dt
         known[: len(near)] -= means
         errors = torch.linalg.solve(unit / dt - diffusion / 2 * laplacian, known)
@@ -97,14 +110,14 @@ def _radial_laplacian(radii: Tensor, dim: int) -> Tensor:
 
 def _rms(defect: Defect, spot: Spot, radii: Tensor, errors: Tensor, random: Random) -> float:
     """By the rings' shares of the domain, or at points of a region that need not hold them."""
-    problem, time = defect.problem, defect.problem.time
+    problem, time, dim = defect.problem, defect.problem.time, len(spot.x)
     if time and (time.point is not None or not problem.domain.bounded):
-        distances = (time.draw(1024, random) - spot.x).norm(dim=1)
+        distances = (time.draw(1024, random)[:, :dim] - spot.x).norm(dim=1)
         rings = torch.searchsorted(radii, distances).clamp_max(len(radii) - 1)
         return float(errors[rings].square().mean().sqrt())
-    log_share = Ball(spot.x, 1.0).log_volume - problem.region.interior.log_volume
-    within = (log_share + problem.dim * radii.log()).exp().clamp_max(1)
-    shares = within * problem.dim * (radii[1] / radii[0]).log()
+    log_share = Ball(spot.x, 1.0).log_volume - problem.region.member.interior.log_volume
+    within = (log_share + dim * radii.log()).exp().clamp_max(1)
+    shares = within * dim * (radii[1] / radii[0]).log()
     return float(shares @ errors.square()) ** 0.5
 
 
@@ -120,5 +133,5 @@ def _residual(defect: Defect, x: Tensor, left: float, random: Random) -> Tensor:
 
 
 def _diffusion(defect: Defect, spot: Spot) -> float:
-    at = defect.equation.at(spot.x[None] + spot.width)
-    return float(at.generator.diffusion.diagonal().mean() / at.pace)
+    at = defect.equation.at(spot.beside(spot.x[None] + spot.width))
+    return float(at.generator.diffusion.diagonal()[:, : len(spot.x)].mean() / at.pace)

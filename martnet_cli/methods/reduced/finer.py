@@ -79,7 +79,7 @@ class Finer:
         """The grid has knots for a narrow peak where that was found. If it moves with the
         parameters, other members miss it on both grids, and only that one shows the error."""
         for spot in find_spots(self.problem) if len(self.low) else []:
-            error, size, _ = self._compared(spot.x[None, self.grid.moving :])[:, 0].tolist()
+            error, size, _ = self._compared(spot.point[:, self.grid.moving :])[:, 0].tolist()
             if error > min(max(MAYBE_LOST * size, ABOVE_USUAL * usual.error), LOST * size):
                 return [
                     f"T{str(spot)[1:]}, which the answer does not follow: it is off by "

@@ -13,8 +13,9 @@ from martnet_cli.networks.chart import Chart
 Entry = dict[str, Any]
 """A feature as plain data, from which a stored model builds it again. `kind` names its class.
 
-A model's form may add a `role` in place of the class's own, and with time the keys `in_space`,
-`varying`, `over_time` and `unramped`, which `lifted.py` explains."""
+A model's form may add a `role` in place of the class's own. With time it may add the keys
+`in_space`, `varying`, `over_time` and `unramped`, and in a family `of_member`, `slowed` and
+`over_ranges`. `lifted.py` explains those."""
 
 Role = Literal["coordinate", "input", "gate", "column", "factor", "term"]
 """

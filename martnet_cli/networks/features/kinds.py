@@ -18,7 +18,14 @@ from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
-from martnet_cli.networks.features.lifted import InSpace, OverTime, Unramped, Varying
+from martnet_cli.networks.features.lifted import (
+    Modulated,
+    Partial,
+    Slowed,
+    Unramped,
+    Varying,
+    of_ranges,
+)
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
@@ -93,16 +100,25 @@ def build_features(chart: Chart, entries: list[Entry], role: Role) -> list[Featu
 
 
 def _build(chart: Chart, entry: Entry) -> Feature:
-    made = KINDS[entry["kind"]]
-    feature: Feature
+    made, domain, axes = KINDS[entry["kind"]], chart.domain, list(range(chart.dim))
     if entry.get("in_space"):
-        feature = InSpace(chart, made(Chart(chart.domain.space, levels_off=False), entry))
-    else:
+        domain, axes = domain.space, axes[:-1]
+    if entry.get("of_member"):
+        del axes[domain.space.moving : domain.space.dim]
+        domain = domain.member
+    feature: Feature
+    if domain is chart.domain:
         feature = made(chart, entry)
+    else:
+        feature = Partial(chart, made(Chart(domain, levels_off=False), entry), axes)
+    if "slowed" in entry:
+        feature = Slowed(feature, entry["slowed"])
+    if "over_ranges" in entry:
+        feature = Modulated(feature, of_ranges(chart, entry["over_ranges"]))
     if "varying" in entry:
         feature = Varying(feature, entry["varying"])
     if "over_time" in entry:
-        feature = OverTime(feature, entry["over_time"])
+        feature = Modulated(feature, Clock(chart, entry["over_time"]))
     return Unramped(feature, entry["unramped"]) if "unramped" in entry else feature
 
 

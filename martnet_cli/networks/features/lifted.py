@@ -1,68 +1,106 @@
-"""Fitting a feature to a model with time, whatever the feature is."""
+"""Fitting a feature to a model with time or with ranges, whatever the feature is."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.operator import Generator
+from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.plain import Plain
-from martnet_cli.networks.features.timed import Clock, Ramp
-from martnet_cli.paths.timed import in_space
+from martnet_cli.networks.features.timed import Ramp, Traits
 
 
-class InSpace(Feature):
-    """A function of x alone, at points that have a time too."""
+class Partial(Feature):
+    """A function of some `axes` alone, at points that have others too: a time, or parameters."""
 
-    def __init__(self, chart: Chart, inner: Feature) -> None:
+    def __init__(self, chart: Chart, inner: Feature, axes: list[int]) -> None:
         super().__init__(chart, inner.entry)
-        self.inner, self.size = inner, inner.size
+        self.inner, self.size, self.axes = inner, inner.size, axes
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.inner(x[:, :-1])
+        return self.inner(x[:, self.axes])
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        jet = self.inner.jet(x[:, :-1], in_space(generator))
-        return FeatureJet(jet.value, pad(jet.gradient, (0, 1)), jet.image)
+        jet = self.inner.jet(x[:, self.axes], generator.restricted(self.axes))
+        gradient = jet.gradient.new_zeros(*jet.gradient.shape[:2], x.shape[1])
+        gradient[..., self.axes] = jet.gradient
+        return FeatureJet(jet.value, gradient, jet.image)
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        return self.inner.image(x[:, :-1], in_space(generator))
+        return self.inner.image(x[:, self.axes], generator.restricted(self.axes))
 
     def clearance(self, x: Tensor) -> Tensor:
-        return self.inner.clearance(x[:, :-1])
+        return self.inner.clearance(x[:, self.axes])
 
 
-class OverTime(Feature):
-    """Each of a column's functions f, times each of a clock's polynomials T.
+def of_ranges(chart: Chart, degree: int) -> Feature:
+    """The polynomials of a family's parameters, up to a total degree."""
+    space = chart.domain.space
+    axes = list(range(space.moving, space.dim))
+    ranges = Domain("bounded", Box(space.low[axes], space.high[axes]), {"shape": "box"})
+    return Partial(chart, Plain(Chart(ranges, levels_off=False), Plain.of(degree)), axes)
 
-    The clock has no diffusion, so L(f T) = T L f + f L T.
-    """
 
-    def __init__(self, inner: Feature, clock: Entry) -> None:
+class Slowed(Feature):
+    """A column at the time s T, where T is left, for a `share` s that is a formula in the
+    parameters. Its time passes s times as fast."""
+
+    def __init__(self, inner: Feature, share: Entry) -> None:
         super().__init__(inner.chart, inner.entry)
-        self.inner, self.clock = inner, Clock(inner.chart, clock)
-        self.size = inner.size * self.clock.size
+        assert isinstance(self.domain, SpaceTime)
+        self.inner, self.share, self.size = inner, Traits(inner.chart, share), inner.size
+        self.given = self.domain.given
 
     def forward(self, x: Tensor) -> Tensor:
-        return _pairs(self.inner(x), self.clock(x))
+        return self.inner(self._slowed(x))
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        assert generator.drift is not None
+        drift = generator.drift.expand_as(x)
+        drift = with_time(drift[:, :-1], drift[:, -1] * self.share(x)[:, 0])
+        return self.inner.image(self._slowed(x), Generator(generator.diffusion, drift))
+
+    def clearance(self, x: Tensor) -> Tensor:
+        return self.inner.clearance(x)
+
+    def _slowed(self, x: Tensor) -> Tensor:
+        return with_time(x[:, :-1], self.given + (x[:, -1] - self.given) * self.share(x)[:, 0])
+
+
+class Modulated(Feature):
+    """Each of a column's functions f, times each of the `outer` ones T: polynomials of a clock, or
+    of the parameters.
+
+    Those have no diffusion, so L(f T) = T L f + f L T.
+    """
+
+    def __init__(self, inner: Feature, outer: Feature) -> None:
+        super().__init__(inner.chart, inner.entry)
+        self.inner, self.outer = inner, outer
+        self.size = inner.size * outer.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _pairs(self.inner(x), self.outer(x))
 
     def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         values, images = self.inner.image(x, generator)
-        clock, ticks = self.clock.image(x, generator)
-        return _pairs(values, clock), _pairs(images, clock).add_(_pairs(values, ticks))
+        outer, ticks = self.outer.image(x, generator)
+        return _pairs(values, outer), _pairs(images, outer).add_(_pairs(values, ticks))
 
     def mixed(self, x: Tensor, weights: Tensor) -> Tensor:
-        return _mixed(self.inner(x).to(weights.dtype), self.clock(x).to(weights.dtype), weights)
+        return _mixed(self.inner(x).to(weights.dtype), self.outer(x).to(weights.dtype), weights)
 
     def mixed_image(
         self, x: Tensor, generator: Generator, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
         values, images = self.inner.image(x, generator)
-        clock, ticks = self.clock.image(x, generator)
-        image = _mixed(images, clock, weights) + _mixed(values, ticks, weights)
-        return _mixed(values, clock, weights), image
+        outer, ticks = self.outer.image(x, generator)
+        image = _mixed(images, outer, weights) + _mixed(values, ticks, weights)
+        return _mixed(values, outer, weights), image
 
     def clearance(self, x: Tensor) -> Tensor:
         return self.inner.clearance(x)
@@ -77,7 +115,8 @@ class Varying(Feature):
     def __init__(self, inner: Feature, plain: Entry) -> None:
         super().__init__(inner.chart, inner.entry)
         space = Chart(self.domain.space, levels_off=False)
-        self.inner, self.plain = inner, InSpace(inner.chart, Plain(space, plain))
+        self.inner = inner
+        self.plain = Partial(inner.chart, Plain(space, plain), list(range(space.dim)))
         self.size = inner.size * self.plain.size
 
     def forward(self, x: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ EDGE = 1 + 1e-5
 
 
 class Ridges(Feature):
-    """v . y/reach for each of the `axes` v, and last 2|y|^2 - 1, where y = (x - center)/radius.
+    """v . y/reach for each of the `axes` v, and 2|y|^2 - 1, where y = (x - center)/radius. Last
+    come a family's parameters.
 
     A body that has these does not see the coordinates themselves.
     """
@@ -34,25 +35,31 @@ class Ridges(Feature):
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
         self.radius, self.reach = self.domain.size, entry["reach"]
-        self.axes = chart.center.new_tensor(entry["axes"]).view(-1, chart.dim)
-        self.size = len(self.axes) + 1
+        self.center, self.moving = self.domain.member.center, self.domain.moving
+        self.axes = chart.center.new_tensor(entry["axes"]).view(-1, self.moving)
+        self.count = len(self.axes)
+        self.size = self.count + 1 + chart.dim - self.moving
 
     def forward(self, x: Tensor) -> Tensor:
-        y = (x - self.domain.center) / self.radius
-        return torch.cat([y @ self.axes.T / self.reach, 2 * (y * y).sum(1, keepdim=True) - 1], 1)
+        z = (x - self.domain.center) / self.domain.half
+        y, parameters = z[:, : self.moving], z[:, self.moving :]
+        square = 2 * (y * y).sum(1, keepdim=True) - 1
+        return torch.cat([y @ self.axes.T / self.reach, square, parameters], 1)
 
     def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        slopes = (self.axes / (self.reach * self.radius)).expand(len(x), -1, -1)
-        outward = (x - self.domain.center) * (4 / self.radius**2)
-        gradient, image = torch.cat([slopes, outward[:, None]], 1), x.new_zeros(len(x), self.size)
-        image[:, -1] = 2 * generator.diffusion.diagonal().sum(1) / self.radius**2
+        count, own = self.count, slice(self.moving)
+        gradient, image = x.new_zeros(len(x), self.size, x.shape[1]), x.new_zeros(len(x), self.size)
+        gradient[:, :count, own] = self.axes / (self.reach * self.radius)
+        gradient[:, count, own] = (x[:, own] - self.center) * (4 / self.radius**2)
+        gradient[:, count + 1 :, self.moving :] = (1 / self.domain.half[self.moving :]).diag()
+        image[:, count] = 2 * generator.diffusion.diagonal().sum(1) / self.radius**2
         if generator.drift is not None:
             image += (gradient @ generator.drift[:, :, None])[:, :, 0]
         return FeatureJet(self(x), gradient, image)
 
     def beyond(self, x: Tensor) -> Tensor:
         """Whether each point lies past the reach."""
-        return (self(x)[:, :-1].abs() > EDGE).any(1)
+        return (self(x)[:, : self.count].abs() > EDGE).any(1)
 
     def spread_out(self, x: Tensor, random: Random, inside: bool) -> Tensor:
         """The points, with some replaced so that they cover the reach as Chebyshev's nodes do.
@@ -60,15 +67,16 @@ class Ridges(Feature):
         Few get to the ends by chance, and polynomials that are not held there go astray. None is
         left beyond the reach. Unless they are `inside`, they stay on the sphere.
         """
-        count, y = len(x), x - self.domain.center
+        count, y = len(x), x[:, : self.moving] - self.center
         radius = (math.pi / 2 * (random.uniform(count, 1) if inside else y.new_ones(1))).sin()
-        nodes = self.reach * (math.pi * random.uniform(count, len(self.axes))).cos()
-        round_ = radius * random.directions(count, self.size)[:, :-1]
+        nodes = self.reach * (math.pi * random.uniform(count, self.count)).cos()
+        round_ = radius * random.directions(count, self.count + 1)[:, :-1]
         along = torch.where(nodes.norm(dim=1, keepdim=True) < radius, nodes, round_)
         along = along.clamp(-self.reach, self.reach)
         rest = functional.normalize(y.addmm_(y @ self.axes.T, self.axes, alpha=-1))
         rest *= (radius**2 - along.square().sum(1, keepdim=True)).clamp_min(0).sqrt()
-        moved = rest.addmm_(along, self.axes).mul_(self.radius).add_(self.domain.center)
+        moved = rest.addmm_(along, self.axes).mul_(self.radius).add_(self.center)
+        moved = torch.cat([moved, x[:, self.moving :]], 1)
         chosen = (random.uniform(count) < SPREAD_SHARE) | self.beyond(x)
         return torch.where(chosen[:, None], moved, x)
 
@@ -92,7 +100,7 @@ class RidgePolynomials(Feature):
         self.basis = Polynomials(self.domain, self.ridges.size, degree, products)
         self.size = self.basis.axis_count + self.basis.cross_count
         self.limit = chart.center.new_full([self.ridges.size], EDGE)
-        self.limit[-1] = math.inf
+        self.limit[self.ridges.count :] = math.inf
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.ridges(x).clamp(-self.limit, self.limit)

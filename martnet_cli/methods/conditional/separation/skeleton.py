@@ -52,9 +52,9 @@ class Skeleton:
     def find(axes: Axes, scales: Scales, most: int) -> "Skeleton | None":
         """None if the data are zero, or need a rank above `most`."""
         found, random = Skeleton(axes, scales), Random(axes.problem.device, "skeleton")
-        count = 16 + 3 * most
+        count, faces = 16 + 3 * most, torch.arange(2 * found.dim, device=random.device)
+        faces = faces[faces % found.dim < axes.problem.domain.moving]
         for cut in range(1, found.dim):
-            faces = torch.arange(2 * found.dim, device=random.device)
             before = faces % found.dim < cut
             tags = torch.cat([faces[before], faces.new_full([2 * cut], found.source)])
             left, right = (found._sample(own, count, random) for own in (tags, faces[~before]))
@@ -71,7 +71,8 @@ class Skeleton:
         points = left.z.repeat(len(z) + 2, 1)
         points[:, axis] = torch.cat([z, z.new_zeros(2)]).repeat_interleave(len(left.z))
         tags = left.tag.repeat(len(z) + 2, 1)
-        for row, face in ((-2, axis), (-1, self.dim + axis)):
+        has_faces = axis < self.axes.problem.domain.moving
+        for row, face in ((-2, axis), (-1, self.dim + axis)) if has_faces else ():
             tags[row] = torch.where(left.tag == NO_TAG, face, tags[row])
         found = self._matrix(Parts(points, tags.flatten()), right, axis + 1)
         found = found.view(len(z) + 2, len(left.z), -1)
@@ -102,16 +103,16 @@ class Skeleton:
 
     def _sample(self, tags: Tensor, count: int, random: Random) -> Parts:
         """`count` parts without a tag, and as many or more that have the given ones."""
-        tags = tags.repeat(math.ceil(count / len(tags)))
+        tags = tags.repeat(math.ceil(count / max(len(tags), 1)))
         tags = torch.cat([tags.new_full([count], NO_TAG), tags])
         region, domain = self.axes.problem.region, self.axes.problem.domain
         x = region.mixture(len(tags), random)
         # Each narrow peak takes the place of one part without a tag, and of one with its own.
         for index, spot in enumerate(self.axes.spots):
-            x[index] = spot.x
+            x[index, : len(spot.x)] = spot.x
             own_tag = self.source if spot.face is None else spot.face
             if len(rows := (tags == own_tag).nonzero()[:, 0]):
-                x[rows[index % len(rows)]] = spot.x
+                x[rows[index % len(rows)], : len(spot.x)] = spot.x
         return Parts((x - domain.center) / domain.half, tags)
 
     def _matrix(self, left: Parts, right: Parts, cut: int) -> Tensor:

@@ -36,6 +36,8 @@ FADED = 1e-12
 """The integral ends where the chance of a path's lasting so long has fallen to this."""
 FREE_END = 1e-4
 """The last interval at a reflecting end, where layers are weak and finer ones add rounding."""
+STILL_WIDEST = 0.1
+"""Of the intervals along a parameter."""
 
 
 def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadline) -> bool:
@@ -49,8 +51,11 @@ def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadli
     axes = replace(axes, spots=find_spots(problem))
     if (skeleton := Skeleton.find(axes, scales, max(most, 2))) is None:
         return False
-    flows = [_Flow(skeleton, axis) for axis in deadline.watch(range(problem.dim))]
-    rate, times, weights = sum(flow.rate for flow in flows), [0.0], list[float]()
+    moving = problem.domain.moving
+    flows = [_Flow(skeleton, axis) for axis in deadline.watch(range(moving))]
+    still = [_Still(skeleton, axis) for axis in range(moving, problem.dim)]
+    factors: list[_Flow | _Still] = [*flows, *still]
+    rate, times, weights = sum(own.rate for own in factors), [0.0], list[float]()
     for time, weight in deadline.watch(_times(flows, scales.time)):
         lasting = sum(flow.advance(time - times[-1]) for flow in flows) - rate * time
         times.append(time)
@@ -60,9 +65,9 @@ def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadli
     if not lasting < math.log(FADED):
         return False  # a term in u grows faster than paths end
     t, w = np.array(times[1:]), np.array(weights)
-    cores = [torch.from_numpy(flow.core(t, w)) for flow in flows]
+    cores = [torch.from_numpy(own.core(t, w)) for own in factors]
     discounted = torch.from_numpy(w * np.exp(-rate * t) / scales.time)
-    term.fill([flow.line.knots for flow in flows], cores, discounted)
+    term.fill([own.line.knots for own in factors], cores, discounted)
     return True
 
 
@@ -145,3 +150,25 @@ class _Flow:
         response[:, :, 0] += early / weights[0]
         core = history[:, 3:] + np.einsum("sek,ef->sfk", response, self.end_data)
         return core.reshape(len(core), *self.shape, -1)
+
+
+class _Still:
+    """The factor of a family's parameter: F exp(-c t), for its own term c in the rate."""
+
+    def __init__(self, skeleton: Skeleton, axis: int) -> None:
+        axes, device = skeleton.axes, skeleton.axes.problem.device
+
+        def resolved(z: Tensor) -> Tensor:
+            return skeleton.fibres(axis, z.to(device))[:-2].flatten(1)[:, None].cpu()
+
+        breaks = break_points(resolved, [STILL_WIDEST] * 2, STILL_WIDEST, [])
+        z = collocation_points(breaks).to(device)
+        a, b, c, _ = axes.coefficients(axis, z).cpu()
+        self.rate = float(c.min())
+        self.line = Line(breaks, torch.stack([a, b, c]), torch.eye(2).to(c))
+        self.rates, self.data = c.numpy() - self.rate, skeleton.core(axis, z)[:-2].cpu().numpy()
+
+    def core(self, times: Array, weights: Array) -> Array:
+        values = self.data[..., None] * np.exp(-self.rates[:, None, None, None] * times)
+        splines = np.linalg.solve(self.line.splines, values.reshape(len(values), -1))
+        return splines.reshape(values.shape)

@@ -10,3 +10,4 @@ separation: true          # in a box whose axes diffuse independently, solve one
 symmetry: true            # in a ball whose data vary along few directions, work in those
 shaped: auto              # put small networks inside the data's own formulas, where that can be done
 blocks: auto              # in 1-d and 2-d boxes, learn a family from members that are solved on a grid
+sources: auto             # the most point sources, for many bodies, meshes and open space; 0 uses none

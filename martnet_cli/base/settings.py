@@ -75,6 +75,7 @@ class NetworkSettings(Section):
     symmetry: bool = False
     shaped: bool | Auto = False
     blocks: bool | Auto = False
+    sources: NonNegativeInt | Auto = 0
 
     @pydantic.model_validator(mode="after")
     def _one_activation_a_layer(self) -> Self:

@@ -15,7 +15,7 @@ _DEFAULTS = {
 }
 """The file in each group of conf/ that has the default method's settings."""
 _SHARED = {"constraint", "head_solve", "drop_idle", "walkers"}
-_SHARED |= {"gates", "separation", "symmetry", "shaped", "blocks"}
+_SHARED |= {"gates", "separation", "symmetry", "shaped", "blocks", "sources"}
 """Keys that mean the same with a shaped or a reduced model."""
 
 

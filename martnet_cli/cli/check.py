@@ -12,13 +12,16 @@ from martnet_cli.evaluation.describe import describe
 from martnet_cli.methods.build import build_method
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.sketch import draw_domain
+from martnet_cli.reporting.views import draw_views
 
 
 def run(words: list[str]) -> int:
     job = compose_job(words)
     settings = job.settings
     problem = Problem(job.problem, choose_device(settings.device))
-    if problem.domain.moving == 2 and problem.domain.bounded and settings.trainer.figures:
+    domain = problem.domain
+    is_drawn = domain.moving == 2 or (domain.moving == 3 and domain.member.simple is None)
+    if is_drawn and domain.bounded and settings.trainer.figures:
         chosen = any(word.lstrip("+").startswith("hydra.run.dir=") for word in words)
         _draw(
             problem,
@@ -41,7 +44,7 @@ def run(words: list[str]) -> int:
 def _draw(problem: Problem, name: str, file: Path) -> None:
     """It comes first, since the picture helps most with a boundary that is then refused."""
     try:
-        draw_domain(problem, name, file)
+        (draw_domain if problem.domain.moving == 2 else draw_views)(problem, name, file)
         print(f"{'picture':<14}{file}", flush=True)
     except OSError as error:
         logging.getLogger(__name__).warning("The domain's picture was not written: %s.", error)

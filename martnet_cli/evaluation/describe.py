@@ -6,6 +6,7 @@ from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import show_point
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import OpenBox
+from martnet_cli.geometry.mesh import Mesh
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.boundary import faces_named
 from martnet_cli.problem.interfaces import draw_crossings, find_interfaces
@@ -18,6 +19,7 @@ from martnet_cli.problem.traits import (
     sample_count,
 )
 from martnet_cli.structure.spots import find_spots
+from martnet_cli.structure.structure import counted
 
 FLOATING_NOTE = "The problem fixes u only up to a constant, so it is solved with mean zero."
 
@@ -64,9 +66,20 @@ def describe(problem: Problem) -> list[str]:
     names, own = problem.coordinates, slice(domain.moving)
     if domain.kind == "space" and domain.has_faces and isinstance(domain.shape, OpenBox):
         rows["domain"] += f", from {' to '.join(map(show_point, domain.shape.ends[:, own]))}"
+    elif near := domain.near:
+        rows["domain"] = f"open space around bodies, in dimension {domain.dim}"
+        if not problem.time:
+            ball = f"within {near.radius:.4g} of {show_point(near.center)}"
+            rows["wanted"] = (
+                f"in the {problem.spec['region']['shape']}" if "region" in problem.spec else ball
+            )
     elif domain.kind != "space":
         rows["domain"] += f", within {_corner(domain.low[own])} to {_corner(domain.high[own])}"
     rows["domain"] += "".join(f", periodic in {names.labels[axis]}" for axis in domain.glued)
+    if meshes := [own for own in domain.member.primitives if isinstance(own, Mesh)]:
+        rows["meshes"] = "; ".join(
+            f"{len(own.areas):,} triangles in {counted(own.bodies, 'shell')}" for own in meshes
+        )
     if names.sizes:
         rows["coordinates"] = _blocks(names)
     if names.ranges:
@@ -94,10 +107,11 @@ def describe(problem: Problem) -> list[str]:
         low, high = crossings.conductance.aminmax(dim=0)
         count = len(find_interfaces(problem))
         rows["interfaces"] = f"{count}, with a contrast of {_span(high / low)}"
-    if domain.bounded:
+    if domain.bounded and not domain.near:
         rows["exit time"] = (
             f"about {exit_time(problem):.2g}, from the deepest point to the boundary"
         )
+    if domain.bounded:
         rows |= _boundary_rows(problem, random)
     if equation.manufactured:
         rows["manufactured"] = "the source and the boundary data are made from exact"

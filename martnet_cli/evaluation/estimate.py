@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -22,6 +23,7 @@ from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
+from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
@@ -40,6 +42,9 @@ UNBOUNDED = 0.02
 """The share of the points at which a model may have no best control."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
+CHECKING_STEPS, SURE = 192, 4.0
+"""The paths that check a model of sources take so many steps. Their mean square has to exceed its
+estimate by so many standard errors."""
 
 
 def has_estimate(problem: Problem) -> bool:
@@ -61,6 +66,8 @@ def estimate_error(
     assert isinstance(model, Field)
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
+    if model.has(Sources):
+        return verdict(problem, lambda: _of_sources(problem, model, effort, random))
     field = error_field(problem, model, effort, random, inner_spots(problem))
     found = verdict(problem, lambda: _steady(problem, model, field, random))
     if found["error_estimate"] is not None:
@@ -103,6 +110,25 @@ def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -
     return Estimate(
         math.hypot(error, at_spots), size, float(u.std()), warnings, notes + _haste(field)
     )
+
+
+def _of_sources(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
+    """Its misfit on the walls is far larger than its error, and so is the noise of paths. So they
+    only check what the rounds imply, and count where they surely show more."""
+    _check_reached(problem, model)
+    u, error = model.evaluate(problem.region.uniform(4096, random)), float(sources_of(model).doubt)
+    effort = replace(effort, rounds=1, scouts=0, most_steps=CHECKING_STEPS)
+    note = "The estimate is from the last rounds of sources. Fresh paths show no more."
+    try:
+        found = error_field(problem, model, effort, random, inner_spots(problem)).measure()
+        if not found.rms**2 - SURE * found.noise**2 <= error**2:
+            error, note = found.rms, "The estimate is from fresh paths."
+    except NoEstimateError as reason:
+        if math.isnan(error):
+            raise
+        note = f"The estimate is from the last rounds of sources. No paths check it, as {reason}."
+    at_spots, warnings = _at_spots(Defect(problem, model), _rms(u), random)
+    return Estimate(math.hypot(error, at_spots), _rms(u), float(u.std()), warnings, [note])
 
 
 def _of_reduced(problem: Problem, model: Reduced, effort: Effort, random: Random) -> dict[str, Any]:

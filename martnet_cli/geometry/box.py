@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.shape import Solid, within_all
 
 
@@ -120,6 +121,15 @@ class OpenBox(Box):
 
     def folded(self, x: Tensor) -> Tensor:
         return 2 * x.clamp(*self.ends) - x
+
+
+class Outdoors(OpenBox):
+    """All of space, from which bodies are cut. Its window is the box around the ball `near`."""
+
+    def __init__(self, near: Ball) -> None:
+        window = torch.stack(near.bounds())
+        super().__init__((window - near.center) * torch.inf, window)
+        self.near, self.far = near, 1e6 * self.far
 
 
 def bridges(boxes: list[Box]) -> list[Box]:

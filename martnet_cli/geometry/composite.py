@@ -1,11 +1,13 @@
 """Unions, intersections and differences."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.balls import gathered
 from martnet_cli.geometry.shape import Shape
 
 
@@ -31,12 +33,13 @@ class Union(Composite):
         """`seams` lie within the union, and keep it positive on faces where parts only touch."""
         super().__init__(parts)
         self.cover = [*parts, *seams]
+        self._asked = gathered(self.cover)
 
     def depth(self, x: Tensor) -> Tensor:
-        return reduce(torch.maximum, [part.depth(x) for part in self.cover])
+        return reduce(torch.maximum, [part.depth(x) for part in self._asked])
 
     def sign(self, x: Tensor) -> Tensor:
-        return reduce(torch.maximum, [part.sign(x) for part in self.cover])
+        return reduce(torch.maximum, [part.sign(x) for part in self._asked])
 
     def presence(self, x: Tensor, side: int) -> Tensor:
         parts = self.cover if side > 0 else self.parts
@@ -47,15 +50,29 @@ class Union(Composite):
         return reduce(torch.minimum, lows), reduce(torch.maximum, highs)
 
 
+class BallTable(Union):
+    """Balls, with some further `values` for each."""
+
+    def __init__(self, balls: list[Ball], values: dict[str, list[float]]) -> None:
+        super().__init__([*balls], [])
+        self.balls, self.values = balls, values
+
+
 class Intersection(Composite):
     def clauses(self) -> list[tuple[Shape, int]]:
         return [clause for part in self.parts for clause in part.clauses()]
 
+    @cached_property
+    def _asked(self) -> list[tuple[Shape, int]]:
+        """The clauses, with round holes as one."""
+        holes = gathered([shape for shape, sign in self.clauses() if sign < 0])
+        return [own for own in self.clauses() if own[1] > 0] + [(hole, -1) for hole in holes]
+
     def depth(self, x: Tensor) -> Tensor:
-        return reduce(torch.minimum, [sign * shape.depth(x) for shape, sign in self.clauses()])
+        return reduce(torch.minimum, [sign * shape.depth(x) for shape, sign in self._asked])
 
     def sign(self, x: Tensor) -> Tensor:
-        return reduce(torch.minimum, [sign * shape.sign(x) for shape, sign in self.clauses()])
+        return reduce(torch.minimum, [sign * shape.sign(x) for shape, sign in self._asked])
 
     def presence(self, x: Tensor, side: int) -> Tensor:
         return _combine(

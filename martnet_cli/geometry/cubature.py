@@ -50,7 +50,7 @@ def in_volume(region: Region, unit: Tensor) -> Nodes:
             x = solid.low + 2 * solid.half * unit[:, : solid.dim]
         else:
             x = solid.sample(len(unit), Replay(unit), piece.hollow)
-        kept = region.domain.inside(x)
+        kept = region.interior.domain.inside(x)
         for earlier in pieces[:index]:
             kept &= ~earlier.holds(x)
         parts.append(Nodes.inner(x[kept], math.exp(piece.log_volume()) / len(unit)))

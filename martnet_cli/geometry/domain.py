@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 from typing import Any, Literal
 
 import torch
@@ -10,11 +11,14 @@ from torch import Tensor
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined
-from martnet_cli.geometry.box import Box, OpenBox
+from martnet_cli.geometry.balls import gathered
+from martnet_cli.geometry.box import Box, OpenBox, Outdoors
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
 """Points this near the boundary, relative to the domain's size, are on it: six digits suffice."""
+RETURN = 1e-3
+"""The chance of coming back, at which a path has escaped."""
 FOUND = ("window", "natural", "all_silent")
 """Keys of a domain's `spec` that its equation decides."""
 NAMES = ("coordinates", "ranges")
@@ -38,7 +42,8 @@ class BoundaryPoints:
 class Domain:
     """`shape` is the periodic cell of a torus, and for all of space a box that only sets a scale.
 
-    A box with infinite sides is of the kind `space` too. `silent` faces take no condition, and a
+    A box with infinite sides is of the kind `space` too, and so is open space outside some bodies.
+    `silent` faces take no condition, and a
     domain is `bounded` if it has any other. It is `glued` along the axes in which it is periodic.
     """
 
@@ -60,8 +65,14 @@ class Domain:
         self.coordinates = CoordinateNames(self.dim, *(spec.get(key, {}) for key in NAMES))
         self.moving = self.coordinates.moving
         """The number of the first axes, along which paths move. Any others are parameters."""
-        self.has_faces = spec["shape"] == "box" if kind == "space" else spec["shape"] != "torus"
+        self.has_faces = spec["shape"] not in ("space", "torus")
         self.primitives = shape.primitives()
+        self.pieces: list[Primitive] = [*gathered(self.primitives)]
+        """The same, with many balls as one. Piece i has the faces from `first_face[i]` on."""
+        self.is_smooth = all(own.is_smooth for own in self.primitives)
+        first = self.primitives[0]
+        self.near = first.near if isinstance(first, Outdoors) else None
+        """In open space, a ball around the bodies."""
         self.glued = sorted(
             {a for own in self.primitives if isinstance(own, Box) for a in own.glued}
         )
@@ -69,9 +80,9 @@ class Domain:
         self.periodic[self.glued] = True
         self.simple = shape if isinstance(shape, Solid) and not self.glued else None
         self.enclosing = [s for s, sign in shape.clauses() if sign > 0 and isinstance(s, Primitive)]
-        self.first_face = [0]
-        for primitive in self.primitives:
-            self.first_face.append(self.first_face[-1] + len(primitive.face_names))
+        self.first_face = [0, *accumulate(len(own.face_names) for own in self.pieces)]
+        ends = [0, *accumulate(len(own.face_names) for own in self.primitives)]
+        self._faces = dict(zip(self.primitives, starmap(range, pairwise(ends)), strict=True))
         self.face_count = self.first_face[-1]
         self.natural: list[int] = spec.get("natural", [])
         """The finite faces that are silent."""
@@ -90,8 +101,7 @@ class Domain:
         return {key: own for key, own in self.spec.items() if key not in (*FOUND, "coordinates")}
 
     def faces_of(self, shape: Shape) -> list[int]:
-        indices = [self.primitives.index(primitive) for primitive in shape.primitives()]
-        return [f for i in indices for f in range(self.first_face[i], self.first_face[i + 1])]
+        return [face for primitive in shape.primitives() for face in self._faces[primitive]]
 
     def inside(self, x: Tensor) -> Tensor:
         if not self.has_faces:
@@ -109,16 +119,20 @@ class Domain:
         result = self.shape.depth(x) >= -tolerance
         if self.simple is None:
             # Where a cut lies flush with an outer face, both surfaces are there and no domain is.
-            near = torch.stack([p.depth(x).abs() <= tolerance for p in self.primitives]).sum(0)
+            near = torch.stack([p.depth(x).abs() <= tolerance for p in self.pieces]).sum(0)
             rows = (result & (near > 1)).nonzero()[:, 0]
             moves = [*Random(self.device, "contains").directions(64, self.dim)]
-            moves += [
-                sign * (p.center - x[rows]) / p.half for p in self.primitives for sign in (1, -1)
-            ]
+            moves += [sign * (p.center - x[rows]) / p.half for p in self.pieces for sign in (1, -1)]
             result[rows] = torch.stack(
                 [self.inside(x[rows] + 100 * tolerance * move) for move in moves]
             ).any(0)
         return result
+
+    def has_escaped(self, x: Tensor) -> Tensor:
+        """Whether a path in open space is so far out that it will hardly come back."""
+        if self.near is None:
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return -self.near.depth(x) > self.near.radius * RETURN ** (-1 / max(1, self.dim - 2))
 
     def wrap(self, x: Tensor) -> Tensor:
         if self.glued:
@@ -128,7 +142,7 @@ class Domain:
     def gaps(self, x: Tensor) -> Tensor:
         if self.simple:
             return self.simple.gaps(x)
-        return torch.cat([primitive.gaps(x) for primitive in self.primitives], 1)
+        return torch.cat([primitive.gaps(x) for primitive in self.pieces], 1)
 
     def by_primitive(
         self, x: Tensor, face: Tensor, action: Callable[[Primitive, Tensor, Tensor], Tensor]
@@ -137,9 +151,7 @@ class Domain:
         if self.simple:
             return action(self.simple, x, face)
         result = torch.empty_like(x)
-        for primitive, first, last in zip(
-            self.primitives, self.first_face, self.first_face[1:], strict=False
-        ):
+        for primitive, (first, last) in zip(self.pieces, pairwise(self.first_face), strict=True):
             rows = ((face >= first) & (face < last)).nonzero()[:, 0]
             if len(rows):
                 result[rows] = action(primitive, x[rows], face[rows] - first)
@@ -164,7 +176,7 @@ class Domain:
         beside = torch.cat([x - self.probe * normal, x + self.probe * normal])
         within, beyond = self.inside(self.wrap(beside)).view(2, -1)
         # Faces that coincide are one piece of boundary, which belongs to the first of them.
-        on = torch.stack([p.touches(x, self.probe) for p in self.primitives], 1)
+        on = torch.stack([p.touches(x, self.probe) for p in self.pieces], 1)
         starts = face.new_tensor(self.first_face)
         owner = on.to(torch.uint8).argmax(1)
         owned = on.any(1) & (face >= starts[owner]) & (face < starts[owner + 1])

@@ -36,6 +36,7 @@ class Extruded(Primitive):
         self.base, self.ranges, self.dim = base, ranges, len(base.center)
         self.center = torch.cat([base.center, ranges.center])
         self.half, self.face_names = torch.cat([base.half, ranges.half]), base.face_names
+        self.is_smooth = base.is_smooth
         self.log_areas = None if base.log_areas is None else base.log_areas + ranges.log_volume
 
     def _own(self, x: Tensor) -> Tensor:

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.composite import Difference
 from martnet_cli.geometry.domain import TOLERANCE, BoundaryPoints, Domain
 from martnet_cli.geometry.interior import FamilyInterior, Interior
+from martnet_cli.geometry.shape import Shape
 from martnet_cli.geometry.surface import Surface
 
 CROWDING = 0.6
@@ -17,12 +19,17 @@ CROWDING = 0.6
 
 
 class Region:
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: Domain, wanted: Shape | None = None) -> None:
+        """In open space, points are drawn where the answer is `wanted`, or near the bodies."""
         self.domain = domain
         self.member: Region = self if domain.member is domain else Region(domain.member)
         """Without a family's parameters."""
         self.interior: Interior
-        if domain.simple or self.member is self:
+        if domain.near:
+            bodies = [shape for shape, sign in domain.shape.clauses() if sign < 0]
+            shape = Difference([wanted or domain.near, *bodies])
+            self.interior = Interior(Domain("bounded", shape, {"shape": "difference"}))
+        elif domain.simple or self.member is self:
             self.interior = Interior(domain)
         else:
             self.interior = FamilyInterior(domain, self.member.interior)
@@ -40,6 +47,10 @@ class Region:
         if domain.dim <= 1000:
             points, valid = domain.touch(self.uniform(4 * len(faces), random), faces.repeat(4))
             parts.append(points[valid])
+        for piece, first in zip(domain.pieces, domain.first_face, strict=False):
+            if len(x := piece.landmarks(random)):
+                points, valid = domain.touch(x, faces.new_full([len(x)], first))
+                parts.append(points[valid])
         return BoundaryPoints.join(parts)
 
     @cached_property
@@ -63,7 +74,7 @@ class Region:
 
     def quadrature(self, count: int) -> Tensor:
         """Points for a mean over the domain: Sobol's where that is practical, else random ones."""
-        domain = self.domain
+        domain = self.interior.domain
         share = math.exp(self.interior.log_volume - float((2 * domain.half).log().sum()))
         if domain.dim > 1000 or (share < 0.1 and not isinstance(domain.simple, Ball)):
             return self.uniform(count, Random(domain.device, "quadrature"))

@@ -71,6 +71,10 @@ class Primitive(Shape):
     face_names: list[str]
     log_areas: Tensor | None = None
     """None if it cannot draw points on its faces."""
+    bodies = 1
+    """The separate ones that it stands for."""
+    is_smooth = True
+    """Whether it has a `presence`, and `smooth_gaps`."""
 
     @abstractmethod
     def gaps(self, x: Tensor) -> Tensor:
@@ -102,6 +106,10 @@ class Primitive(Shape):
     def sample_faces(self, face: Tensor, random: Random) -> Tensor:
         """A uniform point on each given face."""
         raise NotImplementedError
+
+    def landmarks(self, random: Random) -> Tensor:
+        """Points on parts of a face that are so small that a sample would miss them."""
+        return self.center[None][:0]
 
     def walls(self, faces: list[int], side: int) -> Gaps | None:
         """For a domain on that side of the shape, if it has better ones than its `presence`."""

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.box import Box, OpenBox, Slab
+from martnet_cli.geometry.balls import Balls
+from martnet_cli.geometry.box import Box, OpenBox, Outdoors, Slab
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.interior import NUMBERS_PER_DRAW, Interior
 from martnet_cli.geometry.shape import Primitive
 
+EACH_BALL = 64
+"""The fewest draws that measure how much of a ball is exposed."""
 FEW = 2000
 """With fewer points in its layer, filling a pool from there would take too long."""
 
@@ -25,7 +28,7 @@ class Surface:
 
     def __init__(self, domain: Domain, interior: Interior) -> None:
         self.domain, self.interior = domain, interior
-        self.sources = [self._clipped(primitive) for primitive in domain.primitives]
+        self.sources = [self._clipped(primitive) for primitive in domain.pieces]
         areas = [
             domain.low.new_zeros(len(source.face_names))
             if source.log_areas is None
@@ -41,8 +44,10 @@ class Surface:
         self.acceptance = [1.0] * len(self.sources)
         self.weights = [own.softmax(0).nan_to_num(1) for own in areas]
         if domain.simple is None:
-            for index in range(len(self.sources)):
-                self._measure(index, Random(domain.device, "surface", index))
+            for index, source in enumerate(self.sources):
+                measure = self._measure_balls if isinstance(source, Balls) else self._measure
+                if not isinstance(source, Outdoors):
+                    measure(index, Random(domain.device, "surface", index))
         self.exposed = self.log_areas > -math.inf
         self.log_totals = torch.stack(
             [self.log_areas[self._faces(i)].logsumexp(0) for i in range(len(self.sources))]
@@ -50,32 +55,36 @@ class Surface:
         self.log_area = float(self.log_totals.logsumexp(0))
 
     def sample(self, count: int, random: Random, balance: float = 0.0) -> BoundaryPoints:
-        """The fraction `balance` of the points is shared equally among the primitives.
+        """The fraction `balance` of the points is shared equally among the bodies.
 
         That finds a small hole, which matters to the solution far more than its area suggests.
         """
-        present = (self.log_totals > -math.inf).double()
+        bodies = self.log_totals.new_tensor([own.bodies for own in self.sources])
+        present = bodies * (self.log_totals > -math.inf)
         shares = (1 - balance) * self.log_totals.softmax(0) + balance * present / present.sum()
         counts = random.choice(shares, count).bincount(minlength=len(shares)).tolist()
-        points = BoundaryPoints.join([self.on(i, n, random) for i, n in enumerate(counts)])
+        evenly = (balance * present / present.sum() / shares).tolist()
+        parts = [self.on(i, n, random, evenly[i]) for i, n in enumerate(counts)]
+        points = BoundaryPoints.join(parts)
         return points if self.domain.simple else points[random.permutation(count)]
 
-    def on(self, index: int, count: int, random: Random) -> BoundaryPoints:
-        """Uniform points on what is exposed of one primitive."""
+    def on(self, index: int, count: int, random: Random, evenly: float = 0.0) -> BoundaryPoints:
+        """Uniform points on what is exposed of one piece. Of many balls, each gets an equal part of
+        the share `evenly`."""
         if index in self.layers and index not in self.pools:
             own = Random(self.domain.device, "pool", index)
             self.pools[index] = self._fresh(index, self._pool_size(), own)
         if index not in self.pools:
-            return self._fresh(index, count, random)
+            return self._fresh(index, count, random, evenly)
         return self.pools[index][random.integers(len(self.pools[index].x), count)]
 
-    def _fresh(self, index: int, count: int, random: Random) -> BoundaryPoints:
-        found = [self._draw(index, count, random)]
+    def _fresh(self, index: int, count: int, random: Random, evenly: float = 0.0) -> BoundaryPoints:
+        found = [self._draw(index, count, random, evenly)]
         missing = count - len(found[0].x)
         while missing > 0:
             wanted = int(1.2 * missing / self.acceptance[index]) + 16
             most = NUMBERS_PER_DRAW // self.domain.dim + 16
-            found.append(self._draw(index, min(wanted, most), random))
+            found.append(self._draw(index, min(wanted, most), random, evenly))
             missing -= len(found[-1].x)
         return BoundaryPoints.join(found)[:count]
 
@@ -89,22 +98,26 @@ class Surface:
         low, high = primitive.low.maximum(self.domain.low), primitive.high.minimum(self.domain.high)
         return Box(low, high) if (high > low).all() else primitive
 
-    def _draw(self, index: int, count: int, random: Random) -> BoundaryPoints:
+    def _draw(self, index: int, count: int, random: Random, evenly: float = 0.0) -> BoundaryPoints:
         if not count and self.sources[index].log_areas is None:
             none = self.domain.low[None][:0]
             return BoundaryPoints(none, none, none[:, 0].long())
         if index in self.layers:
             x = self.interior.sample(count, random)
-            near = self.domain.primitives[index].gaps(x).abs() < self.layers[index]
+            near = self.domain.pieces[index].gaps(x).abs() < self.layers[index]
             rows, face = near.nonzero()[random.permutation(int(near.sum()))].unbind(1)
             x, valid = x[rows], torch.ones_like(rows, dtype=torch.bool)
         else:
-            face = random.choice(self.weights[index], count)
+            weights = self.weights[index]
+            if count and isinstance(self.sources[index], Balls):
+                weights = weights.lerp(weights.sign() / weights.sign().sum(), evenly)
+            face = random.choice(weights, count)
             x = self.sources[index].sample_faces(face, random)
             if self.domain.simple:
                 return BoundaryPoints(x, self.domain.simple.normal(x, face), face)
-            gap = self.domain.primitives[index].gaps(x).gather(1, face[:, None])[:, 0]
-            valid = gap.abs() <= self.domain.probe
+            valid = torch.ones_like(face, dtype=torch.bool)
+            if (piece := self.domain.pieces[index]) is not self.sources[index]:
+                valid = piece.gaps(x).gather(1, face[:, None])[:, 0].abs() <= self.domain.probe
         points, exposed = self.domain.touch(x, face + self.domain.first_face[index])
         exposed &= ~self.domain.silent[points.face]
         return points[
@@ -121,7 +134,7 @@ class Surface:
         Returns how many lie on each face.
         """
         x, first = self.interior.sample(self._pool_size(), random), self.domain.first_face[index]
-        face = self.domain.primitives[index].gaps(x).abs().argmin(1)
+        face = self.domain.pieces[index].gaps(x).abs().argmin(1)
         points, exposed = self.domain.touch(x, face + first)
         if exposed.any():
             self.pools[index] = points[exposed]
@@ -154,3 +167,16 @@ class Surface:
             self.log_areas[faces] = hits.double().log() + log_each
         if hits.any():
             self.weights[index] = self.weights[index] * (hits > 0)
+
+    def _measure_balls(self, index: int, random: Random) -> None:
+        """Each gets as many draws, however small it is."""
+        faces, source = self._faces(index), self.sources[index]
+        each = max(EACH_BALL, (1 << 16) // source.bodies)
+        face = torch.arange(source.bodies, device=random.device).repeat_interleave(each)
+        exposed = self.domain.touch(source.sample_faces(face, random), face + faces.start)[1]
+        shares = exposed.view(-1, each).double().mean(1) * ~self.domain.silent[faces]
+        self.log_areas[faces] += shares.log()
+        if shares.any():
+            self.weights[index] = self.weights[index] * (shares > 0)
+            self.weights[index] /= self.weights[index].sum()
+            self.acceptance[index] = float(shares @ self.weights[index])

@@ -16,6 +16,7 @@ from martnet_cli.methods.reduced.method import FromMembers, is_reduced
 from martnet_cli.methods.rivals.deep_bsde import DeepBsde
 from martnet_cli.methods.rivals.fbsnn import Fbsnn
 from martnet_cli.methods.rivals.semigroup import Semigroup
+from martnet_cli.methods.sources.method import FromSources, has_sources
 from martnet_cli.problem.problem import Problem
 
 RIVALS: dict[str, type[DeepBsde | Fbsnn | Semigroup]] = {
@@ -33,6 +34,8 @@ def build_method(
         raise InputError("method: only the default, conditional, serves a problem with `controls`.")
     if problem.coordinates.ranges and settings.method.name != "conditional":
         raise InputError("method: only the default, conditional, serves parameters with ranges.")
+    if has_sources(problem, settings, spec):
+        return FromSources(problem, settings, team, spec)
     if settings.method.name in RIVALS:
         return RIVALS[settings.method.name](problem, settings, team, spec)
     if problem.time and settings.method.name == "paper":

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.formulas.syntax import Node, product, total
-from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.box import Box, Outdoors
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.shape import Primitive, Shape
 
@@ -102,6 +103,7 @@ class Entry:
         return chosen & (self.where.scalar(points.x, {"n": points.normal[:, : self.dim]}) != 0)
 
 
+@lru_cache(maxsize=2)
 def part_faces(domain: Domain) -> dict[str, list[int]]:
     """The faces that each name selects.
 
@@ -122,9 +124,9 @@ def part_faces(domain: Domain) -> dict[str, list[int]]:
                 found.setdefault(prefix + name, []).append(face)
         return found
 
-    everything = domain.shape.walk()
+    everything = [shape for shape in domain.shape.walk() if not isinstance(shape, Outdoors)]
     cuts = [cut for shape in everything for cut, sign in shape.clauses() if sign < 0]
-    holes = [inner for cut in cuts for inner in cut.walk()]
+    holes = {inner for cut in cuts for inner in cut.walk()}
     parts = named("", everything) | named("", [shape for shape in everything if shape not in holes])
     for shape in (shape for shape in everything if shape.name):
         own = {f"{shape.name}": domain.faces_of(shape)} | named(f"{shape.name}.", shape.walk())
@@ -197,14 +199,12 @@ class Boundary:
     def _evaluate(self, points: BoundaryPoints, formulas: list[str]) -> Tensor:
         chosen = self.select(points)
         values = points.x.new_zeros(len(formulas), len(chosen))
-        for index, entry in enumerate(self.entries):
-            rows = (chosen == index).nonzero()[:, 0]
-            if len(rows):
-                own = points if len(rows) == len(chosen) else points[rows]
-                for slot, name in enumerate(formulas):
-                    values[slot, rows] = getattr(entry, name).scalar(
-                        own.x, {"n": own.normal[:, : entry.dim]}
-                    )
+        for index in chosen.unique().tolist() if self.entries else []:
+            entry, rows = self.entries[index], (chosen == index).nonzero()[:, 0]
+            own = points if len(rows) == len(chosen) else points[rows]
+            given = {"n": own.normal[:, : entry.dim]}
+            for slot, name in enumerate(formulas):
+                values[slot, rows] = getattr(entry, name).scalar(own.x, given)
         if self.silent_points:
             insulated = values.new_tensor([[own == "of_slope"] for own in formulas])
             values = torch.where(self.silent_points(points), insulated, values)

@@ -1,6 +1,7 @@
 """The `domain` key of a problem file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -12,19 +13,23 @@ from martnet_cli.base.limits import check_limit
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.ball import Ball
-from martnet_cli.geometry.box import Box, OpenBox, Slab, bridges
-from martnet_cli.geometry.composite import Difference, Intersection, Union
+from martnet_cli.geometry.box import Box, OpenBox, Outdoors, Slab, bridges
+from martnet_cli.geometry.composite import BallTable, Difference, Intersection, Union
 from martnet_cli.geometry.cylinder import Cylinder
 from martnet_cli.geometry.domain import FOUND, NAMES, Domain
 from martnet_cli.geometry.extruded import extruded
+from martnet_cli.geometry.mesh import Mesh
 from martnet_cli.geometry.polygon import Polygon
 from martnet_cli.geometry.polytope import Polytope
 from martnet_cli.geometry.shape import Shape
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.problem.level_spec import Built, build_level, check_levels
+from martnet_cli.reading.meshes import Triangles
 from martnet_cli.reading.text import infinity_of
 
-OPTIONAL = ("center", "periodic")
+OPTIONAL = ("center", "periodic", "scale", "values", "file")
+NEAR = 3.0
+"""In open space the answer is wanted within so many times the bodies' extent."""
 
 
 def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) -> Domain:
@@ -40,7 +45,7 @@ def build_domain(given: Any, scope: Scope, key: str = "domain", **found: Any) ->
     if len(spec.get("periodic", ())) == scope.dim:
         return build_domain({"shape": "torus", "low": spec["low"], "high": spec["high"]}, scope)
     kind: Literal["bounded", "torus", "space"] = (
-        "space" if isinstance(shape, OpenBox) else "bounded"
+        "space" if isinstance(shape.primitives()[0], OpenBox) else "bounded"
     )
     if spec["shape"] in ("torus", "space"):
         kind = spec["shape"]
@@ -55,6 +60,8 @@ def _over_ranges(given: Any, scope: Scope, key: str, found: dict[str, Any]) -> D
     names = scope.coordinates
     window = [end[: names.moving] for end in found.get("window", ())]
     own = build_domain(given, scope.of_shapes, key, **({"window": window} if window else {}))
+    if own.near:
+        raise InputError("parameters: in open space they cannot have ranges. Sweep them.")
     kind, shape = own.kind, own.shape
     if kind == "torus":  # it is not periodic along the ranges
         kind, shape = "bounded", Slab(own.low, own.high, list(range(own.dim)))
@@ -84,13 +91,15 @@ class _Reader:
         if not isinstance(kind, str) or kind not in SHAPES:
             raise InputError(f"{key}.shape: unknown shape '{kind}'. {suggest(kind, SHAPES)}")
         if kind in ("torus", "space") and key != "domain":
+            first = " It may come first in a `difference` that is the whole domain."
             raise InputError(
                 f"{key}: a {kind} cannot be part of another shape. Use a box, which may be "
-                "`periodic`."
+                f"`periodic`.{first * (kind == 'space')}"
             )
         check_keys(given, ["shape", "name", *SHAPES[kind][0]], key)
         for needed in SHAPES[kind][0]:
             if needed not in given and needed not in OPTIONAL:
+                needed = "file" if needed == "data" else needed
                 raise InputError(f"{key}: a {kind} needs `{needed}`. Add it.")
         self.given, self.scope, self.key, self.kind = given, scope, key, kind
         self.spec: dict[str, Any] = {"shape": kind}
@@ -170,6 +179,37 @@ class _Reader:
     def ball(self) -> Ball:
         return Ball(self.vector("center"), self.radius())
 
+    def balls(self) -> BallTable:
+        centers, radii, key = self.array("center"), self.array("radius"), self.key
+        centers = centers[None] if centers.shape == (self.scope.dim,) else centers
+        if centers.shape[1:] != (self.scope.dim,):
+            raise InputError(
+                f"{key}: give a `file`, or `center` as rows of {self.scope.dim} numbers."
+            )
+        check_limit("BALLS", len(centers), f"{key}: the number of balls")
+        if not isinstance(given := self.given.get("values", {}), dict):
+            raise InputError(f"{key}.values: give a list for each name, as in {{charge: [1, -1]}}.")
+        columns = {word: self.scope.constant(own, f"{key}.values") for word, own in given.items()}
+        columns["radius"] = radii
+        for word in (
+            word for word, own in columns.items() if own.shape not in ((), (len(centers),))
+        ):
+            raise InputError(f"{key}: give one {word} for all the balls, or {len(centers)}.")
+        values = {word: own.expand(len(centers)).tolist() for word, own in columns.items()}
+        for row in (row for row, own in enumerate(values["radius"], 1) if own <= 0):
+            raise InputError(f"{key}: the radius of ball {row} is not positive.")
+        return BallTable(list(map(Ball, centers, values["radius"])), values)
+
+    def mesh(self) -> Mesh:
+        if self.scope.dim != 3:
+            raise InputError(f"{self.key}: a mesh needs dim 3.")
+        scale = self.array("scale") if "scale" in self.given else torch.ones(())
+        if scale.ndim or scale <= 0:
+            raise InputError(f"{self.key}.scale: give one positive number.")
+        self.spec["data"] = str(self.given["data"])
+        read = Triangles.unpacked(self.spec["data"], f"{self.key}.data")
+        return Mesh(replace(read, vertices=float(scale) * read.vertices), self.scope.device)
+
     def cylinder(self) -> Cylinder:
         (axis, *more), dim = self.axes("axis"), self.scope.dim
         if more or dim < 2:
@@ -209,19 +249,54 @@ class _Reader:
         given, key = self.given["of"], f"{self.key}.of"
         if not isinstance(given, list) or not given:
             raise InputError(f"{key}: give a list of shapes.")
-        built = [_Reader(part, self.scope, f"{key}[{i}]").build() for i, part in enumerate(given)]
+        is_open = (self.key, self.kind) == ("domain", "difference") and _is_space(given[0])
+        numbered = list(enumerate(given))[is_open:]
+        built = [_Reader(part, self.scope, f"{key}[{i}]").build() for i, part in numbered]
         parts, self.spec["of"] = [shape for shape, _ in built], [spec for _, spec in built]
-        check_limit("SHAPES", sum(len(p.walk()) for p in parts), f"{key}: the number of shapes")
+        check_limit("SHAPES", sum(map(_count, parts)), f"{key}: the number of shapes")
+        if is_open:
+            self.spec["of"].insert(0, {"shape": "space"})
+            return Difference([self._outdoors(parts), *parts])
         if self.kind != "union":
             return (Difference if self.kind == "difference" else Intersection)(parts)
         members = [s for part in parts for s in (part.cover if isinstance(part, Union) else [part])]
         seams = bridges([member for member in members if isinstance(member, Box)])
         return Union(parts, [*seams, *bridges(seams)])
 
+    def _outdoors(self, bodies: list[Shape]) -> Outdoors:
+        check_keys(self.given["of"][0], ["shape", "name"], f"{self.key}.of[0]")
+        if not bodies:
+            raise InputError(f"{self.key}.of: after the space, give the bodies to cut from it.")
+        if any(isinstance(own, Slab) for body in bodies for own in body.walk()):
+            raise InputError(f"{self.key}.of: a body in open space cannot be periodic.")
+        low, high = Union(bodies, []).bounds()
+        center = (low + high) / 2
+        return Outdoors(Ball(center, NEAR * max(_reach(body, center) for body in bodies)))
+
+
+def _reach(shape: Shape, center: Tensor) -> float:
+    """A distance from the centre that holds the shape."""
+    if isinstance(shape, Ball):
+        return float((shape.center - center).norm()) + shape.radius
+    if isinstance(shape, Union):
+        return max(_reach(part, center) for part in shape.parts)
+    return float((torch.stack(shape.bounds()) - center).abs().amax(0).norm())
+
+
+def _is_space(given: Any) -> bool:
+    return isinstance(given, dict) and given.get("shape") == "space"
+
+
+def _count(shape: Shape) -> int:
+    """A table is one shape."""
+    return 1 if isinstance(shape, BallTable) else 1 + sum(map(_count, shape.children()))
+
 
 SHAPES: dict[str, tuple[list[str], Callable[[_Reader], Shape]]] = {
     "box": (["low", "high", "periodic"], _Reader.box),
     "ball": (["center", "radius"], _Reader.ball),
+    "balls": (["file", "center", "radius", "values"], _Reader.balls),
+    "mesh": (["file", "data", "scale"], _Reader.mesh),
     "cylinder": (["axis", "center", "radius", "low", "high"], _Reader.cylinder),
     "polygon": (["vertices"], _Reader.polygon),
     "polytope": (["A", "b"], _Reader.polytope),

@@ -44,8 +44,11 @@ def anchored(spec: dict[str, Any], folder: Path) -> dict[str, Any]:
     def anchor(given: Any) -> Any:
         if isinstance(given, dict) and isinstance(given.get("file"), str | Path):
             return given | {"file": str(folder / Path(given["file"]).expanduser())}
+        if isinstance(given, dict) and isinstance(given.get("of"), list):
+            return given | {"of": [anchor(own) for own in given["of"]]}
         return given
 
+    spec = spec | {key: anchor(spec[key]) for key in ("domain", "region") if key in spec}
     if not isinstance(spec.get("parameters"), dict):
         return spec
     return spec | {"parameters": {k: anchor(v) for k, v in spec["parameters"].items()}}

@@ -92,7 +92,7 @@ class Horizon:
         self.exercise = Exercise(payoff, (self.length * shares.unique().abs()).tolist())
 
     def _region(self, given: Any, scope: Scope) -> Region:
-        if given is None and self.space.kind == "space":
+        if given is None and self.space.kind == "space" and not self.space.near:
             raise InputError(
                 "region: in `space`, or with an infinite side, say where the answer is wanted, as "
                 "in {point: 1} or {shape: box, low: 0.5, high: 2}."

@@ -13,6 +13,7 @@ from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
+from martnet_cli.problem.bodies_spec import define_columns, with_files_read
 from martnet_cli.problem.boundary import Boundary
 from martnet_cli.problem.controls import Controls, control_sizes
 from martnet_cli.problem.coordinates_spec import names_in_use, read_coordinates, read_count
@@ -42,6 +43,8 @@ class Problem:
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
         spec |= {key: _storable(spec[key]) for key in ("domain", "controls") if key in spec}
         names = read_coordinates(spec)
+        for key in (key for key in ("domain", "region") if key in spec):
+            spec[key] = with_files_read(spec[key], key, spec, names)
         taken = names_in_use(spec) | dict.fromkeys(names.sizes, "a coordinate")
         sizes = control_sizes(spec["controls"], taken) if "controls" in spec else {}
         scope = scope_of(spec, names, sizes, device)
@@ -50,7 +53,9 @@ class Problem:
         self.original = self
         """Of a copy whose paths are made easier."""
         self._place(scope)
-        for key in (key for key in TIME_KEYS if key in spec and not self.time):
+        define_columns(scope, self.domain, taken)
+        timed_keys = [key for key in TIME_KEYS if key != "region" or not self.domain.near]
+        for key in (key for key in timed_keys if key in spec and not self.time):
             raise InputError(
                 f"{key}: it belongs to a problem with `time`. Add that, or remove this."
             )
@@ -89,8 +94,9 @@ class Problem:
         """`found` is what the equation has decided about the domain."""
         self.domain = domain = build_domain(self.spec["domain"], scope, **found)
         self.time = Horizon(self.spec, scope, domain) if "time" in self.spec else None
-        self.region = Region(domain)
-        if self.time and domain.kind == "space" and not (domain.bounded and found):
+        wanted = self.spec.get("region") if domain.near and not self.time else None
+        self.region = Region(domain, wanted and build_domain(wanted, scope, "region").shape)
+        if self.time and domain.kind == "space" and not (domain.near or (domain.bounded and found)):
             self.region = self.time.region  # the coefficients need to make sense only around it
 
     def _read_equation(self, scope: Scope, sizes: dict[str, int]) -> Equation:
@@ -106,7 +112,12 @@ class Problem:
     def _settle_faces(self, scope: Scope) -> None:
         """Build the domain again, with its window and with the faces that take no condition."""
         found: dict[str, Any] = {}
-        if self.time and self.domain.has_faces and self.domain.kind == "space":
+        if (
+            self.time
+            and self.domain.has_faces
+            and self.domain.kind == "space"
+            and not self.domain.near
+        ):
             found["window"] = window_of(self.equation, self.time)
             self._place(scope, **found)
         constant = self.equation.constant_principal
@@ -185,6 +196,20 @@ class Problem:
             raise InputError("manufactured: write true or false.")
         if manufactured and (self.exact is None or self.is_eigen):
             raise InputError("manufactured: it needs `exact`, and neither `lam` nor `normalize`.")
+        self._check_domain_serves()
+
+    def _check_domain_serves(self) -> None:
+        if self.is_eigen and not self.domain.is_smooth:
+            raise InputError(
+                "domain: a mesh serves no eigenproblem or density. Build it of other shapes."
+            )
+        if self.is_eigen and self.domain.near:
+            raise InputError(
+                "domain: open space around bodies serves no eigenproblem or density. Close it far "
+                "away, with a condition there."
+            )
+        if self.domain.near:
+            return
         if self.domain.kind == "space" and self.domain.has_faces and not self.time:
             raise InputError(
                 "domain: a box with infinite sides serves problems with time. For this equation "
@@ -193,7 +218,8 @@ class Problem:
         if self.domain.kind == "space" and not (self.is_eigen or self.time):
             raise InputError(
                 "domain: `space` serves eigenproblems, densities and problems with time. For "
-                "this equation use a large ball or box with `boundary: u = 0`."
+                "this equation cut some bodies from it, or use a large ball or box with "
+                "`boundary: u = 0`."
             )
 
 

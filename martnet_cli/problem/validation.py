@@ -9,6 +9,7 @@ from martnet_cli.problem.boundary import faces_named
 from martnet_cli.problem.control_checks import check_controls
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.events import find_events
+from martnet_cli.problem.far import check_far
 from martnet_cli.problem.jump_checks import check_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
@@ -26,6 +27,8 @@ def validate(problem: Problem) -> None:
     else:
         _check_equation(problem, problem.equation.at(x))
     check_jumps(problem, x[:128])
+    if problem.domain.near and not problem.time:
+        check_far(problem)
     if problem.domain.bounded:
         _check_boundary(problem)
         _check_divisor(problem)

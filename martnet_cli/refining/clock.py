@@ -7,6 +7,8 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.methods.conditional.course import STIFF, mixing_time, seam_reach
 from martnet_cli.methods.conditional.weights import seam_weight
+from martnet_cli.methods.sources.course import local_pace
+from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.scales import drift_time, exit_time
 from martnet_cli.paths.tempo import tempo_of
@@ -48,6 +50,8 @@ class Clock:
     def pace(self, y: Tensor, age: Tensor) -> Tensor:
         """It falls beside seams, near events, and as the root of the time that is left."""
         pace = self._beside_seams(y)
+        if self.model.has(Sources):
+            return pace
         if (time := self.problem.time) is None:
             return pace * (age / AGEING).clamp(self.span, self.longest) / self.span
         tempo, left = tempo_of(self.problem), time.left(y)
@@ -64,6 +68,8 @@ class Clock:
         return (SUDDEN * self._beside_seams(end) / self._beside_seams(start)).clamp_max(1)
 
     def _beside_seams(self, y: Tensor) -> Tensor:
+        if self.model.has(Sources):
+            return local_pace(self.problem, self.model, y, self.span)
         return seam_weight(self.model, y, self.reach).clamp_min(SLOWEST)
 
     def left(self, y: Tensor, age: Tensor, level: int) -> Tensor:

@@ -24,6 +24,7 @@ from martnet_cli.reporting.predictions import predict
 log = logging.getLogger(__name__)
 WHOLE = ("boundary", "all")
 """Names of the whole boundary, unless a shape has taken them."""
+ENDLESS = "The domain has no end, so this is the integral over the problem's `region`."
 FITS, FIT_POINTS = 3, 8192
 """Of the law from which points in all of space are drawn."""
 
@@ -68,7 +69,7 @@ class Integrand:
 
     def _on(self, part: str) -> Callable[[Tensor], Nodes]:
         domain, region = self.problem.domain, self.problem.region
-        if domain.kind != "bounded":
+        if domain.kind != "bounded" and not domain.near:
             raise InputError("--on: this run's domain has no boundary of finite size.")
         parts = {word: list(range(domain.face_count)) for word in WHOLE} | part_faces(domain)
         if part not in parts:
@@ -81,6 +82,9 @@ class Integrand:
 
     def _whole(self) -> Callable[[Tensor], Nodes]:
         problem, model = self.problem, self.model
+        if problem.domain.near and not problem.time:
+            log.info(ENDLESS)
+            return partial(in_volume, problem.region)
         if problem.domain.kind != "space":
             return partial(in_volume, problem.region.member)
         if time := problem.time:
@@ -89,7 +93,7 @@ class Integrand:
                     "this run's `region` is a point, so there is nothing to integrate over. Train "
                     "it with a region such as {shape: box, low: -1, high: 1}."
                 )
-            log.info("The domain has no end, so this is the integral over the problem's `region`.")
+            log.info(ENDLESS)
             return self._in_region
         state = model.middle if isinstance(model, Members) else model
         assert isinstance(state, Modes)

@@ -194,7 +194,7 @@ class Walk:
             misfit = self.defect.model.evaluate(y)[:, 0] - time.data.scalar(y)
             self.total.index_add_(0, live.rows[ended], live.weight[ended] * misfit)
         if not time:
-            is_over |= for_fate * FAINT > live.weight
+            is_over |= (for_fate * FAINT > live.weight) | self.domain.has_escaped(live.y)
             live.weight = live.weight.clamp_min(FAINT)
         going = (~is_over).nonzero()[:, 0]
         self.live = selected(live, going)

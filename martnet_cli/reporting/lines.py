@@ -29,6 +29,8 @@ def window(model: Model) -> tuple[Tensor, Tensor]:
     if model.domain.space is not model.domain:
         low, high = chart.center.new_tensor(model.spec["window"])
         return (low + high) / 2, (high - low) / 2
+    if model.domain.near:
+        return model.domain.center, model.domain.half
     unscaled = model.domain.kind == "space" and not isinstance(model, Modes | Members)
     return chart.center, chart.reach * (2.5 if unscaled else 1)
 

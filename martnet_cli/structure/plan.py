@@ -12,6 +12,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.blocks import Blocks
+from martnet_cli.structure.bodies import Bodies
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
 from martnet_cli.structure.corners import CornerRim, Corners
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
@@ -50,7 +51,8 @@ class Cell:
 class Row:
     """A kind has no cell if the structure has no meaning there. A structure is followed only with
     all those that it `needs`, and with none of those that it `gives_way_to`. If one is followed
-    that stands `alone`, no other is sought."""
+    that stands `alone`, no other is sought. One that is made `of_gaps` to the walls is not sought
+    in a mesh, which has no smooth ones."""
 
     structure: type[Structure]
     steady: Cell | None = None
@@ -59,6 +61,7 @@ class Row:
     gives_way_to: tuple[type[Structure], ...] = ()
     needs: tuple[type[Structure], ...] = ()
     alone: bool = False
+    of_gaps: bool = False
 
     def cell(self, kind: Kind) -> Cell | None:
         return {"steady": self.steady, "time": self.time, "modes": self.modes}[kind]
@@ -67,6 +70,7 @@ class Row:
 EMPTY = Cell(None)
 _GATES, _DEGREE, _SOLVES = "network.gates", "network.degree", "method.head_solve"
 _CONSTRAINT, _SHAPED, _BLOCKS = "method.constraint", "network.shaped", "network.blocks"
+_SOURCES = "network.sources"
 _OFF = (False, 0, "penalty")
 _ROUNDS = Cell("each gets a radial coordinate", (_DEGREE,))
 _CORNERS = Cell("polar coordinates and their polynomials, with points of their own", (_DEGREE,))
@@ -78,6 +82,11 @@ PLAN = (
     Row(
         Blocks,
         steady=Cell("solved on a grid, as are a family's members", (_BLOCKS, _GATES, _SOLVES)),
+        alone=True,
+    ),
+    Row(
+        Bodies,
+        steady=Cell("point sources behind the walls, added where needed", (_SOURCES, _SOLVES)),
         alone=True,
     ),
     Row(
@@ -115,6 +124,7 @@ PLAN = (
         ),
         time=Cell("the networks correct it from within", (_SHAPED, _GATES)),
         gives_way_to=(Symmetry, Corners, Peaks, Interfaces),
+        of_gaps=True,
     ),
     Row(Events, time=Cell("the model, the states and the estimate take them at their own scale")),
     Row(Sums, time=Cell("they become inputs, and their polynomials columns")),
@@ -125,8 +135,9 @@ PLAN = (
         time=Cell("gates hold the layers that grow from them"),
         modes=Cell("a factor of the model vanishes on them"),
         gives_way_to=(CornerRim,),
+        of_gaps=True,
     ),
-    Row(Jumps, steady=_JUMPS, time=_JUMPS, gives_way_to=(Shaping,)),
+    Row(Jumps, steady=_JUMPS, time=_JUMPS, gives_way_to=(Shaping,), of_gaps=True),
     Row(Peaks, steady=_PEAKS, time=_PEAKS, modes=_PEAKS),
     Row(Interfaces, steady=_INTERFACES, time=_INTERFACES, modes=_INTERFACES),
     Row(
@@ -189,15 +200,18 @@ _KINDS = {
 def is_wanted(structure: type[Structure], problem: Problem, settings: Settings) -> bool:
     """Whether the structure serves this kind of problem, and no setting turns it off."""
     cell = _ROWS[structure].cell(kind_of(problem))
-    return cell is not None and cell.does is not None and _turned_off(cell, settings) is None
+    return cell is not None and cell.does is not None and not _turned_off(cell, problem, settings)
 
 
-def _turned_off(cell: Cell, settings: Settings) -> str | None:
-    """The setting that does, as it would be typed."""
+def _turned_off(cell: Cell, problem: Problem, settings: Settings) -> str | None:
+    """The setting that does, as it would be typed. A network that the user has tuned is used,
+    unless it could not solve the problem."""
+    can_be_learned = problem.domain.is_smooth and not problem.domain.near
     for key in cell.settings:
         if (value := attrgetter(key)(settings)) in _OFF:
             return f"{key}={str(value).lower()}"
-        if key in (_SHAPED, _BLOCKS) and value == "auto" and (tuned := first_tuned(settings)):
+        gives_way = key in (_SHAPED, _BLOCKS) or (key == _SOURCES and can_be_learned)
+        if gives_way and value == "auto" and (tuned := first_tuned(settings)):
             return tuned
     return None
 
@@ -222,9 +236,12 @@ class Plan:
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        self._cells = {row.structure: cell for row in PLAN if (cell := row.cell(site.kind))}
+        rows = [row for row in PLAN if site.problem.domain.is_smooth or not row.of_gaps]
+        self._cells = {row.structure: cell for row in rows if (cell := row.cell(site.kind))}
         self._structures = {made: made(site) for made in self._cells}
-        for made in [own for own in self._cells if _ROWS[own].alone and self.followed(own)]:
+        if made := next(
+            (own for own in self._cells if _ROWS[own].alone and self.followed(own)), None
+        ):
             self._cells = {made: self._cells[made]}
             self._structures = {made: self._structures[made]}
 
@@ -299,7 +316,7 @@ class Plan:
         cell = self._cells[structure]
         if cell is EMPTY:
             return _KINDS[self.site.kind]
-        if setting := _turned_off(cell, self.settings):
+        if setting := _turned_off(cell, self.site.problem, self.settings):
             return f"with {setting}"
         rival = self._rival(structure)
         return f"together with the {rival.name}" if rival else None

@@ -16,7 +16,7 @@ from martnet_cli.base.errors import InputError, NewerFormatError, check_version
 from martnet_cli.networks.stored import upgrade_spec, upgrade_weights
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 KEPT = 3
 
 

@@ -21,7 +21,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.checkpoints import Checkpoints
 
-RUN_VERSION, SUMMARY_VERSION = 8, 1
+RUN_VERSION, SUMMARY_VERSION = 9, 1
 FIGURES = ("solution", "map", "history", "eigenvalue", "parameters")
 
 

@@ -18,7 +18,7 @@ from martnet_cli.networks.features.kinds import KINDS
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.reporting.export import export_model
 from martnet_cli.structure.pairs import add_pairs
-from tests.helpers import BOX, NOTCHED, TINY, built_in, method, of_kind, planned, random
+from tests.helpers import BOX, NOTCHED, TINY, built_in, method, of_kind, planned, problem, random
 
 PEAK = "1e3*exp(-sum((x + 0.3)^2)/1e-3)"
 LAYERED = "div(where(x[0] + x[1]^2/4 < 0.2, 1, 9)*grad(u))"
@@ -41,6 +41,12 @@ def with_pairs():
     model, x = formed(made := of_kind("steady", "laplace(u) + x[0]*x[3]", dim=6, domain=BOX))
     assert add_pairs(made, model.network, 100)
     return model, x
+
+
+def with_sources(operator, dim):
+    domain = {"shape": "difference", "of": [{"shape": "space"}, BOX]}
+    made = problem(dim=dim, domain=domain, equation=f"{operator} = 0", boundary="u = 1")
+    return method(made, "network.sources=60").model, made.region.uniform(12, random())
 
 
 def reviewed(made, *words):
@@ -68,6 +74,8 @@ MODELS = {
         of_kind("steady", domain={"shape": "difference", "of": [BOX | {"periodic": [0]}, EGG]})
     ),
     "ridges": lambda: formed(of_kind("steady", dim=6, boundary="u = sin(sum(x))")),
+    "screened bodies": lambda: with_sources("laplace(u) - 2*u", 4),
+    "bodies": lambda: with_sources("div([1, 2, 3]*grad(u)) - exp(-dot(x, x))*u", 3),
     "pairs": with_pairs,
     "atom": lambda: formed(built_in("helium6d")),
     "molecule": lambda: formed(built_in("hydrogen_molecule6d")),

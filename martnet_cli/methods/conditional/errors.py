@@ -12,6 +12,8 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse, TimedField
 from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
 from martnet_cli.methods.conditional.timed.relative import RelativeCourse, RelativeDefect
+from martnet_cli.methods.sources.course import LocalCourse
+from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -30,12 +32,13 @@ def error_field(
 ) -> ErrorField:
     if problem.time:
         return timed_field(problem, model, effort, random, apart)
-    return ErrorField(SteadyCourse(Defect(eased(problem, model), model), effort, random), apart)
+    course = LocalCourse if model.has(Sources) else SteadyCourse
+    return ErrorField(course(Defect(eased(problem, model), model), effort, random), apart)
 
 
 def eased(problem: Problem, model: Field) -> Problem:
     """One with the same solution, whose paths are easier to follow."""
-    if problem.time:
+    if problem.time or model.has(Sources):
         return problem
     return paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
 

@@ -6,7 +6,7 @@ only if it improves the fit on states that it was not fitted to.
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -102,8 +102,19 @@ class Collocation:
         return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
 
 
+class Points(Protocol):
+    """What a solve asks of a `Collocation`."""
+
+    defect: Defect
+    passes: int
+
+    def rows(self, which: Span) -> Iterator[Rows]: ...
+
+    def measure(self) -> tuple[float, float]: ...
+
+
 def solve_head(
-    fit: Collocation, fresh: Collocation, which: Span, deadline: Deadline, most: int = NEWTON_STEPS
+    fit: Points, fresh: Points, which: Span, deadline: Deadline, most: int = NEWTON_STEPS
 ) -> None:
     network = fit.defect.model.network
     score, _ = fresh.measure()

@@ -37,6 +37,7 @@ from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
 from martnet_cli.networks.features.rim import Rim
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
+from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.features.timed import (
     Clock,
     Fronts,
@@ -83,6 +84,7 @@ KINDS: dict[str, type[Feature]] = {
         DistanceScales,
         Angles,
         Cusps,
+        Sources,
         Ridges,
         RidgePolynomials,
     )

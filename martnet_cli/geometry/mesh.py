@@ -1,0 +1,140 @@
+"""The inside of a closed triangle mesh in 3-d. All of it is one face.
+
+libigl finds the nearest triangle, and the winding number that tells inside from outside. So shells
+may overlap or touch, and what they bury of each other is no boundary.
+"""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from martnet_cli.base.random import Random
+from martnet_cli.geometry.shape import Primitive
+from martnet_cli.reading.meshes import Triangles, library
+
+CLEAR = 1e-5
+"""The winding number is in single precision, so it is taken at least this far from the surface.
+All these lengths are shares of the mesh's size."""
+ON, OFF_EDGES = 1e-10, 1e-7
+"""A point so near the surface has its triangle's normal. One that is projected onto an edge, where
+there is no normal, moves so far into its triangle."""
+FACING = 1 - 1e-6
+"""A point lies right over its triangle, and not beside an edge, if the cosine is this near 1. The
+triangle then tells its side, more quickly than the winding number."""
+FAR = 1.0
+"""Beyond this distance from its box, that distance serves as the gap."""
+
+
+class Nearest(NamedTuple):
+    """Of each point: that of the surface, its triangle, and the gap."""
+
+    x: Tensor
+    triangle: Tensor
+    gap: Tensor
+
+
+class Mesh(Primitive):
+    is_smooth = False
+
+    def __init__(self, given: Triangles, device: torch.device) -> None:
+        igl, vertices = library("igl"), torch.as_tensor(given.vertices, device=device)
+        low, high = vertices.amin(0), vertices.amax(0)
+        self.center, self.half = (low + high) / 2, (high - low) / 2
+        self.size, self.face_names = float(self.half.max()), ["surface"]
+        self.corners = vertices[torch.as_tensor(given.faces, device=device)]
+        first, second, third = self.corners.unbind(1)
+        across = torch.linalg.cross(second - first, third - first)
+        self.areas = across.norm(dim=1) / 2
+        self.normals, self.log_areas = (
+            across / (2 * self.areas[:, None]),
+            self.areas.sum().log()[None],
+        )
+        self.shells = torch.as_tensor(given.shells, device=device)
+        self.bodies = int(self.shells.max()) + 1
+        self._arrays = self._scaled(vertices), given.faces
+        self._normals, self._may_be_buried = self.normals.cpu().numpy(), _overlapping(given)
+        self._trees = [igl.AABB(), igl.FastWindingNumberBVH()]
+        for tree in self._trees:
+            tree.init(*self._arrays)
+        weakref.finalize(self, self._trees.clear)  # at the exit too, or libigl reports a leak
+        self._last = vertices[:0], Nearest(vertices[:0], self.shells[:0], self.areas[:0])
+
+    def _scaled(self, x: Tensor) -> np.ndarray:
+        scaled = ((x.detach() - self.center) / self.size).nan_to_num(1e9, 1e9, -1e9)
+        return np.ascontiguousarray(scaled.cpu().numpy())
+
+    def nearest(self, x: Tensor) -> Nearest:
+        """A step asks several things about the same points, so the last answer is kept."""
+        if x.equal(self._last[0]):
+            return self._last[1]
+        if not len(x):
+            return Nearest(x, self.shells[:0], self.areas[:0])
+        z = self._scaled(x)
+        squares, triangle, foot = self._trees[0].squared_distance(*self._arrays, z)
+        distance, offset = np.sqrt(squares), z - foot
+        height = (offset * self._normals[triangle]).sum(1)
+        is_inside = height < 0
+        is_unclear = (abs(height) < FACING * distance - ON) | self._may_be_buried[triangle]
+        if is_unclear.any():
+            moved = foot + offset * np.maximum(1, CLEAR / (distance + 1e-300))[:, None]
+            is_inside[is_unclear] = self._trees[1].winding_number(moved[is_unclear]) > 0.5
+        found = (foot * self.size, triangle, np.where(is_inside, distance, -distance) * self.size)
+        offset, triangle, gap = (torch.as_tensor(own, device=x.device) for own in found)
+        self._last = x.detach().clone(), Nearest(self.center + offset, triangle, gap)
+        return self._last[1]
+
+    def gaps(self, x: Tensor) -> Tensor:
+        gap = -((x.detach() - self.center).abs() - self.half).relu().norm(dim=1)
+        is_near = gap > -FAR * self.size
+        gap[is_near] = self.nearest(x[is_near]).gap
+        return gap[:, None]
+
+    def sign(self, x: Tensor) -> Tensor:
+        is_boxed = ((x - self.center).abs() <= self.half).all(1)
+        sign = torch.full_like(x[:, 0].detach(), -1)
+        sign[is_boxed] = self.nearest(x[is_boxed]).gap
+        return sign
+
+    def presence(self, x: Tensor, side: int) -> Tensor:
+        raise NotImplementedError("a mesh is not smooth")
+
+    def normal(self, x: Tensor, face: Tensor) -> Tensor:
+        found = self.nearest(x)
+        is_on = found.gap.abs() < ON * (self.size + 1e-3 * self.center.abs().max())
+        away = (found.x - x) / found.gap[:, None]
+        return torch.where(is_on[:, None], self.normals[found.triangle], away)
+
+    def project(self, x: Tensor, face: Tensor) -> Tensor:
+        found = self.nearest(x)
+        sideways = torch.linalg.cross(x - found.x, self.normals[found.triangle]).norm(dim=1)
+        inward = self.corners[found.triangle].mean(1) - found.x
+        share = (OFF_EDGES * self.size / inward.norm(dim=1)).clamp_max(1)
+        return found.x + (share * (sideways > OFF_EDGES * self.size))[:, None] * inward
+
+    def sample_faces(self, face: Tensor, random: Random) -> Tensor:
+        return self._within(random.choice(self.areas, len(face)), random)
+
+    def landmarks(self, random: Random) -> Tensor:
+        """Some points of each shell."""
+        shares = (
+            self.areas
+            / self.areas.new_zeros(self.bodies).index_add(0, self.shells, self.areas)[self.shells]
+        )
+        return self._within(random.choice(shares, 32 * self.bodies), random)
+
+    def _within(self, triangle: Tensor, random: Random) -> Tensor:
+        first, second, third = self.corners[triangle].unbind(1)
+        along, across = random.uniform(len(triangle), 2).T[:, :, None]
+        return first.lerp(second.lerp(third, across), along.sqrt())
+
+
+def _overlapping(given: Triangles) -> np.ndarray:
+    """For each triangle, whether the box of its shell meets another's."""
+    corners, count = given.vertices[given.faces], given.shells.max() + 1
+    low, high = np.full((count, 3), np.inf), np.full((count, 3), -np.inf)
+    np.minimum.at(low, given.shells, corners.min(1))
+    np.maximum.at(high, given.shells, corners.max(1))
+    return (((low[:, None] <= high) & (low <= high[:, None])).all(2).sum(1) > 1)[given.shells]

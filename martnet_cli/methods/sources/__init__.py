@@ -1,0 +1,1 @@
+"""Solving with point sources, which are added wherever the defect is largest."""

@@ -1,0 +1,85 @@
+"""The method for many bodies, meshes and open space. All its work is done before the first step."""
+
+from typing import Any
+
+import torch
+
+from martnet_cli.base.errors import InputError
+from martnet_cli.base.limits import check_memory
+from martnet_cli.base.random import Random
+from martnet_cli.base.settings import Settings
+from martnet_cli.base.team import Team
+from martnet_cli.methods.common.least_squares import MOST_FEATURES
+from martnet_cli.methods.method import Method, Term
+from martnet_cli.methods.sources.rounds import Rounds
+from martnet_cli.networks.build import UNUSED, model_spec
+from martnet_cli.networks.features.sources import Sources
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.problem import Problem
+from martnet_cli.structure.bodies import Bodies
+from martnet_cli.structure.plan import Plan, is_wanted
+from martnet_cli.structure.site import Site
+
+USUAL, PER_BODY = 5000, 25
+"""The most sources by default. With these a run takes about a minute on two cores."""
+DEFECT_OVER_ERROR = 10.0
+"""`trainer.tolerance` bounds a defect, and elsewhere the error is this much smaller, or more."""
+
+
+def has_sources(problem: Problem, settings: Settings, spec: dict[str, Any] | None) -> bool:
+    """A stored run keeps its form."""
+    if spec is not None:
+        return any(entry["kind"] == Sources.kind for entry in spec["features"])
+    is_default = settings.method.name == "conditional"
+    if is_default and is_wanted(Bodies, problem, settings):
+        return Bodies(Site(problem)).finding() is not None
+    if problem.domain.near and not problem.time:
+        raise InputError(
+            "domain: open space is solved by point sources. Use the default method, and leave "
+            "network.sources and method.head_solve on."
+        )
+    return False
+
+
+class FromSources(Method):
+    model: Field
+    plan: Plan
+    least_paths = None
+    terms = ("residual",)
+    default_steps = 0
+
+    def __init__(
+        self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(problem, settings, team)
+        self.plan = Plan(Site(problem), settings)
+        if spec is None:
+            network = settings.network.model_copy(update=UNUSED)
+            spec = model_spec(problem, network, self.plan.features()) | self.plan.choices()
+        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
+        self.most = self._most()
+        check_memory(24 * self.most**2, "The solve", "Lower network.sources.", problem.device)
+
+    def _most(self) -> int:
+        """With a time limit, that is what ends the rounds."""
+        if isinstance(given := self.settings.network.sources, int):
+            return given
+        bodies = sum(own.bodies for own in self.problem.domain.pieces)
+        wanted = MOST_FEATURES if self.settings.trainer.max_seconds else PER_BODY * bodies
+        return min(max(USUAL, wanted), MOST_FEATURES)
+
+    def start(self) -> None:
+        rounds = Rounds(self.plan.site, self.model, self.random("sources"), self.deadline)
+        self.on_leader(lambda: rounds.run(self.most, self.tolerance(0) / DEFECT_OVER_ERROR))
+
+    def backward(self, step: int) -> dict[str, Term]:
+        """There is nothing to learn."""
+        for own in self.parameters():
+            own.grad = torch.zeros_like(own)
+        return {"residual": Term(0 * self.model.shift)}
+
+    def review(self, step: int, last: bool) -> float:
+        return 0.0
+
+    def findings(self) -> dict[str, Any]:
+        return {"notes": self.plan.notes(self.model)}

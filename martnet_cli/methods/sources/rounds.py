@@ -1,0 +1,142 @@
+"""Rounds that each solve for the sources' weights, and add sources where the defect is largest.
+
+A round that leaves the share q of the defect changes u by c, and leaves an error of about
+
+    c q / sqrt(1 - q^2).
+
+That holds if errors are in proportion to defects, and what is left is orthogonal to the change. It
+grows without bound as the rounds stall.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from martnet_cli.base.deadline import Deadline, OutOfTimeError
+from martnet_cli.base.random import Random
+from martnet_cli.base.records import joined
+from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.head_solve import solve_head
+from martnet_cli.methods.sources.probes import Probes, anywhere_on, inside, on_boundary
+from martnet_cli.methods.sources.sites import Sites, Spread, at_centers, at_spots, placed
+from martnet_cli.networks.features.sources import sources_of
+from martnet_cli.networks.field import Field
+from martnet_cli.problem.domain_spec import NEAR
+from martnet_cli.problem.traits import is_floating
+from martnet_cli.structure.bodies import Bodies
+from martnet_cli.structure.site import Site
+
+log = logging.getLogger(__name__)
+GROWTH, FEWEST_NEW = 1.5, 50
+"""A round multiplies the sources by the first at most, and may always add the second."""
+BULK, FINER = 0.9, 1.5
+"""The points that hold this share of the squared defect get sources, so many times as close."""
+LAST_GROWTH, MOST_ROUNDS = 1.25, 40
+"""A round that could grow by less is not worth its time, nor is it compared with."""
+DEARER = 3.0
+"""A round takes up to so many times as long as the one before."""
+MOST_LEFT = 0.99
+"""The largest q."""
+WORST_DEFECT = 1000.0
+"""However little the rounds change, they go on while the defect is this many times the goal."""
+ROUNDING = 1e-9
+"""Of the normal equations. No round is needed beyond it."""
+POINTS = 8192
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of a round: the sources' number, u at some fixed points, and the defect."""
+
+    count: int
+    u: Tensor
+    defect: float
+
+
+class Rounds:
+    def __init__(self, site: Site, model: Field, random: Random, deadline: Deadline) -> None:
+        self.site, self.problem, self.model = site, site.problem, model
+        self.random, self.deadline = random, deadline
+        self.defect, self.is_exact = Defect(self.problem, model), Bodies(site).is_exact
+        domain = self.problem.domain
+        self.length = domain.extent / (NEAR if domain.near else 1)
+        self.x, self.outcomes = self.problem.region.uniform(POINTS, random), list[Outcome]()
+
+    def run(self, most: int, goal: float) -> None:
+        """Until the relative error is under the `goal`, or there are the `most` sources."""
+        if not self.problem.domain.near:
+            self.model.shift.fill_(self.site.scales.shift)
+        sites, goal = self._first(), max(goal, ROUNDING)
+        for index in range(MOST_ROUNDS):
+            began, kept = self.deadline.clock(), dict(self.model.state_dict())
+            try:
+                fresh, defects = self._solve(sites, self.deadline if index else Deadline())
+            except OutOfTimeError:
+                self.model.load_state_dict(kept)
+                return
+            last, error = self.outcomes[-1], self._error()
+            sources_of(self.model).doubt = self.x.new_tensor([error])
+            size = _rms(last.u) + 1e-300
+            log.debug(
+                "%d sources: defect %.1e, error %.1e", len(sites), last.defect / size, error / size
+            )
+            is_done = error <= goal * size and last.defect <= WORST_DEFECT * goal * size
+            is_late = self.deadline.left() < DEARER * (self.deadline.clock() - began)
+            if is_done or (index and is_late) or LAST_GROWTH * len(sites) > most:
+                return
+            wanted = max(GROWTH * len(sites), len(sites) + FEWEST_NEW)
+            wanted = most if LAST_GROWTH * wanted > most else wanted
+            sites = joined([sites, self._more(fresh, defects, wanted - len(sites))])
+
+    def _first(self) -> Sites:
+        """A few for each face, and some of all sizes for each narrow peak."""
+        domain, pool = self.problem.domain, anywhere_on(self.problem, self.length, self.random)
+        patches = [pool[pool.face == face].thinned(1.0) for face in pool.face.unique()]
+        patches += at_spots(self.problem)
+        return joined([at_centers(domain, pool), placed(domain, joined(patches), pool)])
+
+    def _solve(self, sites: Sites, deadline: Deadline) -> tuple[Probes, Tensor]:
+        """It starts from the last weights. Returns fresh points, and the defects there."""
+        network, sources = self.model.network, sources_of(self.model)
+        known = network.correction[: network.counts["polynomial"]]
+        sources.places, sources.depths = sites.places, sites.depths
+        sources.soft = (sites.face < 0).double()
+        network.recount()
+        network.correct(torch.cat([known, network.correction[len(known) :]]))
+        fit, fresh = self._probes(sites), self._probes(sites)
+        solve_head(fit, fresh, "polynomial", deadline)
+        defects, u = fresh.defects().abs().nan_to_num(1e100), self.model.evaluate(self.x)
+        u = u - u.mean() if is_floating(self.problem) else u
+        self.outcomes.append(Outcome(len(sites), u, float(defects.norm())))
+        return fresh, defects
+
+    def _probes(self, sites: Sites) -> Probes:
+        """Sources that solve the equation need no points inside."""
+        outer = on_boundary(self.problem, sites, self.length, self.random)
+        patches = sites[sites.face < 0] if self.is_exact else sites
+        inner = inside(self.problem, patches, self.length, self.random)
+        return Probes(self.defect, outer, inner, self.length)
+
+    def _more(self, fresh: Probes, defects: Tensor, most: float) -> Sites:
+        order = defects.argsort(descending=True)
+        squares = defects[order].square().cumsum(0)
+        worst: Spread = fresh.points[order[: 1 + int((squares < BULK * squares[-1]).sum())]]
+        worst = replace(worst, spacing=worst.spacing / FINER)
+        return placed(self.problem.domain, worst.thinned(1.0, most), fresh.outer)
+
+    def _error(self) -> float:
+        """The RMS, or nan if there is no round to compare with."""
+        now = self.outcomes[-1]
+        earlier = [own for own in self.outcomes if LAST_GROWTH * own.count <= now.count]
+        if len(self.outcomes) == 1:
+            return math.nan
+        before = (earlier or self.outcomes[:1])[-1]
+        left = min(now.defect / (before.defect + 1e-300), MOST_LEFT)
+        return _rms(now.u - before.u) * left / math.sqrt(1 - left**2)
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

@@ -1,0 +1,100 @@
+"""Point sources as columns of the head.
+
+One that lies behind the boundary solves the equation with its coefficients frozen, so it is a
+martingale along that equation's paths, and its weight only has to meet the conditions. One within
+the domain is softened, and takes up whatever else the equation has. All vanish far away.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+from torch.nn.functional import pad
+
+from martnet_cli.formulas.operator import Generator
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.networks.kernels import Kernel
+
+if TYPE_CHECKING:
+    from martnet_cli.networks.model import Model
+
+
+class Sources(Feature):
+    """G(r) for each of the `places` y, with r^2 = |(x - y) W|^2 + e^2.
+
+    The `metric` W makes the frozen diffusion the same in all directions. e is the source's `depth`
+    if it is `soft`, and else 0. G is 1 at that depth.
+    """
+
+    kind, role = "sources", "column"
+    places: Tensor
+    depths: Tensor
+    soft: Tensor
+    doubt: Tensor
+    """The RMS error that the rounds of the solve imply."""
+
+    @classmethod
+    def none_yet(cls, metric: Tensor, screening: float) -> Entry:
+        return {"kind": cls.kind, "metric": metric.tolist(), "screening": screening}
+
+    def __init__(self, chart: Chart, entry: Entry) -> None:
+        super().__init__(chart, entry)
+        self.metric = chart.center.new_tensor(entry["metric"])
+        self.kernel = Kernel(chart.dim, entry["screening"], self.metric)
+        self.register_buffer("places", chart.center.new_zeros(0, chart.dim))
+        for name in ("depths", "soft", "doubt"):
+            self.register_buffer(name, chart.center.new_zeros(0))
+        self._tree: tuple[Tensor, KDTree] | None = None
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.places)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.kernel(self._squares(x), self.depths)
+
+    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """With w = (x - y) W and g = G'/r, the gradient is g w, and the Hessian is g I + h w w,
+        where h = (k^2 G - d g)/r^2 by the equation that G solves."""
+        squares, z, y = self._squares(x), self._evened(x), self._evened(self.places)
+        value = self.kernel(squares, self.depths)
+        g, image = self.kernel.slope(squares, value), torch.zeros_like(value)
+        if generator.drift is not None:
+            drift = (generator.drift @ self.metric).expand_as(z)
+            image = g * torch.addmm((drift * z).sum(1, keepdim=True), drift, y.T, alpha=-1)
+        if generator.diffusion.value.any():
+            a = (self.metric @ generator.diffusion.matrix() @ self.metric / 2).expand(
+                len(x), -1, -1
+            )
+            pull = (a @ z[:, :, None])[:, :, 0]
+            along = torch.addmm((pull * z).sum(1, keepdim=True), pull, y.T, alpha=-2)
+            along.addmm_(a.flatten(1), (y[:, :, None] * y[:, None]).flatten(1).T)
+            h = (self.kernel.screening**2 * value - self.kernel.dim * g) / squares
+            image += g * a.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + h * along
+        return value, image
+
+    def clearance(self, x: Tensor) -> Tensor:
+        if self._tree is None or self._tree[0] is not self.places:
+            heights = (self.soft * self.depths)[:, None]
+            self._tree = self.places, KDTree(torch.cat([self.places, heights], 1).cpu().numpy())
+        distance = self._tree[1].query(pad(x.detach(), (0, 1)).cpu().numpy())[0]
+        return x.new_tensor(distance) / self.domain.size
+
+    def _evened(self, x: Tensor) -> Tensor:
+        return (x - self.domain.center) @ self.metric
+
+    def _squares(self, x: Tensor) -> Tensor:
+        """As one product of matrices."""
+        z, y = self._evened(x), self._evened(self.places)
+        own, theirs = (z * z).sum(1, keepdim=True), (y * y).sum(1) + self.soft * self.depths**2
+        left = torch.cat([z, own, torch.ones_like(own)], 1)
+        right = torch.cat([-2 * y.T, torch.ones_like(theirs)[None], theirs[None]])
+        return left @ right
+
+
+def sources_of(model: "Model") -> Sources:
+    found = model.network.columns.of_kind(Sources)
+    assert found is not None
+    return found

@@ -14,5 +14,5 @@ def joined(parts: Sequence[Record]) -> Record:
     return type(parts[0])(*(torch.cat(column) for column in columns))
 
 
-def selected(record: Record, rows: Tensor) -> Record:
+def selected(record: Record, rows: Tensor | slice) -> Record:
     return type(record)(*(column[rows] for column in vars(record).values()))

@@ -23,7 +23,7 @@ def gathered(shapes: Sequence[S]) -> list["S | Balls"]:
     found: list[S | Balls] = []
     for _, group in groupby(shapes, lambda shape: isinstance(shape, Ball)):
         run = list(group)
-        balls = [own for own in run if isinstance(own, Ball)]
+        balls: list[Ball] = [own for own in run if isinstance(own, Ball)]
         found += [Balls(balls)] if len(balls) >= FEWEST else run
     return found
 

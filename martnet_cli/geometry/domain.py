@@ -161,6 +161,12 @@ class Domain:
         """The normal out of the face's own primitive, which points into the domain on a hole."""
         return self.by_primitive(x, face, lambda primitive, y, f: primitive.normal(y, f))
 
+    def faces_towards(self, x: Tensor, face: Tensor) -> Tensor:
+        if self.is_smooth:
+            return torch.ones_like(face, dtype=torch.bool)
+        found = self.by_primitive(x, face, lambda p, y, own: p.faces_towards(y, own)[:, None].to(y))
+        return found[:, 0] > 0
+
     def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
         """Project points onto faces. The mask tells where that is the domain's boundary."""
 

@@ -72,6 +72,9 @@ class Extruded(Primitive):
     def holds(self, x: Tensor, face: Tensor) -> Tensor:
         return self.base.holds(self._own(x), face)
 
+    def faces_towards(self, x: Tensor, face: Tensor) -> Tensor:
+        return self.base.faces_towards(self._own(x), face)
+
     def touches(self, x: Tensor, within: float) -> Tensor:
         return self.base.touches(self._own(x), within)
 

@@ -24,6 +24,8 @@ there is no normal, moves so far into its triangle."""
 FACING = 1 - 1e-6
 """A point lies right over its triangle, and not beside an edge, if the cosine is this near 1. The
 triangle then tells its side, more quickly than the winding number."""
+BLUNT = 0.1
+"""An edge that turns by less than this sine is part of a smooth surface."""
 FAR = 1.0
 """Beyond this distance from its box, that distance serves as the gap."""
 
@@ -107,9 +109,16 @@ class Mesh(Primitive):
         away = (found.x - x) / found.gap[:, None]
         return torch.where(is_on[:, None], self.normals[found.triangle], away)
 
-    def project(self, x: Tensor, face: Tensor) -> Tensor:
+    def faces_towards(self, x: Tensor, face: Tensor) -> Tensor:
         found = self.nearest(x)
-        sideways = torch.linalg.cross(x - found.x, self.normals[found.triangle]).norm(dim=1)
+        return self._sideways(x) <= BLUNT * found.gap.abs() + ON * self.size
+
+    def _sideways(self, x: Tensor) -> Tensor:
+        found = self.nearest(x)
+        return torch.linalg.cross(x - found.x, self.normals[found.triangle]).norm(dim=1)
+
+    def project(self, x: Tensor, face: Tensor) -> Tensor:
+        found, sideways = self.nearest(x), self._sideways(x)
         inward = self.corners[found.triangle].mean(1) - found.x
         share = (OFF_EDGES * self.size / inward.norm(dim=1)).clamp_max(1)
         return found.x + (share * (sideways > OFF_EDGES * self.size))[:, None] * inward

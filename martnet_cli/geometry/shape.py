@@ -100,6 +100,10 @@ class Primitive(Shape):
         """Whether a point of the boundary, and of a face's surface, belongs to that very face."""
         return torch.ones_like(face, dtype=torch.bool)
 
+    def faces_towards(self, x: Tensor, face: Tensor) -> Tensor:
+        """Whether each point lies right over the face, and not beside an edge within it."""
+        return torch.ones_like(face, dtype=torch.bool)
+
     def touches(self, x: Tensor, within: float) -> Tensor:
         return self.depth(x).abs() <= within
 

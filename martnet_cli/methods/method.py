@@ -47,6 +47,8 @@ class Method(ABC):
     """The paths needed at once from each start point, or None if the method makes its own."""
     has_rate = True
     """Whether its steps follow the learning rate."""
+    ended_by = "tolerance"
+    """Why the run is over, once a review has left no defect to train on."""
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team

@@ -126,13 +126,16 @@ class Stepper:
     def stop(self, step: Step, x: Tensor, free: Tensor, touches: Touches, a: Diffusion) -> None:
         """End each step from `x` where it first touched a part of the boundary that absorbs.
 
-        That place is on the bridge to its `free` end, and is then skewed as any step is.
+        That place is on the bridge to its `free` end, and is then skewed as any step is. One that
+        passes by a mesh's edge has not touched it, or exits would heap up there.
         """
         rows, face, variance, dt = touches.rows, touches.face, touches.variance, touches.dt
         start, end = touches.start.abs() + 1e-100, touches.end.abs() + 1e-100
         if self.reflects or self.domain.simple is None:
             between = x[rows].lerp(step.x[rows], (start / (start + end))[:, None])
+            is_over = self.domain.faces_towards(between, face) | (touches.start * touches.end <= 0)
             points, stops = self.domain.touch(between, face)
+            stops &= is_over
             if self.reflects:
                 stops[stops.clone()] = self.boundary.absorbs(points[stops])
             rows, face, variance, dt, start, end = (
@@ -146,8 +149,9 @@ class Stepper:
         wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
         reached = x[rows].lerp(free[rows], when) + (dt * when * (1 - when)).sqrt() * wander
         reached = self._skewed(x[rows], reached, a[rows], (dt * when)[:, 0])
-        points, valid = self.domain.touch(self._folded(reached), face)
-        exits = points.x
+        is_over = self.domain.faces_towards(reached := self._folded(reached), face)
+        points, valid = self.domain.touch(reached, face)
+        exits, valid = points.x, valid & is_over
         if self.reflects:
             valid[valid.clone()] = self.boundary.absorbs(points[valid])
         if self.reflects or self.domain.simple is None:

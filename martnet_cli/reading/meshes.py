@@ -21,7 +21,8 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_limit
 from martnet_cli.reading.text import existing_file, open_text
 
-Array, Indices = NDArray[np.float64], NDArray[np.int64]
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
 PACKAGES = {"igl": "libigl", "trimesh": "trimesh"}
 KINDS = ("stl", "obj", "ply")
 HEADER, FACET = 84, 50

@@ -17,30 +17,33 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.algebra import degree
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.reduced import finer
+from martnet_cli.networks.features.sources import Sources, sources_of
+from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.reduced import Reduced
 from martnet_cli.refining.correction import Correction
+from martnet_cli.refining.fluxes import around_bodies
 from martnet_cli.refining.integrand import Integrand
 from martnet_cli.refining.points import ROUNDING, refusing, scout, what_limits
 from martnet_cli.refining.quadrature import LEAST_EFFECTIVE, Quadrature, sobol
 from martnet_cli.refining.remainder import SAFETY
 from martnet_cli.refining.slopes import Slopes, inside
-from martnet_cli.refining.walkers import Walker, walker_for
+from martnet_cli.refining.walkers import Walker, size_of, walker_for
 from martnet_cli.refining.watch import Watch
 
 log = logging.getLogger(__name__)
 UNREFINED, UNREFINED_POINTS = 1e-6, 1 << 14
 """Without a tolerance the quadrature aims at this one, with at most so many points in a set."""
-LEAST_PATHS, POOL = 4096, 1 << 14
-"""The fewest paths, and the nodes from which a batch's starts are picked."""
-FOR_FLUXES = 32_768
-"""The fewest where they start beside a wall, since all but one in a hundred end at once."""
+POOL = 1 << 14
+"""The nodes from which a batch's starts are picked."""
 PROBES = (1024, 16_384)
 """The nodes at which the correction's size is measured: more, if the remainder matters."""
+OF_ROUNDS = 2.0
+"""The error that rounds of sources imply is mostly within this factor of the true one."""
 FOR_QUADRATURE = 0.5
 """Its share of the tolerance. The noises of the two parts add as squares."""
 
@@ -61,7 +64,10 @@ def integrate(
 ) -> Integral:
     """Without a `tolerance` the value is the model's own, and what paths would add to it counts as
     uncertain. A run's own `relative_error` serves where there are no paths."""
-    random = Random(integrand.problem.device, "integrate", seed)
+    integrand, random = (
+        around_bodies(integrand),
+        Random(integrand.problem.device, "integrate", seed),
+    )
     quadrature = Quadrature(integrand, FOR_QUADRATURE * (tolerance or UNREFINED), random)
     quadrature.advance(lambda: None)
     if tolerance is None:
@@ -70,11 +76,13 @@ def integrate(
     try:
         if integrand.has_u and tolerance is None and isinstance(integrand.model, Reduced):
             unknown = _on_finer_grid(integrand, integrand.model, random)
+        elif integrand.has_u and tolerance is None and _has_rounds(integrand.model):
+            unknown = _by_rounds(integrand, relative_error, random)
         elif integrand.has_u:
             walker = walker_for(integrand.problem, integrand.model)
             change = Change(integrand, walker, random)
             added, unknown = change.measure(quadrature, tolerance, watch)
-            limit = "what linearising the formula leaves out" if change.is_curved else limit
+            limit = "what linearising the formula leaves out" if integrand.is_curved else limit
             limit = what_limits(walker) if change.remainder < unknown / 2 else limit
     except NoEstimateError as reason:
         if tolerance:
@@ -97,12 +105,33 @@ def integrate(
 
 
 def _on_finer_grid(integrand: Integrand, model: Reduced, random: Random) -> float:
-    """How much the formula changes there, without any cancelling."""
-    nodes, problem = integrand.nodes(sobol(integrand.problem.dim, random)(POOL)), integrand.problem
     parameters = model.scaled.low if integrand.parameters is None else integrand.parameters
-    member = finer.Finer(problem, model, Deadline(), random).member(parameters)
-    own, better = (integrand(nodes, *integrand.known(nodes, each)) for each in (model, member))
-    return finer.SAFETY * float(nodes.weight @ (better - own).abs())
+    member = finer.Finer(integrand.problem, model, Deadline(), random).member(parameters)
+    return finer.SAFETY * _change_to(integrand, member, random)
+
+
+def _has_rounds(model: Model) -> bool:
+    return model.has(Sources) and bool(sources_of(model).doubt.isfinite().all())
+
+
+def _by_rounds(integrand: Integrand, relative_error: float | None, random: Random) -> float:
+    """Paths would be slow to show so small an error. Where the run's did show more than the rounds
+    of sources imply, this grows with it."""
+    problem, model = integrand.problem, integrand.model
+    sources, other = sources_of(model), Field(model.domain, model.spec, random)
+    other.requires_grad_(False).load_state_dict(model.state_dict())
+    head = model.network.correction.clone()
+    head[: len(sources.unsure)] += sources.unsure
+    other.network.correct(head)
+    shown = (relative_error or 0) * size_of(problem, model) / (float(sources.doubt) + 1e-300)
+    return OF_ROUNDS * max(1.0, shown) * _change_to(integrand, other, random)
+
+
+def _change_to(integrand: Integrand, other: Model, random: Random) -> float:
+    """How much the formula changes with that model, without any cancelling."""
+    nodes = integrand.nodes(sobol(integrand.problem.dim, random)(POOL))
+    own, theirs = (integrand(nodes, *integrand.known(nodes, each)) for each in (None, other))
+    return float(nodes.weight @ (theirs - own).abs())
 
 
 def _without_paths(
@@ -126,7 +155,6 @@ class Change:
     def __init__(self, integrand: Integrand, walker: Walker, random: Random) -> None:
         self.integrand, self.walker, self.random = integrand, walker, random
         self.problem, self.slopes = integrand.problem, Slopes(integrand.problem)
-        self.is_curved = degree(integrand.formula.tree, {"u", "grad(u)", "dn(u)"}) > 1
         self.remainder = 0.0
 
     def measure(
@@ -136,12 +164,12 @@ class Change:
         share = math.sqrt(1 - FOR_QUADRATURE**2) * (tolerance or math.inf)
         size = self.problem.domain.low.new_full([1], quadrature.size)
         correction = Correction(self.walker, self._stencils, size, share, self.random)
-        correction.least = FOR_FLUXES if self.integrand.is_flux else LEAST_PATHS
+        correction.least = self.integrand.least_paths
         with watch.guarding():
             if not len((nodes := self._pool()).x):
                 raise NoEstimateError("too few points fall in the set")
             scout(self.walker, self._starts(nodes), self.random, watch)
-            for count in PROBES if self.is_curved else ():
+            for count in PROBES if self.integrand.is_curved else ():
                 self.remainder = correction.remainder = self._remainder(nodes, count, watch)
                 if self.remainder < share * quadrature.size / 4:
                     break

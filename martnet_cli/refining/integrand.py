@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.algebra import degree
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume, on_faces
@@ -27,6 +28,8 @@ WHOLE = ("boundary", "all")
 ENDLESS = "The domain has no end, so this is the integral over the problem's `region`."
 FITS, FIT_POINTS = 3, 8192
 """Of the law from which points in all of space are drawn."""
+LEAST_PATHS, FROM_WALLS = 4096, 32_768
+"""The fewest paths, and those for a slope at a wall, where all but one in a hundred end at once."""
 
 
 class Integrand:
@@ -50,9 +53,13 @@ class Integrand:
             raise InputError(f"FORMULA: it may use x, u and grad(u), but not {word}.")
         self.formula = Formula(tree, scope, "FORMULA", ["x", "u", "grad(u)", *on_part])
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
-        self.is_flux = self.has_slopes and part is not None
+        self.is_curved = degree(tree, {"u", "grad(u)", "dn(u)"}) > 1
+        self.least_paths = FROM_WALLS if self.has_slopes and part is not None else LEAST_PATHS
         self.has_u = self.has_slopes or "u" in names
-        self._nodes = self._whole() if part is None else self._on(part)
+        self.closed: float | None = None
+        """The model's own integral, if that needs no quadrature."""
+        self.faces = None if part is None else self._faces_of(part)
+        self._nodes = partial(on_faces, problem.region, self.faces) if self.faces else self._whole()
 
     def nodes(self, unit: Tensor) -> Nodes:
         """From points of the unit cube, those of the set."""
@@ -67,7 +74,7 @@ class Integrand:
         x = torch.cat([found.x[:, own], self.parameters.expand(len(found.x), -1)], 1)
         return Nodes(x, found.weight / volume, pad(found.normal[:, own], (0, len(self.parameters))))
 
-    def _on(self, part: str) -> Callable[[Tensor], Nodes]:
+    def _faces_of(self, part: str) -> list[int]:
         domain, region = self.problem.domain, self.problem.region
         if domain.kind != "bounded" and not domain.near:
             raise InputError("--on: this run's domain has no boundary of finite size.")
@@ -78,7 +85,7 @@ class Integrand:
         exposed[domain.natural] = True
         if not (faces := [face for face in parts[part] if exposed[face]]):
             raise InputError(f"--on: none of {part} is on the domain's boundary.")
-        return partial(on_faces, region, faces)
+        return faces
 
     def _whole(self) -> Callable[[Tensor], Nodes]:
         problem, model = self.problem, self.model

@@ -59,6 +59,8 @@ class Quadrature:
 
     @property
     def value(self) -> float:
+        if self.integrand.closed is not None:
+            return self.integrand.closed
         return float(self.sums[:, 0].mean()) / self.taken
 
     @property
@@ -67,6 +69,8 @@ class Quadrature:
 
     @property
     def uncertainty(self) -> float:
+        if self.integrand.closed is not None:
+            return 0.0
         return STUDENT * float(self.sums[:, 0].std()) / self.taken / math.sqrt(SETS)
 
     @property

@@ -19,6 +19,7 @@ from martnet_cli.base.records import joined, selected
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.networks.features.sources import Sources
 from martnet_cli.paths.splitting import Splitting
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space
@@ -96,7 +97,8 @@ class Guides:
 def residual_at(defect: Defect, y: Tensor) -> tuple[Tensor, Tensor]:
     """u and the residual, along all directions: random ones would add noise of the size of u."""
     frame = torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
-    size = defect.model.chunk if defect.model.in_use else 1 + TANGENTS // y.shape[1]
+    is_wide = defect.model.in_use or defect.model.has(Sources)
+    size = defect.model.chunk if is_wide else 1 + TANGENTS // y.shape[1]
     parts = [defect.free_residual(own, frame) for own in y.split(size)]
     return torch.cat([u for u, _ in parts]), torch.cat([residual for _, residual in parts])
 

@@ -209,7 +209,7 @@ class Trainer:
             raise _DivergedError(f"The defect has grown to {defect:.0e} by step {self.step}")
         self.least_defect = min(self.least_defect, defect)
         if defect < self.method.tolerance(self.step):
-            self.stopped_by = "tolerance"
+            self.stopped_by = self.method.ended_by
         elif not self.stopped_by:
             progress = self._progress(now)
             rate = learning_rate(self.method.settings.optimizer, self.step, progress)
@@ -239,7 +239,7 @@ class Trainer:
         names = [*self.method.terms[:2], "lam", "rel_l2"]
         text = "  ".join(f"{n} {row[n]:.4g}" for n in names if not math.isnan(row.get(n, math.nan)))
         bar.set_postfix_str(text, refresh=False)
-        if time.monotonic() - self.last_told > 20:
+        if text and time.monotonic() - self.last_told > 20:
             self.last_told = time.monotonic()
             total = f" of {self.steps}" * (self.steps < ENDLESS)
             log.info("step %d%s  %s", self.step, total, text, extra={"progress": True})

@@ -52,7 +52,9 @@ def known(exact, **changes):
 HOLES = {"shape": "difference", "of": [BOX, ball(-0.4, 0.3), ball(0.4, 0.2)]}
 DIPOLE = known("1/norm(x - 0.2) + x[0]/norm(x)^3", domain=outside(BALL))
 CASES = {
-    "screened": known("exp(-2*norm(x - 0.4))/norm(x - 0.4)", domain=outside(BALL), equation="laplace(u) = 4*u"),
+    "screened": known(
+        "exp(-2*norm(x - 0.4))/norm(x - 0.4)", domain=outside(BALL), equation="laplace(u) = 4*u"
+    ),
     "five dimensions": known("norm(x - 0.1)^-3", dim=5, domain=outside(BALL)),
     "overlapping, with a flux": spec(
         domain=outside(BALL, ball([1.2, 0, 0], 0.7)), exact="1/norm(x - 0.3)",
@@ -63,8 +65,13 @@ CASES = {
         "1/sqrt(dot([1, 1/2, 1/4], (x - 0.3)^2))", domain=outside(BALL),
         equation="div([1, 2, 4]*grad(u)) = 0",
     ),
-    "source": known("exp(x[0])*cos(2*x[1]) + 1/norm(x + 0.3)", domain=HOLES, equation="laplace(u) = -3*exp(x[0])*cos(2*x[1])"),
-    "nonlinear": known("1/norm(x - 0.1)", domain=outside(BALL), equation="laplace(u) = u^5 - norm(x - 0.1)^-5"),
+    "source": known(
+        "exp(x[0])*cos(2*x[1]) + 1/norm(x + 0.3)", domain=HOLES,
+        equation="laplace(u) = -3*exp(x[0])*cos(2*x[1])",
+    ),
+    "nonlinear": known(
+        "1/norm(x - 0.1)", domain=outside(BALL), equation="laplace(u) = u^5 - norm(x - 0.1)^-5"
+    ),
 }  # fmt: skip
 
 
@@ -73,9 +80,10 @@ def test_the_kernel_is_bessels(dim):
     r, order = torch.logspace(-4, 1.5, 200, dtype=torch.float64), dim / 2 - 1
     kernel = Kernel(dim, 2.0, r)
     value = kernel(r * r, r.new_ones(1))
-    expected = r**-order * special.kv(order, 2 * r.numpy()) / special.kv(order, 2)
+    own, above = (torch.tensor(special.kv(order + more, 2 * r.numpy())) for more in (0, 1))
+    expected = r**-order * own / special.kv(order, 2)
     torch.testing.assert_close(value, expected, rtol=1e-8, atol=0)
-    slope = -2 * r ** (-order - 1) * special.kv(order + 1, 2 * r.numpy()) / special.kv(order, 2)
+    slope = -2 * r ** (-order - 1) * above / special.kv(order, 2)
     torch.testing.assert_close(kernel.slope(r * r, value), slope, rtol=1e-4, atol=0)
 
 

@@ -11,9 +11,9 @@ from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.least_squares import MOST_FEATURES
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.sources.rounds import Rounds
+from martnet_cli.methods.sources.rounds import LAST_GROWTH, Growth
 from martnet_cli.networks.build import UNUSED, model_spec
-from martnet_cli.networks.features.sources import Sources
+from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.bodies import Bodies
@@ -69,8 +69,9 @@ class FromSources(Method):
         return min(max(USUAL, wanted), MOST_FEATURES)
 
     def start(self) -> None:
-        rounds = Rounds(self.plan.site, self.model, self.random("sources"), self.deadline)
-        self.on_leader(lambda: rounds.run(self.most, self.tolerance(0) / DEFECT_OVER_ERROR))
+        rounds = Growth(self.plan.site, self.model, self.random("sources"), self.deadline)
+        goal = self.tolerance(0) / DEFECT_OVER_ERROR
+        self.ended_by = self.on_leader(lambda: rounds.run(self.most, goal))
 
     def backward(self, step: int) -> dict[str, Term]:
         """There is nothing to learn."""
@@ -82,4 +83,7 @@ class FromSources(Method):
         return 0.0
 
     def findings(self) -> dict[str, Any]:
-        return {"notes": self.plan.notes(self.model)}
+        notes = self.plan.notes(self.model)
+        if LAST_GROWTH * sources_of(self.model).size > self.most:
+            notes.append(f"They are limited to {self.most:,}. For more, set network.sources.")
+        return {"notes": notes}

@@ -24,7 +24,6 @@ APART, APART_INSIDE = 0.45, 0.55
 """Those that are kept lie apart by this share of the spacing, which gives each source about 3."""
 WIDEST, WIDEST_OUTSIDE = 0.25, 0.6
 """The spacing inside, over the domain's extent, and in open space over the bodies' distance."""
-POWER, FLUX_POWER, INNER_POWER = 0.5, 0.5, 1.0
 NUMBERS = 1 << 21
 """Of a matrix that is made at once."""
 
@@ -75,7 +74,12 @@ def _around(patches: Spread, reach: float, random: Random) -> Tensor:
 
 
 class Probes:
-    """Each point's defect has a weight, by which the sum of squares is near the error's energy."""
+    """Each point's defect has a weight, by which the sum of squares is near the error's energy.
+
+    A misfit e on a patch of the width h holds the energy e^2 h^(d - 2), which is e^2 h in 3-d. A
+    flux's misfit makes one of u by a depth: the geometric mean of h and the domain's length, since
+    some of it cancels within the patch and some adds up over the wall. A residual makes one by h^2.
+    """
 
     passes = 1
 
@@ -87,14 +91,13 @@ class Probes:
         order = met.fixed.long().argsort(stable=True)
         self.outer, met = outer[order], met[order]
         share = self.outer.spacing / length
-        depth = 1 / (1 / (length * share**FLUX_POWER) + met.rate.abs() + screening)
-        power = POWER if problem.dim > 2 else POWER - 0.5
+        depth = 1 / (1 / (length * share.sqrt()) + met.rate.abs() + screening)
+        power = 0.5 if problem.dim > 2 else 0.0
         self.of_outer = share**power * torch.where(met.fixed, 1, depth)
         share = self.inner.spacing / length
         diffusion = problem.equation.generator(self.inner.x).diffusion.diagonal().mean(1) / 2
-        reach = length * share.maximum(share**INNER_POWER)
         rate = defect.rate(self.inner.x).nan_to_num(0, 0, 0).relu()
-        self.of_inner = share.clamp_max(1) ** power / (diffusion / reach**2 + rate)
+        self.of_inner = share.clamp_max(1) ** power / (diffusion / self.inner.spacing**2 + rate)
 
     @property
     def points(self) -> Spread:

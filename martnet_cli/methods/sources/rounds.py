@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
@@ -45,18 +46,21 @@ WORST_DEFECT = 1000.0
 ROUNDING = 1e-9
 """Of the normal equations. No round is needed beyond it."""
 POINTS = 8192
+TOLD_AFTER, PROGRESS = 3.0, {"progress": True}
+"""A round of so many seconds gets a line in the log."""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of a round: the sources' number, u at some fixed points, and the defect."""
+    """Of a round: the sources' number, the head, u at some fixed points, and the defect."""
 
     count: int
+    head: Tensor
     u: Tensor
     defect: float
 
 
-class Rounds:
+class Growth:
     def __init__(self, site: Site, model: Field, random: Random, deadline: Deadline) -> None:
         self.site, self.problem, self.model = site, site.problem, model
         self.random, self.deadline = random, deadline
@@ -65,8 +69,9 @@ class Rounds:
         self.length = domain.extent / (NEAR if domain.near else 1)
         self.x, self.outcomes = self.problem.region.uniform(POINTS, random), list[Outcome]()
 
-    def run(self, most: int, goal: float) -> None:
-        """Until the relative error is under the `goal`, or there are the `most` sources."""
+    def run(self, most: int, goal: float) -> str:
+        """Until the relative error is under the `goal`, or there are the `most` sources. Returns
+        the summary's `stopped_by`."""
         if not self.problem.domain.near:
             self.model.shift.fill_(self.site.scales.shift)
         sites, goal = self._first(), max(goal, ROUNDING)
@@ -76,20 +81,21 @@ class Rounds:
                 fresh, defects = self._solve(sites, self.deadline if index else Deadline())
             except OutOfTimeError:
                 self.model.load_state_dict(kept)
-                return
-            last, error = self.outcomes[-1], self._error()
-            sources_of(self.model).doubt = self.x.new_tensor([error])
+                return "max_seconds"
+            last, error = self.outcomes[-1], self._note_error()
             size = _rms(last.u) + 1e-300
-            log.debug(
-                "%d sources: defect %.1e, error %.1e", len(sites), last.defect / size, error / size
-            )
-            is_done = error <= goal * size and last.defect <= WORST_DEFECT * goal * size
-            is_late = self.deadline.left() < DEARER * (self.deadline.clock() - began)
-            if is_done or (index and is_late) or LAST_GROWTH * len(sites) > most:
-                return
+            if self.deadline.clock() - began > TOLD_AFTER:
+                log.info("%d sources  error %.1e", len(sites), error / size, extra=PROGRESS)
+            if error <= goal * size and last.defect <= WORST_DEFECT * goal * size:
+                return "tolerance"
+            if index and self.deadline.left() < DEARER * (self.deadline.clock() - began):
+                return "max_seconds"
+            if LAST_GROWTH * len(sites) > most:
+                break
             wanted = max(GROWTH * len(sites), len(sites) + FEWEST_NEW)
             wanted = most if LAST_GROWTH * wanted > most else wanted
             sites = joined([sites, self._more(fresh, defects, wanted - len(sites))])
+        return "stalled"
 
     def _first(self) -> Sites:
         """A few for each face, and some of all sizes for each narrow peak."""
@@ -110,7 +116,8 @@ class Rounds:
         solve_head(fit, fresh, "polynomial", deadline)
         defects, u = fresh.defects().abs().nan_to_num(1e100), self.model.evaluate(self.x)
         u = u - u.mean() if is_floating(self.problem) else u
-        self.outcomes.append(Outcome(len(sites), u, float(defects.norm())))
+        head = network.correction[: network.counts["polynomial"]]
+        self.outcomes.append(Outcome(len(sites), head, u, float(defects.norm())))
         return fresh, defects
 
     def _probes(self, sites: Sites) -> Probes:
@@ -127,15 +134,16 @@ class Rounds:
         worst = replace(worst, spacing=worst.spacing / FINER)
         return placed(self.problem.domain, worst.thinned(1.0, most), fresh.outer)
 
-    def _error(self) -> float:
-        """The RMS, or nan if there is no round to compare with."""
-        now = self.outcomes[-1]
+    def _note_error(self) -> float:
+        """Leave it in the model. Returns its RMS, or nan if there is no round to compare with."""
+        now, sources = self.outcomes[-1], sources_of(self.model)
         earlier = [own for own in self.outcomes if LAST_GROWTH * own.count <= now.count]
-        if len(self.outcomes) == 1:
-            return math.nan
         before = (earlier or self.outcomes[:1])[-1]
         left = min(now.defect / (before.defect + 1e-300), MOST_LEFT)
-        return _rms(now.u - before.u) * left / math.sqrt(1 - left**2)
+        factor = math.nan if before is now else left / math.sqrt(1 - left**2)
+        sources.unsure = factor * (now.head - pad(before.head, (0, 0, 0, now.count - before.count)))
+        sources.doubt = self.x.new_tensor([factor * _rms(now.u - before.u)])
+        return float(sources.doubt)
 
 
 def _rms(values: Tensor) -> float:

@@ -5,6 +5,7 @@ martingale along that equation's paths, and its weight only has to meet the cond
 the domain is softened, and takes up whatever else the equation has. All vanish far away.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -33,7 +34,8 @@ class Sources(Feature):
     depths: Tensor
     soft: Tensor
     doubt: Tensor
-    """The RMS error that the rounds of the solve imply."""
+    unsure: Tensor
+    """The RMS error that the rounds of the solve imply, and a change of the head of its kind."""
 
     @classmethod
     def none_yet(cls, metric: Tensor, screening: float) -> Entry:
@@ -44,7 +46,7 @@ class Sources(Feature):
         self.metric = chart.center.new_tensor(entry["metric"])
         self.kernel = Kernel(chart.dim, entry["screening"], self.metric)
         self.register_buffer("places", chart.center.new_zeros(0, chart.dim))
-        for name in ("depths", "soft", "doubt"):
+        for name in ("depths", "soft", "doubt", "unsure"):
             self.register_buffer(name, chart.center.new_zeros(0))
         self._tree: tuple[Tensor, KDTree] | None = None
 
@@ -74,6 +76,17 @@ class Sources(Feature):
             h = (self.kernel.screening**2 * value - self.kernel.dim * g) / squares
             image += g * a.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + h * along
         return value, image
+
+    def charges(self, weights: Tensor) -> Tensor | None:
+        """The flux into a small sphere around each, if all are harmonic functions."""
+        dim, is_round = (
+            self.kernel.dim,
+            self.metric.allclose(torch.eye(len(self.metric)).to(weights)),
+        )
+        if self.kernel.screening or self.soft.any() or not is_round:
+            return None
+        area = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+        return area * max(dim - 2, 1) * self.depths ** (dim - 2) * weights
 
     def clearance(self, x: Tensor) -> Tensor:
         if self._tree is None or self._tree[0] is not self.places:

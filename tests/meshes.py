@@ -33,3 +33,11 @@ def text_stl(triangles, name="part.stl"):
 
 def mesh(file, **more):
     return {"shape": "mesh", "file": str(file), **more}
+
+
+def ell():
+    """Three unit cubes around the third axis, which is a reentrant edge. x[0], x[1] > 0 is cut."""
+    whole = np.vstack([cube(np.array(low)) for low in ([-1, -1, 0], [-1, 0, 0], [0, -1, 0])])
+    middles = (whole.min(1) + whole.max(1)) / 2
+    _, squares, counts = np.unique(middles, axis=0, return_inverse=True, return_counts=True)
+    return whole[counts[squares] == 2]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -67,7 +68,8 @@ def estimate_error(
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
     if model.has(Sources):
-        return verdict(problem, lambda: _of_sources(problem, model, effort, random))
+        measure = partial(_of_sources, problem, model, effort, random)
+        return verdict(problem, measure, "network.sources")
     field = error_field(problem, model, effort, random, inner_spots(problem))
     found = verdict(problem, lambda: _steady(problem, model, field, random))
     if found["error_estimate"] is not None:
@@ -127,8 +129,9 @@ def _of_sources(problem: Problem, model: Field, effort: Effort, random: Random) 
         if math.isnan(error):
             raise
         note = f"The estimate is from the last rounds of sources. No paths check it, as {reason}."
-    at_spots, warnings = _at_spots(Defect(problem, model), _rms(u), random)
-    return Estimate(math.hypot(error, at_spots), _rms(u), float(u.std()), warnings, [note])
+    size = max(_rms(u), error)  # u is 0 if no solve was of any use
+    at_spots, warnings = _at_spots(Defect(problem, model), size, random)
+    return Estimate(math.hypot(error, at_spots), size, float(u.std()), warnings, [note])
 
 
 def _of_reduced(problem: Problem, model: Reduced, effort: Effort, random: Random) -> dict[str, Any]:

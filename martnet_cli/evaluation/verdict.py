@@ -16,7 +16,8 @@ may have died out, so the error also has to be more than rounding."""
 GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
 """Where there is no number, by the defect over the solution's size."""
 TOO_POOR = "the answer is too poor for the nonlinear equation to be linearised about it"
-_ADVICE = "Raise trainer.steps, or see `martnet check` for how the problem was read."
+STEPS = "trainer.steps"
+_ADVICE = "Raise {}, or see `martnet check` for how the problem was read."
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,16 @@ class Estimate:
     notes: list[str] = field(default_factory=list)
 
 
-def verdict(problem: Problem, measure: Callable[[], Estimate]) -> dict[str, Any]:
-    """Entries for summary.json: a number, or else a grade."""
+def verdict(problem: Problem, measure: Callable[[], Estimate], key: str = STEPS) -> dict[str, Any]:
+    """Entries for summary.json: a number, or else a grade. Raising the `key` improves an answer."""
     try:
         found = measure()
     except NoEstimateError as reason:
-        return _graded(str(reason), reason.defect)
+        return _graded(str(reason), reason.defect, key)
     limit = max(LARGEST_LINEARISED * found.size, ROUNDING if problem.time else 0.0)
     if not problem.equation.is_linear and found.error > limit:
-        return _graded(TOO_POOR, math.inf)
-    warnings = found.warnings + poor_warnings(found)
+        return _graded(TOO_POOR, math.inf, key)
+    warnings = found.warnings + poor_warnings(found, key=key)
     return {
         "error_estimate": found.error / found.size,
         "verdict": "poor" if warnings else "estimated",
@@ -48,7 +49,7 @@ def verdict(problem: Problem, measure: Callable[[], Estimate]) -> dict[str, Any]
     }
 
 
-def poor_warnings(found: Estimate, when: str = "") -> list[str]:
+def poor_warnings(found: Estimate, when: str = "", key: str = STEPS) -> list[str]:
     error, spread, relative = found.error, found.spread, found.error / found.size
     if relative <= POOR and (error <= POOR_AGAINST_SPREAD * spread or relative <= 1e-6):
         return []
@@ -56,10 +57,10 @@ def poor_warnings(found: Estimate, when: str = "") -> list[str]:
     if spread != found.size:
         share = f"{error / spread:.0%} of" if error < 10 * spread else "many times"
         text += f" and {share} its variation"
-    return [f"{text}. {_ADVICE}"]
+    return [f"{text}. {_ADVICE.format(key)}"]
 
 
-def _graded(reason: str, defect: float) -> dict[str, Any]:
+def _graded(reason: str, defect: float, key: str) -> dict[str, Any]:
     grade = next((name for most, name in GRADES if defect < most), "poor")
     text = f"The error was not estimated, because {reason}. The answer is {grade}"
     if math.isfinite(defect):
@@ -68,4 +69,4 @@ def _graded(reason: str, defect: float) -> dict[str, Any]:
     entries = {"error_estimate": None, "error_estimate_reason": reason, "verdict": grade}
     if grade == GRADES[0][1]:
         return entries | {"warnings": [], "notes": [f"{text}."]}
-    return entries | {"warnings": [f"{text}. {_ADVICE}"], "notes": []}
+    return entries | {"warnings": [f"{text}. {_ADVICE.format(key)}"], "notes": []}

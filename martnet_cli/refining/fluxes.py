@@ -32,7 +32,8 @@ PATHS = 16_384
 
 
 def around_bodies(given: Integrand) -> Integrand:
-    """That integral, if the `given` one is a multiple of such a flux. Balls have no need of it."""
+    """That integral, if the `given` one is a multiple of such a flux. On balls it is taken only
+    where it has a closed form, since points on a sphere are the more exact."""
     domain = given.problem.domain
     if given.faces is None or not given.has_slopes or not given.model.has(Sources):
         return given
@@ -40,7 +41,7 @@ def around_bodies(given: Integrand) -> Integrand:
     exposed = set(given.problem.region.surface.exposed.nonzero()[:, 0].tolist())
     own = [clause for clause in clauses if faces.intersection(domain.faces_of(clause[0]))]
     is_whole = exposed.intersection(f for shape, _ in own for f in domain.faces_of(shape)) == faces
-    if not is_whole or all(isinstance(p, Ball) for shape, _ in own for p in shape.primitives()):
+    if not is_whole:
         return given
     random = Random(domain.device, "flux")
     nodes = given.nodes(random.uniform(256, columns_for(domain.dim)))
@@ -49,7 +50,9 @@ def around_bodies(given: Integrand) -> Integrand:
     diffusion = given.problem.equation.generator(nodes.x).diffusion
     if not (len(u) and diffusion.is_scalar and factors.allclose(factors[0], 1e-8, 0)):
         return given
-    return Flux(given, float(factors[0]), own, [other for other in clauses if other not in own])
+    flux = Flux(given, float(factors[0]), own, [other for other in clauses if other not in own])
+    is_round = all(isinstance(part, Ball) for shape, _ in own for part in shape.primitives())
+    return given if is_round and flux.closed is None else flux
 
 
 def _distance(clauses: Clauses, x: Tensor) -> Tensor:

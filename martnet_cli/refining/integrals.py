@@ -64,10 +64,8 @@ def integrate(
 ) -> Integral:
     """Without a `tolerance` the value is the model's own, and what paths would add to it counts as
     uncertain. A run's own `relative_error` serves where there are no paths."""
-    integrand, random = (
-        around_bodies(integrand),
-        Random(integrand.problem.device, "integrate", seed),
-    )
+    integrand = around_bodies(integrand)
+    random = Random(integrand.problem.device, "integrate", seed)
     quadrature = Quadrature(integrand, FOR_QUADRATURE * (tolerance or UNREFINED), random)
     quadrature.advance(lambda: None)
     if tolerance is None:

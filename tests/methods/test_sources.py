@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ from tests.helpers import (
     spec,
     summary_of,
 )
-from tests.meshes import cube, mesh, text_stl
+from tests.meshes import cube, ell, mesh, text_stl
 
 SLOW = pytest.mark.slow
 
@@ -131,10 +132,36 @@ def test_a_cooled_mesh_is_solved_and_refined():
         "dn(u) = 0",
     ]
     given = spec(domain=mesh(text_stl(cube(100, 10))), boundary=boundary)
-    u = solve(given, ["network.sources=60", "trainer.figures=false"])
+    u = solve(given, ["network.sources=200", "trainer.figures=false"])
     assert u([104.0, 103, 108]) == pytest.approx(0.8, abs=2e-3)
     value, uncertainty = u.refine([104.0, 103, 108], tolerance=1e-3)
     assert abs(value - 0.8) < 2 * uncertainty < 2e-3
+
+
+@SLOW
+def test_no_heat_leaks_at_a_reentrant_edge():
+    """All heat leaves through one arm, so the mean of u across it has the slope -(2 + x[0])."""
+    boundary = [{"where": "x[0] > 0.999", "condition": "u = 0"}, "dn(u) = 0"]
+    given = spec(domain=mesh(text_stl(ell())), equation="laplace(u) = -1", boundary=boundary)
+    u = solve(given, ["network.sources=600", "trainer.figures=false"])
+    y = (np.arange(400) + 0.5) / 400
+    across = np.stack([np.full(400, 0.5), -y, y * 20 % 1], 1)
+    assert u(across).mean() == pytest.approx(2 * 0.5 + (1 - 0.5**2) / 2, 0.01)
+
+
+@SLOW
+@pytest.mark.parametrize("screening", [0, 1.5])
+def test_the_flux_through_a_mesh_is_its_charge(screening, capsys):
+    """u is a point charge's, which the screening takes up partly within the cube."""
+    exact = f"exp(-{screening}*norm(x - 0.5))/(4*pi*norm(x - 0.5))"
+    body = mesh(text_stl(cube()), name="body")
+    given = known(exact, domain=outside(body), equation=f"laplace(u) = {screening**2}*u")
+    run = solve(given, ["network.sources=300", "trainer.figures=false"]).folder
+    assert martnet(capsys, "integrate", run, "dn(u)", "--on", "body", "-o", "c.json")[0] == 0
+    found = json.loads(Path("c.json").read_text())
+    r = np.sqrt(0.25 + np.add.outer(*2 * [((np.arange(500) + 0.5) / 500 - 0.5) ** 2]))
+    expected = 6 * np.mean((1 + screening * r) * np.exp(-screening * r) / (8 * np.pi * r**3))
+    assert abs(found["value"] - expected) < found["uncertainty"] + 1e-5 < 5e-3
 
 
 @pytest.fixture(scope="module")
@@ -168,6 +195,14 @@ def test_paths_overrule_rounds_that_claim_too_little():
     assert sources_of(model).doubt < 1e-4
     found = estimate_error(made, model, Effort(64, 32), 0)
     assert found["error_estimate"] == pytest.approx(0.01, 0.3)
+
+
+def test_a_poor_answer_asks_for_more_sources():
+    made = problem(**DIPOLE)
+    model = method(made, "network.sources=1").model
+    model.network.correct(0 * model.network.correction)
+    (warning,) = estimate_error(made, model, Effort(64, 32), 0)["warnings"]
+    assert re.search(r"about 100.00% .* Raise network.sources", warning)
 
 
 def test_the_region_is_where_errors_are_measured():

@@ -11,6 +11,7 @@ from martnet_cli.base.records import joined
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.sources.leaks import leak_sums
 from martnet_cli.methods.sources.sites import Spread
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.network import Span
@@ -24,6 +25,8 @@ APART, APART_INSIDE = 0.45, 0.55
 """Those that are kept lie apart by this share of the spacing, which gives each source about 3."""
 WIDEST, WIDEST_OUTSIDE = 0.25, 0.6
 """The spacing inside, over the domain's extent, and in open space over the bodies' distance."""
+DEPTH = 2.0
+"""A flux's misfit reaches so many spacings deep, as far as the sources lie behind the wall."""
 NUMBERS = 1 << 21
 """Of a matrix that is made at once."""
 
@@ -45,7 +48,7 @@ def on_boundary(problem: Problem, patches: Spread, length: float, random: Random
         parts.append(points[valid])
     points = BoundaryPoints.join(parts)
     points = points[random.permutation(len(points.x))]
-    spacing = outer.spacing_at(points.x, points.normal).clamp_max(length)
+    spacing = patches.spacing_at(points.x, points.normal).clamp_max(WIDEST * length)
     return Spread(points.x, points.normal, points.face, spacing)
 
 
@@ -77,8 +80,7 @@ class Probes:
     """Each point's defect has a weight, by which the sum of squares is near the error's energy.
 
     A misfit e on a patch of the width h holds the energy e^2 h^(d - 2), which is e^2 h in 3-d. A
-    flux's misfit makes one of u by a depth: the geometric mean of h and the domain's length, since
-    some of it cancels within the patch and some adds up over the wall. A residual makes one by h^2.
+    flux's misfit makes one of u by the depth h, and a residual by h^2. Their `leaks` count as well.
     """
 
     passes = 1
@@ -90,14 +92,18 @@ class Probes:
         met = problem.boundary.at(outer.points)
         order = met.fixed.long().argsort(stable=True)
         self.outer, met = outer[order], met[order]
-        share = self.outer.spacing / length
-        depth = 1 / (1 / (length * share.sqrt()) + met.rate.abs() + screening)
-        power = 0.5 if problem.dim > 2 else 0.0
-        self.of_outer = share**power * torch.where(met.fixed, 1, depth)
-        share = self.inner.spacing / length
-        diffusion = problem.equation.generator(self.inner.x).diffusion.diagonal().mean(1) / 2
-        rate = defect.rate(self.inner.x).nan_to_num(0, 0, 0).relu()
-        self.of_inner = share.clamp_max(1) ** power / (diffusion / self.inner.spacing**2 + rate)
+        power, rate = 0.5 if problem.dim > 2 else 0.0, met.rate.abs() + screening
+        depth = torch.where(met.fixed, 1, 1 / (1 / (DEPTH * self.outer.spacing) + rate))
+        self.of_outer = (self.outer.spacing / length) ** power * depth
+        on_walls = leak_sums(self.outer, ~met.fixed, problem.dim - 1, length, rate)
+
+        x, spacing = self.inner.x, self.inner.spacing
+        diffusion = problem.equation.generator(x).diffusion.diagonal().mean(1) / 2
+        rate = defect.rate(x).nan_to_num(0, 0, 0).relu() / diffusion
+        share = (spacing / length).clamp_max(1)
+        self.of_inner = share**power / (diffusion * (1 / spacing**2 + rate))
+        within = leak_sums(self.inner, spacing < length, problem.dim, length, rate.sqrt())
+        self.leaks = on_walls, within / diffusion
 
     @property
     def points(self) -> Spread:
@@ -106,24 +112,32 @@ class Probes:
     def rows(self, which: Span) -> Iterator[Rows]:
         defect = self.defect
         size = max(256, NUMBERS // defect.model.network.counts["all"])
-        for part, weights in ((self.outer, self.of_outer), (self.inner, self.of_inner)):
-            for start in range(0, len(part), size):
-                own, weight = part[start : start + size], weights[start : start + size]
+        parts = (self.outer, self.of_outer), (self.inner, self.of_inner)
+        for (part, weights), leaks in zip(parts, self.leaks, strict=True):
+            summed = leaks.new_zeros(len(leaks), defect.model.network.counts[which])
+            leaked = leaks.new_zeros(len(leaks))
+            for rows in (slice(start, start + size) for start in range(0, len(part), size)):
                 if part is self.outer:
-                    matrix, left = defect.boundary_rows(own.points, which)
+                    matrix, left = defect.boundary_rows(part[rows].points, which)
                 else:
-                    matrix, left = defect.interior_rows(own.x, self.frame, which)
+                    matrix, left = defect.interior_rows(part.x[rows], self.frame, which)
                 if defect.problem.domain.near:
                     matrix[:, 0] = 0  # a constant does not vanish far away
-                yield matrix.mul_(weight[:, None]), weight * left
+                summed.addmm_(leaks[:, rows], matrix)
+                leaked.addmv_(leaks[:, rows], left)
+                yield matrix.mul_(weights[rows, None]), weights[rows] * left
+            yield summed, leaked
 
-    def defects(self) -> Tensor:
-        """At the `points`, with their weights."""
+    def defects(self) -> tuple[Tensor, float]:
+        """Each of the `points`' share of the blame, its leaks included, and the whole defect."""
         parts = self.inner.x.split(self.defect.model.chunk)
         residual = torch.cat([self.defect.residual(x, self.frame) for x in parts])
         misfit = self.defect.misfit(self.outer.points).value
-        return torch.cat([self.of_outer * misfit, self.of_inner * residual])
+        own = torch.cat([self.of_outer * misfit, self.of_inner * residual]).square()
+        pairs = zip(self.leaks, (misfit, residual), strict=True)
+        leaking = torch.cat([left * (leaks @ left @ leaks) for leaks, left in pairs])
+        return own + leaking.abs(), float((own + leaking).sum().sqrt())
 
     def measure(self) -> tuple[float, float]:
-        size = float(self.defects().norm())
+        size = self.defects()[1]
         return (math.inf, math.inf) if math.isnan(size) else (size, size)

@@ -39,8 +39,8 @@ LAST_GROWTH, MOST_ROUNDS = 1.25, 40
 """A round that could grow by less is not worth its time, nor is it compared with."""
 DEARER = 3.0
 """A round takes up to so many times as long as the one before."""
-MOST_LEFT = 0.99
-"""The largest q."""
+MOST_LEFT, COMPARED = 0.99, 2
+"""The largest q, and the earlier rounds that are compared with. One may change little by chance."""
 WORST_DEFECT = 1000.0
 """However little the rounds change, they go on while the defect is this many times the goal."""
 ROUNDING = 1e-9
@@ -58,6 +58,13 @@ class Outcome:
     head: Tensor
     u: Tensor
     defect: float
+
+    def implied(self, before: "Outcome") -> tuple[float, Tensor]:
+        """The RMS error that is left, and the change of the head since then at that size."""
+        left = min(self.defect / (before.defect + 1e-300), MOST_LEFT)
+        factor = math.nan if before is self else left / math.sqrt(1 - left**2)
+        change = self.head - pad(before.head, (0, 0, 0, self.count - before.count))
+        return factor * _rms(self.u - before.u), factor * change
 
 
 class Growth:
@@ -78,7 +85,7 @@ class Growth:
         for index in range(MOST_ROUNDS):
             began, kept = self.deadline.clock(), dict(self.model.state_dict())
             try:
-                fresh, defects = self._solve(sites, self.deadline if index else Deadline())
+                fresh, blame = self._solve(sites, self.deadline if index else Deadline())
             except OutOfTimeError:
                 self.model.load_state_dict(kept)
                 return "max_seconds"
@@ -94,7 +101,7 @@ class Growth:
                 break
             wanted = max(GROWTH * len(sites), len(sites) + FEWEST_NEW)
             wanted = most if LAST_GROWTH * wanted > most else wanted
-            sites = joined([sites, self._more(fresh, defects, wanted - len(sites))])
+            sites = joined([sites, self._more(fresh, blame, wanted - len(sites))])
         return "stalled"
 
     def _first(self) -> Sites:
@@ -105,7 +112,7 @@ class Growth:
         return joined([at_centers(domain, pool), placed(domain, joined(patches), pool)])
 
     def _solve(self, sites: Sites, deadline: Deadline) -> tuple[Probes, Tensor]:
-        """It starts from the last weights. Returns fresh points, and the defects there."""
+        """It starts from the last weights. Returns fresh points, and their blame."""
         network, sources = self.model.network, sources_of(self.model)
         known = network.correction[: network.counts["polynomial"]]
         sources.places, sources.depths = sites.places, sites.depths
@@ -114,11 +121,12 @@ class Growth:
         network.correct(torch.cat([known, network.correction[len(known) :]]))
         fit, fresh = self._probes(sites), self._probes(sites)
         solve_head(fit, fresh, "polynomial", deadline)
-        defects, u = fresh.defects().abs().nan_to_num(1e100), self.model.evaluate(self.x)
+        (blame, defect), u = fresh.defects(), self.model.evaluate(self.x)
         u = u - u.mean() if is_floating(self.problem) else u
         head = network.correction[: network.counts["polynomial"]]
-        self.outcomes.append(Outcome(len(sites), head, u, float(defects.norm())))
-        return fresh, defects
+        if not (self.outcomes and head[len(known) :].eq(0).all()):  # else it was of no use
+            self.outcomes.append(Outcome(len(sites), head, u, defect))
+        return fresh, blame.nan_to_num(1e200, 1e200)
 
     def _probes(self, sites: Sites) -> Probes:
         """Sources that solve the equation need no points inside."""
@@ -127,9 +135,9 @@ class Growth:
         inner = inside(self.problem, patches, self.length, self.random)
         return Probes(self.defect, outer, inner, self.length)
 
-    def _more(self, fresh: Probes, defects: Tensor, most: float) -> Sites:
-        order = defects.argsort(descending=True)
-        squares = defects[order].square().cumsum(0)
+    def _more(self, fresh: Probes, blame: Tensor, most: float) -> Sites:
+        order = blame.argsort(descending=True)
+        squares = blame[order].cumsum(0)
         worst: Spread = fresh.points[order[: 1 + int((squares < BULK * squares[-1]).sum())]]
         worst = replace(worst, spacing=worst.spacing / FINER)
         return placed(self.problem.domain, worst.thinned(1.0, most), fresh.outer)
@@ -138,12 +146,10 @@ class Growth:
         """Leave it in the model. Returns its RMS, or nan if there is no round to compare with."""
         now, sources = self.outcomes[-1], sources_of(self.model)
         earlier = [own for own in self.outcomes if LAST_GROWTH * own.count <= now.count]
-        before = (earlier or self.outcomes[:1])[-1]
-        left = min(now.defect / (before.defect + 1e-300), MOST_LEFT)
-        factor = math.nan if before is now else left / math.sqrt(1 - left**2)
-        sources.unsure = factor * (now.head - pad(before.head, (0, 0, 0, now.count - before.count)))
-        sources.doubt = self.x.new_tensor([factor * _rms(now.u - before.u)])
-        return float(sources.doubt)
+        implied = [now.implied(before) for before in earlier[-COMPARED:] or self.outcomes[:1]]
+        error, sources.unsure = max(implied, key=lambda own: own[0])
+        sources.doubt = self.x.new_tensor([error])
+        return error
 
 
 def _rms(values: Tensor) -> float:

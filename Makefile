@@ -3,7 +3,7 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-coverage bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -44,6 +44,9 @@ bench: bench-peers bench-scaling
 
 bench-accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench-bodies: setup
+	$(BIN)/python -m benchmarks.bodies $(ARGS)
 
 bench-trust: setup
 	$(BIN)/python -m benchmarks.trust $(ARGS)

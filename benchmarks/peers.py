@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks import family_peers, pricing_peers, refined_peers
+from benchmarks import bodies_peers, family_peers, pricing_peers, refined_peers
 from benchmarks.harness import RESULTS, judged, measured, publish
 from martnet_cli.reporting.canvas import panels, save
 
@@ -222,6 +222,7 @@ def draw(curves: dict[str, dict[str, Curve]], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     problems = [*CONTESTS, *pricing_peers.PROBLEMS, *refined_peers.CONTESTS, *family_peers.PROBLEMS]
+    problems += bodies_peers.PROBLEMS
     parser.add_argument("--problems", nargs="+", choices=problems, default=problems)
     parser.add_argument("--contenders", nargs="+", choices=[*OURS, *SCRIPTS])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
@@ -250,6 +251,7 @@ def main() -> None:
     sections |= pricing_peers.sections(options.problems, options.seeds)
     sections |= refined_peers.sections(options.problems, options.seeds)
     sections |= family_peers.sections(options.problems, options.seeds)
+    sections |= bodies_peers.sections(options.problems, options.seeds)
     publish(
         RESULTS / "peers.md",
         sections | {"Walk on spheres": spheres, "Settings that the search chose": settings},

@@ -17,6 +17,8 @@ from benchmarks.contender import Contest
 from benchmarks.references.tables import tables
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.domain import Domain
+from martnet_cli.problem.domain_spec import NEAR
 from martnet_cli.problem.problem import Problem
 
 POINTS, WALKS = 256, 64
@@ -36,6 +38,10 @@ def walk(problem: Problem, x: Tensor, shell: float, random: Random) -> Tensor:
     total, weight, ends = x.new_zeros(len(x)), x.new_ones(len(x)), x.clone()
     alive = torch.arange(len(x))
     while len(alive):
+        if domain.near:
+            x, is_back = _returned(domain, x, random)
+            weight[alive[~is_back]] = 0
+            alive, x = alive[is_back], x[is_back]
         radius = domain.shape.depth(x)
         if not (going := radius > shell).all():
             ends[alive[~going]] = x[~going]
@@ -51,8 +57,21 @@ def walk(problem: Problem, x: Tensor, shell: float, random: Random) -> Tensor:
                 special.hyp0f1(dim / 2, screening * radius.numpy() ** 2 / 4)
             )
         x = x + radius[:, None] * random.directions(len(x), dim)
-    points, _ = domain.touch(ends, domain.gaps(ends).argmin(1))
+    points, _ = domain.touch(ends, domain.gaps(ends).abs().argmin(1))
     return total + weight * problem.boundary.at(points).value
+
+
+def _returned(domain: Domain, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """In open 3-d space without screening, a walk at the distance r comes back to the sphere of the
+    radius b around the bodies with the chance b/r. One over the length of that jump is uniform."""
+    b = domain.extent / NEAR
+    r = (x - domain.center).norm(dim=1, keepdim=True)
+    axis, is_out = (x - domain.center) / r, r > 1.001 * b
+    jump = 1 / (1 / (r + b)).lerp(1 / (r - b), random.uniform(len(x), 1))
+    cosine = ((r**2 + b**2 - jump**2) / (2 * r * b)).clamp(-1, 1)
+    across = torch.nn.functional.normalize(torch.linalg.cross(axis, random.normal(len(x), 3)))
+    back = domain.center + b * (cosine * axis + (1 - cosine**2).sqrt() * across)
+    return torch.where(is_out, back, x), (~is_out | (random.uniform(len(x), 1) < b / r))[:, 0]
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ GALLERY = dict(
         "python.md",
         *(
             pytest.param(f"{page}.md", marks=SLOW)
-            for page in ("tutorial", "time", "refining", "families")
+            for page in ("tutorial", "time", "refining", "families", "bodies")
         ),
     ],
 )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.geometry.memo import Memo
 from martnet_cli.geometry.shape import Primitive
 from martnet_cli.reading.meshes import Triangles, library
 
@@ -62,19 +63,21 @@ class Mesh(Primitive):
         for tree in self._trees:
             tree.init(*self._arrays)
         weakref.finalize(self, self._trees.clear)  # at the exit too, or libigl reports a leak
-        self._last = vertices[:0], Nearest(vertices[:0], self.shells[:0], self.areas[:0])
+        self._found = Memo(self._search, 5)
 
     def _scaled(self, x: Tensor) -> np.ndarray:
         scaled = ((x.detach() - self.center) / self.size).nan_to_num(1e9, 1e9, -1e9)
         return np.ascontiguousarray(scaled.cpu().numpy())
 
     def nearest(self, x: Tensor) -> Nearest:
-        """A step asks several things about the same points, so the last answer is kept."""
-        if x.equal(self._last[0]):
-            return self._last[1]
         if not len(x):
             return Nearest(x, self.shells[:0], self.areas[:0])
-        z = self._scaled(x)
+        found = torch.as_tensor(self._found(self._scaled(x)), device=x.device)
+        foot, triangle, gap = found[:, :3], found[:, 3].long(), found[:, 4]
+        return Nearest(self.center + self.size * foot, triangle, self.size * gap)
+
+    def _search(self, z: np.ndarray) -> np.ndarray:
+        """The same for scaled points, side by side."""
         squares, triangle, foot = self._trees[0].squared_distance(*self._arrays, z)
         distance, offset = np.sqrt(squares), z - foot
         height = (offset * self._normals[triangle]).sum(1)
@@ -83,10 +86,7 @@ class Mesh(Primitive):
         if is_unclear.any():
             moved = foot + offset * np.maximum(1, CLEAR / (distance + 1e-300))[:, None]
             is_inside[is_unclear] = self._trees[1].winding_number(moved[is_unclear]) > 0.5
-        found = (foot * self.size, triangle, np.where(is_inside, distance, -distance) * self.size)
-        offset, triangle, gap = (torch.as_tensor(own, device=x.device) for own in found)
-        self._last = x.detach().clone(), Nearest(self.center + offset, triangle, gap)
-        return self._last[1]
+        return np.column_stack([foot, triangle, np.where(is_inside, distance, -distance)])
 
     def gaps(self, x: Tensor) -> Tensor:
         gap = -((x.detach() - self.center).abs() - self.half).relu().norm(dim=1)

@@ -26,6 +26,8 @@ SUDDEN = 16.0
 AGEING, OLDEST = 3.0, 4.0
 """A steady path's span grows to its age over the first number, since one that has lasted will last.
 It grows to the second times the time to a wall."""
+AMONG_SOURCES = 4.0
+"""Their error is tiny and their steps are dear, so those are this much longer than a course's."""
 MIXINGS = 1.5
 """For each level. In so many mixing times a path forgets all but a tenth of its start."""
 
@@ -45,7 +47,8 @@ class Clock:
             self.span = self.longest = problem.time.length * STEPS / step_count(problem, STEPS)
         else:
             self.longest = min(OLDEST * exit_time(problem), STIFF * drift_time(problem))
-            self.span = min(find_scales(problem).time, self.longest)
+            usual = math.inf if model.has(Sources) else find_scales(problem).time
+            self.span = min(usual, self.longest)
 
     def pace(self, y: Tensor, age: Tensor) -> Tensor:
         """It falls beside seams, near events, and as the root of the time that is left."""
@@ -69,7 +72,7 @@ class Clock:
 
     def _beside_seams(self, y: Tensor) -> Tensor:
         if self.model.has(Sources):
-            return local_pace(self.problem, self.model, y, self.span)
+            return local_pace(self.problem, self.model, y, self.span / AMONG_SOURCES)
         return seam_weight(self.model, y, self.reach).clamp_min(SLOWEST)
 
     def left(self, y: Tensor, age: Tensor, level: int) -> Tensor:

@@ -7,6 +7,7 @@ _REASONS = {
     "tolerance": "the tolerance was met",
     "steps": "all steps were taken",
     "max_seconds": "the time was up",
+    "sources": "no more sources could be added",
     "stalled": "further steps were not improving the answer",
 }
 

@@ -51,8 +51,8 @@ def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     if model.domain.space.moving in (2, 3):
         save(_map(name, model, problem, floating), folder.figures / "map.png")
     metrics = read_metrics(folder.metrics_file)
-    if metrics:
-        save(_history(name, metrics), folder.figures / "history.png")
+    if groups := _groups(metrics):
+        save(_history(name, metrics, groups), folder.figures / "history.png")
     if isinstance(model, Members):
         save(levels_over_parameters(name, model), folder.figures / "eigenvalue.png")
     elif "lam" in metrics:
@@ -146,14 +146,18 @@ def plot_history(axis: Any, steps: list[float], values: list[float], **style: An
     axis.plot(np.array(steps)[kept], np.array(values)[kept], marker=marker, markersize=4, **style)
 
 
-def _history(name: str, metrics: dict[str, list[float]]) -> "Figure":
-    groups = {
+def _groups(metrics: dict[str, list[float]]) -> dict[str, list[str]]:
+    """The columns that have anything to show, by the title of their panel."""
+    return {
         title: shown
         for title, names in (("loss terms", LOSSES), ("errors", ERRORS))
         if (shown := [n for n in names if any(value > 0 for value in metrics.get(n, []))])
     }
+
+
+def _history(name: str, metrics: dict[str, list[float]], groups: dict[str, list[str]]) -> "Figure":
     note = " (solved before any gradient step)" if len(metrics["step"]) == 1 else ""
-    figure, axes = panels(1, max(1, len(groups)), f"{name}{note}")
+    figure, axes = panels(1, len(groups), f"{name}{note}")
     for axis, (title, shown) in zip(axes.flat, groups.items(), strict=False):
         for column in shown:
             plot_history(axis, metrics["step"], metrics[column], label=column, linewidth=1)

@@ -40,7 +40,7 @@ class _DivergedError(Exception):
 
 
 class Trainer:
-    """`stopped_by` is steps, max_seconds, tolerance or stalled once training is over."""
+    """`stopped_by` is steps, max_seconds, tolerance, stalled or sources once training is over."""
 
     def __init__(self, method: Method, folder: RunFolder, clock: Callable[[], float]) -> None:
         self.method, self.folder, self.clock, self.team = method, folder, clock, method.team

@@ -102,7 +102,7 @@ class Growth:
             wanted = max(GROWTH * len(sites), len(sites) + FEWEST_NEW)
             wanted = most if LAST_GROWTH * wanted > most else wanted
             sites = joined([sites, self._more(fresh, blame, wanted - len(sites))])
-        return "stalled"
+        return "sources"
 
     def _first(self) -> Sites:
         """A few for each face, and some of all sizes for each narrow peak."""

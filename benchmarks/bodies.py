@@ -1,5 +1,5 @@
-"""The defaults on many bodies, meshes and open space. The last two problems are drawn by the seed,
-and are held against their own values refined along paths."""
+"""The defaults on many bodies, meshes and open space. The particles and the plate are drawn by the
+seed, and are held against their own values refined along paths."""
 
 import argparse
 import json
@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from martnet_cli.training.folder import RunFolder
 
 FOLDER = RESULTS / "bodies"
 PARTICLES = Path(__file__).parents[1] / "tests/fixtures/references/particles3d.csv"
-GAP, POINTS = 0.1, 1000
+GAP, COUNTS, POINTS = 0.1, (200, 400), 1000
 REFINED, REFINING_SECONDS = 16, 300
 """The points at which paths judge a run, and their time."""
 
@@ -39,8 +40,8 @@ def _pair(file: Path, rng: np.random.Generator) -> dict[str, Any]:
     return {"domain": domain, "equation": "laplace(u) = 0", "boundary": "u = V"}
 
 
-def _particles(file: Path, rng: np.random.Generator) -> dict[str, Any]:
-    write_particles(table := file.with_suffix(".csv"), 200, rng)
+def _particles(count: int, file: Path, rng: np.random.Generator) -> dict[str, Any]:
+    write_particles(table := file.with_suffix(".csv"), count, rng)
     balls = {"shape": "balls", "name": "particles", "file": table.name}
     return {
         "domain": {"shape": "difference", "of": [{"shape": "ball", "radius": 1}, balls]},
@@ -60,14 +61,14 @@ def _plate(file: Path, rng: np.random.Generator) -> dict[str, Any]:
 
 MADE: dict[str, Callable[[Path, np.random.Generator], dict[str, Any]]] = {
     "two_spheres": _pair,
-    "particles200": _particles,
+    **{f"particles{count}": partial(_particles, count) for count in COUNTS},
     "plate": _plate,
 }
 TARGETS = {
     "particles3d": (3e-4, 60),
     "charged_cube3d": (5e-4, 120),
     "two_spheres": (1e-4, 60),
-    "particles200": (2e-3, 300),
+    **{f"particles{count}": (2e-3, 300) for count in COUNTS},
     "plate": (5e-3, 300),
 }
 """The error, and the seconds."""

@@ -40,11 +40,11 @@ class Balls(Primitive):
         high = (self.centers + self.radii[:, None]).amax(0)
         self.center, self.half = (low + high) / 2, (high - low) / 2
         self.bodies = len(balls)
-        kinds = torch.cat([self.centers, self.radii[:, None]], 1).unique(dim=0, return_inverse=True)
+        rows = torch.cat([self.centers, self.radii[:, None]], 1)
+        kind = rows.unique(dim=0, return_inverse=True)[1]
         order = torch.arange(len(balls), device=low.device)
-        self.is_first = order.scatter_reduce(0, kinds[1], order, "amin", include_self=False)[
-            kinds[1]
-        ].eq(order)
+        earliest = order.scatter_reduce(0, kind, order, "amin", include_self=False)
+        self.is_first = earliest[kind] == order
         """Whether no earlier ball is the same."""
 
     def gaps(self, x: Tensor) -> Tensor:

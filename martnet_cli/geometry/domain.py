@@ -43,8 +43,8 @@ class Domain:
     """`shape` is the periodic cell of a torus, and for all of space a box that only sets a scale.
 
     A box with infinite sides is of the kind `space` too, and so is open space outside some bodies.
-    `silent` faces take no condition, and a
-    domain is `bounded` if it has any other. It is `glued` along the axes in which it is periodic.
+    `silent` faces take no condition, and a domain is `bounded` if it has any other. It is `glued`
+    along the axes in which it is periodic.
     """
 
     def __init__(

@@ -51,10 +51,8 @@ class Mesh(Primitive):
         first, second, third = self.corners.unbind(1)
         across = torch.linalg.cross(second - first, third - first)
         self.areas = across.norm(dim=1) / 2
-        self.normals, self.log_areas = (
-            across / (2 * self.areas[:, None]),
-            self.areas.sum().log()[None],
-        )
+        self.normals = across / (2 * self.areas[:, None])
+        self.log_areas = self.areas.sum().log()[None]
         self.shells = torch.as_tensor(given.shells, device=device)
         self.bodies = int(self.shells.max()) + 1
         self._arrays = self._scaled(vertices), given.faces
@@ -128,10 +126,8 @@ class Mesh(Primitive):
 
     def landmarks(self, random: Random) -> Tensor:
         """Some points of each shell."""
-        shares = (
-            self.areas
-            / self.areas.new_zeros(self.bodies).index_add(0, self.shells, self.areas)[self.shells]
-        )
+        totals = self.areas.new_zeros(self.bodies).index_add(0, self.shells, self.areas)
+        shares = self.areas / totals[self.shells]
         return self._within(random.choice(shares, 32 * self.bodies), random)
 
     def _within(self, triangle: Tensor, random: Random) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
+from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.balls import Balls
@@ -53,7 +54,11 @@ def _table(file: str, key: str, words: list[str], names: CoordinateNames) -> dic
     found = {
         word: np.concatenate([own.columns[word] for own in pieces]) for word in pieces[0].columns
     }
-    table = {"center": np.concatenate([own.points for own in pieces]).tolist()}
+    centers = np.concatenate([own.points for own in pieces])
+    is_lacking = ~np.isfinite(np.column_stack([centers, *found.values()])).all(1)
+    if is_lacking.any():
+        raise InputError(f"{key}: ball {is_lacking.argmax() + 1} of {file} lacks a finite number.")
+    table = {"center": centers.tolist()}
     values = {word: own.tolist() for word, own in found.items()}
     for word in (own for own in reversed(RADII) if own in values):
         table["radius"] = values[word]

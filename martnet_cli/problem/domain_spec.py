@@ -191,13 +191,13 @@ class _Reader:
             raise InputError(f"{key}.values: give a list for each name, as in {{charge: [1, -1]}}.")
         columns = {word: self.scope.constant(own, f"{key}.values") for word, own in given.items()}
         columns["radius"] = radii
-        for word in (
-            word for word, own in columns.items() if own.shape not in ((), (len(centers),))
-        ):
-            raise InputError(f"{key}: give one {word} for all the balls, or {len(centers)}.")
+        for word, own in columns.items():
+            if own.shape not in ((), (len(centers),)):
+                raise InputError(f"{key}: give one {word} for all the balls, or {len(centers)}.")
         values = {word: own.expand(len(centers)).tolist() for word, own in columns.items()}
-        for row in (row for row, own in enumerate(values["radius"], 1) if own <= 0):
-            raise InputError(f"{key}: the radius of ball {row} is not positive.")
+        for row, radius in enumerate(values["radius"], 1):
+            if radius <= 0:
+                raise InputError(f"{key}: the radius of ball {row} is not positive.")
         return BallTable(list(map(Ball, centers, values["radius"])), values)
 
     def mesh(self) -> Mesh:

@@ -112,12 +112,8 @@ class Problem:
     def _settle_faces(self, scope: Scope) -> None:
         """Build the domain again, with its window and with the faces that take no condition."""
         found: dict[str, Any] = {}
-        if (
-            self.time
-            and self.domain.has_faces
-            and self.domain.kind == "space"
-            and not self.domain.near
-        ):
+        is_open_box = self.domain.has_faces and self.domain.kind == "space" and not self.domain.near
+        if self.time and is_open_box:
             found["window"] = window_of(self.equation, self.time)
             self._place(scope, **found)
         constant = self.equation.constant_principal

@@ -38,12 +38,8 @@ def faces_by_condition(problem: Problem) -> Faces:
 
 def is_floating(problem: Problem) -> bool:
     """Whether adding a constant to a solution gives another."""
-    if (
-        problem.is_eigen
-        or problem.time
-        or problem.equation.nonlinear_in_value
-        or problem.domain.near
-    ):
+    is_pinned = problem.equation.nonlinear_in_value or problem.domain.near
+    if problem.is_eigen or problem.time or is_pinned:
         return False
     if problem.domain.bounded:
         conditions = problem.boundary.at(boundary_survey(problem))

@@ -77,9 +77,8 @@ class Flux(Integrand):
     def _by_gauss(self) -> float | None:
         """Harmonic sources send their whole flux through the wall that they lie behind."""
         network, sources = self.model.network, sources_of(self.model)
-        others, own = network.correction[1 : network.counts["polynomial"], 0].tensor_split(
-            [-sources.size]
-        )
+        weights = network.correction[1 : network.counts["polynomial"], 0]
+        others, own = weights.tensor_split([-sources.size])
         if len(others) or (charges := sources.charges(own)) is None:
             return None
         is_ours = _distance(self.own, sources.places) < 0

@@ -12,7 +12,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.canvas import array, panels, save
 
-POINTS, PIXELS, MOST_LABELS = 50_000, 220, 10
+POINTS, PIXELS, MOST_LABELS = 160_000, 220, 10
 EYE, LIGHT = (0.55, -0.65, 0.52), (0.3, -0.5, 0.81)
 """Directions from the domain. The second view is from the opposite side."""
 _DAB = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if i * i + j * j <= 5])

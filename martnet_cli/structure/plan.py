@@ -239,9 +239,8 @@ class Plan:
         rows = [row for row in PLAN if site.problem.domain.is_smooth or not row.of_gaps]
         self._cells = {row.structure: cell for row in rows if (cell := row.cell(site.kind))}
         self._structures = {made: made(site) for made in self._cells}
-        if made := next(
-            (own for own in self._cells if _ROWS[own].alone and self.followed(own)), None
-        ):
+        alone = (own for own in self._cells if _ROWS[own].alone and self.followed(own))
+        if made := next(alone, None):
             self._cells = {made: self._cells[made]}
             self._structures = {made: self._structures[made]}
 

@@ -65,6 +65,7 @@ def test_a_table_gives_each_ball_its_value_and_is_kept():
     [
         ("x,y,z\n0,0,0\n", "u = 1", "needs `radius`"),
         ("x,y,z,radius\n0,0,0,0.1\n0.5,0,0,0\n", "u = 1", "radius of ball 2"),
+        ("x,y,z,radius\n0,0,0,0.1\nnan,0,0,0.1\n", "u = 1", "ball 2 of t.csv lacks"),
         (TABLE, "u = W", "'W'"),
         (TABLE, "u = label", "one"),
     ],

@@ -174,7 +174,7 @@ def rough(tmp_path_factory):
 def test_paths_in_open_space_correct_a_rough_model(rough):
     x = torch.tensor([[1.3, 0, 0], [0, -2, 1], [8, 8, 0]], dtype=torch.float64)
     exact = problem(**DIPOLE).exact.scalar(x)
-    value, uncertainty = rough.refine(x, tolerance=3e-4)
+    value, uncertainty = rough.refine(x, tolerance=1e-3)
     assert ((value - exact).abs() < 1.5 * uncertainty).all()
     assert (rough(x) - exact).abs().max() > 3 * uncertainty.max()
 

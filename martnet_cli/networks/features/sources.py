@@ -34,8 +34,9 @@ class Sources(Feature):
     depths: Tensor
     soft: Tensor
     doubt: Tensor
+    """The RMS error that the rounds of the solve imply."""
     unsure: Tensor
-    """The RMS error that the rounds of the solve imply, and a change of the head of its kind."""
+    """A change of the head that is like that error, in shape and size."""
 
     @classmethod
     def none_yet(cls, metric: Tensor, screening: float) -> Entry:
@@ -67,9 +68,8 @@ class Sources(Feature):
             drift = (generator.drift @ self.metric).expand_as(z)
             image = g * torch.addmm((drift * z).sum(1, keepdim=True), drift, y.T, alpha=-1)
         if generator.diffusion.value.any():
-            a = (self.metric @ generator.diffusion.matrix() @ self.metric / 2).expand(
-                len(x), -1, -1
-            )
+            a = self.metric @ generator.diffusion.matrix() @ self.metric / 2
+            a = a.expand(len(x), -1, -1)
             pull = (a @ z[:, :, None])[:, :, 0]
             along = torch.addmm((pull * z).sum(1, keepdim=True), pull, y.T, alpha=-2)
             along.addmm_(a.flatten(1), (y[:, :, None] * y[:, None]).flatten(1).T)
@@ -79,10 +79,8 @@ class Sources(Feature):
 
     def charges(self, weights: Tensor) -> Tensor | None:
         """The flux into a small sphere around each, if all are harmonic functions."""
-        dim, is_round = (
-            self.kernel.dim,
-            self.metric.allclose(torch.eye(len(self.metric)).to(weights)),
-        )
+        dim = self.kernel.dim
+        is_round = self.metric.allclose(torch.eye(dim).to(weights))
         if self.kernel.screening or self.soft.any() or not is_round:
             return None
         area = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)

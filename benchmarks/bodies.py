@@ -23,7 +23,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.training.folder import RunFolder
 
 FOLDER = RESULTS / "bodies"
-PARTICLES = Path(__file__).parents[1] / "tests/fixtures/references/particles3d.csv"
+PARTICLES = Path(__file__).parents[1] / "tests/fixtures/bodies/particles3d.csv"
 GAP, COUNTS, POINTS = 0.1, (200, 400), 1000
 REFINED, REFINING_SECONDS = 16, 300
 """The points at which paths judge a run, and their time."""

@@ -6,6 +6,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.sources.method import FromSources, has_sources
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.dated.method import WithDates
 from martnet_cli.methods.eigen.family import EigenFamily
@@ -16,7 +17,6 @@ from martnet_cli.methods.reduced.method import FromMembers, is_reduced
 from martnet_cli.methods.rivals.deep_bsde import DeepBsde
 from martnet_cli.methods.rivals.fbsnn import Fbsnn
 from martnet_cli.methods.rivals.semigroup import Semigroup
-from martnet_cli.methods.sources.method import FromSources, has_sources
 from martnet_cli.problem.problem import Problem
 
 RIVALS: dict[str, type[DeepBsde | Fbsnn | Semigroup]] = {

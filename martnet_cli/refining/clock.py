@@ -6,8 +6,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.methods.conditional.course import STIFF, mixing_time, seam_reach
+from martnet_cli.methods.conditional.sources.course import local_pace
 from martnet_cli.methods.conditional.weights import seam_weight
-from martnet_cli.methods.sources.course import local_pace
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.scales import drift_time, exit_time

@@ -9,10 +9,10 @@ from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.sources.course import LocalCourse
 from martnet_cli.methods.conditional.timed.course import TimedCourse, TimedField
 from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
 from martnet_cli.methods.conditional.timed.relative import RelativeCourse, RelativeDefect
-from martnet_cli.methods.sources.course import LocalCourse
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.pace import paced

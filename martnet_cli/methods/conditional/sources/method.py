@@ -10,8 +10,8 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.least_squares import MOST_FEATURES
+from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, Growth
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.methods.sources.rounds import LAST_GROWTH, Growth
 from martnet_cli.networks.build import UNUSED, model_spec
 from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field

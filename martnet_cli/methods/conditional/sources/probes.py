@@ -11,8 +11,8 @@ from martnet_cli.base.records import joined
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.sources.leaks import leak_sums
-from martnet_cli.methods.sources.sites import Spread
+from martnet_cli.methods.conditional.sources.leaks import leak_sums
+from martnet_cli.methods.conditional.sources.sites import Spread
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.domain_spec import NEAR

@@ -21,8 +21,14 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import solve_head
-from martnet_cli.methods.sources.probes import Probes, anywhere_on, inside, on_boundary
-from martnet_cli.methods.sources.sites import Sites, Spread, at_centers, at_spots, placed
+from martnet_cli.methods.conditional.sources.probes import Probes, anywhere_on, inside, on_boundary
+from martnet_cli.methods.conditional.sources.sites import (
+    Sites,
+    Spread,
+    at_centers,
+    at_spots,
+    placed,
+)
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.domain_spec import NEAR

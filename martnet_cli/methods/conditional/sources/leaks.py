@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from martnet_cli.methods.sources.sites import Spread
+from martnet_cli.methods.conditional.sources.sites import Spread
 
 LEVELS, MOST = 4, 256
 """The widths of the patches, which halve from the domain's length, and the patches of each."""

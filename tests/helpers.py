@@ -1,6 +1,8 @@
 """Building blocks that many tests share."""
 
 import json
+import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -102,6 +104,20 @@ def martnet(capsys, *words):
 def shell(*words, **options):
     command = [*COMMAND, *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def torchrun(*words):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [*launcher, *address, *words], env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def summary(folder):

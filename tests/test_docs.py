@@ -1,62 +1,88 @@
+"""Every example of the manual is run, in the order of its page."""
+
 import re
 import shlex
+import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from martnet_cli.cli.choices import setting_keys
-from tests.helpers import ROOT, martnet
+from tests.helpers import ROOT, martnet, shell, torchrun
+from tests.meshes import cube, text_stl
 
 SLOW = pytest.mark.slow
-GALLERY = dict(
-    re.findall(r"```yaml\n# (\w+).yaml\n(.*?)```", (ROOT / "docs/gallery.md").read_text(), re.S)
-)
+PAGES = {page.stem: page for page in (ROOT / "docs").glob("*.md")}
+BLOCKS = {
+    name: re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S) for name, page in PAGES.items()
+}
+del BLOCKS["architecture"]  # test_plan.py holds its excerpt against the source
+WITH_EXAMPLES = [own for own in sorted(BLOCKS) if BLOCKS[own]]
+GALLERY = {text.split()[1]: text for _, text in BLOCKS["gallery"]}
+QUICK = ("python", "problems", "gallery", "reproduction")
+"""Pages that train nothing, or next to nothing."""
+BRIEF = ["trainer.steps=1", "trainer.figures=false"]
+"""For the sweeps and the runs of built-in problems, which would take minutes."""
+
+
+def run_command(capsys, program, *words):
+    if program == "make":
+        subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
+    elif program == "pip":
+        extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        assert re.fullmatch(r"martnet\[(\w+)]", words[1])[1] in extras["optional-dependencies"]
+    elif program == "torchrun":
+        torchrun(*words[1:], *BRIEF * ("train" in words))
+    elif "hydra/launcher=submitit_slurm" in words:  # there is no cluster to send it to
+        words = [word.split(",")[0] for word in words if word != "-m"]
+        assert "SlurmLauncher" in shell(*words, "--cfg", "hydra", check=True).stdout
+    elif words[0] == "train" and not any(word.endswith(".yaml") for word in words):
+        shell(*words, *BRIEF, check=True)
+    else:
+        assert program == "martnet"
+        status, output, errors = martnet(capsys, *words)
+        assert (status, "Warning" in output) == (0, False), output + errors
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        "python.md",
-        *(
-            pytest.param(f"{page}.md", marks=SLOW)
-            for page in ("tutorial", "time", "refining", "families", "bodies")
-        ),
-    ],
+    "page", [pytest.param(own, marks=() if own in QUICK else SLOW) for own in WITH_EXAMPLES]
 )
 def test_the_examples_run(page, capsys):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
-    assert blocks
-    for language, text in blocks:
+    text_stl(cube(0, 20), "bracket.stl")
+    for language, text in BLOCKS[page]:
         if language == "python":
             exec(text, {})
         elif language == "sh":
-            status, output, errors = martnet(capsys, *shlex.split(text)[1:])
-            assert (status, "Warning" in output) == (0, False), output + errors
-        elif language != "text":
-            Path(text.split()[1]).write_text(text)
-
-
-@pytest.mark.parametrize("name", GALLERY)
-def test_the_gallery_is_read(name, capsys):
-    Path("mine.yaml").write_text(GALLERY[name])
-    status, output, errors = martnet(capsys, "check", "problem=mine.yaml")
-    assert status == 0, output + errors
+            for line in text.replace("\\\n", "").splitlines():
+                run_command(capsys, *shlex.split(line, comments=True))
+        else:
+            Path(name := text.split()[1]).write_text(text)
+            if language == "yaml":
+                run_command(capsys, "martnet", "check", f"problem={name}")
 
 
 @SLOW
 @pytest.mark.parametrize("name", GALLERY)
 def test_the_gallery_is_solved(name, capsys):
     Path("mine.yaml").write_text(GALLERY[name])
-    steps = 300 if name == "wires" else 0  # the first solve is enough for the others
+    steps = 300 if name == "wires.yaml" else 0  # the first solve is enough for the others
     words = [f"trainer.steps={steps}", "trainer.figures=false", "hydra.run.dir=run"]
     status, output, errors = martnet(capsys, "train", "problem=mine.yaml", *words)
     assert (status, "Warning" in output) == (0, False), output + errors
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", own).replace(" ", "-").lower() for own in headings}
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in [ROOT / "README.md", *PAGES.values()]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
 
 
 def test_every_setting_is_documented():

@@ -1,9 +1,5 @@
 """Two gloo ranks over loopback. This file is also the program that they run."""
 
-import os
-import socket
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,7 +13,7 @@ from martnet_cli.methods.conditional.batches import Batch, Fixed, States
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.paper.increments import Stretches
 from martnet_cli.paths.paths import Paths
-from tests.helpers import BOX, CPU, ROOT, TINY, method, problem, shaken, summary
+from tests.helpers import BOX, CPU, TINY, method, problem, shaken, summary, torchrun
 
 WORDS = {
     "conditional": [*TINY, "method.states=16", "method.boundary_points=16"],
@@ -68,20 +64,6 @@ def on_the_joint_batch(name):
         joint = replace(Batch(states, None, None, None), fixed=Fixed.build(made, model, points))
     one.batch = lambda _: joint
     return gradient(one)
-
-
-def torchrun(*words):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
-    done = subprocess.run(
-        [*launcher, *address, *words], env=environment, capture_output=True, text=True, timeout=120
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.slow

@@ -14,6 +14,8 @@ from martnet_cli.geometry.shape import Primitive, Shape
 S = TypeVar("S", bound=Shape)
 FEWEST = 4
 """Fewer balls are as quickly asked one by one."""
+CLEAR = 1.001
+"""A ball is clear of what is this many radii from its centre."""
 NUMBERS = 1 << 19
 """Of the distances that are taken at once, so that they stay in the cache."""
 
@@ -46,6 +48,11 @@ class Balls(Primitive):
         earliest = order.scatter_reduce(0, kind, order, "amin", include_self=False)
         self.is_first = earliest[kind] == order
         """Whether no earlier ball is the same."""
+
+    def are_clear_in(self, solid: Shape) -> bool:
+        """Whether each keeps clear of the solid's walls, and of the others."""
+        apart = -self.gaps(self.centers).fill_diagonal_(-torch.inf).amax(1)
+        return bool((solid.depth(self.centers).minimum(apart) > CLEAR * self.radii).all())
 
     def gaps(self, x: Tensor) -> Tensor:
         return self.radii - torch.cdist(x - self.center, self.centers - self.center)

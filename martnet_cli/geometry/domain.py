@@ -11,8 +11,10 @@ from torch import Tensor
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined
-from martnet_cli.geometry.balls import gathered
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.balls import Balls, gathered
 from martnet_cli.geometry.box import Box, OpenBox, Outdoors
+from martnet_cli.geometry.composite import Union
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
 TOLERANCE = 2e-6
@@ -37,6 +39,18 @@ class BoundaryPoints:
     @staticmethod
     def join(parts: list["BoundaryPoints"]) -> "BoundaryPoints":
         return joined(parts)
+
+
+def _clear_holes(shape: Shape) -> Balls | None:
+    """Those of a ball or a box, if they are round and meet no other surface."""
+    outer, *balls = shape.primitives()
+    signs = [(own, sign) for part, sign in shape.clauses() for own in part.walk()]
+    if not (balls and isinstance(outer, Ball | Box) and signs[0] == (outer, 1)):
+        return None
+    if not all(isinstance(own, Ball | Union) and sign < 0 for own, sign in signs[1:]):
+        return None
+    holes = Balls([own for own in balls if isinstance(own, Ball)])
+    return holes if holes.are_clear_in(outer) else None
 
 
 class Domain:
@@ -79,6 +93,9 @@ class Domain:
         self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
         self.periodic[self.glued] = True
         self.simple = shape if isinstance(shape, Solid) and not self.glued else None
+        self.holes = _clear_holes(shape) if kind == "bounded" and not self.glued else None
+        self.is_whole = bool(self.simple or self.holes)
+        """Whether each face is boundary all over, so that no point of one needs a test."""
         self.enclosing = [s for s, sign in shape.clauses() if sign > 0 and isinstance(s, Primitive)]
         self.first_face = [0, *accumulate(len(own.face_names) for own in self.pieces)]
         ends = [0, *accumulate(len(own.face_names) for own in self.primitives)]
@@ -177,7 +194,10 @@ class Domain:
 
         x = self.wrap(self.by_primitive(x, face, project))
         normal = self.surface_normal(x, face)
-        if self.simple:
+        if self.holes:
+            is_outer = face < len(self.primitives[0].face_names)
+            normal = torch.where(is_outer[:, None], normal, -normal)
+        if self.is_whole:
             return BoundaryPoints(x, normal, face), torch.ones_like(face, dtype=torch.bool)
         beside = torch.cat([x - self.probe * normal, x + self.probe * normal])
         within, beyond = self.inside(self.wrap(beside)).view(2, -1)

@@ -1,5 +1,5 @@
 """The commonest paths, made quickly: Brownian motion with any drift, in a simple shape that either
-absorbs or reflects all over.
+absorbs or reflects all over. One that absorbs may have round holes.
 
 They have the law that `Stepper` gives them, but the loops stay in float32. One that absorbs only
 decides whether a step touched the boundary. Where and when it did is drawn afterwards, once for all
@@ -15,6 +15,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
+from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Solid
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
@@ -32,7 +33,7 @@ def is_brownian(problem: Problem, dt: float) -> bool:
     mirrors = isinstance(domain.simple, Ball | Box) and not problem.boundary.may_absorb.any()
     return (
         domain.bounded
-        and domain.simple is not None
+        and domain.is_whole
         and (mirrors or not problem.boundary.reflects)
         and generator.diffusion.is_scalar
         and NEGLIGIBLE * dt * float(generator.diffusion.value) < domain.size**2
@@ -76,7 +77,6 @@ def _absorbed(
     x: Tensor, stepper: Stepper, motion: Callable[[Tensor], Generator], steps: int, start: Tensor
 ) -> Paths:
     domain, random, count = stepper.domain, stepper.random, len(x)
-    assert domain.simple is not None
     diffusion, drifts = (first := motion(x[:1])).diffusion, first.drift is not None
     variance, here = stepper.dt * float(diffusion.value), (x - domain.center).float()
     alive, time = torch.arange(count, device=x.device), 0
@@ -90,7 +90,7 @@ def _absorbed(
         for previous, following in zip([here, *after], after, strict=False):
             following += previous
         before = torch.cat([here[None], after[:-1]]) if span > 1 else here[None]
-        near, far, _ = domain.simple.facing_gaps(before, after)
+        near, far, _ = _facing_gaps(domain, before, after)
         missed = _miss_chance(near.mul_(far), variance).prod(2)
         ended, which = (random.uniform32(span, len(alive)) >= missed).max(0)
         gone, going = ended.nonzero()[:, 0], (~ended).nonzero()[:, 0]
@@ -106,12 +106,24 @@ def _absorbed(
     last, fraction = (length.cumsum(0) - 1)[exited], x.new_ones(count)
     before, after = offsets.index_select(0, last - 1), offsets.index_select(0, last)
     step = Step.free(after + domain.center)
-    touches = _touches(domain.simple, before, after, variance, stepper.dt, random)
+    touches = _touches(domain, before, after, variance, stepper.dt, random)
     stepper.stop(step, before + domain.center, step.x, touches, diffusion)
     offsets.index_copy_(0, last, (step.x - domain.center).float())
     face[last], fraction[exited] = step.face.int(), step.fraction
     local_time = offsets.new_zeros(len(offsets))
     return Paths(domain, stepper.dt, offsets, face, local_time, length, exited, fraction, start)
+
+
+def _facing_gaps(domain: Domain, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As a solid's, with a further column for each hole. Those have no side."""
+    solid = domain.primitives[0]
+    assert isinstance(solid, Solid)
+    near, far, side = solid.facing_gaps(before, after)
+    if holes := domain.holes:
+        centers, radii = (holes.centers - domain.center).to(near), holes.radii.to(near)
+        near = torch.cat([near, torch.cdist(before, centers) - radii], -1)
+        far = torch.cat([far, torch.cdist(after, centers) - radii], -1)
+    return near, far, side
 
 
 def _miss_chance(product: Tensor, variance: float) -> Tensor:
@@ -131,10 +143,10 @@ def _by_path(stretches: list[tuple[Tensor, Tensor]], length: Tensor) -> Tensor:
 
 
 def _touches(
-    shape: Solid, before: Tensor, after: Tensor, variance: float, dt: float, random: Random
+    domain: Domain, before: Tensor, after: Tensor, variance: float, dt: float, random: Random
 ) -> Touches:
     """The faces that steps touched, given that each touched one at least."""
-    near, far, side = shape.facing_gaps(before, after)
+    near, far, side = _facing_gaps(domain, before, after)
     missed, columns = _miss_chance(near * far, variance), near.shape[1]
     # The first in the order of the columns is drawn by inversion, and the later ones freely.
     reached = 1 - missed.cumprod(1)
@@ -143,5 +155,7 @@ def _touches(
     touched &= torch.arange(columns, device=near.device) > first
     rows, column = touched.scatter_(1, first.clamp_max(columns - 1), True).nonzero().unbind(1)
     start, end = near[rows, column].double(), far[rows, column].double()
-    face = column + columns * (side[rows, column] > 0)
+    own, faces = side.shape[1], len(domain.primitives[0].face_names)
+    is_high = side[rows, column.clamp_max(own - 1)] > 0
+    face = column + torch.where(column < own, own * is_high, faces - own)
     return Touches(rows, face, start, end, *(torch.full_like(start, own) for own in (variance, dt)))

@@ -93,7 +93,7 @@ class Stepper:
                 self.stop(step, x, free, touches, generator.diffusion)
             if self.reflects:
                 self._reflect(step, x, before, after)
-            if self.reflects or self.domain.simple is None:
+            if self.reflects or not self.domain.is_whole:
                 # A step that slipped past every face at a corner is not taken.
                 lost = ~(step.exited | self.domain.inside(self.domain.wrap(step.x)))
                 step.x = torch.where(lost[:, None], x, step.x)
@@ -131,7 +131,7 @@ class Stepper:
         """
         rows, face, variance, dt = touches.rows, touches.face, touches.variance, touches.dt
         start, end = touches.start.abs() + 1e-100, touches.end.abs() + 1e-100
-        if self.reflects or self.domain.simple is None:
+        if self.reflects or not self.domain.is_whole:
             between = x[rows].lerp(step.x[rows], (start / (start + end))[:, None])
             is_over = self.domain.faces_towards(between, face) | (touches.start * touches.end <= 0)
             points, stops = self.domain.touch(between, face)
@@ -154,7 +154,7 @@ class Stepper:
         exits, valid = points.x, valid & is_over
         if self.reflects:
             valid[valid.clone()] = self.boundary.absorbs(points[valid])
-        if self.reflects or self.domain.simple is None:
+        if self.reflects or not self.domain.is_whole:
             exits = torch.where(valid[:, None], exits, fallback[first])
         step.x[rows], step.face[rows], step.exited[rows] = exits, face, True
 

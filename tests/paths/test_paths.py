@@ -59,6 +59,28 @@ def test_exit_distribution_of_a_ball_is_the_poisson_kernel(run):
     assert (law - torch.arange(20_000) / 20_000).abs().max() < 1.95 / 20_000**0.5
 
 
+def holed(*balls):
+    holes = [{"shape": "ball", "center": center, "radius": radius} for center, radius in balls]
+    return {"shape": "difference", "of": [BOX | {"high": 2}, *holes]}
+
+
+@both_ways
+def test_exits_among_round_holes_keep_martingales_level(run):
+    made, start = problem(domain=holed((0, 0.5), ([1.2, 0.5, 1], 0.6))), [0.8, 0.2, 0.1]
+    paths = run(made, start, 20_000, 0.004)
+    x, face = paths.x(paths.last), paths.face[paths.last].long()
+    assert face.unique().tolist() == list(range(8))
+    assert made.domain.gaps(x).gather(1, face[:, None]).abs().max() < 1e-6
+    assert_mean(1 / x.norm(dim=1), 1 / math.hypot(*start), bias=0.003)
+    squares = (x - torch.tensor(start)).square().sum(1)
+    assert_mean(squares - 3 * per_path(paths, paths.duration), 0, bias=0.002)
+
+
+@pytest.mark.parametrize("second", [([0.7, 0, 0], 0.3), ([1.8, 0, 0], 0.3), (0, 0.2), (5, 1)])
+def test_holes_that_are_not_all_boundary_take_general_steps(second):
+    assert not is_brownian(problem(domain=holed((0, 0.5), second)), 0.001)
+
+
 @both_ways
 def test_exits_from_a_box_keep_martingales_level(run):
     # From near a corner, where one step often touches two faces.

@@ -30,7 +30,7 @@ class Model(nn.Module):
     def chunk(self) -> int:
         """Points to evaluate at once, so that intermediate arrays stay small."""
         features: int = self.network.counts["all"] + 4 * sum(self.spec["widths"])
-        return max(64, (1 << 20) // features)
+        return max(64, (1 << 20) // max(features, self.domain.dim))
 
     @property
     def holds_walls(self) -> bool:

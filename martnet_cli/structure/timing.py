@@ -13,6 +13,7 @@ from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.formula_jet import FormulaJets
 from martnet_cli.formulas.guards import guarded
+from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.formulas.softening import softened as soften
 from martnet_cli.formulas.syntax import Node, number, product, total, vector, written
 from martnet_cli.geometry.corners import vertices
@@ -39,6 +40,9 @@ FURTHER = 1.5
 CONFINED, WIDTHS_AWAY, FURTHEST = 1e-3, 8.0, 100.0
 """A term is a peak's own if it has fallen to this share so many of the peak's widths away, and
 stays there up to this many times as far."""
+CARRIED_DIM, STEADY = 200, 0.1
+"""From this dimension on, a sum goes with its drift in the start, if that varies by at most this
+share. Below it the head's polynomials follow the move."""
 
 
 class Timing:
@@ -53,7 +57,7 @@ class Timing:
         self.slow = LIFETIMES * exit_time(problem) if problem.domain.bounded else math.inf
         self.data = self._given_data()
         self.kinks: list[Node] = []
-        self.start = self.softened(self.data, 1.0, self.kinks)
+        self.start = self.softened(self._carried(self.data), 1.0, self.kinks)
         self._check_start()
         for spot in find_spots(problem, widest(problem)):
             if spot.owner == "given end" and spot.round and not problem.domain.periodic.any():
@@ -190,6 +194,28 @@ class Timing:
             )
         if not is_periodic(self.time.domain, self.jets(self.start).values):
             raise InputError(f"{key}: it must be periodic with its slope, as the domain is.")
+
+    def _carried(self, tree: Node) -> Node:
+        """Each sum q becomes its mean at the given end, q + T L q. Over many coordinates its drift
+        dwarfs its noise, so that is nearly the solution."""
+        if self.problem.domain.moving < CARRIED_DIM or self.problem.domain.bounded:
+            return tree
+        y = self.y[:256]
+        generator = self.problem.equation.generator(y)
+
+        def carried(node: Node) -> Node:
+            if node.op == "norm" and len(node.args) == 1:
+                squares = written("sum(v^2)", v=node.args[0])
+                return node if (own := carried(squares)) is squares else Node("sqrt", (own,))
+            is_sum = node.op in ("sum", "mean", "dot", "@") and "x" in node.names
+            if not (is_sum and is_smooth_in_x(node) and self.values(node).shape[1] == 1):
+                return node
+            drift = self.jets(node)(y, generator).image
+            if not drift.std() < STEADY * drift.mean().abs():
+                return node
+            return written("q + b*T", q=node, b=number(float(drift.mean())), T=self.left)
+
+        return tree.rewritten(carried)
 
     def _quickest(self) -> float:
         """The least time in which the generator changes smooth data by as much as they vary."""

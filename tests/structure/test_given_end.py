@@ -1,13 +1,14 @@
 import pytest
+import torch
 
 from martnet_cli.structure.given_end import GivenEnd
 from martnet_cli.structure.sums import Sums
 from tests.helpers import BOX, of_kind, planned
 
 
-def plan_from(initial):
+def plan_from(initial, **more):
     space = {"domain": {"shape": "space"}, "boundary": None, "region": BOX}
-    return planned(of_kind("time", initial=f"u = {initial}", **space))
+    return planned(of_kind("time", initial=f"u = {initial}", **space | more))
 
 
 @pytest.mark.parametrize(
@@ -29,3 +30,10 @@ def test_kinks_and_jumps_are_counted(initial, found):
 def test_the_numbers_that_x_is_reduced_to_are_each_taken_once(initial, scalars, entries):
     sums = Sums(plan_from(initial).site)
     assert (len(sums.scalars), len(sums.entries)) == (scalars, entries)
+
+
+@pytest.mark.parametrize("initial", ["log(1 + dot(x, x))", "log(1 + norm(x)^2)"])
+def test_in_high_dimension_a_sum_starts_at_its_mean(initial):
+    timing = plan_from(initial, dim=300).site.timing
+    y = timing.time.at(torch.zeros(1, 300, dtype=torch.float64), 0.1)
+    assert float(timing.jets(timing.start).values(y).exp()) == pytest.approx(1 + 2 * 300 * 0.1)

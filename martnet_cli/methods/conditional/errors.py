@@ -22,6 +22,8 @@ from martnet_cli.structure.spots import Spot
 
 LOW_DIM = 4
 """Up to this dimension the residual is rough and cancels, which takes many paths and looks."""
+HIGH_DIM = 1000
+"""Above it one round of paths with time takes a minute, so there is no other."""
 MOST_SCOUTS = 1536
 LONG_RUN = 4000
 """From this many steps on, a run can afford more points, and so needs fewer rounds."""
@@ -90,4 +92,4 @@ def _timed_effort(steps: int, problem: Problem) -> Effort:
     elif problem.equation.is_steered:
         paths /= 2  # every step needs the model's gradient
     points = 128 if paths > 1000 else 48
-    return Effort(points, max(2, int(paths / points)), rounds=3)
+    return Effort(points, max(2, int(paths / points)), 3 if problem.dim <= HIGH_DIM else 1)

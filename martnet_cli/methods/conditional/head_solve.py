@@ -28,6 +28,8 @@ PASSES = 2
 NEWTON_STEPS, HALVINGS = 20, 6
 STALLED, ROUNDING = 0.7, 1e-9
 """Newton's method ends when a whole step leaves this share of the score, or the score is this."""
+COORDINATES = 1 << 20
+"""Of the states that are taken at once. Larger arrays come fresh from the kernel each time."""
 FIRST_POLICIES = 2
 """Steps that may gain little under controls, whose first guess can be far from the best."""
 
@@ -77,10 +79,13 @@ class Collocation:
                 _Surface(crossings, units, FLUX_WEIGHT, defect.interface_rows, defect.flux_jump)
             )
 
+    def _chunk(self, which: Span) -> int:
+        directions = len(self.frame) * (which == "all")
+        size = chunk_size(self.defect.model.network.counts[which], directions)
+        return min(size, 1 + COORDINATES // self.states.shape[1])
+
     def rows(self, which: Span) -> Iterator[Rows]:
-        size = chunk_size(
-            self.defect.model.network.counts[which], len(self.frame) * (which == "all")
-        )
+        size = self._chunk(which)
         for x, times in zip(self.states.split(size), self.times.split(size), strict=True):
             matrix, residual = self.defect.interior_rows(x, self.frame, which)
             weights = times / math.sqrt(len(self.states))
@@ -93,7 +98,7 @@ class Collocation:
 
     def measure(self) -> tuple[float, float]:
         """The root of the weighted sum of squares, and the plain sum of the RMS defects."""
-        size = chunk_size(self.defect.model.network.counts["all"], len(self.frame))
+        size = self._chunk("all")
         residual = torch.cat([self.defect.residual(x, self.frame) for x in self.states.split(size)])
         sizes = [(1.0, self.times * residual)]
         sizes += [(own.emphasis, own.units * own.misfit(own.points)) for own in self.surfaces]

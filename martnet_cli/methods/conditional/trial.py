@@ -11,7 +11,7 @@ from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
 from martnet_cli.methods.common.samples import pinning_states
-from martnet_cli.methods.conditional.errors import effort_after, error_field, timed_field
+from martnet_cli.methods.conditional.errors import HIGH_DIM, effort_after, error_field, timed_field
 from martnet_cli.methods.conditional.head_solve import NEWTON_STEPS, Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
@@ -35,7 +35,7 @@ LEAST_TIMED_ROWS = 8000
 MANY_ROWS = 8500
 """A solve with time that asks for more has columns for thin layers, and gets twice as many."""
 RIVAL_POINTS, RIVAL_REPEATS = 32, 12
-"""The paths that rank models with time."""
+"""The paths that rank models with time. Above `HIGH_DIM` there are fewer, at the same cost."""
 OTHER_TIMES, FAINTEST = 0.25, 1e-3
 """The relative error over all times counts so much, beside that at the far end, where the answer is
 wanted most. It counts as if u there had not died down below this share."""
@@ -220,7 +220,8 @@ class FieldTrial(Trial):
         effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1, scouts=0)
         random, apart = Random(problem.device, "rivals", self.settings.seed), inner_spots(problem)
         if time:
-            effort = replace(effort, points=RIVAL_POINTS, repeats=RIVAL_REPEATS)
+            repeats = max(2, RIVAL_REPEATS * HIGH_DIM // max(HIGH_DIM, problem.dim))
+            effort = replace(effort, points=RIVAL_POINTS, repeats=repeats)
             field = timed_field(problem, self.model, effort, random, apart)
             if time.point is None:
                 error = field.measure().rms

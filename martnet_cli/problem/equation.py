@@ -150,10 +150,10 @@ class Equation:
     def rate(self, x: Tensor) -> Tensor:
         """That of `at`, without the work of a source."""
         chosen = self._chosen(x) if self.controls and self.controls.in_rate else {}
-        rate = self._linear_part(x, chosen)[1]
-        if not self.pace and not self.is_timed:
-            return rate
-        return rate * self._paced(x, self._own_generator(x, chosen))[1]
+        return self._linear_part(x, chosen)[1] * self._pace_at(x)
+
+    def _pace_at(self, x: Tensor) -> Tensor:
+        return self.pace(self._own_generator(x, {})) if self.pace else x.new_ones(1)
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
         if not self.pace:

@@ -42,15 +42,19 @@ class TimedEquation(Equation):
         self._has_even_rate &= not self.capacity.varies
         self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
 
+    def _pace_at(self, x: Tensor) -> Tensor:
+        return 1 / (self.factor * self.capacity.scalar(x if self.capacity.varies else x[:1])).abs()
+
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
-        pace = 1 / (self.factor * self.capacity.scalar(x if self.capacity.varies else x[:1])).abs()
+        pace = self._pace_at(x)
         generator, dim, more = generator.scaled(pace), self.dim, x.shape[1] - self.dim
         value = generator.diffusion.value.nan_to_num(0)
         if value.ndim == 3:
-            size = value.diagonal(dim1=1, dim2=2).amax(1)[:, None, None] + 1e-280
+            size = value.diagonal(dim1=1, dim2=2).amax(1, keepdim=True) + 1e-280
             jittered = x.new_ones(dim + more)
             jittered[self.moving : dim] = 0
-            value = pad(value, (0, more, 0, more)) + JITTER / 100 * size * jittered.diag()
+            value = pad(value, (0, more, 0, more))
+            value.diagonal(dim1=1, dim2=2).add_(JITTER / 100 * size * jittered)
         else:
             value = pad(Diffusion(value, dim).diagonal(), (0, 1)) if more else value
             value = value.clamp_min(0)

@@ -57,7 +57,7 @@ class ErrorField:
     def measure(self) -> Measurement:
         """An error that stands well above the noise may still be gathered in a few places. So it is
         measured again with as many paths, spread over as many points as the noise allows."""
-        effort, starts = self.effort, self._focused(self.course.starts)
+        effort, starts = self.effort, self._focused(self.course.starts, self.effort.scouts)
         found = self._measure(starts(effort.points), effort.repeats, effort.rounds)
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
         repeats = max(LEAST_REPEATS, math.ceil(share * effort.repeats))
@@ -67,20 +67,19 @@ class ErrorField:
             self._measure(starts(effort.points * effort.repeats // repeats), repeats, 1)
         )
 
-    def _focused(self, draw: Callable[[int], Starts]) -> Callable[[int], Starts]:
+    def _focused(self, draw: Callable[[int], Starts], scouts: int) -> Callable[[int], Starts]:
         """The error is often gathered in a hundredth of the region, which few starts would hit. So
         scouts go first, one path from each of many points, and a third of the starts follow their
         sums. Another third follow the foresight, from more points still. The paths from those are
         fresh, so nothing is biased."""
-        effort = self.effort
-        if not effort.scouts or effort.deadline.left() < SCOUTING_SECONDS:
+        if not scouts or self.effort.deadline.left() < SCOUTING_SECONDS:
             return draw
         foresees = self.course.crowd >= CHEAP_CROWD
-        offered = draw(effort.scouts * (self.course.crowd if foresees else 1))
+        offered = draw(scouts * (self.course.crowd if foresees else 1))
         if offered.level is not None:
             return draw
         chance, hints = torch.ones_like(offered.weights), [torch.zeros_like(offered.weights)]
-        hints[0][: effort.scouts], seen = self._scouted(offered.x[: effort.scouts])
+        hints[0][:scouts], seen = self._scouted(offered.x[:scouts])
         if self.foresight and foresees:
             hints.append(self._foreseen(offered.x))
         if self.foresight and may_go_far(self.problem):

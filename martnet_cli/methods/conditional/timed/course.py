@@ -133,9 +133,9 @@ class TimedField(ErrorField):
     course: TimedCourse
 
     def over_time(self) -> Measurement:
-        """With half the paths of the far end, from more points, as they have to cover more."""
+        """With half the far end's paths and scouts, from more points, as they cover more."""
         effort = self.effort
-        starts = self._focused(self.course.over_time)(2 * effort.points)
+        starts = self._focused(self.course.over_time, effort.scouts // 2)(2 * effort.points)
         return self._measure(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
 
 

@@ -247,8 +247,7 @@ class Conditional(Method):
         return float(self.on_leader(lambda: self._review(step, last)))
 
     def _review(self, step: int, last: bool) -> float:
-        source, first = getattr(self, "source", None), self.reviewer.kept.get("first")
-        random = self.random("review", step)
+        source, random = getattr(self, "source", None), self.random("review", step)
         trial = FieldTrial(
             step,
             last,
@@ -256,7 +255,7 @@ class Conditional(Method):
             self.places,
             self.settings,
             source,
-            first,
+            self.reviewer.kept,
             random,
             self.deadline,
         )

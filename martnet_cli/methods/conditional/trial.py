@@ -1,6 +1,7 @@
 """A review of the solution to a boundary value problem, steady or with time."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -28,6 +29,9 @@ from martnet_cli.structure.spots import find_spots, inner_spots
 
 WITHIN_REACH = 5
 """A head solve is tried during a run if the defect is within this factor of the tolerance."""
+COSTLY_FEATURES, OUTDONE = 3000, 10
+"""A solve of so many takes longer than a thousand steps. It is not made again at the end if the
+earlier one still has this many times less defect than the body, which then adds little to it."""
 DEFECT_OVER_ERROR = 10
 """What a steady model's defect usually is, over its error."""
 LEAST_TIMED_ROWS = 8000
@@ -62,16 +66,16 @@ class FieldTrial(Trial):
         places: Places,
         settings: Settings,
         source: Source | None,
-        first: Kept | None,
+        kept: Mapping[str, Kept],
         random: Random,
         deadline: Deadline,
     ) -> None:
-        """`first` is the model of step 0, once there has been one."""
+        """`kept` has the reviewer's `first` and `best` models, once there have been such."""
         super().__init__(step, last, tolerance)
         assert isinstance(settings.method, ConditionalSettings)
         self.places, self.problem, self.model = places, places.problem, places.model
         self.settings, self.solves = settings, settings.method.head_solve
-        self.source, self.first, self.random, self.deadline = source, first, random, deadline
+        self.source, self.kept, self.random, self.deadline = source, kept, random, deadline
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.fresh = self._fresh()
 
@@ -132,7 +136,11 @@ class FieldTrial(Trial):
             budget = min(self.settings.network.pair_features, MOST_FEATURES - network.counts["all"])
             if self.model.has(Ridges) or add_pairs(self.problem, network, budget):
                 return True
-        return not self.step or self.last or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance
+        if not self.step or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance:
+            return True
+        best = self.kept.get("best", rivals[0])
+        is_outdone = OUTDONE * best["defect"] < rivals[0]["defect"]
+        return self.last and not (is_outdone and network.counts["all"] > COSTLY_FEATURES)
 
     def _solve(self, which: Span) -> None:
         """With a control, each of the first solves moves the paths for the next."""
@@ -165,7 +173,7 @@ class FieldTrial(Trial):
         needed = all(kept["defect"] >= self.tolerance for kept in rivals)
         if term is None or not (self.solves and self.step == due and needed):
             return None
-        self.model.load_state_dict((self.first or rivals[0])["model"])
+        self.model.load_state_dict(self.kept.get("first", rivals[0])["model"])
         try:
             if not separate(self.problem, self.places.scales, term, self.deadline):
                 return None

@@ -80,6 +80,7 @@ _UNSTRUCTURED = {
     "patches8d": 2e-4,
     "clouds6d": 2e-3,
     "targets20d": 3e-4,
+    "steering6d": 1e-4,
     "basket20d": 2e-5,
 }
 _STANDARD = {

@@ -103,6 +103,12 @@ def targets(rng: Generator) -> Changes:
     return _given(shape[1], M=rng.normal(size=shape), S=rng.uniform(0.5, 2, shape))
 
 
+def steering(rng: Generator) -> Changes:
+    dim = int(rng.integers(5, 9))
+    (home, depot), (a, b) = rng.uniform(-1.2, 1.2, (2, dim)), rng.uniform(0.2, 0.9, (2, dim))
+    return _given(None, home=home, depot=depot, a=a, b=b) | {"coordinates": {"q": dim}}
+
+
 def basket(rng: Generator) -> Changes:
     dim = int(rng.integers(10, 31))
     weights, vol = rng.uniform(0.2, 1, dim), rng.uniform(0.15, 0.45, dim)
@@ -204,6 +210,7 @@ FAMILIES: dict[str, Callable[[Generator], Changes]] = {
     "correlated_exit10d": correlated_exit,
     "clouds6d": clouds,
     "targets20d": targets,
+    "steering6d": steering,
     "basket20d": basket,
     "condensate_cigar2d": condensate,
     "morse_turned12d": morse,

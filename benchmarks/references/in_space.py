@@ -68,3 +68,33 @@ def basket(spec: Spec, x: Array) -> Array:
         return float(np.mean(gains - 100 * special.ndtr(-root)))
 
     return np.exp(-0.03 * time) * np.array([one(point) for point in x])
+
+
+def steering(spec: Spec, x: Array) -> Array:
+    """exp(-u) is the mean of exp(-min(A, B)) over a Gaussian. Where A is the less, that is the mass
+    of the Gaussian times exp(-A), which is another, times its chance of A < B."""
+    own, time = spec["parameters"], spec["time"]["end"]
+    goals = [(np.array(own[w]), np.array(own[c])) for w, c in (("a", "home"), ("b", "depot"))]
+    total = np.zeros(len(x))
+    for (a, goal), (b, other) in (goals, goals[::-1]):
+        widening = 1 + 2 * time * a
+        mass = np.exp(-(a * (x - goal) ** 2 / widening).sum(1)) / np.sqrt(widening.prod())
+        mean, deviation = goal + (x - goal) / widening, np.sqrt(time / widening)
+        total += mass * _chance_below_zero(
+            (a - b) * deviation**2,
+            2 * deviation * (a * (mean - goal) - b * (mean - other)),
+            (a * (mean - goal) ** 2 - b * (mean - other) ** 2).sum(1),
+        )
+    return np.asarray(-np.log(total))
+
+
+def _chance_below_zero(square: Array, linear: Array, constant: Array) -> Array:
+    """Of sum(square z^2 + linear z) + constant, for normal z. By Gil-Pelaez's formula it is
+    1/2 - (1/pi) int Im f(s)/s ds over s > 0, for the characteristic function f."""
+
+    def integrand(s: float) -> Array:
+        bend = 1 - 2j * s * square
+        exponent = 1j * s * constant - ((s * linear) ** 2 / bend + np.log(bend)).sum(1) / 2
+        return np.asarray(np.exp(exponent).imag / s)
+
+    return np.asarray(0.5 - integrate.quad_vec(integrand, 0, np.inf, epsabs=1e-8)[0] / np.pi)

@@ -71,6 +71,7 @@ OF_FAMILIES: dict[str, Callable[[Spec, Array], Array]] = {
     "correlated_exit10d": exits.correlated_time,
     "clouds6d": in_space.clouds,
     "targets20d": in_space.targets,
+    "steering6d": in_space.steering,
     "basket20d": in_space.basket,
     "heston2d": markets.heston,
     "bermudan1d": markets.bermudan_put,

@@ -118,13 +118,14 @@ class Run:
             if state:
                 trainer.restore(state)
             supply.attach()
+            start_up = time.monotonic() - self.began
             trainer.run()
             if not leads:
                 return {}
             summary = assessed(self.name, trainer, warnings)
             if self.settings.trainer.figures:
                 self.draw(self.folder, method.model, self.problem)
-            summary["seconds"] = trainer.clock()
+            summary |= {"seconds": trainer.clock(), "start_up_seconds": start_up}
             self.folder.write_summary(summary)
             log.info("Finished at step %d.", trainer.step, extra=_FILE_ONLY)
         return summary

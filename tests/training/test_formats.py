@@ -1,6 +1,7 @@
 """Files of every released format version must open. Add to tests/fixtures, and never change it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 from martnet_cli import InputError, load
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
+from martnet_cli.networks.build import FORMS
+from martnet_cli.networks.features.kinds import KINDS
 from martnet_cli.training import checkpoints
 from martnet_cli.training import run as runs
 from martnet_cli.training.folder import RunFolder
@@ -38,6 +41,12 @@ def test_a_stored_run_predicts_and_resumes(source, capsys, monkeypatch):
     monkeypatch.setattr(Eigen, "settle", lambda _: None)
     monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
     predicts_and_resumes(source, capsys)
+
+
+def test_every_kind_of_model_and_of_feature_has_a_sample():
+    specs = [RunFolder(source).model(CPU)[0].spec for source in RUNS]
+    assert {spec["form"] for spec in specs} == set(FORMS)
+    assert set(re.findall(r"'kind': '(\w+)'", str(specs))) >= set(KINDS)
 
 
 WHOLE = ("v1", "v2", "v3-separated", "v4-steered", "v4-interface", "v5")

@@ -3,12 +3,12 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
 demo: setup
-	$(BIN)/martnet train problem=pbe20d
+	$(BIN)/martnet train problem=steering6d trainer.max_seconds=50
 
 setup: .venv/.dev
 
@@ -41,6 +41,9 @@ $(FIGURES): fig-%: setup
 	$(BIN)/python -m benchmarks.paper_figures --scale $(SCALE) --figures $*
 
 bench: bench-peers bench-scaling
+
+bench-headline: setup .venv/.bench
+	$(BIN)/python -m benchmarks.headline $(ARGS)
 
 bench-accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

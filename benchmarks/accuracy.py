@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.draws import FAMILIES, drawn
-from benchmarks.harness import RESULTS, judged, publish
+from benchmarks.harness import RESULTS, claim, judged, largest_error, publish
 from benchmarks.references.markets import INTERVALS
 
 
@@ -147,17 +147,8 @@ def _runs(case: Case, seeds: list[int], early: bool = False) -> list[dict[str, A
     return [judged(problem, RESULTS / "accuracy" / f"{name}_{seed}", words, seed) for seed in seeds]
 
 
-def _claim(run: dict[str, Any]) -> float:
-    """The run's own error estimate, or its largest uncertainty of an eigenvalue."""
-    return float(run["error_estimate"] or max(run.get("eigenvalue_uncertainties") or ["nan"]))
-
-
 def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
-    def error(run: dict[str, Any], name: str) -> float:
-        value = run["errors"][name]
-        return float(max(value) if isinstance(value, list) else value)
-
-    errors = {name: median(error(run, name) for run in runs) for name in case.targets}
+    errors = {name: median(largest_error(run, name) for run in runs) for name in case.targets}
     wall = median(run["wall"] for run in runs)
     met = wall <= case.seconds and all(errors[name] <= most for name, most in case.targets.items())
     gigabytes = max(run["gigabytes"] for run in runs)
@@ -166,7 +157,7 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "measure": ", ".join(errors),
         "error": ", ".join(f"{value:.1e}" for value in errors.values()),
         "target": ", ".join(f"{value:.1e}" for value in case.targets.values()),
-        "claimed": f"{median(_claim(run) for run in runs):.1e}",
+        "claimed": f"{median(claim(run) for run in runs):.1e}",
         "steps": int(median(run["steps"] for run in runs)),
         "seconds (target)": f"{wall:.0f} ({case.seconds})",
         "peak GB": f"{gigabytes:.2f}",
@@ -220,7 +211,8 @@ def main() -> None:
             skip = skip or case.problem in _IN_TIME | _AT_ALL_TIMES | FAMILIES
             early = {} if skip else _estimates("early", _runs(case, options.seeds[:1], early=True))
             estimates.append({"problem": case.label} | _estimates("trained", runs) | early)
-    publish(RESULTS / "accuracy.md", {"Accuracy": accuracy, "The error estimate": estimates})
+    sections = {"Accuracy": accuracy, "The error estimate": estimates}
+    publish(RESULTS / "accuracy.md", sections, options.seeds)
 
 
 if __name__ == "__main__":

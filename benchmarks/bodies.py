@@ -17,13 +17,13 @@ import yaml
 
 from benchmarks.harness import RESULTS, publish, trained
 from benchmarks.references.bodies import CUBE, two_spheres, write_particles, write_plate
+from benchmarks.references.tables import STORED
 from martnet_cli import load
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.random import Random
 from martnet_cli.training.folder import RunFolder
 
 FOLDER = RESULTS / "bodies"
-PARTICLES = Path(__file__).parents[1] / "tests/fixtures/bodies/particles3d.csv"
 GAP, COUNTS, POINTS = 0.1, (200, 400), 1000
 REFINED, REFINING_SECONDS = 16, 300
 """The points at which paths judge a run, and their time."""
@@ -98,7 +98,7 @@ def _against_values(name: str, folder: Path, target: float) -> tuple[float, floa
     u, problem = load(folder), RunFolder(folder).problem(torch.device("cpu"))
     x, noise = problem.region.uniform(POINTS, Random(problem.device, "bodies")).numpy(), 0.0
     if name == "particles3d":
-        rows = np.loadtxt(PARTICLES, delimiter=",", skiprows=1)
+        rows = np.loadtxt(STORED[name], delimiter=",", skiprows=1)
         x, truth = rows[:, :3], rows[:, 3]
     elif name == "two_spheres":
         truth = two_spheres(x, GAP)
@@ -135,7 +135,7 @@ def main() -> None:
     options = parser.parse_args()
     # All are trained first, since a child's peak memory starts at its parent's.
     runs = [(name, *solved(name, seed)) for name in options.problems for seed in options.seeds]
-    publish(RESULTS / "bodies.md", {"Bodies": [row(*own) for own in runs]})
+    publish(RESULTS / "bodies.md", {"Bodies": [row(*own) for own in runs]}, options.seeds)
 
 
 if __name__ == "__main__":

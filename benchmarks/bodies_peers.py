@@ -11,6 +11,7 @@ mean m of u over a sphere of the radius b around the body, so all those walks st
 import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -62,20 +63,24 @@ def _cost(batch: Batch, ours: Tensor) -> tuple[float, float]:
     return seconds * square / float(ours.square().sum()), apart / math.sqrt(square)
 
 
+def cost_of_values(folder: Path, error: float, seed: int) -> tuple[float, float]:
+    """As `_cost`, for all the `POINTS`, with a shell that suits this error."""
+    problem = RunFolder(folder).problem(torch.device("cpu"))
+    random, shell = Random(problem.device, "spheres", seed), SHELL * error * problem.domain.size
+    x = problem.region.uniform(POINTS, random)
+    starts = x.repeat_interleave(WALKS, 0)
+    return _cost(lambda: walk(problem, starts, shell, random), load(folder)(x))
+
+
 def beside(name: str, seed: int) -> list[dict[str, str]]:
     (folder, run), part = solved(name, seed), PROBLEMS[name]
     problem, found = RunFolder(folder).problem(torch.device("cpu")), flux(folder, part)
     random = Random(problem.device, "spheres", seed)
-    x = problem.region.uniform(POINTS, random)
     errors = run["error_estimate"], found["uncertainty"] / abs(found["value"])
-    shells = [SHELL * error * problem.domain.size for error in errors]
+    shell, ours = SHELL * errors[1] * problem.domain.size, torch.tensor([found["value"]])
     costs = (
-        _cost(
-            lambda: walk(problem, x.repeat_interleave(WALKS, 0), shells[0], random), load(folder)(x)
-        ),
-        _cost(
-            lambda: flux_samples(problem, part, shells[1], random), x.new_tensor([found["value"]])
-        ),
+        cost_of_values(folder, errors[0], seed),
+        _cost(lambda: flux_samples(problem, part, shell, random), ours),
     )
     wanted = {"1,000 points": run["wall"], f"flux into {part}": run["wall"] + found["seconds"]}
     return [

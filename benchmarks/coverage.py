@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS, publish, trained
+from benchmarks.pages import BENCHMARKS, stamp, table, write_into
 from benchmarks.references.closed_forms import Array
 from benchmarks.references.tables import answer_of
 from martnet_cli import load
@@ -68,6 +69,16 @@ def _rows(name: str, seed: int) -> list[dict[str, Any]]:
     ]  # fmt: skip
 
 
+def _total(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    covered, numbers = (sum(row[key] for row in rows) for key in ("covered", "numbers"))
+    least = min(rows, key=lambda row: row["covered"] / row["numbers"])
+    return {
+        "refined": name,
+        "within their uncertainty": f"{covered} of {numbers}, or {covered / numbers:.0%}",
+        "the worst problem": "{covered} of {numbers}: {problem}".format(**least),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=RUNS, default=list(RUNS))
@@ -77,9 +88,12 @@ def main() -> None:
     for name, seed in ((name, seed) for name in options.problems for seed in options.seeds):
         rows += (own := _rows(name, seed))
         print(*own, sep="\n", flush=True)
-    covered, numbers = (sum(row[key] for row in rows) for key in ("covered", "numbers"))
-    total = {"numbers": numbers, "covered": f"{covered / numbers:.1%}"}
-    publish(RESULTS / "coverage.md", {"Each run": rows, "In all": [total]})
+    slopes = [row for row in rows if row["problem"] not in RUNS]
+    parts = {"values": [row for row in rows if row not in slopes], "derivatives": slopes}
+    totals = [_total(name, own) for name, own in parts.items() if own]
+    publish(RESULTS / "coverage.md", {"Each run": rows, "In all": totals}, options.seeds)
+    if options.problems == list(RUNS):
+        write_into(BENCHMARKS, "coverage", table(totals), stamp(options.seeds))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from scipy import integrate, optimize
 
 from benchmarks.harness import RESULTS
 from benchmarks.references.closed_forms import Array
+from benchmarks.references.quantlib import DAYS
 from benchmarks.references.spectra import morse_levels, trapped_condensate
 from martnet_cli.base.atomic import write_text
 from martnet_cli.problem.files import locate
@@ -173,15 +174,20 @@ def _ranges(rng: Generator, **widest: tuple[float, float]) -> dict[str, Changes]
     return {name: {"low": low, "high": high} for name, (low, high) in ends.items()}
 
 
+def _years(rng: Generator) -> Changes:
+    """One or two, in the whole days that QuantLib needs."""
+    return {"end": round(DAYS * rng.uniform(1, 2)) / DAYS}
+
+
 def heston_ranges(rng: Generator) -> Changes:
     own = _ranges(rng, kappa=(0.7, 3.5), theta=(0.01, 0.1), xi=(0.1, 0.8), rho=(-0.9, 0.2))
-    return {"parameters": own, "time": {"end": rng.uniform(1, 2)}}
+    return {"parameters": own, "time": _years(rng)}
 
 
 def basket_ranges(rng: Generator) -> Changes:
     own = _ranges(rng, r=(0, 0.1), vol=(0.08, 0.5), rho=(-0.2, 0.9))
     own["vol"]["size"] = 2
-    return {"parameters": own, "time": {"end": rng.uniform(1, 2)}}
+    return {"parameters": own, "time": _years(rng)}
 
 
 def well_ranges(rng: Generator) -> Changes:

@@ -40,18 +40,22 @@ def plates(spec: Spec, rng: np.random.Generator) -> tuple[Rival, Array]:
     return lambda fineness: partial(solve, Plate(spec, x, 2 * fineness)), solve(Plate(spec, x))
 
 
+def coarsest(rival: Rival, exact: Array, wanted: float) -> tuple[float, float]:
+    """The error and the seconds of the coarsest grid that is accurate enough, or the finest."""
+    for fineness in FINENESSES:
+        solve, began = rival(fineness), time.monotonic()
+        error = float(np.linalg.norm(solve() - exact) / np.linalg.norm(exact))
+        if error <= wanted:
+            break
+    return error, time.monotonic() - began
+
+
 def break_even(problem: str, seed: int) -> dict[str, str]:
-    """The rival gets the coarsest grid that matches the run's error, or else the finest."""
     run = judged(problem, RESULTS / "accuracy" / f"{problem}_{seed}", [], seed)
     spec, rng = read_problem(locate(problem)), np.random.default_rng(1)
     rival, exact = prices(problem, spec, rng) if problem in GRIDS else plates(spec, rng)
-    for fineness in FINENESSES:
-        solve, began = rival(fineness), time.monotonic()
-        error = np.linalg.norm(solve() - exact) / np.linalg.norm(exact)
-        each = (time.monotonic() - began) / SETS
-        if error <= run["errors"]["rel_l2"]:
-            break
-    name = "QuantLib" if problem in GRIDS else "scikit-fem"
+    error, seconds = coarsest(rival, exact, run["errors"]["rel_l2"])
+    name, each = "QuantLib" if problem in GRIDS else "scikit-fem", seconds / SETS
     return {
         "problem": problem,
         "martnet": f"{run['errors']['rel_l2']:.1e} in {run['wall']:.0f} s",

@@ -2,7 +2,6 @@
 
 import json
 import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -11,18 +10,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks.pages import Rows, commit, stamp, table
 from martnet_cli.base.atomic import write_json, write_text
 
 RESULTS = Path("outputs/bench")
 
 
 def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
-    """Run `python ARGUMENTS`, which writes folder/summary.json, unless that was done before.
+    """Run `python ARGUMENTS`, which writes folder/summary.json, unless this commit has done so.
 
     The result is the summary, with the whole process's `wall` seconds and peak `gigabytes`.
     """
     kept = folder.with_name(f"{folder.name}.json")
-    if not kept.exists() or json.loads(kept.read_text())["arguments"] != list(arguments):
+    asked = [commit(), *arguments]
+    if not kept.exists() or json.loads(kept.read_text()).get("asked") != asked:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         print(" ".join(arguments), file=sys.stderr, flush=True)
@@ -36,7 +37,7 @@ def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
         (folder / "paths.h5").unlink(missing_ok=True)
         gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
         summary = json.loads((folder / "summary.json").read_text())
-        write_json(kept, summary | {"wall": wall, "gigabytes": gigabytes, "arguments": arguments})
+        write_json(kept, summary | {"wall": wall, "gigabytes": gigabytes, "asked": asked})
     return dict(json.loads(kept.read_text()))
 
 
@@ -60,15 +61,18 @@ def judged(name: str, folder: Path, words: Sequence[str], seed: int) -> dict[str
     return run
 
 
-def table(rows: list[dict[str, Any]]) -> str:
-    columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, ["---"] * len(columns)]
-    lines += [[str(row.get(name, "")) for name in columns] for row in rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+def largest_error(run: dict[str, Any], measure: str) -> float:
+    """Eigenvalues have one each."""
+    error = run["errors"][measure]
+    return float(max(error) if isinstance(error, list) else error)
 
 
-def publish(file: Path, sections: dict[str, list[dict[str, Any]]]) -> None:
+def claim(run: dict[str, Any], estimate: str = "error_estimate") -> float:
+    """The run's own error estimate, or its largest uncertainty of an eigenvalue."""
+    return float(run[estimate] or max(run.get("eigenvalue_uncertainties") or ["nan"]))
+
+
+def publish(file: Path, sections: dict[str, Rows], seeds: Sequence[int]) -> None:
     parts = [f"## {title}\n\n{table(rows)}" for title, rows in sections.items() if rows]
-    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
-    write_text(file, "\n\n".join([*parts, machine]) + "\n")
+    write_text(file, "\n\n".join([*parts, stamp(seeds)]) + "\n")
     print(file.read_text())

@@ -170,7 +170,9 @@ def main() -> None:
         "Boundary value problems": [row for row in rows if "lam" not in row],
         "Eigenproblems": [row for row in rows if "lam" in row],
     }
-    publish(OUTPUT / f"{options.figures[0] if len(options.figures) == 1 else 'all'}.md", sections)
+    publish(
+        OUTPUT / f"{options.figures[0] if len(options.figures) == 1 else 'all'}.md", sections, [0]
+    )
 
 
 if __name__ == "__main__":

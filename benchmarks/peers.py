@@ -101,7 +101,7 @@ def run(
 ) -> dict[str, Any]:
     words = [f"{key}={value}" for key, value in chosen.items()]
     name = "_".join([contender, *map(str, chosen.values()), f"{seconds}s", f"seed{seed}"])
-    folder = RESULTS / "peers" / problem / name
+    folder = RESULTS / "peers" / Path(problem).stem / name
     if script := (SCRIPTS | SPHERES).get(contender):
         return measured(
             folder,
@@ -255,6 +255,7 @@ def main() -> None:
     publish(
         RESULTS / "peers.md",
         sections | {"Walk on spheres": spheres, "Settings that the search chose": settings},
+        options.seeds,
     )
 
 

@@ -1,5 +1,6 @@
-"""The cost of a step against dimension, of making and reading paths, of SOAP, and of start-up."""
+"""Large problems, and the cost of a step against dimension, of paths, of SOAP and of start-up."""
 
+import math
 import subprocess
 import sys
 import time
@@ -12,7 +13,8 @@ from typing import Any
 
 import torch
 
-from benchmarks.harness import RESULTS, measured, publish, trained
+from benchmarks.harness import RESULTS, claim, judged, measured, publish
+from benchmarks.pages import BENCHMARKS, stamp, table, write_into
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.memory import keep_freed_memory
 from martnet_cli.base.team import Team
@@ -22,6 +24,7 @@ from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import Stream
 from martnet_cli.paths.store import PathFile, write_paths
 from martnet_cli.problem.problem import Problem
+from martnet_cli.training.metrics import read_metrics
 from martnet_cli.training.optimizers import build_optimizer
 
 CPU = torch.device("cpu")
@@ -32,6 +35,9 @@ PATHS = {
     "reflecting box": ["problem=neumann10d"],
     "composite": ["problem=committor10d"],
 }
+LARGE = [("pbe20d", 1000), ("chain1000d", 1000), ("ridge1000d", 10_000), ("hjb100d", 10_000)]
+REAL_GAIN = 0.9
+"""A review gains if it brings the least defect so far down to this share."""
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -92,6 +98,21 @@ def _part(kind: str, size: int) -> dict[str, Any]:
     return measured(folder, ["-m", "benchmarks.scaling", kind, str(folder), str(size)])
 
 
+def _large(name: str, dim: int) -> dict[str, Any]:
+    folder = RESULTS / "scaling" / f"{name}_{dim}"
+    run = judged(name, folder, [f"problem.dim={dim}"], 0)
+    metrics, least, gained = read_metrics(folder / "metrics.csv"), math.inf, 0.0
+    for seconds, defect in zip(metrics["seconds"], metrics["fresh_defect"], strict=True):
+        if defect < REAL_GAIN * least:
+            least, gained = defect, seconds
+    return {
+        "problem": f"`{name}`", "d": f"{dim:,}", "error": f"{run['errors']['rel_l2']:.1e}",
+        "claimed": f"{claim(run):.1e}", "steps": f"{run['steps']:,}",
+        "seconds": f"{run['wall']:.0f}", "peak GB": f"{run['gigabytes']:.1f}",
+        "training after its last gain": f"{(metrics['seconds'][-1] - gained) / run['wall']:.0%}",
+    }  # fmt: skip
+
+
 def main() -> None:
     steps, paths = [], []
     for kind, dim in [
@@ -109,10 +130,10 @@ def main() -> None:
                 "peak GB": f"{found['gigabytes']:.2f}",
             }
         )
-    for kind, count in [("plain", 1_000_000), *((kind, 100_000) for kind in PATHS)]:
-        found = _part(kind, count)
+    for kind in PATHS:
+        found = _part(kind, 100_000)
         paths.append({
-            "paths": f"{count:,}, {kind}",
+            "paths": kind,
             "file MB": f"{found['megabytes']:.0f}",
             "normals alone, s": f"{found['normals']:.2f}",
             "generate, s": f"{found['generate']:.2f}",
@@ -120,21 +141,21 @@ def main() -> None:
             "with writing, s": f"{found['write']:.2f}", "read, s": f"{found['read']:.2f}",
             "peak GB": f"{found['gigabytes']:.2f}",
         })  # fmt: skip
-    found = trained(RESULTS / "scaling" / "pbe1000d", ["problem=pbe20d", "problem.dim=1000"], 0)
-    wide = {"centered_l2": f"{found['errors']['centered_l2']:.1e}", "steps": found["steps"]}
-    wide |= {"seconds": f"{found['wall']:.0f}", "peak GB": f"{found['gigabytes']:.2f}"}
     answers = {}
     for words in ("--help", "--version", "train --help", "completion query"):
         command = [sys.executable, "-m", "martnet_cli", *words.split()]
         answer = partial(subprocess.run, command, check=True, capture_output=True)
         answers[words] = f"{median(timed(answer) for _ in range(5)):.2f}"
     sections: dict[str, list[dict[str, Any]]] = {
+        "Large problems": [_large(*own) for own in LARGE],
         "A step": steps,
         "Paths": paths,
-        "pbe20d with dim=1000": [wide],
         "Seconds to answer": [answers],
     }
-    publish(RESULTS / "scaling.md", sections)
+    publish(RESULTS / "scaling.md", sections, [0])
+    for name, rows in sections.items():
+        write_into(BENCHMARKS, name.lower(), table(rows))
+    write_into(BENCHMARKS, "scaling", stamp([0]))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import torch
 from benchmarks import families, timed_families
 from benchmarks.draws import drawn
 from benchmarks.harness import RESULTS, publish
+from benchmarks.pages import BENCHMARKS, commit, stamp, table, write_into
 from benchmarks.references.tables import errors_against
 from martnet_cli import Solution, solve
 from martnet_cli.base.atomic import write_json
@@ -30,6 +31,8 @@ RUNS = (
 )
 """Each family's problems take these in turn. Short runs have errors of every size."""
 TOO_FAR, NEAR = 3, 2
+SEED = 6
+"""The estimate was tuned with the earlier ones in view."""
 FAMILIES = families.FAMILIES | timed_families.FAMILIES
 DRAWN = {
     **dict.fromkeys(["burgers1d", "phases1d", "barrier1d", "trap1d", "saving2d"], 3),
@@ -45,7 +48,7 @@ COUNTS = {name: count for name, (_, count) in FAMILIES.items()} | DRAWN
 def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
     """The `claim` is the estimate, or an eigenvalue's uncertainty. `over time` is the error at all
     times over its own estimate."""
-    folder = RESULTS / "trust" / f"{name}_{index}_seed{seed}"
+    folder = RESULTS / "trust" / commit() / f"{name}_{index}_seed{seed}"
     if (kept := folder.with_suffix(".json")).exists():
         return dict(json.loads(kept.read_text()))
     logging.disable()
@@ -120,7 +123,7 @@ def _row(name: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=COUNTS, default=list(COUNTS))
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=SEED)
     options = parser.parse_args()
     jobs = [(n, i, options.seed) for n in options.families for i in range(COUNTS[n])]
     jobs.reverse()  # the longest are last, and would leave the other cores idle
@@ -128,7 +131,10 @@ def main() -> None:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         runs = list(pool.map(outcome, *zip(*jobs, strict=True)))
     rows = [_row(n, [run for run in runs if run["family"] == n]) for n in options.families]
-    publish(RESULTS / "trust.md", {"Trust": [*rows, _row("all", runs)]})
+    publish(RESULTS / "trust.md", {"Trust": [*rows, total := _row("all", runs)]}, [options.seed])
+    if options.families == list(COUNTS):
+        del total["family"]
+        write_into(BENCHMARKS, "trust", table([total]), stamp([options.seed]))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from tests.helpers import ROOT, martnet, shell, torchrun
 from tests.meshes import cube, text_stl
 
 SLOW = pytest.mark.slow
-PAGES = {page.stem: page for page in (ROOT / "docs").glob("*.md")}
+PAGES = {page.stem: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 BLOCKS = {
     name: re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S) for name, page in PAGES.items()
 }
@@ -24,10 +24,13 @@ QUICK = ("python", "problems", "gallery", "reproduction")
 """Pages that train nothing, or next to nothing."""
 BRIEF = ["trainer.steps=1", "trainer.figures=false"]
 """For the sweeps and the runs of built-in problems, which would take minutes."""
+SHORTER = {"problem=steering.yaml": ["trainer.steps=300"]}
 
 
 def run_command(capsys, program, *words):
-    if program == "make":
+    if program == "source":
+        assert words == (".venv/bin/activate",)
+    elif program == "make":
         subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
     elif program == "pip":
         extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -41,7 +44,8 @@ def run_command(capsys, program, *words):
         shell(*words, *BRIEF, check=True)
     else:
         assert program == "martnet"
-        status, output, errors = martnet(capsys, *words)
+        more = SHORTER.get(words[1], []) if words[0] == "train" else []
+        status, output, errors = martnet(capsys, *words, *more)
         assert (status, "Warning" in output) == (0, False), output + errors
 
 
@@ -78,7 +82,7 @@ def anchors(page):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *PAGES.values()]:
+    for page in PAGES.values():
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page
             assert target.exists(), f"{page.name}: {file}"

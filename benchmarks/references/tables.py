@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
+from benchmarks.pages import ROOT
 from benchmarks.references import (
     exits,
     heat,
@@ -87,6 +88,7 @@ AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
     "heat_lshape2d": heat.quenched_lshape,
     "heat_layers2d": heat.layered_wall,
 }
+STORED = {"particles3d": ROOT / "tests/fixtures/bodies/particles3d.csv"}
 MIXED = {"correlated_exit10d"}
 """Uniform points lie near the walls, where these answers vanish. So they have a second table."""
 POINTS = 1024
@@ -103,6 +105,8 @@ def tables(name: str) -> dict[str, Path]:
 
     `name` is a built-in's, or the file of a draw.
     """
+    if name in STORED:
+        return {"rel_l2": STORED[name]}
     spec, name = read_problem(locate(name)), Path(name).stem
     problem, family = Problem(spec, torch.device("cpu")), name.split(".")[0]
     answer = answer_of(family, spec)

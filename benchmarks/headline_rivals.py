@@ -1,0 +1,115 @@
+"""What else could have solved a headline run's problem, and at what cost, as a table's cell.
+
+A rival that finds one point at a time is taken to the run's own error. One that trains gets the
+run's seconds. Bold means that there is a use for which the rival is the quicker.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks import bodies, bodies_peers, family_peers, path_rivals, peers, pricing_peers
+from benchmarks.references import on_line
+from benchmarks.references.closed_forms import Array, Spec
+from benchmarks.references.tables import tables
+from martnet_cli.problem.files import locate, read_problem
+
+WALKED, PRICED, SHARED = 16, 4, 100
+"""The points at which walks are timed, at which grids are, and that share Sobol's points."""
+LEAST_SECONDS = 60
+"""For a rival that trains, where our run is shorter."""
+NETWORKS = {"pinn": "a PINN", "deepxde": "DeepXDE", "paper": "the paper's method"}
+
+
+@dataclass(frozen=True)
+class Run:
+    """`problem` is the name of the `family`, or the file of a draw."""
+
+    family: str
+    problem: str
+    seed: int
+    folder: Path
+    summary: dict[str, Any]
+    error: float
+
+    @property
+    def seconds(self) -> float:
+        return float(self.summary["wall"])
+
+    @property
+    def spec(self) -> Spec:
+        return read_problem(locate(self.problem))
+
+    def reference(self) -> tuple[Array, Array]:
+        rows = np.loadtxt(tables(self.problem)["rel_l2"], delimiter=",", skiprows=1)
+        return rows[:, :-1], rows[:, -1]
+
+
+def _rounded(number: float) -> str:
+    """To two digits."""
+    return f"{float(f'{number:.2g}'):,.10g}"
+
+
+def _one_at_a_time(run: Run, name: str, seconds: float, unit: str = "point") -> str:
+    text, count = f"{name} {_rounded(seconds)} s a {unit}", int(run.seconds // seconds)
+    return (
+        f"**{text}**, quicker up to {_rounded(count)} {unit}{'s' * (count > 1)}" if count else text
+    )
+
+
+def _by_paths(run: Run, rival: Any, points: int) -> float:
+    """The seconds for so many points. A rival's goal is two standard errors."""
+    x, u = run.reference()
+    torch.manual_seed(run.seed)
+    goal = 2 * run.error * np.sqrt(np.mean(u**2))
+    return float(rival(run.spec, torch.from_numpy(x[:points]), goal).seconds)
+
+
+def spheres(run: Run) -> str:
+    if run.family in bodies_peers.PROBLEMS:
+        cost = bodies_peers.cost_of_values(run.folder, run.error, run.seed)[0]
+        each = cost / run.error**2 / bodies.POINTS
+    else:
+        rival = path_rivals.patches if "patches" in run.family else path_rivals.correlated_time
+        each = _by_paths(run, rival, WALKED) / WALKED
+    return _one_at_a_time(run, "walk on spheres:", each)
+
+
+def sobol(run: Run) -> str:
+    seconds = _by_paths(run, path_rivals.basket, SHARED)
+    text = f"Sobol's points: {_rounded(seconds)} s for {SHARED} points"
+    return f"**{text}**" if seconds < run.seconds else text
+
+
+def method_of_lines(run: Run) -> str:
+    x, began = run.reference()[0], time.monotonic()
+    on_line.burgers(run.spec, x)
+    return f"**SciPy on a grid, which is the reference: {_rounded(time.monotonic() - began)} s**"
+
+
+def quantlib(run: Run) -> str:
+    if run.family in family_peers.GRIDS:
+        rival, exact = family_peers.prices(run.family, run.spec, np.random.default_rng(run.seed))
+        unit = "set"
+    else:
+        (x, exact), unit = (own[:PRICED] for own in run.reference()), "point"
+        rival = partial(partial, pricing_peers.GRIDS[run.family], run.spec, x)
+    error, seconds = family_peers.coarsest(rival, exact, run.error)
+    return _one_at_a_time(run, f"QuantLib: {error:.0e} in", seconds / len(exact), unit)
+
+
+def networks(run: Run, contenders: tuple[str, ...] = ("pinn", "deepxde")) -> str:
+    """The best of them."""
+    found, seconds = [], max(LEAST_SECONDS, round(run.seconds))
+    for name in contenders:
+        settings = peers.search(run.family, name, 0)
+        own = peers.run(run.problem, name, seconds, run.seed, settings)
+        found.append((own["errors"]["rel_l2"] or np.inf, own["wall"], NETWORKS[name]))
+    error, wall, name = min(found)
+    text = f"{name}: {error:.0e} in {wall:.0f} s"
+    return f"**{text}**" if error < run.error else text

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS
-from benchmarks.pages import ROOT
 from benchmarks.references import (
     exits,
     heat,
@@ -88,7 +87,8 @@ AT_ALL_TIMES: dict[str, Callable[[Array], Array]] = {
     "heat_lshape2d": heat.quenched_lshape,
     "heat_layers2d": heat.layered_wall,
 }
-STORED = {"particles3d": ROOT / "tests/fixtures/bodies/particles3d.csv"}
+STORED = Path(__file__).with_name("stored")
+"""Tables that take minutes to make. Delete one if its draw changes."""
 MIXED = {"correlated_exit10d"}
 """Uniform points lie near the walls, where these answers vanish. So they have a second table."""
 POINTS = 1024
@@ -105,11 +105,8 @@ def tables(name: str) -> dict[str, Path]:
 
     `name` is a built-in's, or the file of a draw.
     """
-    if name in STORED:
-        return {"rel_l2": STORED[name]}
     spec, name = read_problem(locate(name)), Path(name).stem
     problem, family = Problem(spec, torch.device("cpu")), name.split(".")[0]
-    answer = answer_of(family, spec)
     draws = {"rel_l2": problem.region.uniform}
     if problem.dim > 2 and name in ANSWERS:
         draws["rel_l2_radial"] = problem.region.radial
@@ -117,13 +114,14 @@ def tables(name: str) -> dict[str, Path]:
         draws["rel_l2_mixed"] = problem.region.mixture
     files = {}
     for measure, draw in draws.items():
-        file = files[measure] = RESULTS / "references" / f"{name}.{measure}.csv"
+        stored = STORED / f"{name}.{measure}.csv"
+        file = files[measure] = stored if stored.exists() else RESULTS / "references" / stored.name
         if not file.exists():
             x = draw(
                 POINTS_OF.get(family, POINTS), Random(problem.device, "reference", measure)
             ).numpy()
             header = [*(f"x{axis}" for axis in range(problem.dim)), "u"]
-            write_columns(header, [np.column_stack([x, answer(x)])], file)
+            write_columns(header, [np.column_stack([x, answer_of(family, spec)(x)])], file)
     return files
 
 

@@ -111,7 +111,7 @@ def test_two_spheres_that_nearly_touch_match_their_images():
 @SLOW
 def test_twenty_particles_match_their_table(capsys):
     run = solve("particles3d", ["network.sources=1000"]).folder
-    table = ROOT / "tests/fixtures/bodies/particles3d.csv"
+    table = ROOT / "benchmarks/references/stored/particles3d.rel_l2.csv"
     assert float(martnet(capsys, "verify", run, "--against", table)[1].split()[1]) < 3e-4
 
 

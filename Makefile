@@ -8,7 +8,7 @@ FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/fi
 .NOTPARALLEL:
 
 demo: setup
-	$(BIN)/martnet train problem=steering6d trainer.max_seconds=50
+	$(BIN)/martnet train problem=steering6d trainer.steps=3500
 
 setup: .venv/.dev
 

@@ -17,7 +17,7 @@ import yaml
 
 from benchmarks.harness import RESULTS, publish, trained
 from benchmarks.references.bodies import CUBE, two_spheres, write_particles, write_plate
-from benchmarks.references.tables import tables
+from benchmarks.references.tables import points_and_values, tables
 from martnet_cli import load
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.random import Random
@@ -98,8 +98,7 @@ def _against_values(name: str, folder: Path, target: float) -> tuple[float, floa
     u, problem = load(folder), RunFolder(folder).problem(torch.device("cpu"))
     x, noise = problem.region.uniform(POINTS, Random(problem.device, "bodies")).numpy(), 0.0
     if name == "particles3d":
-        rows = np.loadtxt(tables(name)["rel_l2"], delimiter=",", skiprows=1)
-        x, truth = rows[:, :3], rows[:, 3]
+        x, truth = points_and_values(tables(name)["rel_l2"])
     elif name == "two_spheres":
         truth = two_spheres(x, GAP)
     else:

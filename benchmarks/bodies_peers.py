@@ -77,7 +77,8 @@ def beside(name: str, seed: int) -> list[dict[str, str]]:
     problem, found = RunFolder(folder).problem(torch.device("cpu")), flux(folder, part)
     random = Random(problem.device, "spheres", seed)
     errors = run["error_estimate"], found["uncertainty"] / abs(found["value"])
-    shell, ours = SHELL * errors[1] * problem.domain.size, torch.tensor([found["value"]])
+    shell = SHELL * errors[1] * problem.domain.size
+    ours = torch.tensor([found["value"]], dtype=torch.float64)
     costs = (
         cost_of_values(folder, errors[0], seed),
         _cost(lambda: flux_samples(problem, part, shell, random), ours),

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import bodies, bodies_peers, family_peers, path_rivals, peers, pricing_peers
+from benchmarks import bodies, bodies_peers, family_peers, peers, pricing_peers, refined_peers
 from benchmarks.references import on_line
 from benchmarks.references.closed_forms import Array, Spec
-from benchmarks.references.tables import tables
+from benchmarks.references.tables import points_and_values, tables
 from martnet_cli.problem.files import locate, read_problem
 
 WALKED, PRICED, SHARED = 16, 4, 100
@@ -46,8 +46,7 @@ class Run:
         return read_problem(locate(self.problem))
 
     def reference(self) -> tuple[Array, Array]:
-        rows = np.loadtxt(tables(self.problem)["rel_l2"], delimiter=",", skiprows=1)
-        return rows[:, :-1], rows[:, -1]
+        return points_and_values(tables(self.problem)["rel_l2"])
 
 
 def _rounded(number: float) -> str:
@@ -62,9 +61,9 @@ def _one_at_a_time(run: Run, name: str, seconds: float, unit: str = "point") -> 
     )
 
 
-def _by_paths(run: Run, rival: Any, points: int) -> float:
+def _by_paths(run: Run, points: int) -> float:
     """The seconds for so many points. A rival's goal is two standard errors."""
-    x, u = run.reference()
+    (x, u), rival = run.reference(), refined_peers.CONTESTS[run.family][2]
     torch.manual_seed(run.seed)
     goal = 2 * run.error * np.sqrt(np.mean(u**2))
     return float(rival(run.spec, torch.from_numpy(x[:points]), goal).seconds)
@@ -75,13 +74,12 @@ def spheres(run: Run) -> str:
         cost = bodies_peers.cost_of_values(run.folder, run.error, run.seed)[0]
         each = cost / run.error**2 / bodies.POINTS
     else:
-        rival = path_rivals.patches if "patches" in run.family else path_rivals.correlated_time
-        each = _by_paths(run, rival, WALKED) / WALKED
+        each = _by_paths(run, WALKED) / WALKED
     return _one_at_a_time(run, "walk on spheres:", each)
 
 
 def sobol(run: Run) -> str:
-    seconds = _by_paths(run, path_rivals.basket, SHARED)
+    seconds = _by_paths(run, SHARED)
     text = f"Sobol's points: {_rounded(seconds)} s for {SHARED} points"
     return f"**{text}**" if seconds < run.seconds else text
 

@@ -8,13 +8,12 @@ walk, which are measured, give the time to any error.
 import math
 import time
 
-import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
 from benchmarks.contender import Contest
-from benchmarks.references.tables import tables
+from benchmarks.references.tables import points_and_values, tables
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
@@ -76,8 +75,8 @@ def _returned(domain: Domain, x: Tensor, random: Random) -> tuple[Tensor, Tensor
 
 def main() -> None:
     contest = Contest()
-    rows = np.loadtxt(tables(contest.name)["rel_l2"], delimiter=",", skiprows=1)[:POINTS]
-    x, u = torch.from_numpy(rows[:, :-1]), torch.from_numpy(rows[:, -1])
+    reference = points_and_values(tables(contest.name)["rel_l2"])
+    x, u = (torch.from_numpy(own[:POINTS]) for own in reference)
     shell = contest.options["shell"] * contest.problem.domain.size
     random, began = Random(x.device, "spheres", contest.seed), time.monotonic()
     batches: list[Tensor] = []

@@ -125,12 +125,16 @@ def tables(name: str) -> dict[str, Path]:
     return files
 
 
+def points_and_values(table: Path) -> tuple[Array, Array]:
+    rows = np.loadtxt(table, delimiter=",", skiprows=1)
+    return rows[:, :-1], rows[:, -1]
+
+
 def errors_against(name: str, solution: Callable[[Array], Array]) -> dict[str, float]:
     """The relative L2 error on each table, and the `worse` of them."""
     found = {}
     for measure, file in tables(name).items():
-        rows = np.loadtxt(file, delimiter=",", skiprows=1)
-        x, u = rows[:, :-1], rows[:, -1]
+        x, u = points_and_values(file)
         found[measure] = float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u))
     return found | {"worse": max(found.values())}
 

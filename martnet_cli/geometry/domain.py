@@ -184,15 +184,17 @@ class Domain:
         found = self.by_primitive(x, face, lambda p, y, own: p.faces_towards(y, own)[:, None].to(y))
         return found[:, 0] > 0
 
-    def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
-        """Project points onto faces. The mask tells where that is the domain's boundary."""
-
+    def projected(self, x: Tensor, face: Tensor) -> Tensor:
         def project(primitive: Primitive, y: Tensor, own: Tensor) -> Tensor:
             y = primitive.project(y, own)
             margin = 0.0 if self.simple else 4 * self.probe
             return primitive.clamp(y, own, margin) if primitive in self.enclosing else y
 
-        x = self.wrap(self.by_primitive(x, face, project))
+        return self.wrap(self.by_primitive(x, face, project))
+
+    def touch(self, x: Tensor, face: Tensor) -> tuple[BoundaryPoints, Tensor]:
+        """Project points onto faces. The mask tells where that is the domain's boundary."""
+        x = self.projected(x, face)
         normal = self.surface_normal(x, face)
         if self.holes:
             is_outer = face < len(self.primitives[0].face_names)

@@ -82,6 +82,7 @@ def _absorbed(
     alive, time = torch.arange(count, device=x.device), 0
     length, exited = torch.full_like(alive, steps + 1), torch.zeros_like(alive, dtype=torch.bool)
     trail, stretches = [here], [(alive, alive.new_zeros(1, 1))]
+    clearance = _hole_gaps(domain, here)
     while len(alive) and time < steps:
         span = 1 if drifts else min(steps - time, 16, 1 + _WORTHWHILE // here.numel())
         after = random.normal32(span, *here.shape, deviation=variance**0.5)
@@ -89,15 +90,18 @@ def _absorbed(
             after.add_(drift.float(), alpha=stepper.dt)
         for previous, following in zip([here, *after], after, strict=False):
             following += previous
-        before = torch.cat([here[None], after[:-1]]) if span > 1 else here[None]
-        near, far, _ = _facing_gaps(domain, before, after)
+        near, far, _ = _solid(domain).facing_gaps(_earlier(here, after), after)
         missed = _miss_chance(near.mul_(far), variance).prod(2)
+        gaps = _hole_gaps(domain, after)
+        if domain.holes:
+            missed *= _miss_chance(_earlier(clearance, gaps) * gaps, variance).prod(2)
         ended, which = (random.uniform32(span, len(alive)) >= missed).max(0)
         gone, going = ended.nonzero()[:, 0], (~ended).nonzero()[:, 0]
         length[alive[gone]], exited[alive[gone]] = which[gone] + (time + 2), True
         trail.append(after.flatten(0, 1))
         stretches.append((alive, torch.arange(time + 1, time + span + 1, device=x.device)[:, None]))
         alive, here, time = alive[going], after[-1].index_select(0, going), time + span
+        clearance = gaps[-1].index_select(0, going)
 
     by_time = torch.cat(trail)
     del trail
@@ -114,16 +118,25 @@ def _absorbed(
     return Paths(domain, stepper.dt, offsets, face, local_time, length, exited, fraction, start)
 
 
-def _facing_gaps(domain: Domain, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """As a solid's, with a further column for each hole. Those have no side."""
+def _earlier(first: Tensor, later: Tensor) -> Tensor:
+    """What came a step before each of `later`."""
+    return torch.cat([first[None], later[:-1]]) if len(later) > 1 else first[None]
+
+
+def _solid(domain: Domain) -> Solid:
     solid = domain.primitives[0]
     assert isinstance(solid, Solid)
-    near, far, side = solid.facing_gaps(before, after)
-    if holes := domain.holes:
-        centers, radii = (holes.centers - domain.center).to(near), holes.radii.to(near)
-        near = torch.cat([near, torch.cdist(before, centers) - radii], -1)
-        far = torch.cat([far, torch.cdist(after, centers) - radii], -1)
-    return near, far, side
+    return solid
+
+
+def _hole_gaps(domain: Domain, offsets: Tensor) -> Tensor:
+    """A column for each hole, by |x - c|^2 = |x|^2 - 2 x.c + |c|^2, which `cdist` does slower."""
+    if not (holes := domain.holes):
+        return offsets[..., :0]
+    centers = (holes.centers - domain.center).to(offsets)
+    squares = (offsets @ (-2 * centers.T)).add_(centers.square().sum(1))
+    squares += torch.linalg.vector_norm(offsets, dim=-1, keepdim=True).square_()
+    return squares.clamp_min_(0).sqrt_().sub_(holes.radii.to(offsets))
 
 
 def _miss_chance(product: Tensor, variance: float) -> Tensor:
@@ -146,7 +159,9 @@ def _touches(
     domain: Domain, before: Tensor, after: Tensor, variance: float, dt: float, random: Random
 ) -> Touches:
     """The faces that steps touched, given that each touched one at least."""
-    near, far, side = _facing_gaps(domain, before, after)
+    near, far, side = _solid(domain).facing_gaps(before, after)
+    near = torch.cat([near, _hole_gaps(domain, before)], 1)
+    far = torch.cat([far, _hole_gaps(domain, after)], 1)
     missed, columns = _miss_chance(near * far, variance), near.shape[1]
     # The first in the order of the columns is drawn by inversion, and the later ones freely.
     reached = 1 - missed.cumprod(1)

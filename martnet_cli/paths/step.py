@@ -131,17 +131,15 @@ class Stepper:
         """
         rows, face, variance, dt = touches.rows, touches.face, touches.variance, touches.dt
         start, end = touches.start.abs() + 1e-100, touches.end.abs() + 1e-100
-        if self.reflects or not self.domain.is_whole:
+        if may_miss := self.reflects or not self.domain.is_whole:
             between = x[rows].lerp(step.x[rows], (start / (start + end))[:, None])
             is_over = self.domain.faces_towards(between, face) | (touches.start * touches.end <= 0)
-            points, stops = self.domain.touch(between, face)
+            on_face, stops = self._absorbed_at(between, face)
             stops &= is_over
-            if self.reflects:
-                stops[stops.clone()] = self.boundary.absorbs(points[stops])
             rows, face, variance, dt, start, end = (
                 v[stops] for v in (rows, face, variance, dt, start, end)
             )
-            fallback = points.x[stops]
+            fallback = on_face[stops]
         when = self._touch_time(start, end, variance)
         step.fraction.scatter_reduce_(0, rows, when, "amin")
         first = when == step.fraction[rows]
@@ -149,14 +147,21 @@ class Stepper:
         wander = a[rows].noise(self.random.normal(len(rows), x.shape[1]))
         reached = x[rows].lerp(free[rows], when) + (dt * when * (1 - when)).sqrt() * wander
         reached = self._skewed(x[rows], reached, a[rows], (dt * when)[:, 0])
-        is_over = self.domain.faces_towards(reached := self._folded(reached), face)
-        points, valid = self.domain.touch(reached, face)
-        exits, valid = points.x, valid & is_over
-        if self.reflects:
-            valid[valid.clone()] = self.boundary.absorbs(points[valid])
-        if self.reflects or not self.domain.is_whole:
-            exits = torch.where(valid[:, None], exits, fallback[first])
+        reached = self._folded(reached)
+        if may_miss:
+            on_face, valid = self._absorbed_at(reached, face)
+            valid &= self.domain.faces_towards(reached, face)
+            exits = torch.where(valid[:, None], on_face, fallback[first])
+        else:
+            exits = self.domain.projected(reached, face)
         step.x[rows], step.face[rows], step.exited[rows] = exits, face, True
+
+    def _absorbed_at(self, x: Tensor, face: Tensor) -> tuple[Tensor, Tensor]:
+        """The points on their faces, and whether the boundary is there and absorbs."""
+        points, stops = self.domain.touch(x, face)
+        if self.reflects:
+            stops[stops.clone()] = self.boundary.absorbs(points[stops])
+        return points.x, stops
 
     def _folded(self, x: Tensor) -> Tensor:
         """Mirrored into the boxes that hold the domain. Otherwise exits would heap up on the edges,

@@ -139,7 +139,8 @@ class FieldTrial(Trial):
         if not self.step or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance:
             return True
         best = self.kept.get("best", rivals[0])
-        is_outdone = OUTDONE * best["defect"] < rivals[0]["defect"]
+        was_solved = bool(best["model"]["network.correction"].any())
+        is_outdone = was_solved and OUTDONE * best["defect"] < rivals[0]["defect"]
         return self.last and not (is_outdone and network.counts["all"] > COSTLY_FEATURES)
 
     def _solve(self, which: Span) -> None:

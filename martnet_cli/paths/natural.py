@@ -53,8 +53,8 @@ def _with_mean_one(psi: Tensor, z: Tensor) -> Tensor:
     square = inverse - 1 + (inverse * (inverse - 1)).sqrt()
     drawn = (square.sqrt() + z).square() / (1 + square)
     if (wide := psi > SWITCH).any():
-        from scipy.special import gammainccinv  # slow to import, and seldom needed
+        from scipy.special import gammaincinv  # slow to import, and seldom needed
 
-        shape, above = 1 / psi[wide], torch.special.ndtr(-z[wide]).clamp_min(1e-300)
-        drawn[wide] = z.new_tensor(gammainccinv(shape.cpu().numpy(), above.cpu().numpy())) / shape
+        shape, below = 1 / psi[wide], torch.special.ndtr(z[wide].double()).clamp_max(1 - 1e-15)
+        drawn[wide] = z.new_tensor(gammaincinv(shape.cpu().numpy(), below.cpu().numpy())) / shape
     return drawn

@@ -97,7 +97,10 @@ class Equation:
         if self.is_eigen:
             self._check_eigen_form(by_degree)
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
-        self.constant_principal = None if varying else self._principal(inside, {})
+        principal = self._principal(inside, {})
+        self.constant_principal = None if varying else principal
+        self.varying_entries = principal.diffusion.value.numel() if varying else 0
+        """The numbers of the diffusion that each point has to itself."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -152,14 +155,15 @@ class Equation:
         chosen = self._chosen(x) if self.controls and self.controls.in_rate else {}
         return self._linear_part(x, chosen)[1] * self._pace_at(x)
 
-    def _pace_at(self, x: Tensor) -> Tensor:
-        return self.pace(self._own_generator(x, {})) if self.pace else x.new_ones(1)
+    def _pace_at(self, x: Tensor, known: Generator | None = None) -> Tensor:
+        """It is that of the usual controls. Without controls, a `known` generator at x serves."""
+        if not self.pace:
+            return x.new_ones(1)
+        return self.pace(known if known and not self.controls else self._own_generator(x, {}))
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
-        if not self.pace:
-            return generator, x.new_ones(len(x))
-        pace = self.pace(self._own_generator(x, {}) if self.controls else generator)
-        return generator.scaled(pace), pace.expand(len(x))
+        pace = self._pace_at(x, generator)
+        return generator.scaled(pace) if self.pace else generator, pace.expand(len(x)).contiguous()
 
     def diffusion_divergence(self, x: Tensor) -> Tensor:
         parts = [term.diffusion_divergence(x, self.factor) for term in self.second_order]

@@ -22,6 +22,9 @@ from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.interfaces import Crossings, Interface
 from martnet_cli.problem.problem import Problem
 
+SHARING_A_FRAME = 512
+"""Residuals along the same random directions. With few, the directions' noise averages out."""
+
 
 class NoEstimateError(Exception):
     """The theory does not hold. The message completes 'There is no estimate, because ...'.
@@ -65,6 +68,11 @@ class ErrorEquation(ABC):
     model: Model
     stiffness = 0.0
     """Where an obstacle holds the solution, the error is the residual over this, and paths stop."""
+
+    @property
+    def at_once(self) -> int:
+        """The states whose residuals are taken together."""
+        return min(SHARING_A_FRAME, self.model.chunk)
 
     @abstractmethod
     def motion(self, x: Tensor) -> Generator: ...

@@ -177,7 +177,7 @@ class ErrorField:
         guess = self.foresight(x, leg.pace) if self.foresight else torch.ones_like(source)
         chances = (share * guess).clamp_max(1)
         looked = self._spread_along(paths, chances * inside)
-        for rows in looked.split(min(512, equation.model.chunk)) if len(looked) else ():
+        for rows in looked.split(equation.at_once) if len(looked) else ():
             source[rows], held[rows] = equation.held_residual(x[rows], self.course.frame())
         if self._seen is not None:
             self._seen.append((x[looked], leg.pace[looked], source[looked]))

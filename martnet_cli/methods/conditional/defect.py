@@ -24,8 +24,9 @@ from martnet_cli.structure.structure import Structure
 
 STIFFNESS = 30.0
 """Over the length of time: how strongly a distance from the obstacle counts as a residual."""
-SHAPED_AT_ONCE = 60_000
-"""Over (d + 2)^2: the points of a shaped model that are taken together, to limit the memory."""
+SHAPED_AT_ONCE, FEWEST_AT_ONCE = 60_000, 256
+"""Over (d + 2)^2: the points of a shaped model that are taken together, to limit the memory. With
+fewer than the second, an operation would cost less than its dispatch."""
 
 
 def shaped_residual(
@@ -54,6 +55,13 @@ class Defect(ErrorEquation):
     @cached_property
     def structures(self) -> list[Structure]:
         return held_by(self.model, self.problem)
+
+    @property
+    def at_once(self) -> int:
+        """A shaped model needs no frame."""
+        if self.model.in_use:
+            return max(FEWEST_AT_ONCE, SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
+        return super().at_once
 
     def motion(self, x: Tensor) -> Generator:
         """With any control that the model implies."""
@@ -101,7 +109,7 @@ class Defect(ErrorEquation):
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the residual without any obstacle."""
         if shaped := self.model.in_use:
-            parts = x.split(SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
+            parts = x.split(self.at_once)
             values, residuals = zip(*(self._of_shaped(shaped, own) for own in parts), strict=True)
             return torch.cat(values), torch.cat(residuals)
         at = self.equation.at(x)

@@ -26,12 +26,16 @@ STEPS, STEERED_STEPS, LOOKS = 32, 64, 12
 """Of a path, of one that follows a control, and the places on it where the residual is taken."""
 SHAPED_SHARE = 0.25
 """Of a steered path's states, for a shaped model. Its residual costs far more than a step."""
-CROWD, STEERED_CROWD = 6, 2
-"""Each step of a steered path needs the model's gradient."""
+CROWD, DEAR_CROWD = 6, 2
+"""A step is dear if it needs the model's gradient, or a large matrix of its own and its root."""
+LARGE_MATRIX = 100
+"""Entries."""
 RATE_STRIDE = 4
 """Where the rate needs the model."""
 LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
 """A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
+ENTRIES_AT_ONCE = 1_000_000
+"""Of the states' own diffusion matrices. With more, a step no longer fits in the cache."""
 SPLIT_STEPS = 4
 """Of a leg, if paths may be split at its end."""
 FULL_FRAME_DIM = 24
@@ -54,7 +58,9 @@ class TimedCourse(Course):
         steered, stopped = self.problem.equation.is_steered, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
         self.share = self._share()
-        self.crowd = 1 if stopped else STEERED_CROWD if steered else CROWD
+        self.entries = self.problem.equation.varying_entries
+        is_dear = steered or self.entries >= LARGE_MATRIX
+        self.crowd = 1 if stopped else DEAR_CROWD if is_dear else CROWD
         if self.problem.equation.nonlinear_in_value:
             self.rate_stride = RATE_STRIDE
 
@@ -116,7 +122,9 @@ class TimedCourse(Course):
         return draw_frame(dim + 1, dim + 1 if dim <= FULL_FRAME_DIM else 12, self.random)
 
     def batches(self, x: Tensor) -> Sequence[Tensor]:
-        return x.split(1 + NUMBERS_AT_ONCE // x.shape[1])
+        return x.split(
+            1 + min(NUMBERS_AT_ONCE // x.shape[1], ENTRIES_AT_ONCE // (1 + self.entries))
+        )
 
 
 class RareCourse(TimedCourse):

@@ -7,6 +7,7 @@ from typing import Any
 
 from benchmarks.draws import FAMILIES, drawn
 from benchmarks.harness import RESULTS, claim, judged, largest_error, publish
+from benchmarks.pages import span
 from benchmarks.references.markets import INTERVALS
 
 
@@ -166,15 +167,11 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _estimates(title: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
-    ratios = sorted(
-        (run["error_estimate"] or float("nan")) / run["errors"]["rel_l2"] for run in runs
-    )
+    ratios = [claim(run) / run["errors"]["rel_l2"] for run in runs]
     share = max(run.get("error_estimate_seconds", 0) / run["wall"] for run in runs)
     return {
         f"{title}: rel_l2": f"{median(run['errors']['rel_l2'] for run in runs):.1e}",
-        f"{title}: estimate / rel_l2": " to ".join(
-            dict.fromkeys(f"{r:.2f}" for r in (ratios[0], ratios[-1]))
-        ),
+        f"{title}: estimate / rel_l2": span(ratios, ".2f"),
         f"{title}: time": f"{share:.0%}",
     }
 

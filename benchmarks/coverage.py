@@ -29,6 +29,7 @@ RUNS = {
     "basket20d": SHORT, "heston2d": SHORT, "quench_cube10d": POOR, "hjb_rugged20d": SHORT,
     "uncertain_spread1d": SHORT, "american_put10d": SHORT, "bermudan1d": SHORT,
 }  # fmt: skip
+SEEDS = [0]
 POINTS, SHARE, MOST_SECONDS = 50, 0.2, 30.0
 SLOPED, SLOPE_POINTS, STEP = ("patches4d", "pbe_nonlinear10d", "barrier1d", "heston2d"), 16, 1e-5
 """Those whose gradients are tried too, against central differences of the reference."""
@@ -82,7 +83,7 @@ def _total(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=RUNS, default=list(RUNS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     options, rows = parser.parse_args(), []
     keep_freed_memory()
     for name, seed in ((name, seed) for name in options.problems for seed in options.seeds):
@@ -92,7 +93,7 @@ def main() -> None:
     parts = {"values": [row for row in rows if row not in slopes], "derivatives": slopes}
     totals = [_total(name, own) for name, own in parts.items() if own]
     publish(RESULTS / "coverage.md", {"Each run": rows, "In all": totals}, options.seeds)
-    if options.problems == list(RUNS):
+    if options.problems == list(RUNS) and options.seeds == SEEDS:
         write_into(BENCHMARKS, "coverage", table(totals), stamp(options.seeds))
 
 

@@ -1,6 +1,7 @@
 """Running one process at a time, timing it from outside, and keeping its result."""
 
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -22,7 +23,8 @@ def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
     The result is the summary, with the whole process's `wall` seconds and peak `gigabytes`.
     """
     kept = folder.with_name(f"{folder.name}.json")
-    asked = [commit(), *arguments]
+    files = [Path(word.rpartition("=")[2]) for word in arguments if word.endswith(".yaml")]
+    asked = [commit(), *arguments, *(file.read_text(encoding="utf-8") for file in files)]
     if not kept.exists() or json.loads(kept.read_text()).get("asked") != asked:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
@@ -62,9 +64,10 @@ def judged(name: str, folder: Path, words: Sequence[str], seed: int) -> dict[str
 
 
 def largest_error(run: dict[str, Any], measure: str) -> float:
-    """Eigenvalues have one each."""
+    """Eigenvalues have one each. One that was not finite is stored as null."""
     error = run["errors"][measure]
-    return float(max(error) if isinstance(error, list) else error)
+    errors = error if isinstance(error, list) else [error]
+    return max(math.inf if own is None else float(own) for own in errors)
 
 
 def claim(run: dict[str, Any], estimate: str = "error_estimate") -> float:

@@ -15,7 +15,7 @@ from benchmarks import headline_rivals as rivals
 from benchmarks.draws import FAMILIES, drawn
 from benchmarks.harness import RESULTS, claim, judged, largest_error, publish
 from benchmarks.headline_rivals import Run
-from benchmarks.pages import BENCHMARKS, README, ROOT, stamp, table, write_into
+from benchmarks.pages import BENCHMARKS, README, ROOT, span, stamp, table, write_into
 from martnet_cli import load
 from martnet_cli.training.metrics import read_metrics
 
@@ -28,7 +28,7 @@ EXAMPLE = "steering6d"
 class Kind:
     label: str
     family: str
-    rival: Callable[[Run], str] | None
+    rival: Callable[[Run], str]
     measure: str = "rel_l2"
 
 
@@ -37,7 +37,7 @@ KINDS = [
     Kind("A density that spreads", "clouds6d", rivals.networks),
     Kind("Steady, with data that jump", "patches8d", rivals.spheres),
     Kind("An exit time, with correlated noise", "correlated_exit10d", rivals.spheres),
-    Kind("Three levels of turned Morse wells", "morse_turned12d", None, "eigenvalue_abs"),
+    Kind("Three levels of turned Morse wells", "morse_turned12d", rivals.walkers, "eigenvalue_abs"),
     Kind("A basket of unequal assets", "basket20d", rivals.sobol),
     Kind("Heston's model", "heston2d", rivals.quantlib),
     Kind("Exercise dates", "bermudan1d", rivals.quantlib),
@@ -52,21 +52,21 @@ KINDS = [
 ]
 
 
-def solved(kind: Kind, seed: int, is_drawn: bool = True) -> Run:
-    problem = str(drawn(kind.family, seed)) if is_drawn and kind.family in FAMILIES else kind.family
-    folder = RESULTS / "headline" / f"{kind.family}_{seed}"
+def solved(family: str, problem: str, seed: int, measure: str = "rel_l2") -> Run:
+    folder = RESULTS / "headline" / f"{family}_{seed}"
     summary = judged(problem, folder, [], seed)
-    return Run(kind.family, problem, seed, folder, summary, largest_error(summary, kind.measure))
+    return Run(family, problem, seed, folder, summary, largest_error(summary, measure))
+
+
+def _solved_draw(kind: Kind, seed: int) -> Run:
+    problem = str(drawn(kind.family, seed)) if kind.family in FAMILIES else kind.family
+    return solved(kind.family, problem, seed, kind.measure)
 
 
 def outside_training(run: Run) -> float:
     """The share of the seconds that go to start-up, the closing estimate and the figures."""
     ended = read_metrics(run.folder / "metrics.csv")["seconds"][-1]
     return float(1 - (ended - run.summary["start_up_seconds"]) / run.seconds)
-
-
-def _span(numbers: list[float], style: str) -> str:
-    return " to ".join(dict.fromkeys(format(own, style) for own in (min(numbers), max(numbers))))
 
 
 def _rows(kind: Kind, runs: list[Run]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -76,18 +76,18 @@ def _rows(kind: Kind, runs: list[Run]) -> tuple[dict[str, Any], dict[str, Any]]:
     own = "error_estimate_all_times" if kind.measure == "all_times" else "error_estimate"
     brief = {
         "kind": kind.label,
-        "d": _span([load(run.folder).dim for run in runs], "d"),
+        "d": span([load(run.folder).dim for run in runs], "d"),
         "error": f"{middle.error:.0e}",
         "worst": f"{runs[-1].error:.0e}",
         "seconds": f"{median(seconds):.0f}",
-        "the best rival that we ran": kind.rival(middle) if kind.rival else "none run",
+        "the best rival that we ran": kind.rival(middle),
     }
     shares = [outside_training(run) for run in runs if run.summary["steps"]]
     return brief, {
         "drawn from": f"[`{kind.family}`](../conf/problem/{kind.family}.yaml)",
         "error": f"{middle.error:.1e}",
         "worst": f"{runs[-1].error:.1e}",
-        "claimed / error": _span([claim(run.summary, own) / run.error for run in runs], ".1f"),
+        "claimed / error": span([claim(run.summary, own) / run.error for run in runs], ".1f"),
         "warned": sum(bool(run.summary["warnings"]) for run in runs),
         "steps": f"{median(run.summary['steps'] for run in runs):,.0f}",
         "seconds": f"{median(seconds):.0f}",
@@ -114,8 +114,9 @@ def main() -> None:
     options = parser.parse_args()
     kinds = [kind for kind in KINDS if not options.problems or kind.family in options.problems]
     # All are trained first, since a child's peak memory starts at its parent's.
-    example = None if options.problems else solved(Kind("", EXAMPLE, None), 0, is_drawn=False)
-    runs = [[solved(kind, seed) for seed in options.seeds] for kind in kinds]
+    is_whole = not options.problems and options.seeds == SEEDS
+    example = solved(EXAMPLE, EXAMPLE, 0) if is_whole else None
+    runs = [[_solved_draw(kind, seed) for seed in options.seeds] for kind in kinds]
     brief, full = map(list, zip(*map(_rows, kinds, runs), strict=True))
     publish(RESULTS / "headline.md", {"In brief": brief, "In full": full}, options.seeds)
     if example:

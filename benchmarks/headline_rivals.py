@@ -5,6 +5,7 @@ run's seconds. Bold means that there is a use for which the rival is the quicker
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import bodies, bodies_peers, family_peers, peers, pricing_peers, refined_peers
+from benchmarks import (
+    bodies,
+    bodies_peers,
+    diffusion_monte_carlo,
+    family_peers,
+    peers,
+    pricing_peers,
+    refined_peers,
+)
+from benchmarks.harness import largest_error
 from benchmarks.references import on_line
 from benchmarks.references.closed_forms import Array, Spec
 from benchmarks.references.tables import points_and_values, tables
@@ -54,6 +64,10 @@ def _rounded(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.10g}"
 
 
+def _bold(text: str, is_better: bool) -> str:
+    return f"**{text}**" if is_better else text
+
+
 def _one_at_a_time(run: Run, name: str, seconds: float, unit: str = "point") -> str:
     text, count = f"{name} {_rounded(seconds)} s a {unit}", int(run.seconds // seconds)
     return (
@@ -81,13 +95,23 @@ def spheres(run: Run) -> str:
 def sobol(run: Run) -> str:
     seconds = _by_paths(run, SHARED)
     text = f"Sobol's points: {_rounded(seconds)} s for {SHARED} points"
-    return f"**{text}**" if seconds < run.seconds else text
+    return _bold(text, seconds < run.seconds)
+
+
+def walkers(run: Run) -> str:
+    """Its error is at least its standard error, so that luck does not count."""
+    level, noise = diffusion_monte_carlo.lowest_level(run.spec, run.seconds, run.seed)
+    error = max(abs(level - run.spec["exact_eigenvalues"][0]), noise)
+    text = f"diffusion Monte Carlo, for the lowest alone: {error:.0e} in {run.seconds:.0f} s"
+    return _bold(text, error < run.error)
 
 
 def method_of_lines(run: Run) -> str:
     x, began = run.reference()[0], time.monotonic()
     on_line.burgers(run.spec, x)
-    return f"**SciPy on a grid, which is the reference: {_rounded(time.monotonic() - began)} s**"
+    seconds = time.monotonic() - began
+    text = f"SciPy on a grid, which is the reference: {_rounded(seconds)} s"
+    return _bold(text, seconds < run.seconds)
 
 
 def quantlib(run: Run) -> str:
@@ -96,7 +120,10 @@ def quantlib(run: Run) -> str:
         unit = "set"
     else:
         (x, exact), unit = (own[:PRICED] for own in run.reference()), "point"
-        rival = partial(partial, pricing_peers.GRIDS[run.family], run.spec, x)
+
+        def rival(fineness: int) -> Callable[[], Array]:
+            return partial(pricing_peers.GRIDS[run.family], run.spec, x, fineness)
+
     error, seconds = family_peers.coarsest(rival, exact, run.error)
     return _one_at_a_time(run, f"QuantLib: {error:.0e} in", seconds / len(exact), unit)
 
@@ -107,7 +134,6 @@ def networks(run: Run, contenders: tuple[str, ...] = ("pinn", "deepxde")) -> str
     for name in contenders:
         settings = peers.search(run.family, name, 0)
         own = peers.run(run.problem, name, seconds, run.seed, settings)
-        found.append((own["errors"]["rel_l2"] or np.inf, own["wall"], NETWORKS[name]))
+        found.append((largest_error(own, "rel_l2"), own["wall"], NETWORKS[name]))
     error, wall, name = min(found)
-    text = f"{name}: {error:.0e} in {wall:.0f} s"
-    return f"**{text}**" if error < run.error else text
+    return _bold(f"{name}: {error:.0e} in {wall:.0f} s", error < run.error)

@@ -4,12 +4,14 @@ import os
 import platform
 import re
 import subprocess
+import zlib
 from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from martnet_cli.base.atomic import write_text
@@ -23,13 +25,14 @@ Rows = list[dict[str, Any]]
 @cache
 def commit() -> str:
     """The last one that changed the product, so that a commit of the results does not outdate them.
-    A `+` follows if the product has been edited since."""
+    If the product has been edited since, a `+` and a digest of the edits follow."""
 
     def git(*words: str) -> str:
         command = ["git", "-C", str(ROOT), *words, "--", *PRODUCT]
         return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
-    return (git("log", "-1", "--format=%h") or "unknown") + "+" * bool(git("status", "--porcelain"))
+    last, edits = git("log", "-1", "--format=%h"), git("status", "-s") + git("diff", "HEAD")
+    return (last or "unknown") + (f"+{zlib.crc32(edits.encode()):08x}" if edits else "")
 
 
 def _processor() -> str:
@@ -45,6 +48,11 @@ def stamp(seeds: Sequence[int]) -> str:
         f"{_processor()}, {os.cpu_count()} cores and {gigabytes:.0f} GB. "
         f"Python {platform.python_version()}, torch {version('torch')}."
     )
+
+
+def span(numbers: Sequence[float], style: str) -> str:
+    """The least to the largest, or one number if they look alike. Any nan is shown."""
+    return " to ".join(dict.fromkeys(format(end(numbers), style) for end in (np.min, np.max)))
 
 
 def table(rows: Rows) -> str:

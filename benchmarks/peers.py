@@ -12,7 +12,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks import bodies_peers, family_peers, pricing_peers, refined_peers
-from benchmarks.harness import RESULTS, judged, measured, publish
+from benchmarks.harness import RESULTS, judged, largest_error, measured, publish
 from martnet_cli.reporting.canvas import panels, save
 
 REAL = ("exit_cube10d", "screened_cube20d", "hemisphere10d")
@@ -92,8 +92,7 @@ Curve = list[Point]
 
 
 def error_of(problem: str, found: dict[str, Any]) -> float:
-    error = found["errors"][CONTESTS[problem][0]]
-    return float((max(error) if isinstance(error, list) else error) or math.inf)
+    return largest_error(found, CONTESTS[problem][0])
 
 
 def run(

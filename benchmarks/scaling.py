@@ -36,6 +36,7 @@ PATHS = {
     "composite": ["problem=committor10d"],
 }
 LARGE = [("pbe20d", 1000), ("chain1000d", 1000), ("ridge1000d", 10_000), ("hjb100d", 10_000)]
+REPEATS = 5
 REAL_GAIN = 0.9
 """A review gains if it brings the least defect so far down to this share."""
 
@@ -79,14 +80,22 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
 
 
 def path_cost(folder: Path, paths: int, kind: str) -> None:
-    """Against drawing as many float32 normal numbers."""
+    """Against drawing as many float32 normal numbers. Both take a fraction of a second, so each is
+    the median of `REPEATS`."""
     job = compose_job(PATHS[kind])
     problem, file = Problem(job.problem, CPU), folder / "paths.h5"
     plan = replace(make_plan(problem, job.settings.sampler), paths=paths)
-    pieces, steps = range(plan.pieces), list[int]()
-    lengths = (int((plan.generate_piece(problem, index).length - 1).sum()) for index in pieces)
-    found = {"generate": timed(lambda: steps.extend(lengths))}
-    found["normals"] = timed(lambda: [torch.randn(count, problem.dim).shape for count in steps])
+    pieces = range(plan.pieces)
+
+    def generate() -> list[int]:
+        return [int((plan.generate_piece(problem, index).length - 1).sum()) for index in pieces]
+
+    steps = generate()
+    works: dict[str, Callable[[], object]] = {
+        "generate": generate,
+        "normals": lambda: [torch.randn(count, problem.dim).shape for count in steps],
+    }
+    found = {name: median(timed(work) for _ in range(REPEATS)) for name, work in works.items()}
     found["write"] = timed(lambda: write_paths(file, problem, plan))
     stored = PathFile(file, problem)
     found["read"] = timed(lambda: [len(stored.read([index])) for index in pieces])
@@ -145,7 +154,7 @@ def main() -> None:
     for words in ("--help", "--version", "train --help", "completion query"):
         command = [sys.executable, "-m", "martnet_cli", *words.split()]
         answer = partial(subprocess.run, command, check=True, capture_output=True)
-        answers[words] = f"{median(timed(answer) for _ in range(5)):.2f}"
+        answers[words] = f"{median(timed(answer) for _ in range(REPEATS)):.2f}"
     sections: dict[str, list[dict[str, Any]]] = {
         "Large problems": [_large(*own) for own in LARGE],
         "A step": steps,

@@ -132,7 +132,7 @@ def main() -> None:
         runs = list(pool.map(outcome, *zip(*jobs, strict=True)))
     rows = [_row(n, [run for run in runs if run["family"] == n]) for n in options.families]
     publish(RESULTS / "trust.md", {"Trust": [*rows, total := _row("all", runs)]}, [options.seed])
-    if options.families == list(COUNTS):
+    if options.families == list(COUNTS) and options.seed == SEED:
         del total["family"]
         write_into(BENCHMARKS, "trust", table([total]), stamp([options.seed]))
 

@@ -7,8 +7,9 @@ from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
 from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.timed.on_line import _within
-from tests.helpers import BOX, built_in, method, problem, random, shaken
+from tests.helpers import BOX, built_in, method, of_kind, problem, random, shaken
 
 EFFORT = Effort(points=64, repeats=48, steps=16, looks=6, cutoff=0.05, most_steps=3000)
 MADE = {"manufactured": True, "exact": "1 + sin(x[0]) + x[1]*x[2]"}
@@ -100,3 +101,13 @@ def test_the_error_on_a_line_keeps_to_its_obstacle(side):
     known = side * 8 * np.pad(np.full(39, x[1] ** 2), 1)
     found = side * _within(bands, known, side, np.full(41, side / 4))
     np.testing.assert_allclose(found, 0.25 - 4 * (np.abs(x - 0.5) - 0.25).clip(0) ** 2, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("scale", "crowd", "batches"), [("1", 6, 1), ("outer(cosh(x/9), cosh(x/9))", 2, 4)]
+)
+def test_paths_with_a_matrix_at_each_state_are_fewer_and_in_smaller_batches(scale, crowd, batches):
+    operator = f"sum({scale}*(1 + eye(d))*hessian(u))"
+    made = of_kind("time", operator, dim=12, domain={"shape": "space"}, boundary=None, region=BOX)
+    course = error_field(made, method(made).model, Effort(1, 1), random()).course
+    assert (course.crowd, len(course.batches(torch.zeros(25_000, 13)))) == (crowd, batches)

@@ -90,7 +90,10 @@ class Defect(ErrorEquation):
         at = self.equation.at(x)
         if self.equation.is_linear:
             return at
-        return self.equation.linearised(at, self.model(x)[:, 0], self.gradient(x))
+        if not self.equation.nonlinear_in_gradient:
+            return self.equation.linearised(at, self.model(x)[:, 0], None)
+        u, gradient, _ = differentiate(lambda y: self.model(y)[:, 0], x)
+        return self.equation.linearised(at, u, gradient)
 
     def rate(self, x: Tensor) -> Tensor:
         """How fast the equation damps a small change of the model."""

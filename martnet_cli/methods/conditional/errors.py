@@ -85,10 +85,8 @@ def _steady_effort(steps: int, problem: Problem) -> Effort:
 
 
 def _timed_effort(steps: int, problem: Problem) -> Effort:
-    """A point gets more paths than a region, as they also correct its value."""
-    is_point = problem.horizon.point is not None
-    paths = min(8192, 1024 + steps) if is_point else min(3072, 1024 + steps / 2)
-    paths *= min(1.0, (20 / problem.dim) ** 0.5)
+    most = 3072 if problem.horizon.point is None else 8192
+    paths = min(most, 1024 + steps) * min(1.0, (20 / problem.dim) ** 0.5)
     if problem.horizon.obstacle:
         paths /= 3  # every state is looked at
     elif problem.equation.is_steered:

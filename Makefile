@@ -3,7 +3,7 @@ SCALE ?= cpu
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -56,6 +56,9 @@ bench-trust: setup
 
 bench-coverage: setup
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+bench-paper: setup
+	$(BIN)/python -m benchmarks.paper_figures --manual
 
 bench-peers: setup .venv/.bench
 	$(BIN)/python -m benchmarks.peers $(ARGS)

@@ -1,6 +1,7 @@
 """The paper's numerical figures, as experiments/figures/*.yaml lays them out."""
 
 import argparse
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.harness import publish
+from benchmarks.harness import RESULTS, publish
+from benchmarks.pages import ROOT, Rows, commit, stamp, table, write_into
 from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.reporting.canvas import array, panels, save
 from martnet_cli.reporting.figures import EXACT_STYLE, plot_history
@@ -20,6 +22,12 @@ from martnet_cli.training.metrics import read_metrics
 
 LAYOUTS, OUTPUT, CPU = Path("experiments/figures"), Path("outputs/figures"), torch.device("cpu")
 DEFAULT = "default method"
+MANUAL_COLUMNS = (
+    ("figure", "run", "rel_l2", "centered_l2"),
+    ("figure", "run", "lam", "eigenvalue_rel", "diagonal"),
+)
+ONLY_DRAWN = ("fokker-planck-width", "three-starts")
+"""The manual's tables leave out these variants."""
 
 
 @dataclass
@@ -47,9 +55,9 @@ class Shown:
         return values, exact
 
 
-def finished(name: str, words: list[str]) -> RunFolder:
+def finished(output: Path, name: str, words: list[str]) -> RunFolder:
     """Train, or go on with a run that was stopped, or do nothing if it has finished."""
-    folder = RunFolder(OUTPUT / "runs" / name)
+    folder = RunFolder(output / "runs" / name)
     if (folder.summary() or {}).get("status") != "finished":
         fresh = ["train", *words, f"hydra.run.dir={folder.path}"]
         command = ["resume", str(folder.path)] if folder.run_file.exists() else fresh
@@ -91,20 +99,21 @@ def draw_history(axis: Any, runs: list[Shown], column: str) -> None:
     axis.set(title=column, xlabel="epoch", yscale="linear" if column == "lam" else "log")
 
 
-def make_figure(name: str, scale: str) -> list[dict[str, Any]]:
+def make_figure(name: str, scale: str, output: Path) -> list[dict[str, Any]]:
     layout = read_yaml(LAYOUTS / f"{name}.yaml")
     if "sweep" in layout:
-        return make_sweep(name, layout)
+        return make_sweep(name, layout, output)
     scaled = layout.get("scaled", []) if scale == "cpu" else []
     runs = {}
     for index, (experiment, label) in enumerate(layout["experiments"].items()):
         own = scaled if experiment.startswith("paper_") else []
-        folder = finished(experiment + "_scaled" * bool(own), [f"experiment={experiment}", *own])
+        words = [f"experiment={experiment}", *own]
+        folder = finished(output, experiment + "_scaled" * bool(own), words)
         label += " (scaled)" * bool(own)
         runs[experiment] = Shown(label, folder, {"color": f"C{index + 1}"})
     default = Shown(
         DEFAULT,
-        finished(layout["problem"], [f"problem={layout['problem']}"]),
+        finished(output, layout["problem"], [f"problem={layout['problem']}"]),
         {"color": "C0", "linestyle": "--"},
     )
     note = f"\nScaled: {layout['scaled_note']}." if scaled else ""
@@ -123,15 +132,16 @@ def make_figure(name: str, scale: str) -> list[dict[str, Any]]:
                 draw_history(axis, shown, kind)
         if only or texts is layout["panels"][0]:
             row[0].legend(fontsize="small")
-    save(figure, OUTPUT / f"{name}.png")
+    save(figure, output / f"{name}.png")
     return [_row(name, run) for run in (*runs.values(), default)]
 
 
-def make_sweep(name: str, layout: dict[str, Any]) -> list[dict[str, Any]]:
+def make_sweep(name: str, layout: dict[str, Any], output: Path) -> list[dict[str, Any]]:
     experiment, key, values = layout["experiment"], *map(layout["sweep"].get, ("key", "values"))
     runs = []
     for value in values:
-        folder = finished(f"{experiment}_{value}", [f"experiment={experiment}", f"{key}={value}"])
+        words = [f"experiment={experiment}", f"{key}={value}"]
+        folder = finished(output, f"{experiment}_{value}", words)
         runs.append(Shown(f"{key}={value}", folder, {}))
     figure, axes = panels(1, 2, layout["title"])
     final, history = axes[0]
@@ -140,7 +150,7 @@ def make_sweep(name: str, layout: dict[str, Any]) -> list[dict[str, Any]]:
     final.set(xlabel=key, ylabel="lam at the end")
     draw_history(history, runs, "lam")
     history.legend(fontsize="small")
-    save(figure, OUTPUT / f"{name}.png")
+    save(figure, output / f"{name}.png")
     return [_row(name, run) for run in runs]
 
 
@@ -159,20 +169,36 @@ def _row(name: str, run: Shown) -> dict[str, Any]:
     return row | {key: f"{value:.1e}" for key, value in found.items()}
 
 
+def _into_manual(output: Path, sections: dict[str, Rows]) -> None:
+    for picture in output.glob("*.png"):
+        shutil.copyfile(picture, ROOT / "docs/figures" / picture.name)
+    tables = []
+    for rows, columns in zip(sections.values(), MANUAL_COLUMNS, strict=True):
+        kept = [row for row in rows if row["figure"] not in ONLY_DRAWN]
+        tables.append(table([{key: row[key] for key in columns} for row in kept]))
+    write_into(ROOT / "docs/reproduction.md", "paper", *tables, stamp([0]))
+
+
 def main() -> None:
     known = sorted(file.stem for file in LAYOUTS.glob("*.yaml"))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figures", nargs="+", choices=known, default=known)
     parser.add_argument("--scale", choices=["cpu", "paper"], default="cpu")
+    parser.add_argument("--manual", action="store_true", help="rewrite it, from this commit's runs")
     options = parser.parse_args()
-    rows = [row for name in options.figures for row in make_figure(name, options.scale)]
+    if options.manual and options.figures != known:
+        parser.error("--manual needs all the figures")
+    output = RESULTS / "paper" / commit() if options.manual else OUTPUT
+    rows = [row for name in options.figures for row in make_figure(name, options.scale, output)]
     sections = {
         "Boundary value problems": [row for row in rows if "lam" not in row],
         "Eigenproblems": [row for row in rows if "lam" in row],
     }
     publish(
-        OUTPUT / f"{options.figures[0] if len(options.figures) == 1 else 'all'}.md", sections, [0]
+        output / f"{options.figures[0] if len(options.figures) == 1 else 'all'}.md", sections, [0]
     )
+    if options.manual:
+        _into_manual(output, sections)
 
 
 if __name__ == "__main__":

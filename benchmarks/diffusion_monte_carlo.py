@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.draws import MORSE_DEPTH
 from benchmarks.references.closed_forms import Spec
 
-DEPTH = 20.0
 WALKERS, STEP, STEPS_A_BLOCK = 20_000, 0.02, 25
 """The biases, of the orders 1/WALKERS and STEP^2, stay under the noise of a few minutes."""
 SETTLING, BATCHES = 20, 16
@@ -28,7 +28,7 @@ def lowest_level(spec: Spec, seconds: float, seed: int) -> tuple[float, float]:
     deviation = ((1 - kept**2) / (2 * w)).sqrt()
 
     def local_energy(y: Tensor) -> Tensor:
-        wells = DEPTH * torch.expm1(-w * y / (2 * DEPTH) ** 0.5).square()
+        wells = MORSE_DEPTH * torch.expm1(-w * y / (2 * MORSE_DEPTH) ** 0.5).square()
         return (wells + (w - (w * y).square()) / 2).sum(1)
 
     y, levels = torch.randn(WALKERS, len(w), generator=random) / (2 * w).sqrt(), list[float]()

@@ -121,10 +121,15 @@ def condensate(rng: Generator) -> Changes:
     return _given(ratio=ratio, g=g) | {"exact_eigenvalues": [trapped_condensate([1, ratio], g)]}
 
 
+MORSE_DEPTH = 20
+"""As in the equation of `morse_turned12d`."""
+
+
 def morse(rng: Generator) -> Changes:
     dim = int(rng.integers(8, 13))
     turn, rates = np.linalg.qr(rng.normal(size=(dim, dim)))[0], rng.uniform(1, 2.1, dim)
-    return _given(dim, Q=turn, w=rates) | {"exact_eigenvalues": morse_levels(rates, 20, 3)}
+    levels = morse_levels(rates, MORSE_DEPTH, 3)
+    return _given(dim, Q=turn, w=rates) | {"exact_eigenvalues": levels}
 
 
 def heston(rng: Generator) -> Changes:

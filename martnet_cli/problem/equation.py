@@ -85,8 +85,10 @@ class Equation:
         self.idle: tuple[int, ...] = ()
         """Axes that the solution does not depend on. Their drift is left out."""
         self.factor = 0.5
-        if self._principal(inside, {}).diffusion.diagonal().sum() < 0:
+        principal = self._principal(inside, {})
+        if principal.diffusion.diagonal().sum() < 0:
             self.factor = -0.5
+            principal = self._principal(inside, {})
         if controls and (self.is_eigen or self.divisor):
             raise InputError(
                 "controls: they serve steady problems and those with time, whose diffusion is free "
@@ -97,10 +99,10 @@ class Equation:
         if self.is_eigen:
             self._check_eigen_form(by_degree)
         varying = any(term.outer.varies or term.inner.varies for term in self.second_order)
-        principal = self._principal(inside, {})
         self.constant_principal = None if varying else principal
-        self.varying_entries = principal.diffusion.value.numel() if varying else 0
-        """The numbers of the diffusion that each point has to itself."""
+        is_matrix = principal.diffusion.value.ndim == 3
+        self.varying_entries = self.dim**2 if varying and is_matrix else 0
+        """Of the diffusion's full matrix, if each point has one to itself."""
 
     @property
     def formulas(self) -> list[Formula]:
@@ -155,14 +157,12 @@ class Equation:
         chosen = self._chosen(x) if self.controls and self.controls.in_rate else {}
         return self._linear_part(x, chosen)[1] * self._pace_at(x)
 
-    def _pace_at(self, x: Tensor, known: Generator | None = None) -> Tensor:
-        """It is that of the usual controls. Without controls, a `known` generator at x serves."""
-        if not self.pace:
-            return x.new_ones(1)
-        return self.pace(known if known and not self.controls else self._own_generator(x, {}))
+    def _pace_at(self, x: Tensor) -> Tensor:
+        """It is that of the usual controls."""
+        return self.pace(self._own_generator(x, {})) if self.pace else x.new_ones(1)
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
-        pace = self._pace_at(x, generator)
+        pace = self.pace(generator) if self.pace and not self.controls else self._pace_at(x)
         return generator.scaled(pace) if self.pace else generator, pace.expand(len(x)).contiguous()
 
     def diffusion_divergence(self, x: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class TimedEquation(Equation):
         self._has_even_rate &= not self.capacity.varies
         self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
 
-    def _pace_at(self, x: Tensor, known: Generator | None = None) -> Tensor:
+    def _pace_at(self, x: Tensor) -> Tensor:
         return 1 / (self.factor * self.capacity.scalar(x if self.capacity.varies else x[:1])).abs()
 
     def _paced(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:

@@ -131,7 +131,7 @@ def _crossings(problem: Problem, level: Formula) -> tuple[BoundaryPoints, Bounda
     below, above = survey[torch.cat(starts)], survey[torch.cat(ends)]
     low, high, face = below.x, above.x, below.face
     for _ in range(HALVINGS):
-        middle = domain.touch((low + high) / 2, face)[0].x
+        middle = domain.projected((low + high) / 2, face)
         beyond = (level.scalar(middle) > 0)[:, None]
         low, high = torch.where(beyond, low, middle), torch.where(beyond, middle, high)
     step = _unit(above.x - below.x) * BESIDE * domain.size

@@ -87,13 +87,16 @@ class Defect(ErrorEquation):
 
     @torch.no_grad()
     def linearised(self, x: Tensor) -> Coefficients:
-        at = self.equation.at(x)
+        return self._linearised(self.equation.at(x), x)[0]
+
+    def _linearised(self, at: Coefficients, x: Tensor) -> tuple[Coefficients, Tensor | None]:
+        """About the model. Beside them is what `gradient` gives, from the same pass."""
         if self.equation.is_linear:
-            return at
+            return at, None
         if not self.equation.nonlinear_in_gradient:
-            return self.equation.linearised(at, self.model(x)[:, 0], None)
+            return self.equation.linearised(at, self.model(x)[:, 0], None), None
         u, gradient, _ = differentiate(lambda y: self.model(y)[:, 0], x)
-        return self.equation.linearised(at, u, gradient)
+        return self.equation.linearised(at, u, gradient), gradient
 
     def rate(self, x: Tensor) -> Tensor:
         """How fast the equation damps a small change of the model."""
@@ -141,10 +144,8 @@ class Defect(ErrorEquation):
     @torch.no_grad()
     def interior_rows(self, x: Tensor, frame: Tensor, which: Span) -> Rows:
         """The residual, and its derivative by the weight of each feature."""
-        at, gradient = self.equation.at(x), self.gradient(x)
-        linear = at
-        if not self.equation.is_linear:
-            linear = self.equation.linearised(at, self.model(x)[:, 0], gradient)
+        at = self.equation.at(x)
+        linear, gradient = self._linearised(at, x)
         values, images, u, image = self._features(x, linear.generator, frame, which)
         if gradient is not None:
             image += at.generator.transport(gradient) - linear.generator.transport(gradient)

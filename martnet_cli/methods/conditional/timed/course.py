@@ -58,8 +58,7 @@ class TimedCourse(Course):
         steered, stopped = self.problem.equation.is_steered, self.time.obstacle
         self.steps = step_count(self.problem, STEERED_STEPS if steered or stopped else STEPS)
         self.share = self._share()
-        self.entries = self.problem.equation.varying_entries
-        is_dear = steered or self.entries >= LARGE_MATRIX
+        is_dear = steered or self.problem.equation.varying_entries >= LARGE_MATRIX
         self.crowd = 1 if stopped else DEAR_CROWD if is_dear else CROWD
         if self.problem.equation.nonlinear_in_value:
             self.rate_stride = RATE_STRIDE
@@ -122,9 +121,8 @@ class TimedCourse(Course):
         return draw_frame(dim + 1, dim + 1 if dim <= FULL_FRAME_DIM else 12, self.random)
 
     def batches(self, x: Tensor) -> Sequence[Tensor]:
-        return x.split(
-            1 + min(NUMBERS_AT_ONCE // x.shape[1], ENTRIES_AT_ONCE // (1 + self.entries))
-        )
+        entries = self.problem.equation.varying_entries
+        return x.split(1 + min(NUMBERS_AT_ONCE // x.shape[1], ENTRIES_AT_ONCE // (1 + entries)))
 
 
 class RareCourse(TimedCourse):

@@ -15,6 +15,9 @@ EARLIEST, LAST_GAIN = 500, 10.0
 """From this step on a defect is expected to fall as 1/steps, and by this factor at the end."""
 LATEST = 0.9
 """Past this share of a run the rate falls too fast to judge by, and stopping would save little."""
+SOONEST_REVIEW = 200
+"""Steps. A run that would be hopeless unless it has gained is reviewed at a multiple of these, as
+the next usual review may be as far off as its start."""
 
 
 class Review(NamedTuple):
@@ -35,13 +38,21 @@ def step_budget(settings: TrainerSettings, usual: int) -> int:
     return usual if longer <= 1 else 100 * round(usual * min(longer, LONGEST) / 100)
 
 
-def has_stalled(reviews: list[Review]) -> bool:
-    """Whether training has levelled off, or has no hope of matching an earlier solve."""
-    now, least = reviews[-1], min(own.defect for own in reviews)
-    if now.progress > LATEST:
+def is_hopeless(reviews: list[Review], progress: float) -> bool:
+    """Whether training could not match an earlier solve, if it had the last reviews' defect at this
+    share of the run: defect * progress / LAST_GAIN is what it may expect at the end."""
+    if not reviews or reviews[-1].step < EARLIEST or progress > LATEST:
         return False
     lately = min(own.defect for own in reviews[-2:])
-    if now.step >= EARLIEST and lately * now.progress / LAST_GAIN > least:
+    return lately * progress / LAST_GAIN > min(own.defect for own in reviews)
+
+
+def has_stalled(reviews: list[Review]) -> bool:
+    """Whether training has levelled off, or is hopeless."""
+    now = reviews[-1]
+    if now.progress > LATEST:
+        return False
+    if is_hopeless(reviews, now.progress):
         return True
     hotter = [i for i, own in enumerate(reviews) if own.step and own.rate >= COOLER * now.rate]
     if not hotter or len(since := reviews[hotter[-1] + 1 :]) < 2:

@@ -19,7 +19,7 @@ from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.common.review import is_review_step
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.training.budget import ENDLESS, Review, has_stalled
+from martnet_cli.training.budget import ENDLESS, SOONEST_REVIEW, Review, has_stalled, is_hopeless
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import Metrics
 from martnet_cli.training.optimizers import build_optimizer, learning_rate
@@ -188,7 +188,7 @@ class Trainer:
             self.stopped_by = "steps"
         elif now >= (self.options.max_seconds or math.inf):
             self.stopped_by = "max_seconds"
-        defect = self._review(now) if self.stopped_by or is_review_step(self.step) else None
+        defect = self._review(now) if self._is_review_due(now) else None
         if not self.step:
             self.start_up = self.team.largest([self.clock()], self.method.problem.device)[0]
         if self.stopped_by:
@@ -199,6 +199,16 @@ class Trainer:
             self._tell(row, bar)
         if self.stopped_by or self.step % self.options.checkpoint_every == 0:
             self._save(metrics)
+
+    @property
+    def _may_stall(self) -> bool:
+        return bool(self.options.stop_stalled and self.options.tolerance)
+
+    def _is_review_due(self, now: float) -> bool:
+        if self.stopped_by or is_review_step(self.step):
+            return True
+        may_be_early = self._may_stall and self.step % SOONEST_REVIEW == 0
+        return may_be_early and is_hopeless(self.reviews, self._progress(now))
 
     def _review(self, now: float) -> float | None:
         """The method's defect, by which the run may stop."""
@@ -216,7 +226,7 @@ class Trainer:
             self.reviews.append(
                 Review(self.step, progress, rate if self.method.has_rate else 1.0, defect)
             )
-            if self.options.stop_stalled and self.options.tolerance and has_stalled(self.reviews):
+            if self._may_stall and has_stalled(self.reviews):
                 self.stopped_by, defect = "stalled", self.method.review(self.step, last=True)
         return defect
 

@@ -48,6 +48,26 @@ def test_what_counts_as_stalled(rates, defects, stalled):
     assert has_stalled([Review(1000 * i, i / 10, *own) for i, own in pairs]) == stalled
 
 
+@pytest.mark.parametrize(("later", "steps"), [(0.13, 1200), (0.01, 2000)])
+def test_a_run_that_nears_a_stall_is_reviewed_early(monkeypatch, later, steps):
+    """At step 1,000 it is just short of hopeless. It goes on only if it has gained since."""
+    defects, seen = {0: 0.007, 200: 0.2, 500: 0.15, 1000: 0.13}, []
+
+    def review(self, step, last):
+        seen.append(step)
+        return defects.get(step, later)
+
+    def idle_step(self, progress):
+        self.step += 1
+        return {}
+
+    monkeypatch.setattr(Conditional, "review", review)
+    monkeypatch.setattr(Trainer, "_take_step", idle_step)
+    found = solve("sine2d", [*TINY, "trainer.tolerance=1e-9", "trainer.steps=2000"]).summary
+    assert found["steps"] == steps
+    assert sorted(set(seen)) == sorted({*defects, 1200, steps})
+
+
 @pytest.mark.slow
 def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
     words = ["trainer.tolerance=1e-14", "network.widths=[4,4]", "sampler.paths=1000"]

@@ -16,7 +16,7 @@ from martnet_cli.cli.points import pieces_of, points_in
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.dated import DatedErrors
 from martnet_cli.evaluation.describe import FLOATING_NOTE
-from martnet_cli.evaluation.estimate import estimate_error, has_estimate
+from martnet_cli.evaluation.estimate import LOST_IN_NOISE, estimate_error, has_estimate
 from martnet_cli.evaluation.table import compare
 from martnet_cli.methods.common.error_course import THOROUGH, NoEstimateError
 from martnet_cli.methods.common.error_field import ErrorField
@@ -70,7 +70,7 @@ def run(words: list[str]) -> int:
     lines, paths = found["notes"], ""
     if problem.time:
         paths = " at the far end"
-    elif not (lines or problem.is_density):
+    elif set(lines) <= {LOST_IN_NOISE} and not problem.is_density:
         paths = f", from {effort.points * effort.repeats:,} fresh paths"
     if found["error_estimate"] is not None:
         lines = [

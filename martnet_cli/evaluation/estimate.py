@@ -46,6 +46,10 @@ EXPLAINED = 0.2
 CHECKING_STEPS, SURE = 192, 4.0
 """The paths that check a model of sources take so many steps. Their mean square has to exceed its
 estimate by so many standard errors."""
+LOST_IN_NOISE = (
+    "The error is lost in the noise of the paths, so its estimate may be severalfold off, either "
+    "way. `martnet verify --paths N` takes more."
+)
 
 
 def has_estimate(problem: Problem) -> bool:
@@ -100,6 +104,7 @@ def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -
         # The solution's mean square is the model's, with what the error takes from it or adds.
         change = found.rms**2 - 2 * float((model.evaluate(found.x)[:, 0] * found.error).mean())
         error, size = found.rms, math.sqrt(max(size**2 + change, 0.1 * size**2)) + 1e-300
+        notes = [LOST_IN_NOISE] * found.is_lost
     except NoEstimateError as reason:
         correction, before, after = solve_for_error(field.problem, model, random)
         added = correction.evaluate(x)
@@ -155,19 +160,21 @@ def _with_time(
     u = model.evaluate(time.at(x, time.length))
     size = _rms(u)
 
-    def along_paths() -> float:
+    def along_paths() -> tuple[float, list[str]]:
         if not is_point:
-            return field.measure().rms
+            measured = field.measure()
+            return measured.rms, [LOST_IN_NOISE] * measured.is_lost
         if uncertainty is not None:
-            return uncertainty
+            return uncertainty, []
         found = at_point(field)
-        return abs(found.error) + found.uncertainty
+        return abs(found.error) + found.uncertainty, []
 
     def measure() -> Estimate:
         _check_reached(problem, model)
-        error, (at_spots, warnings) = along_paths(), _at_spots(Defect(problem, model), size, random)
+        error, notes = along_paths()
+        at_spots, warnings = _at_spots(Defect(problem, model), size, random)
         spread = size if is_point else float(u.std())
-        return Estimate(math.hypot(error, at_spots), size, spread, warnings)
+        return Estimate(math.hypot(error, at_spots), size, spread, warnings, notes)
 
     entries: dict[str, Any]
     if model.domain.spec["only_far"]:

@@ -6,6 +6,7 @@ from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
 from martnet_cli.methods.common.error_course import Effort
+from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.common.foresight import Foresight
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.timed.on_line import _within
@@ -37,6 +38,24 @@ def test_the_estimate_is_near_the_true_error(changes):
     true = Errors(made, model, 4096)([])["rel_l2"]
     assert true > 1e-4
     assert estimate_error(made, model, EFFORT, 0)["error_estimate"] == pytest.approx(true, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    "kind", [{}, {"equation": "dt(u) = laplace(u)", "time": {"end": 0.1}, "initial": "u = 0"}]
+)
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_an_error_that_is_lost_in_the_noise_gets_a_note(kind, is_lost, monkeypatch):
+    """Sums that cancel at each point are all noise. The model's own show its error."""
+    made, real = problem(**MADE | kind), ErrorField.samples
+
+    def cancelling(self, points, repeats):
+        sums = real(self, points, repeats)
+        return sums - sums.mean(1, keepdim=True)
+
+    if is_lost:
+        monkeypatch.setattr(ErrorField, "samples", cancelling)
+    notes = estimate_error(made, spoiled(made, 0.002), EFFORT, 0)["notes"]
+    assert any("lost in the noise" in note for note in notes) == is_lost
 
 
 def test_a_poor_answer_gets_a_warning():

@@ -27,6 +27,11 @@ class Measurement:
     rms: float
     noise: float
 
+    @property
+    def is_lost(self) -> bool:
+        """In the noise. If rare paths hold the error, a sample that missed them looks like this."""
+        return self.rms < self.noise
+
     @staticmethod
     def of(starts: Starts, samples: Tensor) -> "Measurement":
         """From (points, repeats). The mean square gets half a standard error added, since rare

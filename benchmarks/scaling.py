@@ -36,7 +36,7 @@ PATHS = {
     "composite": ["problem=committor10d"],
 }
 LARGE = [("pbe20d", 1000), ("chain1000d", 1000), ("ridge1000d", 10_000), ("hjb100d", 10_000)]
-REPEATS = 5
+REPEATS, TURNS = 5, 25
 REAL_GAIN = 0.9
 """A review gains if it brings the least defect so far down to this share."""
 
@@ -80,8 +80,8 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
 
 
 def path_cost(folder: Path, paths: int, kind: str) -> None:
-    """Against drawing as many float32 normal numbers. Both take a fraction of a second, so each is
-    the median of `REPEATS`."""
+    """Against drawing as many float32 normal numbers. Both take a fraction of a second, over
+    which a shared machine's speed changes. So they take turns, and each counts by its quickest."""
     job = compose_job(PATHS[kind])
     problem, file = Problem(job.problem, CPU), folder / "paths.h5"
     plan = replace(make_plan(problem, job.settings.sampler), paths=paths)
@@ -95,7 +95,8 @@ def path_cost(folder: Path, paths: int, kind: str) -> None:
         "generate": generate,
         "normals": lambda: [torch.randn(count, problem.dim).shape for count in steps],
     }
-    found = {name: median(timed(work) for _ in range(REPEATS)) for name, work in works.items()}
+    turns = [{name: timed(work) for name, work in works.items()} for _ in range(TURNS)]
+    found = {name: min(turn[name] for turn in turns) for name in works}
     found["write"] = timed(lambda: write_paths(file, problem, plan))
     stored = PathFile(file, problem)
     found["read"] = timed(lambda: [len(stored.read([index])) for index in pieces])

@@ -23,11 +23,15 @@ from martnet_cli.training.metrics import read_metrics
 LAYOUTS, OUTPUT, CPU = Path("experiments/figures"), Path("outputs/figures"), torch.device("cpu")
 DEFAULT = "default method"
 MANUAL_COLUMNS = (
-    ("figure", "run", "rel_l2", "centered_l2"),
-    ("figure", "run", "lam", "eigenvalue_rel", "diagonal"),
+    ("run", "rel_l2", "centered_l2"),
+    ("run", "lam", "eigenvalue_rel", "eigenfunction", "diagonal"),
 )
-ONLY_DRAWN = ("fokker-planck-width", "three-starts")
-"""The manual's tables leave out these variants."""
+MANUAL_TESTS = {
+    "pbe20d": "1", "start-points": "2", "pbe100d": "3", "nonlinear": "4",
+    "laplace-eigen": "Laplace", "fokker-planck5d": "Fokker-Planck, d = 5",
+    "fokker-planck200d": "Fokker-Planck, d = 200",
+}  # fmt: skip
+"""The figures whose runs are in the manual's tables, in the paper's order and by its names."""
 
 
 @dataclass
@@ -174,8 +178,13 @@ def _into_manual(output: Path, sections: dict[str, Rows]) -> None:
         shutil.copyfile(picture, ROOT / "docs/figures" / picture.name)
     tables = []
     for rows, columns in zip(sections.values(), MANUAL_COLUMNS, strict=True):
-        kept = [row for row in rows if row["figure"] not in ONLY_DRAWN]
-        tables.append(table([{key: row[key] for key in columns} for row in kept]))
+        kept = [
+            {"test": test} | {key: row[key] for key in columns}
+            for figure, test in MANUAL_TESTS.items()
+            for row in rows
+            if row["figure"] == figure
+        ]
+        tables.append(table(kept))
     write_into(ROOT / "docs/reproduction.md", "paper", *tables, stamp([0]))
 
 

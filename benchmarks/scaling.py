@@ -48,7 +48,8 @@ def timed(work: Callable[[], object]) -> float:
 
 
 def step_cost(folder: Path, dim: int, library: bool) -> None:
-    """Whole blocks of steps, so that preparing the batches counts. Making paths does not."""
+    """The quickest of several whole blocks of steps, so that preparing the batches counts. Making
+    paths does not."""
     job = compose_job(
         ["problem=pbe20d", f"problem.dim={dim}", "sampler.paths=1024", "sampler.refresh=100000"]
     )
@@ -75,8 +76,8 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
             method.backward(step)
             optimizer.step()
 
-    steps(0)
-    write_json(folder / "summary.json", {"step_ms": 1e3 * timed(lambda: steps(count)) / count})
+    seconds = min(timed(partial(steps, turn * count)) for turn in range(REPEATS))
+    write_json(folder / "summary.json", {"step_ms": 1e3 * seconds / count})
 
 
 def path_cost(folder: Path, paths: int, kind: str) -> None:

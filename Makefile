@@ -1,9 +1,10 @@
 PYTHON ?= python3
 SCALE ?= cpu
+FOR_PYTHON ?= $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_python_version())')
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust
+.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -65,3 +66,18 @@ bench-peers: setup .venv/.bench
 
 bench-scaling: setup .venv/.bench
 	$(BIN)/python -m benchmarks.scaling
+
+# What a GPU machine's own Python tends to lack. Run this where there is a network.
+DOWNLOAD = $(PYTHON) -m pip download --quiet --constraint constraints.txt --dest wheels \
+	--only-binary :all: --python-version $(FOR_PYTHON)
+wheels:
+	rm -rf wheels
+	$(PYTHON) -m pip wheel --quiet --wheel-dir wheels 'antlr4-python3-runtime==4.9.*'
+	$(DOWNLOAD) --find-links wheels hydra-core pydantic filelock
+	$(DOWNLOAD) --no-deps scikit-fem
+
+# It runs the checkout as it is, under the machine's own Python and torch.
+gpu-check:
+	$(if $(wildcard wheels/*.whl),$(PYTHON) -m pip install --quiet --no-index --no-deps --upgrade \
+		--target wheels/site wheels/*.whl)
+	PYTHONPATH=wheels/site $(PYTHON) -m benchmarks.gpu $(ARGS)

@@ -88,7 +88,7 @@ def solved(name: str, seed: int) -> tuple[Path, dict[str, Any]]:
 def flux(folder: Path, part: str) -> dict[str, float]:
     """Its `value` and `uncertainty`, and the command's `seconds`."""
     file, began = folder / "flux.json", time.monotonic()
-    words = ["integrate", str(folder), "dn(u)", "--on", part, "-o", str(file)]
+    words = ["integrate", str(folder), "dn(u)", "--on", part, "--device=cpu", "-o", str(file)]
     subprocess.run([sys.executable, "-m", "martnet_cli", *words], check=True, capture_output=True)
     return dict(json.loads(file.read_text()), seconds=time.monotonic() - began)
 

@@ -24,6 +24,7 @@ from martnet_cli.structure.constant import built_in_condition
 from martnet_cli.structure.scaling import Scales, find_scales
 
 os.environ["DDE_BACKEND"] = "pytorch"
+os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or importing it would make a GPU torch's default device
 import deepxde as dde
 
 ACTIVATIONS = ("swish", "sin", "tanh")

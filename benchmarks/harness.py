@@ -44,10 +44,9 @@ def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
 
 
 def trained(folder: Path, words: Sequence[str], seed: int) -> dict[str, Any]:
-    seeds = [f"seed={seed}", f"sampler.seed={seed}"]
-    return measured(
-        folder, ["-m", "martnet_cli", "train", *words, *seeds, f"hydra.run.dir={folder}"]
-    )
+    """A run on the CPU, where its rivals are, even if the machine has a GPU."""
+    fixed = [f"seed={seed}", f"sampler.seed={seed}", "device=cpu", f"hydra.run.dir={folder}"]
+    return measured(folder, ["-m", "martnet_cli", "train", *words, *fixed])
 
 
 def judged(name: str, folder: Path, words: Sequence[str], seed: int) -> dict[str, Any]:

@@ -25,14 +25,17 @@ Rows = list[dict[str, Any]]
 @cache
 def commit() -> str:
     """The last one that changed the product, so that a commit of the results does not outdate them.
-    If the product has been edited since, a `+` and a digest of the edits follow."""
+    If the product has been edited since, a `+` and a digest of the edits follow. A copy without its
+    history has the name in the environment variable COMMIT."""
+    if not (ROOT / ".git").exists():
+        return os.environ.get("COMMIT", "unknown")
 
     def git(*words: str) -> str:
         command = ["git", "-C", str(ROOT), *words, "--", *PRODUCT]
         return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
     last, edits = git("log", "-1", "--format=%h"), git("status", "-s") + git("diff", "HEAD")
-    return (last or "unknown") + (f"+{zlib.crc32(edits.encode()):08x}" if edits else "")
+    return last + (f"+{zlib.crc32(edits.encode()):08x}" if edits else "")
 
 
 def _processor() -> str:
@@ -41,11 +44,13 @@ def _processor() -> str:
     return named[1].replace("(R)", "") if named else platform.processor() or platform.machine()
 
 
-def stamp(seeds: Sequence[int]) -> str:
+def stamp(seeds: Sequence[int], card: str | None = None) -> str:
+    """The commit and the machine. Only the GPU check uses a `card`."""
     gigabytes = psutil.virtual_memory().total / 1e9
     return (
         f"Commit `{commit()}`, seed{'s' * (len(seeds) > 1)} {', '.join(map(str, seeds))}. "
-        f"{_processor()}, {os.cpu_count()} cores and {gigabytes:.0f} GB. "
+        f"{_processor()}, {os.cpu_count()} cores and {gigabytes:.0f} GB"
+        f"{f', with an {card}' if card else ''}. "
         f"Python {platform.python_version()}, torch {version('torch')}."
     )
 

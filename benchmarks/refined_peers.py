@@ -40,7 +40,7 @@ def _contest(name: str, seed: int) -> dict[str, str]:
     limits = [f"--refine={tolerance}", f"--max-seconds={MOST_SECONDS}", f"--seed={seed}"]
     command = ["predict", str(folder), str(points), *limits, "-o", str(folder / "refined.npy")]
     began = time.monotonic()
-    subprocess.run([sys.executable, "-m", "martnet_cli", *command], check=True)
+    subprocess.run([sys.executable, "-m", "martnet_cli", *command, "--device=cpu"], check=True)
     seconds = time.monotonic() - began
     u, uncertainty = torch.from_numpy(np.load(folder / "refined.npy")).T
     more = max(1.0, float((uncertainty / goal).square().mean()))

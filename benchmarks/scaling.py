@@ -89,7 +89,7 @@ def path_cost(folder: Path, paths: int, kind: str) -> None:
     pieces = range(plan.pieces)
 
     def generate() -> list[int]:
-        return [int((plan.generate_piece(problem, index).length - 1).sum()) for index in pieces]
+        return [int((piece.length - 1).sum()) for piece in plan.generate_pieces(problem)]
 
     steps = generate()
     works: dict[str, Callable[[], object]] = {

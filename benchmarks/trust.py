@@ -64,6 +64,7 @@ def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
         f"seed={seed}",
         "trainer.figures=false",
         "sampler.mode=stream",
+        "device=cpu",
     ]
     solution = solve(trial.problem if trial else str(file), words, folder=folder)
     summary, problem = solution.summary, RunFolder(folder).problem(torch.device("cpu"))

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from martnet_cli.api import Solution, load, solve
     from martnet_cli.fitting.fit import Fit
 
+__version__ = "0.1.0"
 __all__ = ["Fit", "InputError", "RunError", "Solution", "load", "solve"]
 
 

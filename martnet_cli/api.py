@@ -185,8 +185,9 @@ class Solution:
 
 
 def _like(result: Tensor, x: Tensor, given: Any) -> Any:
-    result = result.reshape(x.shape[:-1] + result.shape[1:]).to(x.device)
-    return result if isinstance(given, Tensor) else result.detach().numpy()
+    """Give `result` the shape of the points `x`, and the type and device of `given`."""
+    result = result.reshape(x.shape[:-1] + result.shape[1:])
+    return result.to(given.device) if isinstance(given, Tensor) else result.detach().cpu().numpy()
 
 
 def _rows(values: Tensor, x: Tensor, key: str) -> Tensor:

@@ -29,7 +29,7 @@ from benchmarks.references.closed_forms import (
     spherical_cap,
 )
 from benchmarks.references.finite_elements import mueller_committor, sinh_square
-from martnet_cli import load
+from martnet_cli import Solution, load
 from martnet_cli.base.random import Random
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
@@ -151,25 +151,20 @@ def errors_over_time(name: str, solution: Callable[[Array, float], Array]) -> di
     }
 
 
-def main() -> None:
-    """Print the errors of the run in a folder, as JSON."""
-    name, folder = sys.argv[1:]
-    solution = load(folder)
+def errors_of(name: str, solution: Solution) -> dict[str, float]:
+    """The errors of a run of the problem `name`, by whichever kind of answer that has."""
     spec = json.loads((solution.folder / "run.json").read_text())["problem"]
     if (family := Path(name).name.split(".")[0]) in ranged.NAMES:
-        print(json.dumps(ranged.errors(family, spec, solution)))
-    elif name in in_time.VALUES:
+        return ranged.errors(family, spec, solution)
+    if name in in_time.VALUES:
         error = abs(solution.summary["value"] / in_time.VALUES[name](spec) - 1)
-        print(json.dumps({"rel_l2": error, "worse": error}))
-    elif name in markets.INTERVALS:
+        return {"rel_l2": error, "worse": error}
+    if name in markets.INTERVALS:
         (low, high), value = markets.INTERVALS[name], solution.summary["value"]
         outside, uncertainty = max(low - value, value - high, 0), "value_uncertainty"
-        print(json.dumps({"outside": outside, uncertainty: solution.summary[uncertainty]}))
-    elif name in AT_ALL_TIMES:
-        print(json.dumps(errors_over_time(name, solution)))
-    else:
-        print(json.dumps(errors_against(name, solution)))
+        return {"outside": outside, uncertainty: solution.summary[uncertainty]}
+    return (errors_over_time if name in AT_ALL_TIMES else errors_against)(name, solution)
 
 
 if __name__ == "__main__":
-    main()
+    print(json.dumps(errors_of(sys.argv[1], load(sys.argv[2]))))

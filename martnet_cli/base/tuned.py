@@ -1,10 +1,10 @@
 """Whether the user has tuned the plain network or its training, which other models ignore."""
 
 from functools import cache
-from importlib.resources import files
 
 import yaml
 
+from martnet_cli.base.package_data import CONF
 from martnet_cli.base.settings import Section, Settings
 
 _DEFAULTS = {
@@ -34,5 +34,5 @@ def first_tuned(settings: Settings) -> str | None:
 
 @cache
 def _usual(group: str, made: type[Section]) -> Section:
-    file = files("martnet_cli.conf") / group / f"{_DEFAULTS[group]}.yaml"
+    file = CONF / group / f"{_DEFAULTS[group]}.yaml"
     return made.model_validate(yaml.safe_load(file.read_text(encoding="utf-8")))

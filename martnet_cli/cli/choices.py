@@ -1,11 +1,9 @@
 """The config groups, options and keys that exist, for help, completion and suggestions."""
 
 import re
-from importlib.resources import files
-from pathlib import Path
 
-CONF = Path(str(files("martnet_cli.conf")))
-EXPERIMENTS = Path(str(files("martnet_cli.experiments")))
+from martnet_cli.base.package_data import CONF, EXPERIMENTS
+
 GROUPS = ("problem", "method", "network", "sampler", "loss", "optimizer", "trainer")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_module
+from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
@@ -15,12 +15,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from martnet_cli.base.atomic import write_text
 from martnet_cli.base.errors import InputError, suggest
+from martnet_cli.base.package_data import CONF
 from martnet_cli.base.settings import Settings, read_settings
 from martnet_cli.cli.choices import group_options, setting_keys
 from martnet_cli.cli.overrides import Arguments, read_arguments, register_problem
 from martnet_cli.problem.files import BUILT_IN_FOLDER, anchored
-
-CONFIG_MODULE = "martnet_cli.conf"
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def _compose(overrides: list[str]) -> DictConfig:
     outer = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        with initialize_config_dir(str(CONF), version_base="1.3"):
             return compose("config", overrides, return_hydra_config=True)
     finally:
         GlobalHydra.instance().hydra = outer

@@ -7,6 +7,7 @@ import sys
 import time
 from importlib import import_module
 
+from martnet_cli import __version__
 from martnet_cli.base import signals
 from martnet_cli.base.errors import InputError, Interrupted, RunError, suggest, within_depth
 from martnet_cli.base.memory import keep_freed_memory, lasting_objects
@@ -48,7 +49,7 @@ def _fail(message: str, status: int) -> int:
 
 def _dispatch(words: list[str]) -> int:
     if "--version" in words:
-        print(f"martnet {import_module('importlib.metadata').version('martnet')}")
+        print(f"martnet {__version__}")
         return 0
     for flag in {"-sc", "--shell-completion"}.intersection(words):
         words = ["completion", *words[words.index(flag) + 1 :]]

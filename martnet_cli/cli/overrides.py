@@ -9,7 +9,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
-from martnet_cli.cli.choices import EXPERIMENTS, group_options
+from martnet_cli.base.package_data import EXPERIMENTS
+from martnet_cli.cli.choices import group_options
 from martnet_cli.problem.files import BUILT_IN_FOLDER, KEYS, built_ins, locate, read_problem
 from martnet_cli.reading.text import existing_file
 from martnet_cli.reading.yaml_file import read_yaml

@@ -8,7 +8,7 @@ from torch import Tensor
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.cli.points import points_in, read_set
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, run_until_exit
@@ -34,7 +34,7 @@ def run(words: list[str]) -> int:
         raise InputError("--paths, --steps: give at least 2 of each.")
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     problem, (model, _) = folder.problem(device), folder.model(device)
-    random = Random(device, "simulate", arguments.seed)
+    random = DeviceRandom(device, "simulate", arguments.seed)
     if model.domain.spec.get("only_far") or not (problem.time or problem.equation.is_steered):
         raise InputError(
             f"{folder.path}: simulate needs u over time, or a control, and this run has neither. "

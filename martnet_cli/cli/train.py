@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from martnet_cli.base import signals
 from martnet_cli.base.errors import InputError, Interrupted, RunError
 from martnet_cli.base.memory import lasting_objects
-from martnet_cli.cli.choices import CONF
+from martnet_cli.base.package_data import CONF
 from martnet_cli.cli.composing import Job, explained
 from martnet_cli.cli.console import show_logs
 from martnet_cli.cli.overrides import Arguments, quoted, read_arguments

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom
 from martnet_cli.cli.points import pieces_of, points_in
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.dated import DatedErrors
@@ -114,7 +114,7 @@ def _at_points(
 ) -> Iterator[NDArray[np.float64]]:
     """The model serves as a control variate: the paths estimate only what it gets wrong."""
     effort = replace(THOROUGH, repeats=arguments.paths or 2048)
-    random = Random(problem.device, "points", arguments.seed)
+    random = DeviceRandom(problem.device, "points", arguments.seed)
     field: ErrorField | DatedErrors = (
         DatedErrors(problem, model, replace(effort, points=1), random)
         if isinstance(model, Dated)

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.dated import estimate_dated
@@ -61,7 +61,7 @@ def estimate_error(
     problem: Problem, model: Model, effort: Effort, seed: int, known: Mapping[str, Any] = {}
 ) -> dict[str, Any]:
     """Entries for summary.json. `known` are those that the run has made itself."""
-    random = Random(problem.device, "estimate", seed)
+    random = DeviceRandom(problem.device, "estimate", seed)
     if isinstance(model, Modes):
         return verdict(problem, lambda: _of_density(problem, model, random, known))
     if isinstance(model, Dated):

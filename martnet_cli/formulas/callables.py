@@ -19,7 +19,7 @@ class UserFunction:
     """A callable, checked. If autograd gets its derivative wrong, differences take its place."""
 
     def __init__(self, function: Function, name: str, dim: int) -> None:
-        """It is given the first `dim` columns of the points."""
+        """It is given the first `dim` columns of the points, on the CPU, so it may use NumPy."""
         self.function, self.name, self.dim = function, name, dim
         self.steps: Tensor | None = None
 
@@ -47,7 +47,7 @@ class UserFunction:
             self.steps = STEP * half
 
     def _checked(self, x: Tensor) -> Tensor:
-        result = self.function(x[:, : self.dim])
+        result = self.function(x[:, : self.dim].cpu())
         if not isinstance(result, Tensor) or result.shape[:1] != x.shape[:1]:
             raise InputError(
                 f"parameters.{self.name}: a callable gets a torch tensor of shape (N, dim), and "

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.networks.field import Field
@@ -59,6 +59,10 @@ class Method(ABC):
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""
         return Random(self.problem.device, self.settings.seed, self.team.rank, *key)
+
+    def device_random(self, *key: object) -> Random:
+        """The same for large draws, which the device makes itself."""
+        return DeviceRandom(self.problem.device, self.settings.seed, self.team.rank, *key)
 
     def parameters(self) -> list[Tensor]:
         return [parameter for parameter in self.model.parameters() if parameter.numel()]

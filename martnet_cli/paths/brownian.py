@@ -21,8 +21,8 @@ from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
 from martnet_cli.problem.problem import Problem
 
-_WORTHWHILE = 100_000
-"""Numbers in an array, below which an operation costs less than its dispatch."""
+_WORTHWHILE = {"cpu": 100_000, "cuda": 8_000_000}
+"""Numbers in an array, below which an operation costs less than its dispatch, on each device."""
 
 
 def is_brownian(problem: Problem, dt: float) -> bool:
@@ -82,9 +82,9 @@ def _absorbed(
     alive, time = torch.arange(count, device=x.device), 0
     length, exited = torch.full_like(alive, steps + 1), torch.zeros_like(alive, dtype=torch.bool)
     trail, stretches = [here], [(alive, alive.new_zeros(1, 1))]
-    clearance = _hole_gaps(domain, here)
+    clearance, worthwhile = _hole_gaps(domain, here), _WORTHWHILE[x.device.type]
     while len(alive) and time < steps:
-        span = 1 if drifts else min(steps - time, 16, 1 + _WORTHWHILE // here.numel())
+        span = 1 if drifts else min(steps - time, 16, 1 + worthwhile // here.numel())
         after = random.normal32(span, *here.shape, deviation=variance**0.5)
         if drifts and (drift := motion(here + domain.center).drift) is not None:
             after.add_(drift.float(), alpha=stepper.dt)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.paths.step import Stepping
 
-FIELDS = ("offsets", "face", "local_time", "length", "exited", "last_fraction", "start")
+STATE_FIELDS = ("offsets", "face", "local_time")
+PATH_FIELDS = ("length", "exited", "last_fraction", "start")
+FIELDS = STATE_FIELDS + PATH_FIELDS
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,14 @@ class Paths:
         """Where the steps to these states met the boundary, and the states with such a point."""
         points, valid = self.domain.touch(self.x(states), self.face[states].long())
         return points[valid], states[valid]
+
+    def split(self, count: int) -> list["Paths"]:
+        """Consecutive sets of `count` paths, the last perhaps fewer. They share these arrays."""
+        ends = [*self.first[::count].tolist(), len(self.offsets)]
+        states = [end - begin for begin, end in pairwise(ends)]
+        arrays = [getattr(self, name).split(states) for name in STATE_FIELDS]
+        arrays += [getattr(self, name).split(count) for name in PATH_FIELDS]
+        return [Paths(self.domain, self.dt, *part) for part in zip(*arrays, strict=True)]
 
     @staticmethod
     def join(parts: list["Paths"]) -> "Paths":

@@ -1,6 +1,7 @@
 """Everything that determines a set of paths, and their generation piece by piece."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError, RunError, show_point
 from martnet_cli.base.limits import check_memory
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom
 from martnet_cli.base.settings import SamplerSettings
 from martnet_cli.formulas.operator import Generator
 from martnet_cli.paths.brownian import is_brownian, simulate_brownian
@@ -22,6 +23,9 @@ from martnet_cli.problem.problem import Problem
 STEPS_TO_EXIT, TIME_STEPS = 16, 48
 STATES = 1 << 18
 PIECE_BYTES = 32e6
+GPU_MEMORY_SHARE = 1 / 32
+"""The paths that a GPU makes at once fill this share of its memory. Making them takes several
+times as much."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Plan:
 
     def generate(self, problem: Problem, count: int, *key: object) -> Paths:
         problem = self._process(problem)
-        random = Random(problem.device, "paths", self.seed, self.rank, *key)
+        random = DeviceRandom(problem.device, "paths", self.seed, self.rank, *key)
         which = torch.arange(count, device=problem.device) % self.start_count
         if isinstance(self.start, str) and problem.time:
             x = problem.time.starts(count, random, self.start)
@@ -80,8 +84,16 @@ class Plan:
             )
         return paths
 
-    def generate_piece(self, problem: Problem, index: int) -> Paths:
-        return self.generate(problem, min(self.piece, self.paths - index * self.piece), index)
+    def generate_pieces(self, problem: Problem) -> Iterator[Paths]:
+        """All the paths, a piece at a time. One piece would leave a GPU idle, so it makes many at
+        once."""
+        together = 1
+        if problem.device.type == "cuda":
+            memory = torch.cuda.get_device_properties(problem.device).total_memory
+            together = max(1, int(GPU_MEMORY_SHARE * memory / (self.piece * self.path_bytes)))
+        for index in range(0, self.pieces, together):
+            count = min(together * self.piece, self.paths - index * self.piece)
+            yield from self.generate(problem, count, index).split(self.piece)
 
     def _process(self, problem: Problem) -> Problem:
         return paced(problem) if self.paced else unpaced(problem)

@@ -54,7 +54,7 @@ class Source(ABC):
 
 class Stream(Source):
     def pieces(self) -> Iterator[Paths]:
-        return (self.plan.generate_piece(self.problem, i) for i in range(self.plan.pieces))
+        return self.plan.generate_pieces(self.problem)
 
     def _key(self, period: int) -> tuple[int, ...]:
         return (period,)

@@ -74,7 +74,7 @@ def _created(file: Path) -> Iterator[Any]:
 
 
 def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
-    """One piece is in memory at a time, and the file gets its name only once it is whole."""
+    """Pieces are written as they are made, and the file gets its name only once it is whole."""
     check_room(file, plan)
     with replacing(file) as scratch, _created(scratch) as handle:
         handle.attrs["format_version"] = FORMAT_VERSION
@@ -86,8 +86,9 @@ def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
         for group, arrays in (("probe", points), ("process", probe_values(problem, plan, points))):
             for name, values in arrays.items():
                 handle[f"{group}/{name}"] = values.cpu().numpy()
-        for index in tqdm(range(plan.pieces), "paths", unit="piece", disable=None, leave=False):
-            paths = plan.generate_piece(problem, index)
+        pieces = plan.generate_pieces(problem)
+        bar = tqdm(pieces, "paths", plan.pieces, unit="piece", disable=None, leave=False)
+        for index, paths in enumerate(bar):
             for name in FIELDS:
                 array = getattr(paths, name).cpu().numpy()
                 dataset = handle.create_dataset(f"pieces/{index}/{name}", data=array)

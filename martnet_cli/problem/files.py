@@ -1,10 +1,10 @@
 """Finding and reading problem files. Light to import, so that help stays instant."""
 
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from martnet_cli.base.errors import InputError, check_keys, suggest
+from martnet_cli.base.package_data import CONF
 from martnet_cli.reading.text import existing_file
 from martnet_cli.reading.yaml_file import read_yaml
 
@@ -13,7 +13,7 @@ KEYS = (
     "exact_eigenvalues", "manufactured", "normalize", "time", "initial", "terminal", "obstacle",
     "region", "coordinates", "controls",
 )  # fmt: skip
-BUILT_IN_FOLDER = Path(str(files("martnet_cli.conf"))) / "problem"
+BUILT_IN_FOLDER = CONF / "problem"
 
 
 def built_ins() -> list[str]:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
 from martnet_cli.methods.common.error_course import NoEstimateError
@@ -65,7 +65,7 @@ def integrate(
     """Without a `tolerance` the value is the model's own, and what paths would add to it counts as
     uncertain. A run's own `relative_error` serves where there are no paths."""
     integrand = around_bodies(integrand)
-    random = Random(integrand.problem.device, "integrate", seed)
+    random = DeviceRandom(integrand.problem.device, "integrate", seed)
     quadrature = Quadrature(integrand, FOR_QUADRATURE * (tolerance or UNREFINED), random)
     quadrature.advance(lambda: None)
     if tolerance is None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.base.random import Random
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
@@ -52,7 +52,7 @@ def refine(
         values = torch.cat([values, predict(model, y, "gradient")[:, 0, : problem.dim]], 1)
     uncertainty, rows = torch.full_like(values, torch.nan), model.domain.contains(y)
     if rows.any():
-        starts, random = inside(problem, y[rows]), Random(problem.device, "refine", seed)
+        starts, random = inside(problem, y[rows]), DeviceRandom(problem.device, "refine", seed)
         added, uncertainty[rows] = _corrected(
             walker, starts, values[rows], tolerance, watch, random
         )

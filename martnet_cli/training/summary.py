@@ -2,9 +2,12 @@
 
 import platform
 import time
-from importlib.metadata import version
 from typing import Any
 
+import numpy
+import torch
+
+from martnet_cli import __version__
 from martnet_cli.base.errors import RunError
 from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
@@ -17,7 +20,7 @@ from martnet_cli.training.loop import Trainer
 def outline(name: str, trainer: Trainer, status: str, warnings: list[str]) -> dict[str, Any]:
     """What can be said of any run, however it ended."""
     method, settings = trainer.method, trainer.method.settings
-    packages = {package: version(package) for package in ("martnet", "torch", "numpy")}
+    packages = {"martnet": __version__, "torch": str(torch.__version__), "numpy": numpy.__version__}
     summary = {
         "status": status, "problem": name, "method": settings.method.name,
         "steps": trainer.step, "stopped_by": trainer.stopped_by, "seconds": trainer.clock(),

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from martnet_cli.cli.choices import EXPERIMENTS
+from martnet_cli.base.package_data import EXPERIMENTS
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.methods.paper.increments import Increments
 from martnet_cli.reading.yaml_file import read_yaml

@@ -26,7 +26,7 @@ def stored(*overrides):
 
 def test_a_file_holds_what_was_generated_with_local_time():
     file, _ = stored()
-    read, made = file.read([3]), file.plan.generate_piece(file.problem, 3)
+    read, made = file.read([3]), list(file.plan.generate_pieces(file.problem))[3]
     assert all(torch.equal(getattr(read, name), getattr(made, name)) for name in FIELDS)
     assert read.local_time.sum() > 0
     assert len(read.length.unique()) > 3

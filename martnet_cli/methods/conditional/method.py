@@ -213,7 +213,7 @@ class Conditional(Method):
         return self.source.pool(step)
 
     def _draw_block(self, index: int) -> Batch:
-        places, random = self.places, self.random("block", index)
+        places, random = self.places, self.device_random("block", index)
         paths, on_boundary = self._pool(index * USES * self.parts), self.options.boundary_points
         x = places.on_paths(paths, self.parts * self.options.states, random)
         x = places.sharpened(x, random)

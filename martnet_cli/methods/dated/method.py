@@ -136,7 +136,9 @@ class WithDates(Method):
         defects = Defects.to_judge(self.problem, model)
         y, share = time.at(time.point[None], time.length), self.reviewed / self.default_steps
         effort, deadline = self.work.for_bounds(share), self.deadline.for_estimates()
-        self.result = bounds_at(defects, y[0], *effort, self.random("bounds"), deadline).entries()
+        self.result = bounds_at(
+            defects, y[0], *effort, self.device_random("bounds"), deadline
+        ).entries()
         date = torch.full([1], model.dates, device=y.device)
         seen = model.seen(y[:, :-1], date)
         if (waiting := model.waiting(seen, date)) == model.better(seen.payoff, waiting, date):

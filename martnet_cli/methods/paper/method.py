@@ -131,18 +131,18 @@ class Paper(Method):
         size = low + int(shared.integers(high - low + 1, 1))
         if self.is_local:
             found = self._neighbourhoods(epoch // self.settings.sampler.refresh)
-            return found.draw(size, self.options.k, self.random("batch", epoch)), size
+            return found.draw(size, self.options.k, self.device_random("batch", epoch)), size
         start = int(shared.integers(self.source.plan.start_count, 1))
         k, per_step = self.options.k, self.options.batch_per_step
         return draw_stretches(
-            self.source.pool(epoch), start, size, k, per_step, self.random("batch", epoch)
+            self.source.pool(epoch), start, size, k, per_step, self.device_random("batch", epoch)
         ), size
 
     def _neighbourhoods(self, period: int) -> Neighbourhoods:
         if period not in self._found:
             self._found.clear()
             epochs, size = self.settings.sampler.refresh, self.options.batch_range[1]
-            paths, random = self.source.pool(period * epochs), self.random("sets", period)
+            paths, random = self.source.pool(period * epochs), self.device_random("sets", period)
             self._found[period] = Neighbourhoods(
                 paths, size, epochs, self.source.plan.steps, random
             )
@@ -207,7 +207,7 @@ class Paper(Method):
         return terms
 
     def _boundary(self, epoch: int) -> Term:
-        random = self.random("boundary", epoch)
+        random = self.device_random("boundary", epoch)
         points = self.problem.region.surface.sample(self.options.boundary_points, random)
         x = points.x.clone().requires_grad_(self.problem.boundary.reflects)
         u = slope = self.solution(x)

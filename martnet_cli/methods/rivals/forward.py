@@ -70,7 +70,7 @@ class Rival(Method):
     def batch(self, step: int) -> Forward:
         size, index = self.options.batch, step // BLOCK
         if index not in self._block:
-            self._block = {index: self._simulate(BLOCK * size, self.random("paths", index))}
+            self._block = {index: self._simulate(BLOCK * size, self.device_random("paths", index))}
         block, rows = self._block[index], slice(step % BLOCK * size, (step % BLOCK + 1) * size)
         return Forward(block.y[:, rows], block.noise[:, rows])
 

@@ -64,7 +64,7 @@ class Semigroup(Method):
         self.model.shift.fill_(1.0)
 
     def backward(self, step: int) -> dict[str, Term]:
-        problem, random = self.problem, self.random("paths", step)
+        problem, random = self.problem, self.device_random("paths", step)
         points, noises = [problem.region.uniform(self.options.batch, random)], []
         for _ in range(self.options.time_steps):
             generator, x = problem.equation.generator(points[-1]), points[-1]

@@ -1,0 +1,27 @@
+"""One run of each kind that martnet solves in its own way. Most are cut short, to fit the check."""
+
+KINDS = {
+    "Steady, by a solve": "problem=pbe20d",
+    "Steady, learned from stored paths": "problem=rotated20d trainer.steps=600",
+    "The same from streamed paths": "problem=rotated20d trainer.steps=600 sampler.mode=stream",
+    "Nonlinear": "problem=pbe_nonlinear10d",
+    "Robin walls": "problem=robin20d",
+    "An interface, with paced paths": "problem=inclusion10d trainer.steps=0",
+    "Separation": "problem=exit_cube10d",
+    "Data that jump": "problem=patches4d trainer.steps=300",
+    "Point sources": "problem=particles3d",
+    "A family in blocks": "problem=conductor_family2d trainer.steps=100",
+    "With time, in 100 dimensions": "problem=hjb100d",
+    "A shock": "problem=burgers1d trainer.steps=600",
+    "An obstacle": "problem=american_put10d trainer.steps=100",
+    "Controls": "problem=uncertain_spread1d trainer.steps=100",
+    "Exercise dates": "problem=bermudan1d trainer.steps=300",
+    "A family with time": "problem=basket_family2d trainer.steps=200",
+    "A stationary density": "problem=kramers2d",
+    "A ground state with cusps": "problem=helium6d trainer.steps=200",
+    "A nonlinear eigenproblem": "problem=condensate3d",
+    "A family of eigenproblems": "problem=well_family3d trainer.steps=300",
+    "DeepBSDE": "problem=hjb100d method=deep_bsde trainer.steps=100",
+    "The paper's method": "experiment=paper_pbe20d",
+    "The same, streamed": "experiment=paper_pbe20d trainer.steps=500 sampler.mode=stream",
+}

@@ -7,6 +7,16 @@ import torch
 
 from martnet_cli.base.errors import InputError
 
+GPU_MEMORY_SHARE = 1 / 32
+"""One array of a large job may fill this share of a GPU's memory. The job holds several such."""
+
+
+def working_bytes(device: torch.device) -> int:
+    """The size of array that a GPU is given at once, or 0 for a CPU, which has its own sizes."""
+    if device.type == "cpu":
+        return 0
+    return int(GPU_MEMORY_SHARE * torch.cuda.get_device_properties(device).total_memory)
+
 
 def choose_device(name: str) -> torch.device:
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):

@@ -24,12 +24,13 @@ class Random:
     is_portable = True
 
     def __init__(self, device: torch.device, *key: object) -> None:
-        self.device, self._source = device, torch.device("cpu") if self.is_portable else device
+        self.device, self.source = device, torch.device("cpu") if self.is_portable else device
+        """`source` is where the numbers are made."""
         digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
-        self.generator = torch.Generator(self._source).manual_seed(int.from_bytes(digest, "little"))
+        self.generator = torch.Generator(self.source).manual_seed(int.from_bytes(digest, "little"))
 
     def _draw(self, sampler: Callable[..., Tensor], *arguments: Any, **options: Any) -> Tensor:
-        drawn = sampler(*arguments, generator=self.generator, device=self._source, **options)
+        drawn = sampler(*arguments, generator=self.generator, device=self.source, **options)
         return drawn.to(self.device, non_blocking=True)
 
     def uniform(self, *shape: int) -> Tensor:

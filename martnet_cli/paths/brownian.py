@@ -18,11 +18,8 @@ from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Solid
 from martnet_cli.paths.paths import Paths
-from martnet_cli.paths.step import NEGLIGIBLE, Step, Stepper, Touches
+from martnet_cli.paths.step import NEGLIGIBLE, WORTHWHILE, Step, Stepper, Touches
 from martnet_cli.problem.problem import Problem
-
-_WORTHWHILE = {"cpu": 100_000, "cuda": 8_000_000}
-"""Numbers in an array, below which an operation costs less than its dispatch, on each device."""
 
 
 def is_brownian(problem: Problem, dt: float) -> bool:
@@ -82,7 +79,7 @@ def _absorbed(
     alive, time = torch.arange(count, device=x.device), 0
     length, exited = torch.full_like(alive, steps + 1), torch.zeros_like(alive, dtype=torch.bool)
     trail, stretches = [here], [(alive, alive.new_zeros(1, 1))]
-    clearance, worthwhile = _hole_gaps(domain, here), _WORTHWHILE[x.device.type]
+    clearance, worthwhile = _hole_gaps(domain, here), WORTHWHILE[random.source.type]
     while len(alive) and time < steps:
         span = 1 if drifts else min(steps - time, 16, 1 + worthwhile // here.numel())
         after = random.normal32(span, *here.shape, deviation=variance**0.5)

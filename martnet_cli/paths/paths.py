@@ -55,6 +55,11 @@ class Paths:
         duration[self.last] = 0
         return duration
 
+    @cached_property
+    def by_start(self) -> list[Tensor]:
+        """The paths from each start point."""
+        return list(self.start.argsort(stable=True).split(self.start.bincount().tolist()))
+
     def ages(self) -> Tensor:
         """The steps that its path had taken, at each state."""
         states = torch.arange(len(self.offsets), device=self.offsets.device)
@@ -86,6 +91,35 @@ class Paths:
         return Paths(parts[0].domain, parts[0].dt, *arrays)
 
 
+@dataclass(frozen=True)
+class Visits:
+    """States in any order. Each is that of a `path` after `time` steps, its own or shared."""
+
+    path: Tensor
+    time: Tensor | int
+    offsets: Tensor
+    face: Tensor
+    local_time: Tensor
+
+    @staticmethod
+    def at_start(x: Tensor, domain: Domain, dtype: torch.dtype = torch.float32) -> "Visits":
+        path, offsets = torch.arange(len(x), device=x.device), (x - domain.center).to(dtype)
+        return Visits(path, 0, offsets, torch.full_like(path, -1), x.new_zeros(len(x)))
+
+
+def gathered(trail: list[Visits], length: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `STATE_FIELDS` of paths of these lengths. It empties the trail as it goes."""
+    first, total, like = length.cumsum(0) - length, int(length.sum()), trail[0].offsets
+    offsets, local_time = like.new_empty(total, like.shape[1]), like.new_empty(total)
+    face = like.new_empty(total, dtype=torch.int32)
+    while trail:
+        visits = trail.pop()
+        rows = first[visits.path] + visits.time
+        offsets.index_copy_(0, rows, visits.offsets)
+        face[rows], local_time[rows] = visits.face.int(), visits.local_time.to(like.dtype)
+    return offsets, face, local_time
+
+
 def simulate(
     x: Tensor,
     stepper: Stepping,
@@ -99,10 +133,11 @@ def simulate(
     alive = torch.arange(count, device=x.device)
     length, fraction = torch.full_like(alive, steps + 1), x.new_ones(count)
     exited = torch.zeros_like(alive, dtype=torch.bool)
-    trail = [(alive, (x - domain.center).to(dtype), torch.full_like(alive, -1), x.new_zeros(count))]
+    trail = [Visits.at_start(x, domain, dtype)]
     for time in range(1, steps + 1):
         step = stepper(x, generator(x))
-        trail.append((alive, (step.x - domain.center).to(dtype), step.face, step.local_time))
+        offsets = (step.x - domain.center).to(dtype)
+        trail.append(Visits(alive, time, offsets, step.face, step.local_time))
         x = step.x
         if domain.bounded and len(ended := alive[step.exited]):
             length[ended], exited[ended], fraction[ended] = (
@@ -114,13 +149,5 @@ def simulate(
             alive, x = alive[going], x.index_select(0, going)
             if not len(alive):
                 break
-    first, total = length.cumsum(0) - length, int(length.sum())
-    offsets = x.new_empty(total, domain.dim, dtype=dtype)
-    face, local_time = x.new_empty(total, dtype=torch.int32), x.new_empty(total, dtype=dtype)
-    while trail:
-        ids, positions, faces, gains = trail.pop()
-        rows = first[ids] + len(trail)
-        offsets.index_copy_(0, rows, positions)
-        face[rows], local_time[rows] = faces.int(), gains.to(dtype)
     start = torch.zeros_like(length) if start is None else start
-    return Paths(domain, stepper.dt, offsets, face, local_time, length, exited, fraction, start)
+    return Paths(domain, stepper.dt, *gathered(trail, length), length, exited, fraction, start)

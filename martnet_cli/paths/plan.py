@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from martnet_cli.base.device import working_bytes
 from martnet_cli.base.errors import InputError, RunError, show_point
 from martnet_cli.base.limits import check_memory
-from martnet_cli.base.random import DeviceRandom
+from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.base.settings import SamplerSettings
 from martnet_cli.formulas.operator import Generator
+from martnet_cli.paths.ahead import gains_by_looking_ahead, simulate_ahead
 from martnet_cli.paths.brownian import is_brownian, simulate_brownian
 from martnet_cli.paths.paths import Paths, simulate
 from martnet_cli.paths.scales import exit_time
@@ -23,9 +25,6 @@ from martnet_cli.problem.problem import Problem
 STEPS_TO_EXIT, TIME_STEPS = 16, 48
 STATES = 1 << 18
 PIECE_BYTES = 32e6
-GPU_MEMORY_SHARE = 1 / 32
-"""The paths that a GPU makes at once fill this share of its memory. Making them takes several
-times as much."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,17 @@ class Plan:
         return generator if self.drift or problem.time else Generator(generator.diffusion)
 
     def generate(self, problem: Problem, count: int, *key: object) -> Paths:
-        problem = self._process(problem)
         random = DeviceRandom(problem.device, "paths", self.seed, self.rank, *key)
+        return self._drawn(problem, count, random)
+
+    def mean_length(self, problem: Problem) -> float:
+        """The states of a path, by a pilot run that is the same for every seed and device."""
+        random = Random(problem.device, "paths", 0, 0, "pilot")
+        pilot = self._drawn(problem, max(16, min(256, 50_000 // problem.dim)), random)
+        return len(pilot.offsets) / len(pilot)
+
+    def _drawn(self, problem: Problem, count: int, random: Random) -> Paths:
+        problem = self._process(problem)
         which = torch.arange(count, device=problem.device) % self.start_count
         if isinstance(self.start, str) and problem.time:
             x = problem.time.starts(count, random, self.start)
@@ -73,7 +81,8 @@ class Plan:
             motion = clocked(problem, problem.equation.generator, self.dt)
             paths = simulate(x, stepper, motion, self.steps, which)
         else:
-            run = simulate_brownian if is_brownian(problem, self.dt) else simulate
+            general = simulate_ahead if gains_by_looking_ahead(stepper) else simulate
+            run = simulate_brownian if is_brownian(problem, self.dt) else general
             paths = run(x, stepper, lambda y: self.generator(problem, y), self.steps, which)
         if not paths.offsets[paths.last].isfinite().all():
             before = (~paths.offsets.isfinite().all(1)).nonzero()[0] - 1
@@ -87,10 +96,8 @@ class Plan:
     def generate_pieces(self, problem: Problem) -> Iterator[Paths]:
         """All the paths, a piece at a time. One piece would leave a GPU idle, so it makes many at
         once."""
-        together = 1
-        if problem.device.type == "cuda":
-            memory = torch.cuda.get_device_properties(problem.device).total_memory
-            together = max(1, int(GPU_MEMORY_SHARE * memory / (self.piece * self.path_bytes)))
+        each = self.path_bytes + 16 * problem.domain.face_count  # with a step's gaps to the faces
+        together = max(1, working_bytes(problem.device) // (self.piece * each))
         for index in range(0, self.pieces, together):
             count = min(together * self.piece, self.paths - index * self.piece)
             yield from self.generate(problem, count, index).split(self.piece)
@@ -127,10 +134,7 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     elif longest > 20_000:
         length = longest / (1 if endless else 20)
     else:
-        pilot = replace(plan, seed=0).generate(
-            problem, max(16, min(256, 50_000 // problem.dim)), "pilot"
-        )
-        length = len(pilot.offsets) / len(pilot)
+        length = plan.mean_length(problem)
     count = settings.paths
     if count == "auto":
         count = max(256, int(min(STATES, 3e7 / problem.dim) / length))

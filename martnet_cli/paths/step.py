@@ -24,6 +24,8 @@ from martnet_cli.problem.problem import Problem
 
 NEGLIGIBLE = 6.0
 """ab/v beyond which a touch, of probability under 1e-5, is not drawn for."""
+WORTHWHILE = {"cpu": 100_000, "cuda": 16_000_000}
+"""Numbers in an array, below which an operation costs less than its dispatch, on each device."""
 
 
 @dataclass
@@ -64,6 +66,12 @@ class Stepping(Protocol):
     def __call__(self, x: Tensor, generator: Generator, /) -> Step: ...
 
 
+def free_end(dt: Tensor, x: Tensor, generator: Generator, normals: Tensor) -> Tensor:
+    """x + drift dt + sigma sqrt(dt) normals, which is where steps end if they meet nothing."""
+    y = x.addcmul(generator.diffusion.noise(normals), dt.sqrt()[:, None])
+    return y if generator.drift is None else y.addcmul_(generator.drift, dt[:, None])
+
+
 class Stepper:
     def __init__(
         self, problem: Problem, dt: float, random: Random, absorb_all: bool = False
@@ -79,10 +87,8 @@ class Stepper:
 
     def over(self, dt: Tensor, x: Tensor, generator: Generator, normals: Tensor) -> Step:
         """Steps of these lengths, one for each point or one for all."""
-        y = x.addcmul(generator.diffusion.noise(normals), dt.sqrt()[:, None])
-        if generator.drift is not None:
-            y.addcmul_(generator.drift, dt[:, None])
-        free, y = y, self._skewed(x, y, generator.diffusion, dt)
+        free = free_end(dt, x, generator, normals)
+        y = self._skewed(x, free, generator.diffusion, dt)
         if self.domain.natural:
             y = held_back(self.domain, x, y, generator, dt)
         step = Step.free(y)

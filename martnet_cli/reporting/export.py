@@ -55,7 +55,8 @@ def export_model(model: Model, file: Path) -> None:
 def serialised(model: nn.Module, x: Tensor, as_onnx: bool, columns: Sequence[str] = ()) -> bytes:
     """The names of the input's `columns` go with it, under that key."""
     listed = {"columns": ",".join(columns)}
-    shapes = ({0: torch.export.Dim("points")},)
+    # Given a named size, torch 2.11 fails to prove that min(n, 20 n) = n, and refuses.
+    shapes = ({0: torch.export.Dim.DYNAMIC},)
     module = ForOnnx(model) if as_onnx else model
     program = torch.export.export(module.eval(), (x[:3].clone(),), dynamic_shapes=shapes)
     if not as_onnx:

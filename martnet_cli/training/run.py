@@ -157,6 +157,8 @@ class Run:
         before, wanted = torch.get_num_threads(), self.settings.threads
         torch.set_num_threads(min(before, 8) if wanted == "auto" else wanted)
         try:
-            yield
+            # Handing each small backward pass to a GPU's own thread costs more than the pass.
+            with torch.autograd.set_multithreading_enabled(False):
+                yield
         finally:
             torch.set_num_threads(before)

@@ -40,7 +40,7 @@ def test_the_loss_equals_a_plain_loop(k, per_step):
     made = problem(equation="laplace(u) - u^3 = x[0]")
     built = method(made, *SMALL, f"method.k={k}", f"method.batch_per_step={per_step}")
     shaken(built.model)
-    (stretches, _), paths = built.batch(0), built.source.pool(0)
+    (stretches, _), paths = built.epochs.batch(0), built.source.pool(0)
     owners = torch.searchsorted(paths.last, stretches.first)
     expected = 0.0
     for time in range(10):
@@ -53,7 +53,7 @@ def test_the_loss_equals_a_plain_loop(k, per_step):
 def test_a_batch_taken_in_parts_has_the_same_gradient():
     words = [*SMALL, "method.k=3", "loss.martingale_power=0.375", "loss.total_power=0.75"]
     whole, parted = (method(built_in("fokker_planck5d"), *words) for _ in range(2))
-    parted.states_held = 12
+    parted.epochs.states_held = 12
     for built in (whole, parted):
         built.backward(0)
     torch.testing.assert_close(gradient(parted), gradient(whole), rtol=1e-4, atol=1e-6)
@@ -63,7 +63,7 @@ def test_batches_share_a_start_point_and_vary_in_size():
     built = method(problem(), *SMALL, "sampler.start=[[0.1],[0.5]]", "method.batch=[3,9]")
     paths, seen = built.source.pool(0), set()
     for epoch in range(60):
-        stretches, size = built.batch(epoch)
+        stretches, size = built.epochs.batch(epoch)
         (start,) = set(paths.offsets[stretches.first, 0].tolist())
         assert len(stretches.first) == size
         seen.add((round(start, 1), size))
@@ -89,7 +89,8 @@ def test_the_exact_solution_is_a_martingale_and_another_is_not(name, words):
         increments = Increments(
             made, built.source.pool(0), function, 1, 50, built.source.plan.drift
         )
-        return abs(increments.sums(built.batch(0)[0], eigenvalue)[0].sum().item()) / 8000
+        visited = increments.visited(built.epochs.batch(0)[0])
+        return abs(increments.sums(visited, eigenvalue)[0].sum().item()) / 8000
 
     assert drift(made.exact.scalar) < 0.015
     assert drift(lambda x: made.exact.scalar(x) + 0.3) > 0.1
@@ -149,7 +150,7 @@ def test_local_batches_see_an_odd_error_that_blind_ones_miss():
 def test_local_batches_are_near_one_another_and_stay_within_their_paths():
     words = [*SMALL, "sampler.paths=4000", "method.batch=8", "method.k=3"]
     built = method(problem(), *words, "method.batching=local")
-    (stretches, size), paths = built.batch(0), built.source.pool(0)
+    (stretches, size), paths = built.epochs.batch(0), built.source.pool(0)
     x = paths.x(stretches.first).view(-1, size, 3)
     assert x.var(1).sum(1).mean() < 0.4 * x.flatten(0, 1).var(0).sum()
     ends = paths.last[torch.searchsorted(paths.last, stretches.first)]

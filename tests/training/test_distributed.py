@@ -41,10 +41,14 @@ def gradient(built):
     return torch.cat([weight.grad.flatten() for weight in built.parameters()])
 
 
+def batches_of(built):
+    return getattr(built, "epochs", built)
+
+
 def alone(name, rank):
     """What a rank draws, in a process that has no partner."""
     built = build(name, Team(rank, 1))
-    return built, built.batch(0)
+    return built, batches_of(built).batch(0)
 
 
 def on_the_joint_batch(name):
@@ -62,7 +66,7 @@ def on_the_joint_batch(name):
         points = BoundaryPoints(edge, edge, made.domain.gaps(edge).argmin(1))
         states = States.build(Defect(made, model), torch.cat([a.states.at.x, b.states.at.x]))
         joint = replace(Batch(states, None, None, None), fixed=Fixed.build(made, model, points))
-    one.batch = lambda _: joint
+    batches_of(one).batch = lambda _: joint
     return gradient(one)
 
 

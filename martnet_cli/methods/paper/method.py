@@ -1,6 +1,7 @@
 """DeepMartNet as published: the squared mean of the increments over a mini-batch, at each time."""
 
 import logging
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import PaperSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
-from martnet_cli.methods.paper.increments import Increments, Stretches, draw_stretches
-from martnet_cli.methods.paper.local import Neighbourhoods
+from martnet_cli.methods.paper.epochs import Epoch, Epochs
+from martnet_cli.methods.paper.increments import Increments
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.feature import Entry
@@ -22,13 +24,12 @@ from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
+from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.plan import plain_coordinates
 
 log = logging.getLogger(__name__)
-ACTIVATIONS_HELD = 40_000_000
-"""A batch whose network activations outnumber this is taken in parts, twice."""
 
 
 class Paper(Method):
@@ -46,12 +47,10 @@ class Paper(Method):
             spec = model_spec(problem, settings.network, features, head_scale=1.0, levels_off=False)
         random = Random(problem.device, settings.seed, "weights")
         self.model = Field(problem.domain, spec, random)
-        self.states_held = max(1024, ACTIVATIONS_HELD // (sum(spec["widths"]) + 4 * problem.dim))
         self.targets: Tensor | None = None
-        self.is_local = self.options.batching == "local"
-        self._found: dict[int, Neighbourhoods] = {}
         self.eigenvalue = None
         self.penalised = problem.domain.bounded and not self.model.factor
+        self.epochs = Epochs(self, self.options, sum(spec["widths"]), self.penalised)
         self.terms = ("loss", "martingale", *["boundary"] * self.penalised)
         if not problem.is_eigen:
             self.terms += ("feynman_kac",)
@@ -111,11 +110,11 @@ class Paper(Method):
     def _best_eigenvalue(self) -> float:
         """The batch means are affine in lam, so the first epoch's loss has its least in closed
         form."""
-        increments, parts = self._increments(0), self.batch(0)[0].split(self.states_held)
-        at_zero, at_one = (
-            self.team.mean(torch.stack([increments.sums(part, lam)[0] for part in parts]).sum(0))
-            for lam in self.normal_points.new_tensor([0, 1])
-        )
+        increments, trials, sums = self._increments(0), self.normal_points.new_tensor([0, 1]), []
+        for part in self.epochs.parts(self.epochs.batch(0)[0]):
+            visited = increments.visited(part)
+            sums.append(torch.stack([increments.sums(visited, lam)[0] for lam in trials]))
+        at_zero, at_one = self.team.mean(torch.stack(sums).sum(0))
         return float(at_zero @ (at_zero - at_one) / (at_zero - at_one).square().sum())
 
     def _increments(self, epoch: int) -> Increments:
@@ -124,101 +123,109 @@ class Paper(Method):
             self.problem, paths, self.solution, self.options.k, plan.steps, plan.drift
         )
 
-    def batch(self, epoch: int) -> tuple[Stretches, int]:
-        """Every rank has the same size and start point, and paths of its own."""
-        shared = Random(torch.device("cpu"), self.settings.seed, "batch", epoch)
-        low, high = self.options.batch_range
-        size = low + int(shared.integers(high - low + 1, 1))
-        if self.is_local:
-            found = self._neighbourhoods(epoch // self.settings.sampler.refresh)
-            return found.draw(size, self.options.k, self.device_random("batch", epoch)), size
-        start = int(shared.integers(self.source.plan.start_count, 1))
-        k, per_step = self.options.k, self.options.batch_per_step
-        return draw_stretches(
-            self.source.pool(epoch), start, size, k, per_step, self.device_random("batch", epoch)
-        ), size
-
-    def _neighbourhoods(self, period: int) -> Neighbourhoods:
-        if period not in self._found:
-            self._found.clear()
-            epochs, size = self.settings.sampler.refresh, self.options.batch_range[1]
-            paths, random = self.source.pool(period * epochs), self.device_random("sets", period)
-            self._found[period] = Neighbourhoods(
-                paths, size, epochs, self.source.plan.steps, random
-            )
-        return self._found[period]
-
     def backward(self, step: int) -> dict[str, Term]:
         """The loss is a function of the batch means, so its gradient passes through them.
 
         That lets a large batch go through the network in parts, and lets ranks share one blind
         batch. Local batches are each rank's own, since the ranks' neighbourhoods differ.
         """
-        plan, (stretches, size) = self.source.plan, self.batch(step)
-        increments = self._increments(step)
-        parts = stretches.split(self.states_held)
-        own = self.problem.domain.center.new_zeros(plan.steps)
-        for part in parts:
-            with torch.set_grad_enabled(len(parts) == 1):
-                sums, each, x = increments.sums(
-                    part, self.eigenvalue() if self.eigenvalue else None
-                )
-            own = own + sums / size
-            if len(parts) > 1 and not sums.isfinite().all():
-                break
-        means = (own if self.is_local else self.team.mean(own)).detach().requires_grad_()
-        martingale = self._shared(means.square().mean())
-        martingale = martingale / (plan.dt if self.options.divide_by_dt else 1)
-        terms = {"martingale": Term(martingale, each, x), **self._other_terms(step)}
-        loss = self._total(terms)
-        loss.backward()
-        assert means.grad is not None
-        if len(parts) == 1:
-            own.backward(means.grad)
+        epoch, increments = self.epochs[step], self._increments(step)
+        with torch.no_grad():
+            later_sums, failure = self._later_sums(epoch, increments)
+        u, eigenvalue = self._values(epoch, increments), self._eigenvalue()
+        sums, each = increments.sums(epoch.first, eigenvalue, u.get("martingale"))
+        own = sum(later_sums, sums) / epoch.size
+        if self.epochs.is_local:
+            means, martingale = own, self._shared(own.square().mean())
         else:
-            for part in parts:
-                sums, _, _ = increments.sums(part, self.eigenvalue() if self.eigenvalue else None)
-                sums.backward(means.grad / size)
+            means = self._shared(own)
+            martingale = means.square().mean()
+        if self.options.divide_by_dt:
+            martingale = martingale / self.source.plan.dt
+        terms = {"martingale": Term(martingale, *failure or (each, epoch.first.at.x))}
+        terms |= self._other_terms(epoch, u)
+        if self.eigenvalue and eigenvalue is not None:
+            terms["eigenvalue_change"] = Term(self.eigenvalue.change(eigenvalue, step))
+        loss = self._total(terms)
+        if epoch.later:
+            means.retain_grad()
+        loss.backward()
+        for part in epoch.later:
+            assert means.grad is not None
+            visited = increments.visited(part)
+            sums, _ = increments.sums(visited, self._eigenvalue())
+            sums.backward(means.grad / epoch.size)
         return terms | {"loss": Term(loss)}
+
+    def _eigenvalue(self) -> Tensor | None:
+        return self.eigenvalue() if self.eigenvalue else None
+
+    def _later_sums(
+        self, epoch: Epoch, increments: Increments
+    ) -> tuple[list[Tensor], tuple[Tensor, Tensor] | None]:
+        """The sums of the later parts. If one is not finite, its increments and points follow."""
+        found = []
+        for part in epoch.later:
+            visited = increments.visited(part)
+            sums, each = increments.sums(visited, self._eigenvalue())
+            found.append(sums)
+            if not sums.isfinite().all():
+                return found, (each, visited.at.x)
+        return found, None
+
+    def _values(self, epoch: Epoch, increments: Increments) -> dict[str, Tensor]:
+        """u at the points of each term that needs no gradient, from one pass of the network."""
+        points = {}
+        if not increments.needs_gradient(epoch.first):
+            points["martingale"] = epoch.first.at.x
+        if epoch.boundary and not self.problem.boundary.reflects:
+            points["boundary"] = epoch.boundary[0].x
+        if self.targets is not None:
+            points["feynman_kac"] = self._start_points
+        if self.eigenvalue:
+            points["normal"] = self.normal_points
+        if not points:
+            return {}
+        u = self.solution(torch.cat(list(points.values())))
+        return dict(zip(points, u.split([len(x) for x in points.values()]), strict=True))
+
+    @cached_property
+    def _start_points(self) -> Tensor:
+        return self.problem.domain.center.new_tensor(self.source.plan.start)
 
     def _total(self, terms: dict[str, Term]) -> Tensor:
         weights = self.settings.loss
         powers = {"martingale": weights.martingale_power, "normal": weights.normal_power}
-        # The small number keeps a fractional power differentiable at zero.
-        parts = [
-            getattr(weights, n) * (t.value + 1e-60) ** powers.get(n, 1) for n, t in terms.items()
-        ]
-        total: Tensor = (torch.stack(parts).sum() + 1e-60) ** weights.total_power
-        return total
+        parts = [getattr(weights, n) * _raised(t.value, powers.get(n, 1)) for n, t in terms.items()]
+        return _raised(torch.stack(parts).sum(), weights.total_power)
 
-    def _other_terms(self, epoch: int) -> dict[str, Term]:
+    def _other_terms(self, epoch: Epoch, u: dict[str, Tensor]) -> dict[str, Term]:
         terms = {}
-        if self.penalised:
-            terms["boundary"] = self._boundary(epoch)
+        if epoch.boundary:
+            terms["boundary"] = self._boundary(*epoch.boundary, u.get("boundary"))
         if self.targets is not None:
-            x = self.targets.new_tensor(self.source.plan.start)
-            misfit = self.solution(x) - self.targets
-            terms["feynman_kac"] = Term(misfit.square().mean(), misfit, x)
+            misfit = u["feynman_kac"] - self.targets
+            terms["feynman_kac"] = Term(misfit.square().mean(), misfit, self._start_points)
         if self.eigenvalue:
-            sizes = self.solution(self.normal_points).abs() ** self.options.normal_power
+            sizes = u["normal"].abs() ** self.options.normal_power
             normal = (sizes.mean() - self.options.normal_value).square()
             terms["normal"] = Term(normal, sizes, self.normal_points)
-            terms["eigenvalue_change"] = Term(self.eigenvalue.change(self.eigenvalue(), epoch))
         return terms
 
-    def _boundary(self, epoch: int) -> Term:
-        random = self.device_random("boundary", epoch)
-        points = self.problem.region.surface.sample(self.options.boundary_points, random)
-        x = points.x.clone().requires_grad_(self.problem.boundary.reflects)
-        u = slope = self.solution(x)
-        if self.problem.boundary.reflects:
+    def _boundary(self, points: BoundaryPoints, conditions: Conditions, u: Tensor | None) -> Term:
+        """`u` is given if all the conditions are Dirichlet's."""
+        if u is None:
+            x = points.x.clone().requires_grad_()
+            u = self.solution(x)
             slope = (gradient_of(u, x, keep_graph=True) * points.normal).sum(1)
-        misfit = self.problem.boundary.at(points).misfit(u, slope)
+            misfit = conditions.misfit(u, slope)
+        else:
+            misfit = u - conditions.value
         return Term(self._shared(misfit.square().mean()), misfit, points.x)
 
     def _shared(self, own: Tensor) -> Tensor:
         """The mean over the ranks, with the gradient of this rank's own part."""
-        return own + (self.team.mean(own) - own).detach()
+        return own if self.team.size == 1 else own + (self.team.mean(own) - own).detach()
 
     def settle(self) -> None:
         """The loss is the same for u and -u. The one kept is positive at the normal points."""
@@ -249,3 +256,8 @@ class Paper(Method):
         self.targets = state["targets"]
         if self.eigenvalue:
             self.eigenvalue.load_state_dict(state["eigenvalue"])
+
+
+def _raised(value: Tensor, power: float) -> Tensor:
+    """The small number keeps a fractional power differentiable at zero."""
+    return value if power == 1 else (value + 1e-60) ** power

@@ -76,8 +76,10 @@ wheels:
 	$(DOWNLOAD) --find-links wheels hydra-core pydantic filelock
 	$(DOWNLOAD) --no-deps scikit-fem
 
-# It runs the checkout as it is, under the machine's own Python and torch.
+# It runs the checkout as it is, under the machine's own Python and torch. Their bytecode is kept,
+# since an image that has none would compile torch for each of the check's hundred processes.
 gpu-check:
 	$(if $(wildcard wheels/*.whl),$(PYTHON) -m pip install --quiet --no-index --no-deps --upgrade \
 		--target wheels/site wheels/*.whl)
-	PYTHONPATH=wheels/site $(PYTHON) -m benchmarks.gpu $(ARGS)
+	PYTHONPATH=wheels/site PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX=$(CURDIR)/outputs/bytecode \
+		$(PYTHON) -m benchmarks.gpu $(ARGS)

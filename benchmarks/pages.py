@@ -25,17 +25,17 @@ Rows = list[dict[str, Any]]
 @cache
 def commit() -> str:
     """The last one that changed the product, so that a commit of the results does not outdate them.
-    If the product has been edited since, a `+` and a digest of the edits follow. A copy without its
-    history has the name in the environment variable COMMIT."""
-    if not (ROOT / ".git").exists():
-        return os.environ.get("COMMIT", "unknown")
+    If the product has been edited since, a `+` and a digest of the edits follow. For a copy that lacks
+    the history, the environment variable MARTNET_COMMIT gives the name."""
+    if "MARTNET_COMMIT" in os.environ:
+        return os.environ["MARTNET_COMMIT"]
 
     def git(*words: str) -> str:
         command = ["git", "-C", str(ROOT), *words, "--", *PRODUCT]
         return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
 
     last, edits = git("log", "-1", "--format=%h"), git("status", "-s") + git("diff", "HEAD")
-    return last + (f"+{zlib.crc32(edits.encode()):08x}" if edits else "")
+    return (last or "unknown") + (f"+{zlib.crc32(edits.encode()):08x}" if edits else "")
 
 
 def _processor() -> str:

@@ -8,6 +8,7 @@ differ from the CPU's, as CUDA's do.
 It cannot see into backward passes, and knows nothing of the kernels that CUDA lacks.
 """
 
+import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -124,6 +125,15 @@ class SimulatedGpu(TorchFunctionMode):
             raise PlacementError(f"{name} was given tensors on both the CPU and the device.")
 
 
+def forget_placed_tensors():
+    """Empty martnet's caches, and mark its constants, which were made before anything watched."""
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("martnet_cli") else []:
+            marked_as_host(value)
+            if hasattr(value, "cache_clear"):
+                value.cache_clear()
+
+
 @contextmanager
 def simulated_gpu():
     """Within it, torch finds one CUDA card of 80 GB."""
@@ -140,7 +150,9 @@ def simulated_gpu():
         "torch.from_numpy": on_host(torch.from_numpy),
         "torch.frombuffer": on_host(torch.frombuffer),
     }
+    forget_placed_tensors()
     with ExitStack() as stack:
+        stack.callback(forget_placed_tensors)
         for target, replacement in replaced.items():
             stack.enter_context(patch(target, replacement))
         yield stack.enter_context(SimulatedGpu())

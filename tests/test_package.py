@@ -4,11 +4,12 @@ import subprocess
 import sys
 import sysconfig
 import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, TINY, summary
 
 LAYERS = [
     "base", "reading", "geometry", "formulas", "problem", "paths", "networks", "structure",
@@ -55,3 +56,17 @@ def test_a_wheel_runs_from_any_folder():
         subprocess.run(
             [sys.executable, "-S", "site/bin/martnet", *words], env=environment, check=True
         )
+
+
+def test_a_checkout_runs_without_being_installed():
+    # -S leaves out the editable install, and the links leave out its metadata.
+    Path("site").mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if "martnet" not in entry.name:
+            Path("site", entry.name).symlink_to(entry)
+    for folder in ("martnet_cli", "conf", "experiments"):
+        shutil.copytree(ROOT / folder, folder)
+    words = ["experiment=paper_pbe20d", *TINY, "trainer.steps=1", "hydra.run.dir=run", "device=cpu"]
+    command = [sys.executable, "-S", "-m", "martnet_cli", "train", *words]
+    subprocess.run(command, env={"PYTHONPATH": "site"}, check=True)
+    assert summary("run")["versions"]["martnet"] == version("martnet")

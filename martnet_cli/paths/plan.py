@@ -25,6 +25,9 @@ from martnet_cli.problem.problem import Problem
 STEPS_TO_EXIT, TIME_STEPS = 16, 48
 STATES = 1 << 18
 PIECE_BYTES = 32e6
+PORTABLE_BYTES = 128e6
+"""A set of paths up to this size, as the default one is, takes its noise from the CPU. That costs a
+GPU a fraction of a second."""
 
 
 @dataclass(frozen=True)
@@ -53,22 +56,18 @@ class Plan:
     def start_count(self) -> int:
         return 1 if isinstance(self.start, str) else len(self.start)
 
+    @property
+    def is_portable(self) -> bool:
+        """Whether the paths are the same on every device, up to rounding."""
+        return self.paths * self.path_bytes <= PORTABLE_BYTES
+
     def generator(self, problem: Problem, x: Tensor) -> Generator:
         generator = self._process(problem).equation.generator(x)
         return generator if self.drift or problem.time else Generator(generator.diffusion)
 
     def generate(self, problem: Problem, count: int, *key: object) -> Paths:
-        random = DeviceRandom(problem.device, "paths", self.seed, self.rank, *key)
-        return self._drawn(problem, count, random)
-
-    def mean_length(self, problem: Problem) -> float:
-        """The states of a path, by a pilot run that is the same for every seed and device."""
-        random = Random(problem.device, "paths", 0, 0, "pilot")
-        pilot = self._drawn(problem, max(16, min(256, 50_000 // problem.dim)), random)
-        return len(pilot.offsets) / len(pilot)
-
-    def _drawn(self, problem: Problem, count: int, random: Random) -> Paths:
-        problem = self._process(problem)
+        problem, stream = self._process(problem), Random if self.is_portable else DeviceRandom
+        random = stream(problem.device, "paths", self.seed, self.rank, *key)
         which = torch.arange(count, device=problem.device) % self.start_count
         if isinstance(self.start, str) and problem.time:
             x = problem.time.starts(count, random, self.start)
@@ -97,7 +96,8 @@ class Plan:
         """All the paths, a piece at a time. One piece would leave a GPU idle, so it makes many at
         once."""
         each = self.path_bytes + 16 * problem.domain.face_count  # with a step's gaps to the faces
-        together = max(1, working_bytes(problem.device) // (self.piece * each))
+        room = 0 if self.is_portable else working_bytes(problem.device)
+        together = max(1, room // (self.piece * each))
         for index in range(0, self.pieces, together):
             count = min(together * self.piece, self.paths - index * self.piece)
             yield from self.generate(problem, count, index).split(self.piece)
@@ -134,7 +134,10 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     elif longest > 20_000:
         length = longest / (1 if endless else 20)
     else:
-        length = plan.mean_length(problem)
+        pilot = replace(plan, seed=0).generate(
+            problem, max(16, min(256, 50_000 // problem.dim)), "pilot"
+        )
+        length = len(pilot.offsets) / len(pilot)
     count = settings.paths
     if count == "auto":
         count = max(256, int(min(STATES, 3e7 / problem.dim) / length))

@@ -3,6 +3,7 @@ import torch
 
 from martnet_cli.base.package_data import EXPERIMENTS
 from martnet_cli.cli.composing import compose_job
+from martnet_cli.methods.paper.epochs import EPOCHS_AT_ONCE
 from martnet_cli.methods.paper.increments import Increments
 from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.optimizers import learning_rate
@@ -178,3 +179,19 @@ def test_a_tuned_set_up_is_its_published_one_but_for_what_it_lists(file):
         listed = read_yaml(file).get(group, {})
         ours, theirs = (getattr(job.settings, group).model_dump() for job in (tuned, published))
         assert {key for key in ours if ours[key] != theirs[key]} == set(listed)
+
+
+@pytest.mark.parametrize("more", [[], ["method.batch_per_step=true"], ["method.batching=local"]])
+def test_epochs_that_are_prepared_together_are_those_prepared_alone(more, monkeypatch):
+    words = [*SMALL, *more, "method.k=2", "method.batch=[3,5]", "sampler.refresh=5"]
+    made, losses = problem(equation="laplace(u) - u^3 = x[0]", boundary="u = x[1]"), []
+    for together, steps in ((1, range(7)), (3, range(7)), (3, [4])):
+        monkeypatch.setitem(EPOCHS_AT_ONCE, "cpu", together)
+        built = method(made, *words)
+        terms = [built.backward(step) for step in steps]
+        losses.append([[own[n].value.item() for n in ("martingale", "boundary")] for own in terms])
+    alone, in_blocks, resumed = map(torch.tensor, losses)
+    torch.testing.assert_close(in_blocks[:, 0], alone[:, 0], rtol=1e-4, atol=0)
+    torch.testing.assert_close(in_blocks[:, 1], alone[:, 1], rtol=0.2, atol=0)
+    assert len(in_blocks[:, 1].unique()) == 7
+    assert torch.equal(resumed[0], in_blocks[4])

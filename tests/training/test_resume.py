@@ -131,7 +131,7 @@ def test_an_earlier_run_is_not_overwritten(capsys):
 
 
 @pytest.mark.parametrize("words", EACH)
-def test_every_tensor_is_made_on_the_chosen_device(words, capsys):
+def test_the_default_device_of_torch_is_never_used(words, capsys):
     # A tensor made without naming a device lands on `meta`, and fails where it meets the others.
     # torch's own optimisers make such a tensor, so SOAP serves every method here.
     words = [*words, "device=cpu", "trainer.steps=2", "optimizer=soap"]

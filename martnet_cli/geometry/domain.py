@@ -92,6 +92,8 @@ class Domain:
         )
         self.periodic = torch.zeros_like(self.low, dtype=torch.bool)
         self.periodic[self.glued] = True
+        self.wraps = kind == "torus" or bool(self.glued)
+        """Whether any axis is periodic. A torus has no `glued` axes, since it has no walls."""
         self.simple = shape if isinstance(shape, Solid) and not self.glued else None
         self.holes = _clear_holes(shape) if kind == "bounded" and not self.glued else None
         self.is_whole = bool(self.simple or self.holes)

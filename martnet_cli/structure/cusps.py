@@ -166,7 +166,7 @@ def find_distances(problem: Problem, x: Tensor) -> tuple[list[Distance], bool]:
 
     `x` are points where the solution lives.
     """
-    if problem.dim > LARGEST_DIM or problem.domain.kind == "torus" or problem.domain.glued:
+    if problem.dim > LARGEST_DIM or problem.domain.wraps:
         return [], False
     found, alone = list[Distance](), True
     for formula in problem.equation.formulas:

@@ -60,7 +60,7 @@ class Timing:
         self.start = self.softened(self._carried(self.data), 1.0, self.kinks)
         self._check_start()
         for spot in find_spots(problem, widest(problem)):
-            if spot.owner == "given end" and spot.round and not problem.domain.periodic.any():
+            if spot.owner == "given end" and spot.round and not problem.domain.wraps:
                 self.start = self._spread(self.start, spot)
 
     @cached_property

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 from martnet_cli import InputError, RunError, load, solve
 from martnet_cli.evaluation.checks import check_problem
@@ -262,3 +262,22 @@ def test_a_front_that_has_nearly_left_the_region():
     )
     found = summary_of(given, *AT_ONCE)
     assert found["errors"]["rel_l2"] < min(5e-4, 5 * found["error_estimate"])
+
+
+@pytest.mark.slow
+def test_burgers_equation_on_a_ring():
+    """By Cole and Hopf, u = c - 2 nu phi_x/phi at x - c t, where phi solves the heat equation."""
+    given = spec(dim=1, domain={"shape": "torus", "low": -1, "high": 1}, boundary=None)
+    given |= {"time": {"end": 0.6}, "initial": "u = 0.5 + sin(pi*x[0])"}
+    u = solve(
+        given | {"equation": "dt(u) + u*grad(u)[0] = 0.05*laplace(u)"},
+        [*AT_ONCE, "trainer.steps=100"],
+    )
+    x, n = np.linspace(-1, 1, 101), np.arange(1, 60)[:, None]
+    terms = 2 * special.iv(n, 1 / (0.1 * np.pi)) * np.exp(-0.05 * 0.6 * (n * np.pi) ** 2)
+    angles = n * np.pi * (x - 0.3)
+    phi = special.iv(0, 1 / (0.1 * np.pi)) + (terms * np.cos(angles)).sum(0)
+    exact = 0.5 + 0.1 * (terms * n * np.pi * np.sin(angles)).sum(0) / phi
+    error = np.linalg.norm(u(x[:, None]) - exact) / np.linalg.norm(exact)
+    assert error < min(1e-4, 3 * u.summary["error_estimate"])
+    np.testing.assert_allclose(*u.gradient([[-1 + 1e-9], [1 - 1e-9]]), atol=1e-6)

@@ -146,7 +146,7 @@ def _best(
     domain, unit = model.domain, torch.ones_like(walkers[0]).diag()
     low, high = (None, None) if domain.kind == "space" else (domain.low, domain.high)
     options: list[_Rule] = [_Proposal.fitted(walkers, unit, low, high)]
-    if domain.kind != "torus" and not domain.glued and domain.dim > 1:
+    if not domain.wraps and domain.dim > 1:
         axes = torch.linalg.eigh(walkers.T.cov())[1].T
         options.append(_Proposal.fitted(walkers, axes, None, None))
     if domain.kind == "space":

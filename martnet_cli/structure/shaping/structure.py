@@ -29,7 +29,7 @@ class Shaping(Structure):
     @cached_property
     def spec(self) -> dict[str, Any] | None:
         problem = self.problem
-        if problem.dim > MOST_DIM or problem.domain.periodic.any() or problem.equation.idle:
+        if problem.dim > MOST_DIM or problem.domain.wraps or problem.equation.idle:
             return None
         if problem.domain.face_count > MOST_FACES or problem.boundary.manufactured:
             return None

@@ -1,6 +1,6 @@
 """Closed triangle meshes from STL, OBJ and PLY files, as CAD programs write them.
 
-trimesh reads the file. Its normals are ignored, and so is the order of each triangle's corners.
+A file's normals are ignored, and so is the order of each triangle's corners.
 """
 
 import base64
@@ -19,14 +19,10 @@ from scipy.spatial import KDTree
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_limit
-from martnet_cli.reading.text import existing_file, open_text
+from martnet_cli.reading.mesh_formats import READERS, Array, Indices, Polygons, format_of
+from martnet_cli.reading.text import existing_file
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
-PACKAGES = {"igl": "libigl", "trimesh": "trimesh"}
-KINDS = ("stl", "obj", "ply")
-HEADER, FACET = 84, 50
-"""The bytes of a binary STL before its triangles, and of each."""
+PACKAGES = {"igl": "libigl", "mapbox_earcut": "mapbox-earcut"}
 SAME = (1e-7, 1e-6, 1e-5)
 """Shares of the size. While the mesh is open, vertices so near each other are merged."""
 FLAT = 1e-12
@@ -76,10 +72,6 @@ def library(name: str) -> ModuleType:
 def read_mesh(name: str | Path, key: str) -> Triangles:
     file = existing_file(name, key)
     vertices, faces = _load(file, key)
-    if not np.isfinite(vertices).all():
-        raise InputError(f"{key}: {file} has a vertex that is not a finite number.")
-    if faces.min() < 0 or faces.max() >= len(vertices):
-        raise InputError(f"{key}: a face of {file} names a vertex that the file does not have.")
     size = float(np.ptp(vertices[faces.ravel()], axis=0).max())
     vertices, faces = _merged(vertices, faces, 0.0)
     for share in SAME:
@@ -93,43 +85,49 @@ def read_mesh(name: str | Path, key: str) -> Triangles:
 
 
 def _load(file: Path, key: str) -> tuple[Array, Indices]:
-    trimesh, _ = library("trimesh"), library("igl")
-    check_limit("MESH_BYTES", size := file.stat().st_size, f"{key}: the size of {file} in bytes")
-    with file.open("rb") as raw:
-        head = raw.read(HEADER)
-    promised = int.from_bytes(head[HEADER - 4 :], "little")
-    # Some programs pad a binary STL. No text is long enough for what its letters would promise.
-    is_binary = len(head) == HEADER and 0 < FACET * promised <= size - HEADER
-    kind = "ply" if head.startswith(b"ply") else file.suffix.lower()[1:]
-    if kind not in KINDS:
+    library("igl")
+    check_limit("MESH_BYTES", file.stat().st_size, f"{key}: the size of {file} in bytes")
+    if (kind := format_of(file)) not in READERS:
         raise InputError(f"{key}: {file} is not an STL, OBJ or PLY file. Export it as one.")
-    if kind == "stl" and is_binary:
-        check_limit("TRIANGLES", promised, f"{key}: the number of triangles in {file}")
-        data = file.read_bytes()[: HEADER + FACET * promised]
-    elif kind == "ply" and b"format binary" in head:
-        data = file.read_bytes()
-    else:
-        data = _plain_text(file, kind)
     try:
-        options = {"process": False, "skip_materials": True}
-        mesh = trimesh.load_mesh(io.BytesIO(data), file_type=kind, **options)
-        vertices, faces = np.array(mesh.vertices, np.float64), np.array(mesh.faces, np.int64)
-    except Exception as error:  # its parsers raise whatever NumPy does
+        polygons = READERS[kind](file)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise InputError(
             f"{key}: {file} cannot be read as {kind.upper()}. It may be cut short or damaged "
             f"({error!s:.80})."
         ) from None
-    if not len(faces):
+    count = int((polygons.sizes - 2).clip(0).sum())
+    if not count:
         raise InputError(f"{key}: {file} has no triangles. It may be cut short or damaged.")
-    check_limit("TRIANGLES", len(faces), f"{key}: the number of triangles in {file}")
-    return vertices, faces
+    check_limit("TRIANGLES", count, f"{key}: the number of triangles in {file}")
+    if not np.isfinite(polygons.vertices).all():
+        raise InputError(f"{key}: {file} has a vertex that is not a finite number.")
+    if polygons.corners.min() < 0 or polygons.corners.max() >= len(polygons.vertices):
+        raise InputError(f"{key}: a face of {file} names a vertex that the file does not have.")
+    return polygons.vertices, _triangulated(polygons)
 
 
-def _plain_text(file: Path, kind: str) -> bytes:
-    """In ASCII, with single spaces, plain line ends and no empty lines."""
-    with open_text(file) as text:
-        lines = (line.partition("#")[0].split() if kind == "obj" else line.split() for line in text)
-        return "".join(" ".join(own) + "\n" for own in lines if own).encode("ascii", "replace")
+def _triangulated(polygons: Polygons) -> Indices:
+    """A polygon becomes the fan from its first corner, unless that folds over, as it can where the
+    polygon is concave. Then ears are clipped, in the coordinate plane nearest to its own."""
+    firsts, found = polygons.sizes.cumsum() - polygons.sizes, []
+    for size in np.unique(polygons.sizes[polygons.sizes >= 3]):
+        rings = polygons.corners[firsts[polygons.sizes == size, None] + np.arange(size)]
+        fans = rings[:, [[0, corner, corner + 1] for corner in range(1, size - 1)]]
+        spokes = polygons.vertices[rings[:, 1:]] - polygons.vertices[rings[:, :1]]
+        normals = np.cross(spokes[:, :-1], spokes[:, 1:])
+        whole = normals.sum(1)
+        along = np.einsum("ptk,pk->pt", normals, whole)
+        folds = along.min(1) < -FLAT * along.sum(1)
+        found.append(fans[~folds].reshape(-1, 3))
+        for ring, normal in zip(rings[folds], whole[folds], strict=True):
+            flat = np.delete(polygons.vertices[ring], np.abs(normal).argmax(), 1)
+            ends = np.array([size], np.uint32)
+            ears = library("mapbox_earcut").triangulate_float64(np.ascontiguousarray(flat), ends)
+            found.append(ring[ears].reshape(-1, 3))
+    return np.concatenate(found)
 
 
 def _groups(pairs: Indices, count: int) -> Indices:

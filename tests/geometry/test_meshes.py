@@ -1,7 +1,9 @@
 """Meshes as CAD programs write them."""
 
 import math
+import struct
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 
 from martnet_cli import InputError
 from martnet_cli.problem.problem import Problem
+from martnet_cli.reading.meshes import read_mesh
 from tests.helpers import BALL, CPU, martnet, of_kind, problem, random
 from tests.meshes import CORNERS, QUADS, binary_stl, cube, mesh, text_stl
 
@@ -159,3 +162,89 @@ def test_check_draws_it_from_beside_the_problem_file(capsys):
     status, output, errors = martnet(capsys, "check", "problem=in/mine.yaml")
     assert (status, "12 triangles in 1 shell" in output) == (0, True), errors
     assert Path("outputs/mine-domain.png").exists()
+
+
+def volume_of(file):
+    read = read_mesh(file, "file")
+    return np.linalg.det(read.vertices[read.faces]).sum() / 6
+
+
+def prism(outline):
+    """Its vertices, and its faces, of which two have the outline."""
+    count = len(outline)
+    vertices = [[*corner, height] for height in (0, 1) for corner in outline]
+    sides = [[i, (i + 1) % count, (i + 1) % count + count, i + count] for i in range(count)]
+    return vertices, [list(range(count))[::-1], list(range(count, 2 * count)), *sides]
+
+
+def as_obj(vertices, faces):
+    lines = [f"v {x} {y} {z}" for x, y, z in vertices]
+    lines += ["f " + " ".join(str(own - len(vertices)) for own in face) for face in faces]
+    return "\n".join([*lines, ""]).encode()
+
+
+def as_ply(vertices, faces, form):
+    """With a colour for each vertex and each face, which is of no account."""
+    header = [f"ply\nformat {form} 1.0\nelement vertex {len(vertices)}\nproperty uchar red"]
+    header += [*(f"property double {axis}" for axis in "xyz"), f"element face {len(faces)}"]
+    header += ["property list uchar int vertex_indices\nproperty uchar red\nend_header\n"]
+    rows = [("B3d", [7, *own]) for own in vertices]
+    rows += [(f"B{len(own)}iB", [len(own), *own, 7]) for own in faces]
+    if form == "ascii":
+        body = "".join(" ".join(map(str, row)) + "\n" for _, row in rows).encode()
+    else:
+        body = b"".join(struct.pack("<>"["big" in form] + code, *row) for code, row in rows)
+    return "\n".join(header).encode() + body
+
+
+POLYGONAL = {
+    "a.obj": as_obj,
+    "text.ply": partial(as_ply, form="ascii"),
+    "little.ply": partial(as_ply, form="binary_little_endian"),
+    "big.ply": partial(as_ply, form="binary_big_endian"),
+}
+OUTLINES = [
+    ([[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]], 3),
+    ([[0, 0], [1.5, 0], [3, 0], [3, 2], [2, 2], [2, 1], [1, 1], [1, 2], [0, 2]], 5),
+    ([[0, 0], [2, 1], [0, 2], [1, 1]], 1),
+]
+
+
+@pytest.mark.parametrize("name", POLYGONAL)
+@pytest.mark.parametrize(("outline", "area"), OUTLINES)
+def test_concave_faces_keep_their_shape_from_any_first_corner(name, outline, area):
+    for first in range(len(outline)):
+        Path(name).write_bytes(POLYGONAL[name](*prism(outline[first:] + outline[:first])))
+        assert volume_of(name) == pytest.approx(area)
+
+
+def test_relative_indices_count_from_the_last_vertex_so_far():
+    bodies = [as_obj(low + size * CORNERS, QUADS) for low, size in ((0, 1), (2, 2))]
+    Path("two.obj").write_bytes(b"".join(bodies))
+    assert volume_of("two.obj") == pytest.approx(9)
+
+
+@pytest.mark.parametrize("name", ["text.stl", "binary.stl", "text.ply", "little.ply"])
+def test_a_file_that_is_cut_short_anywhere_never_loses_a_body(name):
+    if name.endswith("stl"):
+        (text_stl if "text" in name else binary_stl)(np.vstack([cube(), cube(2)]), name)
+        whole = Path(name).read_bytes()
+    else:
+        whole = POLYGONAL[name](np.vstack([CORNERS, CORNERS + 2]), np.vstack([QUADS, QUADS + 8]))
+    for length in range(0, len(whole) - 6, 3):
+        Path(name).write_bytes(whole[:length])
+        with pytest.raises(InputError, match="cut short"):
+            read_mesh(name, "file")
+
+
+def test_two_text_solids_need_their_last_line():
+    text = "".join(Path(text_stl(cube(low))).read_text() for low in (0, 2))
+    Path("part.stl").write_text(text)
+    assert volume_of("part.stl") == pytest.approx(2)
+    Path("part.stl").write_text(text.removesuffix("endsolid part\n"))
+    with pytest.raises(InputError, match="endsolid"):
+        read_mesh("part.stl", "file")
+
+
+def test_a_binary_stl_may_begin_as_a_ply_does():
+    assert volume_of(binary_stl(cube(), header=b"ply\nformat of plywood")) == pytest.approx(1)

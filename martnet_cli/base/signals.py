@@ -99,11 +99,15 @@ class Received:
 
     def __init__(self) -> None:
         self.numbers: list[int] = []
+        self.warned = False
+        """Whether the job has been told that it may soon be killed, and has not saved since."""
         self._may_abandon = self._is_overdue = False
         self._timer = threading.Timer(PATIENCE, self._remind)
 
     def note(self, number: int) -> None:
-        if self._is_overdue:
+        if number == signal.SIGTERM and _under_submitit():
+            self.warned = True
+        elif self._is_overdue:
             self._is_overdue = False
             if self._may_abandon:
                 raise Interrupted(self.numbers[0])
@@ -137,13 +141,15 @@ class Received:
 def deferred() -> Iterator[Received]:
     """Inside the block a signal is only noted. A second Ctrl-C raises at once.
 
-    The signal on which submitit requeues a job is passed on to it when the block ends.
+    The signal on which submitit requeues a job is passed on to it when the block ends. The
+    SIGTERM that comes before it is only a warning.
     """
     received = Received()
     name = "SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
     requeue = [getattr(signal, name)] if _under_submitit() else []
+    more = [signal.SIGTERM, *requeue] if requeue else []
     try:
-        with _handled(received.note, *requeue), closing(received):
+        with _handled(received.note, *more), closing(received):
             yield received
     finally:
         for number in set(requeue).intersection(received.numbers):

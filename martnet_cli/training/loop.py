@@ -89,10 +89,13 @@ class Trainer:
                 self._save(metrics)  # if the run is being extended, that must outlast a kill
             released = 0.0
             while not self.stopped_by:
-                flags = [received.numbers[0] if received.numbers else 0, self.clock()]
-                signal, now = self.team.largest(flags, self.method.problem.device)
-                if signal:
+                flags = [received.numbers[0] if received.numbers else 0, received.warned]
+                device = self.method.problem.device
+                signal, warned, now = self.team.largest([*flags, self.clock()], device)
+                if signal or warned:
+                    received.warned = False
                     self._save(metrics)
+                if signal:
                     raise Interrupted(int(signal))
                 try:
                     self._take_snapshot(now)

@@ -71,6 +71,10 @@ def test_a_requeued_submitit_job_resumes():
         if "submitit.core._submit" in p.cmdline()
     )
     job.send_signal(signal.SIGTERM)
+    while len(list(Path("sweep/0/checkpoints").glob("step-*"))) < 2:  # it saves, and goes on
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    assert not Path("sweep/0/checkpoints/step-00001500.safetensors").exists()
     job.send_signal(signal.SIGUSR2)
     assert process.wait(120) == 0, process.stderr.read()
     assert summary("sweep/0")["steps"] == 1500

@@ -25,8 +25,8 @@ Rows = list[dict[str, Any]]
 @cache
 def commit() -> str:
     """The last one that changed the product, so that a commit of the results does not outdate them.
-    If the product has been edited since, a `+` and a digest of the edits follow. For a copy that lacks
-    the history, the environment variable MARTNET_COMMIT gives the name."""
+    If the product has been edited since, a `+` and a digest of the edits follow. For a copy
+    that lacks the history, the environment variable MARTNET_COMMIT gives the name."""
     if "MARTNET_COMMIT" in os.environ:
         return os.environ["MARTNET_COMMIT"]
 

@@ -33,8 +33,10 @@ from martnet_cli.reporting.predictions import Quantity, best_controls, controls_
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.run import Run
 
+log = logging.getLogger(__name__)
 Array = NDArray[np.float64]
 Values = Tensor | ArrayLike
+Parameter = Values | Mapping[str, Values]
 Time = Values | None
 
 
@@ -60,29 +62,29 @@ class Solution:
         self.summary: dict[str, Any] = folder.summary() or {}
 
     @overload
-    def __call__(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
+    def __call__(self, points: Tensor, t: Time = None, **parameters: Parameter) -> Tensor: ...
     @overload
-    def __call__(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
-    def __call__(self, points: Any, t: Time = None, **parameters: Values) -> Any:
+    def __call__(self, points: ArrayLike, t: Time = None, **parameters: Parameter) -> Array: ...
+    def __call__(self, points: Any, t: Time = None, **parameters: Parameter) -> Any:
         return self._evaluate(points, t, parameters, "value")
 
     @overload
-    def gradient(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
+    def gradient(self, points: Tensor, t: Time = None, **parameters: Parameter) -> Tensor: ...
     @overload
-    def gradient(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
-    def gradient(self, points: Any, t: Time = None, **parameters: Values) -> Any:
+    def gradient(self, points: ArrayLike, t: Time = None, **parameters: Parameter) -> Array: ...
+    def gradient(self, points: Any, t: Time = None, **parameters: Parameter) -> Any:
         """Shape (..., dim), or (..., k, dim)."""
         return self._evaluate(points, t, parameters, "gradient")[..., : self.dim]
 
     @overload
-    def log(self, points: Tensor, t: Time = None, **parameters: Values) -> Tensor: ...
+    def log(self, points: Tensor, t: Time = None, **parameters: Parameter) -> Tensor: ...
     @overload
-    def log(self, points: ArrayLike, t: Time = None, **parameters: Values) -> Array: ...
-    def log(self, points: Any, t: Time = None, **parameters: Values) -> Any:
+    def log(self, points: ArrayLike, t: Time = None, **parameters: Parameter) -> Array: ...
+    def log(self, points: Any, t: Time = None, **parameters: Parameter) -> Any:
         """log |u|, which stays finite where an eigenfunction underflows."""
         return self._evaluate(points, t, parameters, "log")
 
-    def eigenvalues_at(self, **parameters: Values) -> Any:
+    def eigenvalues_at(self, **parameters: Parameter) -> Any:
         """Those of a family of eigenproblems, (..., k). They are a tensor if a parameter is one."""
         if not isinstance(model := self._model, Members):
             raise InputError("eigenvalues_at: this run is no eigenproblem with ranges.")
@@ -91,7 +93,7 @@ class Solution:
         return _like(model.eigenvalues(flat[:, self.dim :]), x, like)
 
     def control(
-        self, points: Tensor | ArrayLike, t: Time = None, **parameters: Values
+        self, points: Tensor | ArrayLike, t: Time = None, **parameters: Parameter
     ) -> dict[str, Any]:
         """The best controls by name, each of shape (...) or (..., size). They have no gradient."""
         x, flat = self._points(points, t, parameters)
@@ -109,7 +111,7 @@ class Solution:
         max_seconds: float | None = None,
         gradient: bool = False,
         seed: int = 0,
-        **parameters: Values,
+        **parameters: Parameter,
     ) -> tuple[Any, Any]:
         """u corrected along paths, and its uncertainty, which is to be the share `tolerance` of the
         solution's size. With `gradient` they are the gradient and its uncertainty, (..., dim).
@@ -132,24 +134,25 @@ class Solution:
         *,
         sigma: Values | None = None,
         seed: int = 0,
-        **fixed: Values,
+        **fixed: Parameter,
     ) -> Fit:
         """The parameters of a family with which u best matches the `values` measured at the points.
 
         `sigma` is their deviation, which is otherwise taken from the residuals. Parameters that
         are given stay `fixed`. Its warnings are logged too.
         """
-        x, names = self._timed(points, t).detach(), self._model.domain.coordinates
-        given = by_column({key: _tensor(own) for key, own in fixed.items()}, names, "parameters")
+        x, given = self._given_at(points, t, fixed)
+        if sigma is not None and "sigma" in self.ranges and "sigma" not in given:
+            log.warning("sigma= is the noise. To fix the parameter, use parameters={'sigma': ...}")
         columns = {"values": values, "sigma": 1.0 if sigma is None else sigma}
         u, deviation = (_rows(_tensor(own), x, key) for key, own in columns.items())
         given = {key: _rows(own, x, key) for key, own in given.items()}
-        x = x.reshape(-1, x.shape[-1])
+        x = x.detach().reshape(-1, x.shape[-1])
         misfit = Misfit.of(self._model, x, given, u, None if sigma is None else deviation)
         has_paths = self._given or not RunFolder(self.folder).record()["callables"]
         found = fit(misfit, self._problem if has_paths else None, self.summary, seed)
         for warning in found.warnings:
-            logging.getLogger(__name__).warning("%s", warning)
+            log.warning("%s", warning)
         return found
 
     @cached_property
@@ -157,21 +160,34 @@ class Solution:
         return self._given or RunFolder(self.folder).problem(self._model.domain.device)
 
     def _evaluate(
-        self, points: Any, t: Time, parameters: Mapping[str, Values], quantity: Quantity
+        self, points: Any, t: Time, parameters: Mapping[str, Parameter], quantity: Quantity
     ) -> Any:
         x, flat = self._points(points, t, parameters)
         return _like(predict(self._model, flat, quantity).squeeze(1), x, points)
 
     def _points(
-        self, points: Any, t: Time, parameters: Mapping[str, Values]
+        self, points: Any, t: Time, parameters: Mapping[str, Parameter]
     ) -> tuple[Tensor, Tensor]:
         """With their parameters and times: in the shape that they were given, and in rows."""
-        x, domain = self._timed(points, t), self._model.domain
-        names, given = domain.coordinates, {key: _tensor(own) for key, own in parameters.items()}
-        x = with_parameters(x, by_column(given, names, "parameters"), names, "Give it by its name.")
+        (x, given), domain = self._given_at(points, t, parameters), self._model.domain
+        remedy = "Give it by its name, or in parameters={...}."
+        x = with_parameters(x, given, domain.coordinates, remedy)
         flat = x.reshape(-1, domain.dim).to(domain.device, torch.float64)
         Guesses(self._model).add(flat).warn()
         return x, flat
+
+    def _given_at(
+        self, points: Any, t: Time, keywords: Mapping[str, Any]
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """The points with their times, and the parameters by column. A parameter that is named as
+        one of a method's own arguments comes in the mapping `parameters`."""
+        given, names = dict(keywords), self._model.domain.coordinates
+        if isinstance(given.get("parameters"), Mapping):
+            given |= given.pop("parameters")
+        if t is not None and "t" in names.ranges:  # such a problem has no time
+            given["t"], t = t, None
+        tensors = {key: _tensor(own) for key, own in given.items()}
+        return self._timed(points, t), by_column(tensors, names, "parameters")
 
     def _timed(self, points: Any, t: Time) -> Tensor:
         x, domain = _tensor(points), self._model.domain
@@ -200,7 +216,10 @@ def _rows(values: Tensor, x: Tensor, key: str) -> Tensor:
 
 
 def _tensor(given: Any) -> Tensor:
-    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=np.float64))
+    """Masked entries become nan, which is what stands for a missing number."""
+    if isinstance(given, Tensor):
+        return given
+    return torch.tensor(np.ma.array(given, dtype=np.float64).filled(np.nan))
 
 
 def _joined(x: Tensor, t: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.describe import describe
 from martnet_cli.methods.build import build_method
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.slips import check_slips
 from martnet_cli.reporting.sketch import draw_domain
 from martnet_cli.reporting.views import draw_views
 
@@ -29,7 +30,8 @@ def run(words: list[str]) -> int:
             job.folder / "domain.png" if chosen else Path("outputs", f"{job.name}-domain.png"),
         )
     findings = check_problem(problem)
-    print("\n".join([*describe(problem), *map(str, findings)]), flush=True)
+    slips = [f"Warning: {warning}" for warning in check_slips(problem)]
+    print("\n".join([*describe(problem), *map(str, findings), *slips]), flush=True)
     if (plan := build_method(problem, settings, Team()).plan) is not None:
         print("\n".join(["", "The plan:", *(f"  {line}" for line in plan.lines()), ""]), flush=True)
     if wrong := [finding.what for finding in findings if not finding.holds]:

@@ -37,7 +37,7 @@ def candidates(line: str) -> list[str]:
         options = [*COMMANDS, "--help", "--version"]
     elif before[0] not in ("train", "check", "paths"):
         known = before[0] in COMMANDS and word.startswith("-")
-        options = re.findall(r"--[a-z]+", parser(before[0]).format_help()) if known else []
+        options = re.findall(r"--[a-z-]*\w", parser(before[0]).format_help()) if known else []
     elif "=" in word:
         key, word = word.split("=", 1)
         options = (group_options() | _VALUES).get(key, [])

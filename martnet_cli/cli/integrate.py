@@ -5,6 +5,7 @@ from dataclasses import asdict
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
+from martnet_cli.cli.output import check_replaceable
 from martnet_cli.cli.points import read_set, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.estimate import has_estimate
@@ -27,6 +28,7 @@ def run(words: list[str]) -> int:
     watch, output = Watch(arguments.max_seconds), arguments.output
     if output and output.suffix.lower() != ".json":
         raise InputError(f"-o: {output} would hold JSON. End its name in .json.")
+    check_replaceable(output)
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     problem, (model, _) = folder.problem(device), folder.model(device)
     names, region = problem.coordinates, (problem.time or problem).region

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -77,11 +76,9 @@ def pieces_of(
 
 
 def points_in(
-    file: str, model: Model, output: Path | None, words: Sequence[str], time: float | None = None
+    file: str, model: Model, words: Sequence[str], time: float | None = None
 ) -> Iterator[Tensor]:
     """The file's points in pieces, with warnings at the end for those where u is not known."""
-    if output and output.resolve() == Path(file).expanduser().resolve():
-        raise InputError(f"-o: {output} is the file of points. Choose another name.")
     domain, outside, guesses = model.domain, 0, Guesses(model)
     for x in pieces_of(file, domain, words, time):
         outside += int((~domain.contains(x)).sum())

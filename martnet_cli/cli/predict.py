@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
+from martnet_cli.cli.output import check_replaceable
 from martnet_cli.cli.points import points_in, read_set, timed
 from martnet_cli.cli.usage import parser
 from martnet_cli.geometry.space_time import SpaceTime
@@ -45,6 +46,7 @@ def run(words: list[str]) -> int:
         raise InputError("--grid: a .vtu file, --axes and --at need it, in place of POINTS.")
     if not as_vtu:
         check_output(output)
+    check_replaceable(output, arguments.points)
     watch = _watch(arguments)
     folder, device = RunFolder.open(arguments.run), choose_device(arguments.device)
     model, _ = folder.model(device)
@@ -53,7 +55,7 @@ def run(words: list[str]) -> int:
     if on_grid:
         _on_grid(table, arguments, as_vtu)
     else:
-        pieces = points_in(arguments.points, model, output, arguments.set, arguments.time)
+        pieces = points_in(arguments.points, model, arguments.set, arguments.time)
         if arguments.refine:  # all the points share the time
             pieces = iter([torch.cat(list(pieces))])
         write_columns(table.names, map(table.columns, pieces), output)
@@ -89,7 +91,9 @@ class _Table:
         if self.walker:
             names += ["uncertainty", *["lower", "upper"] * self.walker.is_bracket]
             slopes += [f"{name}_uncertainty" for name in slopes]
-        self.names = names + slopes + (self.controls.names.columns() if self.controls else [])
+        self.names = names + slopes
+        for own in self.controls.names.columns() if self.controls else []:
+            self.names.append(f"control_{own}" if own in self.names else own)
         if isinstance(model, Members):
             self.names += [column_name(index, "lam") for index in range(count)]
 

@@ -17,7 +17,7 @@ def run(words: list[str]) -> int:
         return 0
     folder, device = RunFolder.open(path), torch.device("cpu")
     problem = None if folder.record()["callables"] else folder.problem(device)
-    draw_run(folder, folder.model(device)[0], problem)
+    draw_run(folder, folder.model(device, warn=False)[0], problem)
     if (summary := folder.summary()) and summary.get("status") == "finished":
         print(closing_text(summary, folder.path))
     print(f"The figures are in {folder.figures}.")

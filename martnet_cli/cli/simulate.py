@@ -61,7 +61,7 @@ def _starts(
     problem: Problem, model: Model, arguments: argparse.Namespace, random: Random
 ) -> Tensor:
     if file := arguments.points:
-        starts = torch.cat(list(points_in(file, model, None, arguments.set)))
+        starts = torch.cat(list(points_in(file, model, arguments.set)))
         if not (inside := model.domain.inside(starts)).any():
             raise InputError(f"--points: none of {file} lies inside the domain.")
         return starts[inside]

@@ -142,6 +142,11 @@ def parser(command: str) -> argparse.ArgumentParser:
     if command == "fit":
         add("data", metavar="DATA", help="a table of the coordinates, u, and any t and sigma")
         add("--time", type=float, metavar="T", help="for rows without a column t")
+        add(
+            "--sigma",
+            choices=["noise", "parameter"],
+            help="what the column sigma is, if the problem has a range of that name",
+        )
         add("-o", "--output", type=_path, metavar="FILE", help="a .json file, and a .png beside it")
     if command in ("predict", "integrate", "fit", "verify", "simulate"):
         add(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import DeviceRandom
+from martnet_cli.cli.output import check_replaceable
 from martnet_cli.cli.points import pieces_of, points_in
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.dated import DatedErrors
@@ -36,6 +37,7 @@ TIMED_POINTS = 128
 def run(words: list[str]) -> int:
     arguments = parser("verify").parse_args(words)
     check_output(arguments.output)
+    check_replaceable(arguments.output, arguments.points)
     if arguments.paths is not None and arguments.paths < 2:
         raise InputError("--paths: give at least 2.")
     if arguments.output and not arguments.points:
@@ -48,7 +50,7 @@ def run(words: list[str]) -> int:
             raise InputError("--against: it draws no paths. Leave out --points and --paths.")
         _against(folder, arguments.against, arguments.set, device)
         return 0
-    problem, (model, _) = folder.problem(device), folder.model(device)
+    problem, (model, _) = folder.problem(device), folder.model(device, warn=False)
     try:
         if not has_estimate(problem) or (arguments.points and problem.is_density):
             raise NoEstimateError(
@@ -88,7 +90,7 @@ def run(words: list[str]) -> int:
 
 def _against(folder: RunFolder, file: str, words: list[str], device: torch.device) -> None:
     """It needs no problem, so it serves a run with Python callables too."""
-    model, state = folder.model(device)
+    model, state = folder.model(device, warn=False)
     if folder.record()["callables"]:
         floating = FLOATING_NOTE in (folder.summary() or {}).get("notes", [])
     else:
@@ -129,7 +131,7 @@ def _at_points(
         found = estimate_error(problem, model, replace(effort, points=64, repeats=32), 0)
         if found["error_estimate"] is None:
             raise NoEstimateError(found["error_estimate_reason"])
-    for piece in points_in(arguments.points, model, arguments.output, arguments.set):
+    for piece in points_in(arguments.points, model, arguments.set):
         for x in piece.split(max(1, min(32_768, 1_000_000 // problem.dim) // effort.repeats)):
             u = predict(model, x, "value")[:, 0]
             samples = x.new_full([len(x), effort.repeats], torch.nan)

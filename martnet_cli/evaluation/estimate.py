@@ -41,6 +41,8 @@ DEGENERATE = 1e-3
 """A diffusion that depends on u counts as lost where it is under this share of its largest."""
 UNBOUNDED = 0.02
 """The share of the points at which a model may have no best control."""
+SCANNED_POINTS = 128
+"""At so many points the best controls are sought again, by the largest scan."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
 CHECKING_STEPS, SURE = 192, 4.0
@@ -240,6 +242,12 @@ def _check_reached(problem: Problem, model: Field) -> None:
         choice = controls.best(lambda z: model(z)[:, 0], y)
         if fault := unbounded(problem, choice, y, UNBOUNDED):
             raise NoEstimateError(f"for this answer {fault.rstrip('.')}")
+        few = y[:SCANNED_POINTS]
+        if controls.may_have_hills and controls.misses_a_hill(lambda z: model(z)[:, 0], few).any():
+            raise NoEstimateError(
+                f"the {controls.word} has a narrow optimum that the run's search missed. Narrow "
+                "the controls' bounds to where it lies"
+            )
     if fault := hidden_jump(problem, x, model.evaluate(y)[:, 0]):
         raise NoEstimateError(f"{fault}, and that jump is lost. Smooth the step with tanh")
 

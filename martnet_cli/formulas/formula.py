@@ -67,6 +67,8 @@ class Scope:
         """The value that each has in a call that gives it none."""
         self._steered = {word: Node("name", value=word) for word in controls}
         """The trees of the controls, and of the parameters that use them."""
+        self.typed: list[tuple[str, Node]] = []
+        """The key and the tree of each formula so far, with its derivatives as typed."""
         self._notation = Notation(self.coordinates, timed)
         for word, given in parameters.items():
             self._define(unicodedata.normalize("NFKC", str(word)), given)
@@ -109,6 +111,7 @@ class Scope:
                 raise InputError(f"{key}: the knots and the values of interp must be constant.")
             if fault := fault_of(_finite(knots(), key)[0], _finite(values(), key)[0]):
                 raise InputError(f"{key}: interp {fault}.")
+        self.typed.append((key, tree))
         return expand(tree, key)
 
     def constant(self, given: object, key: str) -> Tensor:

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError, check_version
+from martnet_cli.base.hdf5 import created
 from martnet_cli.base.limits import check_disk
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
@@ -59,24 +60,10 @@ def check_room(file: Path, plan: Plan) -> None:
     check_disk(plan.paths * plan.path_bytes, file, remedy)
 
 
-@contextmanager
-def _created(file: Path) -> Iterator[Any]:
-    """Through a Python file object, a full disk is an ordinary OSError. Under Python 3.13, h5py
-    buries it under a SystemError as it closes the file."""
-    try:
-        with file.open("wb+") as raw, h5py.File(raw, "w") as handle:
-            yield handle
-    except SystemError as error:
-        cause: BaseException | None = error
-        while cause and not isinstance(cause, OSError):
-            cause = cause.__cause__ or cause.__context__
-        raise cause or error from None
-
-
 def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
     """Pieces are written as they are made, and the file gets its name only once it is whole."""
     check_room(file, plan)
-    with replacing(file) as scratch, _created(scratch) as handle:
+    with replacing(file) as scratch, created(scratch) as handle:
         handle.attrs["format_version"] = FORMAT_VERSION
         handle.attrs["plan"] = json.dumps(asdict(plan))
         handle.attrs["domain"] = json.dumps(problem.domain.outline)

@@ -1,6 +1,7 @@
 """Shapes that come from files: meshes, and tables of balls with a value for each."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError
-from martnet_cli.formulas.callables import UserFunction
+from martnet_cli.formulas.callables import Function, UserFunction
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.balls import Balls
 from martnet_cli.geometry.composite import BallTable
@@ -38,29 +39,40 @@ def with_files_read(given: Any, key: str, spec: Mapping[str, Any], names: Coordi
 
 
 def _unknown_words(spec: Mapping[str, Any], names: CoordinateNames) -> list[str]:
-    """Those of the conditions that may be columns of a table. Any other column may hold text."""
+    """Those of the conditions and the parameters that may be columns of a table. Any other column
+    may hold text."""
     entries = spec.get("boundary")
     texts = [
         f"{own.get('condition')} {own.get('where', '')}" if isinstance(own, dict) else str(own)
         for own in (entries if isinstance(entries, list) else [entries])
     ]
-    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()", " ".join(texts)))
-    known = {"x", "d", "pi", "u", "n", "t", *spec["parameters"], *names.sizes, *names.columns()}
+    texts += [own for own in spec["parameters"].values() if isinstance(own, str)]
+    text = unicodedata.normalize("NFKC", " ".join(texts))
+    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()", text))
+    known = {"x", "pi", "u", "n", "t", *spec["parameters"], *names.sizes, *names.columns()}
     return sorted(words - known - {*RADII, *"yz"[: names.dim - 1]})
 
 
 def _table(file: str, key: str, words: list[str], names: CoordinateNames) -> dict[str, Any]:
-    pieces = list(read_rows(file, names, [*RADII, *words], RADII[:1], False, False, key))
+    radii = [own for own in RADII if own not in names.columns()]
+    # A formula may spell the radius in its own way, as R.
+    radii += [own for own in words if own.lower() in RADII]
+    further = list(dict.fromkeys([*radii, *words]))
+    pieces = list(read_rows(file, names, further, radii[:1], False, False, key, lengths=radii))
     found = {
         word: np.concatenate([own.columns[word] for own in pieces]) for word in pieces[0].columns
     }
+    if "d" in found:
+        raise InputError(
+            f"{key}: {file} has a column d, and in a formula d is the dimension. Rename the column."
+        )
     centers = np.concatenate([own.points for own in pieces])
     is_lacking = ~np.isfinite(np.column_stack([centers, *found.values()])).all(1)
     if is_lacking.any():
         raise InputError(f"{key}: ball {is_lacking.argmax() + 1} of {file} lacks a finite number.")
     table = {"center": centers.tolist()}
     values = {word: own.tolist() for word, own in found.items()}
-    for word in (own for own in reversed(RADII) if own in values):
+    for word in (own for own in reversed(radii) if own in values):
         table["radius"] = values[word]
     values.pop("radius", None)
     return table | {"values": values}
@@ -76,6 +88,23 @@ class OfBalls(UserFunction):
 
     def probe(self, x: Tensor, half: Tensor, direction: Tensor) -> None:
         """It has no slope."""
+
+
+def awaited_columns(given: Any, taken: Mapping[str, str]) -> dict[str, Function]:
+    """A stand-in for each column of a shape's tables, so that parameters can be made of it. Shapes
+    are made of parameters, so the columns themselves have to wait for `define_columns`."""
+
+    def refuse(x: Tensor) -> Tensor:
+        raise InputError("domain: a shape cannot depend on a column of a table of balls.")
+
+    if not isinstance(given, dict):
+        return {}
+    words = []
+    if given.get("shape") == "balls" and isinstance(values := given.get("values") or {}, Mapping):
+        words = [new_name(own, "domain: values", {}) for own in ["radius", *values]]
+    for part in given["of"] if isinstance(given.get("of"), list) else []:
+        words += awaited_columns(part, taken)
+    return {word: refuse for word in words if word not in taken}
 
 
 def define_columns(scope: Scope, domain: Domain, taken: Mapping[str, str]) -> None:

@@ -23,11 +23,21 @@ from martnet_cli.formulas.softening import SHARP
 from martnet_cli.formulas.syntax import EXTREMA, Node, number, product, total, written
 from martnet_cli.geometry.space_time import with_time
 from martnet_cli.problem.coordinates_spec import new_name, read_count
-from martnet_cli.problem.maximum import ENDLESS, Bounds, maximise, top_of_quadratic
+from martnet_cli.problem.maximum import (
+    ENDLESS,
+    Bounds,
+    maximise,
+    maximise_globally,
+    top_of_quadratic,
+)
 from martnet_cli.reading.text import infinity_of
 
 SECOND = frozenset(["hessian(u)", "laplace(u)"])
 UNKNOWNS = SECOND | {"u", "grad(u)"}
+SCANS = (0, 64, 512, 4096)
+"""The points of the scan of the controls' box, for each effort. The first climbs one hill."""
+MOST_SCANNED = 16
+"""With more controls than this, a scan of their box would be too sparse to find anything."""
 Function = Callable[[Tensor], Tensor]
 """From points to the values of u, such that autograd passes through twice."""
 
@@ -67,6 +77,8 @@ class Controls:
         _check_bracket(total(steered), list(sizes), self.word)
         self.in_diffusion = {n for part in steered if part.names & SECOND for n in part.names}
         self._is_quadratic = power_in(total(steered), sizes.keys()) <= 2
+        self.scan = 0
+        """The points of the scan that picks the hills to climb, which `choose_scan` sets."""
         self.in_rate = any("u" in part.names for part in steered)
         self._ends = {
             word: [self._end(own or {}, word, side) for side in ("low", "high")]
@@ -123,17 +135,47 @@ class Controls:
         x = x.detach().clone()
         return self.given(x, self._derivatives(function, x))
 
+    @property
+    def may_have_hills(self) -> bool:
+        """Whether the bracket may have several local maxima, which a scan could tell apart."""
+        return not self._is_quadratic and self.names.dim <= MOST_SCANNED
+
+    def choose_scan(self, x: Tensor, random: Random) -> None:
+        """Take the least scan that does as well as the largest, for random derivatives at x."""
+        if self.may_have_hills:
+            derivatives = self.random_derivatives(x, random)
+            enough = (own for own in SCANS if not self._misses(x, derivatives, own).any())
+            self.scan = next(enough)
+
+    def misses_a_hill(self, function: Function, x: Tensor) -> Tensor:
+        """The points at which the largest scan finds better controls for this function."""
+        return self._misses(x, self._derivatives(function, x), self.scan)
+
+    def _misses(self, x: Tensor, derivatives: Mapping[str, Tensor], scan: int) -> Tensor:
+        choices = [self.given(x, derivatives, own) for own in (scan, SCANS[-1])]
+        found, best = (
+            self.sign * self.bracket.scalar(x, {**derivatives, **self.by_name(own.values)})
+            for own in choices
+        )
+        is_bounded = ~(choices[0].unbounded | choices[1].unbounded).any(1)
+        return is_bounded & (best - found > 1e-6 * (best.abs() + found.abs()))
+
     @torch.no_grad()
-    def given(self, x: Tensor, derivatives: Mapping[str, Tensor]) -> Choice:
+    def given(
+        self, x: Tensor, derivatives: Mapping[str, Tensor], scan: int | None = None
+    ) -> Choice:
         def gain(values: Tensor, rows: Tensor) -> Tensor:
             known = {word: rows_of(own, rows) for word, own in derivatives.items()}
             return self.sign * self.bracket.scalar(x[rows], known | self.by_name(values))
 
         bounds = self.bounds(x)
         alone = [own.start for own in self.names.blocks.values() if len(own) == 1]
-        values = (
-            top_of_quadratic(gain, bounds) if self._is_quadratic else maximise(gain, bounds, alone)
-        )
+        if self._is_quadratic:
+            values = top_of_quadratic(gain, bounds)
+        elif points := self.scan if scan is None else scan:
+            values = maximise_globally(gain, bounds, alone, points)
+        else:
+            values = maximise(gain, bounds, alone)
         unbounded = values.abs() >= ENDLESS
         return Choice(torch.where(unbounded.any(1, keepdim=True), bounds.usual, values), unbounded)
 

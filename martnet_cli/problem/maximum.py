@@ -3,8 +3,12 @@
 A scan of each lone variable picks the hill. Then each round maximises the function's quadratic
 model: along each variable in turn, which is exact at a bound and for a convex model, and then by
 Newton's step in those that are not at a bound.
+
+That finds the top of one hill. For a function with several, `maximise_globally` also climbs from
+the best points of a scan of the whole box.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +25,11 @@ ROUNDS, HALVINGS, SETTLED = 40, 30, 1e-6
 """A function is done when a step is this share of the values' size."""
 STRIDE, ENDLESS = 100.0, 1e14
 """A model without a top moves a value by this multiple of its size, until it passes that."""
+
+
+STARTS, APART = 3, 0.2
+"""A scan of the box gives so many starts, which differ by this share of some variable's range."""
+VALUES_AT_ONCE = 1 << 21
 
 
 class Bounds(NamedTuple):
@@ -52,6 +61,49 @@ def maximise(gain: Gain, bounds: Bounds, scanned: list[int]) -> Tensor:
     return values
 
 
+def maximise_globally(gain: Gain, bounds: Bounds, scanned: list[int], points: int) -> Tensor:
+    """The best of several climbs: those of `maximise` with every variable scanned in turn and with
+    the `scanned` ones, and those from a scan of so many of Sobol's `points`."""
+    count, size = bounds.usual.shape
+    starts = _scan_of_box(gain, bounds, points)
+    tops = [maximise(gain, bounds, scanned), maximise(gain, bounds, list(range(size)))]
+    tops += [maximise(gain, bounds._replace(usual=start), []) for start in starts]
+    rows = torch.arange(count, device=bounds.usual.device)
+    best, height = tops[0], gain(tops[0], rows).nan_to_num(-torch.inf)
+    for top in tops[1:]:
+        other = gain(top, rows)
+        is_higher = other - height > 1e-12 * other.abs()
+        best, height = top.where(is_higher[:, None], best), other.where(is_higher, height)
+    return best
+
+
+def _scan_of_box(gain: Gain, bounds: Bounds, points: int) -> list[Tensor]:
+    """`STARTS` sets of values (N, m). Each is the best point that is not near an earlier one."""
+    (count, size), device = bounds.usual.shape, bounds.usual.device
+    with torch.device("cpu"):
+        unit = torch.quasirandom.SobolEngine(size, scramble=True, seed=0).draw(points)
+    unit, parts = unit.to(bounds.usual), []
+    for rows in torch.arange(count, device=device).split(1 + VALUES_AT_ONCE // unit.numel()):
+        tried = _spread(unit[:, None], *(own[rows] for own in bounds))
+        heights = gain(tried.flatten(0, 1), rows.repeat(points)).view(points, -1)
+        heights, chosen = heights.nan_to_num(-torch.inf), []
+        for _ in range(STARTS):
+            chosen.append(unit[heights.argmax(0)])
+            is_near = torch.cdist(unit, chosen[-1], torch.inf) < APART
+            heights = heights.masked_fill(is_near, -torch.inf)
+        parts.append(torch.stack(chosen))
+    return list(_spread(torch.cat(parts, 1), *bounds))
+
+
+def _spread(unit: Tensor, low: Tensor, high: Tensor, usual: Tensor) -> Tensor:
+    """Values for numbers in [0, 1]: evenly between two bounds, over `DECADES` from a lone one, and
+    by Cauchy's law about the usual value where there is none."""
+    away = 10 ** (DECADES * (unit - 0.5))
+    values = torch.where(high.isinf(), low + away, high - away)
+    values = torch.where((high - low).isfinite(), low + unit * (high - low), values)
+    return torch.where(low.isinf() & high.isinf(), usual + (math.pi * (unit - 0.5)).tan(), values)
+
+
 def top_of_quadratic(gain: Gain, bounds: Bounds) -> Tensor:
     """The same for functions that are their own model."""
     values, rows = bounds.usual.clone(), torch.arange(len(bounds.low), device=bounds.low.device)
@@ -75,9 +127,7 @@ def _scan(gain: Gain, values: Tensor, bounds: Bounds, column: int) -> Tensor:
     if not (low.isfinite() | high.isfinite()).any():
         return present
     even = torch.linspace(0, 1, RUNGS, dtype=low.dtype, device=low.device)[:, None]
-    away = 10 ** (DECADES * (even - 0.5))
-    rungs = torch.where(high.isinf(), low + away, high - away)
-    rungs = torch.where((high - low).isfinite(), low + even * (high - low), rungs)
+    rungs = _spread(even, low, high, present)
     tried = values.repeat(RUNGS + 1, 1, 1)
     tried[1:, :, column] = rungs
     rows = torch.arange(len(values), device=values.device)

@@ -13,7 +13,7 @@ from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
-from martnet_cli.problem.bodies_spec import define_columns, with_files_read
+from martnet_cli.problem.bodies_spec import awaited_columns, define_columns, with_files_read
 from martnet_cli.problem.boundary import Boundary
 from martnet_cli.problem.controls import Controls, control_sizes
 from martnet_cli.problem.coordinates_spec import names_in_use, read_coordinates, read_count
@@ -40,6 +40,12 @@ class Problem:
                 raise InputError(f"problem: the key `{key}` is missing. Add it.")
         if not isinstance(parameters := spec.get("parameters", {}), Mapping):
             raise InputError("parameters: give each on a line of its own, as `name: value`.")
+        self.from_files = {
+            str(name)
+            for name, own in parameters.items()
+            if isinstance(own, Mapping) and "file" in own
+        }
+        """The parameters that were read from files. A stored run has their values alone."""
         spec["parameters"] = {name: _inlined(name, v) for name, v in parameters.items()}
         spec |= {key: _storable(spec[key]) for key in ("domain", "controls") if key in spec}
         names = read_coordinates(spec)
@@ -47,7 +53,8 @@ class Problem:
             spec[key] = with_files_read(spec[key], key, spec, names)
         taken = names_in_use(spec) | dict.fromkeys(names.sizes, "a coordinate")
         sizes = control_sizes(spec["controls"], taken) if "controls" in spec else {}
-        scope = scope_of(spec, names, sizes, device)
+        parameters = awaited_columns(spec["domain"], taken) | spec["parameters"]
+        scope = scope_of(spec | {"parameters": parameters}, names, sizes, device)
         self.spec, self.device = spec, device
         self.coordinates, self.dim = scope.coordinates, scope.dim
         self.original = self
@@ -103,6 +110,9 @@ class Problem:
         tree, controls = scope.equality(self.spec["equation"], "equation"), None
         if sizes:
             controls = Controls(self.spec["controls"], sizes, tree, scope)
+            x = self.region.uniform(48, random := Random(self.device, "hills"))
+            y = self.time.at(x, self.time.length * random.uniform(len(x))) if self.time else x
+            controls.choose_scan(y, random)
         tree = controls.tree if controls else scope.without_controls(tree, "equation")
         inside = self.region.uniform(1, Random(self.device, "sign"))
         if self.time:

@@ -4,6 +4,7 @@ They become its last coordinates, with no diffusion and no drift. So one model, 
 set of paths serve the whole family, and most code need not know of it.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -68,7 +69,8 @@ def by_column(given: Mapping[str, Tensor], names: CoordinateNames, key: str) -> 
     """Values are `given` by a column's name or a vector's. A vector's last axis has its entries,
     or it is one number for all."""
     found: dict[str, Tensor] = {}
-    for word, value in given.items():
+    for typed, value in given.items():
+        word = unicodedata.normalize("NFKC", typed)
         if not names.ranges:
             raise InputError(f"{key}: {word} has no range in this run's problem. Leave it out.")
         if word in names.ranged:

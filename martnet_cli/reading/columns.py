@@ -1,6 +1,7 @@
 """What the names in a table's header say about its columns."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,10 +11,11 @@ from martnet_cli.base.errors import InputError, suggest
 
 INDEX_NAMES = ("", "index", "unnamed:0", "id")
 _TIME_WORDS = r"time|zeit|temps|tiempo|tempo|tijd|tid|czas"
-_TIME_UNITS = r"[mnµu]?s|secs?|seconds?|min|minutes?|h|hrs?|hours?|d|days?|a|y|yrs?|years?"
+_TIME_UNITS = r"[mnμµu]?s|secs?|seconds?|min|minutes?|h|hrs?|hours?|d|days?|a|y|yrs?|years?"
 _TIME = re.compile(rf"(t|{_TIME_WORDS})(_?(in_)?({_TIME_UNITS}))?")
 _LIKE_TIME = re.compile(rf"tau|τ|ttm|maturity|expiry|age|date|t[_\d]\w*|\w*({_TIME_WORDS})\w*")
 """These may be the time, or the time that is left, and a guess could be wrong."""
+_LENGTH_UNIT = re.compile(r"[kcmμunp]?m|å|angstroms?|microns?|in|inch(es)?|ft|feet")
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*[^\d\s].*)\]|/\s*(\S.*))\s*$")
 
 
@@ -28,14 +30,15 @@ class Heading:
 
     @staticmethod
     def of(text: str) -> "Heading":
-        found = _UNIT.search(re.sub(r"\[\s*(\d+)\s*\]", r"\1", text))
-        bare = found.string[: found.start()] if found else text
+        plain = unicodedata.normalize("NFKC", text)  # as names in formulas are: µ has two forms
+        found = _UNIT.search(re.sub(r"\[\s*(\d+)\s*\]", r"\1", plain))
+        bare = found.string[: found.start()] if found else plain
         unit = next(filter(None, found.groups()), "") if found else ""
         name = re.sub(r"[\s\[\]]", "", re.sub(r"(?<=\w)\s+(?=[a-z])", "_", bare.strip()))
         return Heading(text, re.sub(r"^x_(?=\d)", "x", name.lower()), name, unit.strip().lower())
 
     def with_unit(self, unit: str) -> "Heading":
-        return replace(self, unit=self.unit or unit.strip("[]() ").lower())
+        return replace(self, unit=self.unit or Heading.of(f"[{unit.strip('[]() ')}]").unit)
 
     @property
     def time_rank(self) -> int:
@@ -54,11 +57,17 @@ class Heading:
 @dataclass(frozen=True)
 class Wanted:
     """Points with these coordinates. Then a time, if they are `timed` and have one. Then u, if they
-    are `valued`."""
+    are `valued`. The last of the coordinates' names, its ranges, are those of further columns.
+
+    Where those are `optional`, a heading in another case may be another quantity, and is refused.
+    The coordinates and the further `lengths` have to be in one unit.
+    """
 
     coordinates: CoordinateNames
     valued: bool = False
     timed: bool = False
+    optional: tuple[str, ...] = ()
+    lengths: tuple[str, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -103,7 +112,27 @@ class Wanted:
         for twice in (own for own in fits if len(own) > 1):
             text = headings[twice[0]].text
             raise InputError(f"{place}: two columns are named {text}. Rename one.")
-        return {key: own[0] for key, own in zip(self.coordinates.ranged, fits, strict=True) if own}
+        found = {key: own[0] for key, own in zip(self.coordinates.ranged, fits, strict=True) if own}
+        for key, column in found.items():
+            if key in self.optional and _differs_in_case(headings[column], key):
+                raise InputError(
+                    f"{place}: the column '{headings[column].text}' may or may not be the "
+                    f"parameter {key}. Name it {key} to fix that parameter, or rename it."
+                )
+        return found
+
+    def _unit_notes(self, headings: list[Heading], columns: list[int], place: str) -> list[str]:
+        """`columns` are those of the coordinates, and then the further ones."""
+        own = self.coordinates.moving
+        further = dict(zip(self.coordinates.ranged, columns[own:], strict=True))
+        alike = columns[:own] + [further[key] for key in self.lengths if key in further]
+        lengths = [i for i in alike if _LENGTH_UNIT.fullmatch(headings[i].unit)]
+        if len({headings[i].unit.replace("μ", "u") for i in lengths}) < 2:
+            return []
+        fault = f"{_listed(headings, lengths)} differ in their units, which are not converted"
+        if self.lengths:
+            raise InputError(f"{place}: {fault}. Give them all in one unit.")
+        return [fault]
 
     def _numbered(self, headings: list[Heading], place: str) -> list[int] | None:
         names, dim = [own.name for own in headings], self.dim
@@ -144,6 +173,11 @@ class Wanted:
                 self._check_order(headings, coordinates, place)
                 taken = self._spelled()
             notes.append(f"took {_listed(headings, coordinates)} as {taken}, in that order")
+        ranged = zip(self.coordinates.ranged, coordinates[self.coordinates.moving :], strict=True)
+        for key, column in ranged:
+            if _differs_in_case(headings[column], key) and key not in self.lengths:
+                notes.append(f"took {_listed(headings, [column])} as {key}")
+        notes += self._unit_notes(headings, coordinates, place)
         if lacks_value:
             value, free = [i for i in free if names[i] not in INDEX_NAMES], []
             if len(value) != 1:
@@ -170,21 +204,30 @@ class OneColumn(Wanted):
         (name,) = self.coordinates.sizes
         found = [index for index, own in enumerate(headings) if own.text == name]
         bare = Wanted(CoordinateNames(1, {Heading.of(name).spelled: 1}))
-        found = found or bare._own_names(headings, 0)[0]
+        if name == "t":  # and never a T that may be a temperature
+            found = found or [i for i, own in enumerate(headings) if own.spelled == "t"]
+            found = found or [i for i, own in enumerate(headings) if own.time_rank == 2]
+        else:
+            found = found or bare._own_names(headings, 0)[0]
         if len(found) > 1:
             raise InputError(f"{place}: {_listed(headings, found)} both fit '{name}'. Rename one.")
         return found or None
 
     def choose(self, headings: list[Heading], place: str) -> tuple[list[int], list[str]]:
-        if found := self.named(headings, place):
-            return found, []
         (name,) = self.coordinates.sizes
+        if found := self.named(headings, place):
+            is_other = _differs_in_case(headings[found[0]], Heading.of(name).spelled)
+            return found, [f"took {_listed(headings, found)} as '{name}'"] * is_other
         texts = [own.text for own in headings]
         raise InputError(f"{place}: no column is named '{name}'. {suggest(name, texts)}")
 
 
 def _without_gap(name: str) -> str:
     return re.sub(r"_(?=\d+$)", "", name)
+
+
+def _differs_in_case(heading: Heading, name: str) -> bool:
+    return _without_gap(heading.spelled) != _without_gap(name)
 
 
 def time_column(headings: list[Heading], free: list[int], has_spare: bool, place: str) -> list[int]:

@@ -71,12 +71,15 @@ def read_rows(
     valued: bool,
     timed: bool,
     key: str | None = None,
+    optional: Sequence[str] = (),
+    lengths: Sequence[str] = (),
 ) -> Iterator[Rows]:
     """With those of the `further` columns that the table has. One without any names has the
-    `unnamed` ones, right after the coordinates."""
+    `unnamed` ones, right after the coordinates. `Wanted` explains `optional` and `lengths`."""
 
     def with_columns(columns: Iterable[str]) -> Wanted:
-        return Wanted(coordinates.with_ranges({own: [[0, 1]] for own in columns}), valued, timed)
+        names = coordinates.with_ranges({own: [[0, 1]] for own in columns})
+        return Wanted(names, valued, timed, tuple(optional), tuple(lengths))
 
     with _rereadable(name, key or ("--against" if valued else "points")) as file:
         headings = _headings(file, str(name), with_columns([])) if further else []

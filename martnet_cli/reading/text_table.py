@@ -33,12 +33,14 @@ _UNIT_APART = re.compile(r"\s+(?=[\[(][^\s\d][^\])]*[\])])")
 
 @dataclass
 class _Layout:
-    """Each row has `width` cells, of which the `chosen` ones are read."""
+    """Each row has `width` cells, of which the `chosen` ones are read. One with under `filled`
+    cells has lost a number, and those after it have shifted."""
 
     separator: str | None
     decimal_comma: bool
     width: int = 0
     chosen: list[int] = field(default_factory=list)
+    filled: int = 0
 
     def cells(self, line: str) -> list[str]:
         if self.separator is None:
@@ -52,6 +54,12 @@ class _Layout:
         while cells and not cells[-1]:
             cells.pop()
         return cells
+
+    def is_short(self, line: str) -> bool:
+        """An empty cell counts if it has its separator. Tabs at a line's end are not kept."""
+        if self.separator is None:
+            return len(self.cells(line)) < self.filled
+        return self.separator != "\t" and line.count(self.separator) + 1 < self.filled
 
     def number(self, cell: str) -> float:
         if not _NUMBER.fullmatch(cell) or ("." if self.decimal_comma else ",") in cell:
@@ -138,6 +146,8 @@ def _by_names(sample: list[_Line], wanted: Wanted, file: str) -> tuple[_Layout, 
         if rows and all(len(row) == len(headings) + 1 for row in rows) and _counts(rows):
             headings.insert(0, Heading.of(""))  # R and pandas give their index no name
         layout.width, layout.chosen = len(headings), _chosen(headings, wanted, place)
+        numbers = (i + 1 for row in rows for i, cell in enumerate(row) if _NUMBER.fullmatch(cell))
+        layout.filled = min(max(numbers, default=0), layout.width)
         cells = [row[i] for row in rows for i in layout.chosen if i < len(row)]
         layout.decimal_comma = any("," in cell for cell in cells)
         _refuse_thousands(layout, cells, f"{file}, line {number + 1}")
@@ -346,9 +356,9 @@ def _row(line: _Line, layout: _Layout, file: str) -> list[float]:
         raise InputError(
             f"{file}, line {number}: {fault}. Correct it, or start the line with #."
         ) from None
-    if len(values) < len(layout.chosen) or len(cells) > layout.width:
+    if len(values) < len(layout.chosen) or len(cells) > layout.width or layout.is_short(text):
         raise InputError(
             f"{file}, line {number} has {len(cells)} cells, and {layout.width} are expected. "
-            "Give one row a line, with a number for each coordinate, and for u if it is asked for."
+            "Give one row a line, and write nan where a column that is not read has no number."
         )
     return values

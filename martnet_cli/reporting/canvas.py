@@ -26,7 +26,15 @@ def panels(rows: int, columns: int, title: str) -> tuple["Figure", Any]:
 
 def save(figure: "Figure", file: Path) -> None:
     with replacing(file) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+        figure.savefig(scratch, format="png", dpi=100, metadata={"Software": "martnet"})
+
+
+def is_own_figure(file: Path) -> bool:
+    """Whether `save` wrote it. A PNG has that note right after its header."""
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return b"tEXtSoftware\0martnet" in stream.read(128)
 
 
 def array(values: Tensor) -> Any:

@@ -103,7 +103,7 @@ def write_vtu(grid: Grid, names: list[str], values: NDArray[np.float64], file: P
         "</Piece></UnstructuredGrid></VTKFile>\n"
     )
     with replacing(file) as scratch:
-        scratch.write_text(text, "ascii")
+        scratch.write_text(text, "utf-8")
 
 
 def _array(name: str, values: NDArray[Any]) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal, TextIO
 
-import h5py
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.hdf5 import created
 from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.controls import Controls
@@ -112,7 +112,7 @@ def _write_npy(columns: int, pieces: Iterable[NDArray[np.float64]], file: Path) 
 
 
 def _write_h5(names: list[str], pieces: Iterable[NDArray[np.float64]], file: Path) -> None:
-    with file.open("wb+") as raw, h5py.File(raw, "w", track_order=True) as handle:
+    with created(file, track_order=True) as handle:
         columns = [
             handle.create_dataset(n, (0,), "f8", maxshape=(None,), chunks=(4096,)) for n in names
         ]

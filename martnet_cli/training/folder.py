@@ -1,6 +1,7 @@
 """A run's folder. Opening one reads JSON and arrays, and never its Hydra files."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.checkpoints import Checkpoints
 
+log = logging.getLogger(__name__)
 RUN_VERSION, SUMMARY_VERSION = 9, 1
 FIGURES = ("solution", "map", "history", "eigenvalue", "parameters")
 
@@ -60,6 +62,12 @@ class RunFolder:
                 raise InputError(
                     f"{file} would be overwritten. Move it, or choose another hydra.run.dir."
                 )
+
+    def owns(self, name: str) -> bool:
+        """Whether a run is here, and the file of this name is one that it consists of."""
+        named = [own.name for own in (self.run_file, self.summary_file, self.metrics_file)]
+        is_paths = re.fullmatch(r"paths(\.rank\d+)?\.h5", name) is not None
+        return self.run_file.is_file() and (name in named or is_paths)
 
     def _was_refused(self) -> bool:
         """Whether all that it holds is the reason why a sweep's job could not begin."""
@@ -112,17 +120,18 @@ class RunFolder:
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.summary_file, {"format_version": SUMMARY_VERSION} | summary)
 
-    def model(self, device: torch.device) -> tuple[Model, dict[str, Any]]:
-        """The newest model, and the checkpoint that it came from."""
+    def model(self, device: torch.device, warn: bool = True) -> tuple[Model, dict[str, Any]]:
+        """The newest model, and the checkpoint that it came from. Whoever uses a run that is
+        not to be trusted is told so, unless `warn` is off."""
         state = self.checkpoints.latest(device)
         if state is None:
             raise InputError(
                 f"{self.path} has no whole checkpoint. Run `martnet resume` on it first."
             )
         if not state["stopped_by"]:
-            logging.getLogger(__name__).warning(
-                "This run is unfinished, at step %d.", state["step"]
-            )
+            log.warning("This run is unfinished, at step %d.", state["step"])
+        elif warn and (doubts := _doubts(self.summary() or {})):
+            log.warning("This run ended with a warning. %s", " ".join(doubts))
         domain = stored_domain(state["domain"], state["dim"], device)
         model = build_model(domain, state["spec"], Random(device))
         model.load_state_dict(state["model"])
@@ -158,6 +167,12 @@ class RunFolder:
         finally:
             logger.removeHandler(handler)
             handler.close()
+
+
+def _doubts(summary: dict[str, Any]) -> list[str]:
+    """The warnings of a run whose answer was not found good."""
+    is_poor = summary.get("verdict") in ("poor", "doubtful")
+    return summary.get("warnings", []) if is_poor or not summary.get("converged", True) else []
 
 
 class _QuietFileHandler(logging.FileHandler):

@@ -18,6 +18,7 @@ from martnet_cli.evaluation.describe import trivial_warnings
 from martnet_cli.methods.build import build_method
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.slips import check_slips
 from martnet_cli.training.board import check_installed
 from martnet_cli.training.budget import step_budget
 from martnet_cli.training.folder import RunFolder
@@ -78,7 +79,7 @@ class Run:
         if settings.trainer.tensorboard:
             check_installed()
         warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
-        warnings += trivial_warnings(problem)
+        warnings += trivial_warnings(problem) + ([] if state else check_slips(problem))
         method = build_method(problem, settings, self.team, state and state["spec"])
         steps = step_budget(settings.trainer, method.default_steps)
         every = settings.trainer.log_every

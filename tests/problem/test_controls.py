@@ -5,8 +5,9 @@ import pytest
 import torch
 from scipy import optimize
 
-from martnet_cli import InputError
+from martnet_cli import InputError, solve
 from martnet_cli.evaluation.checks import check_problem
+from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.maximum import ENDLESS, Bounds, maximise, top_of_quadratic
 from tests.helpers import BOX, problem, random
 
@@ -107,3 +108,40 @@ TIMED = {"time": {"end": 1}, "terminal": "y^2"}
 def test_a_slip_is_named(equation, controls, changes, message):
     with pytest.raises(InputError, match=message):
         check_problem(steered(equation, controls, **changes))
+
+
+HILLS = "exp(-4*dot(a - 0.2, a - 0.2)) + 2*exp(-4*dot(a + 1.5, a + 1.5))"
+OFF_THE_AXES = "exp(-4*(a^2 + b^2)) + 2*exp(-4*((a + 1.5)^2 + (b - 1.5)^2))"
+IN_EACH_ENTRY = "-sum((a^2 - 1)^2 + 0.1*(a + 1)^2 - 0.6*exp(-9*a^2))"
+LIMITS = {"low": -2, "high": 2}
+
+
+@pytest.mark.parametrize(
+    ("bracket", "controls", "best"),
+    [
+        (HILLS, {"a": LIMITS | {"size": 2}}, [-1.5, -1.5]),
+        (HILLS, {"a": LIMITS | {"size": 3}}, [-1.5, -1.5, -1.5]),
+        (HILLS, {"a": {"size": 2}}, [-1.5, -1.5]),
+        (OFF_THE_AXES, dict.fromkeys("ab", LIMITS), [-1.5, 1.5]),
+        ("exp(-(a - 1)^2) + 2*exp(-400*(a + 1.76)^2)", {"a": LIMITS}, [-1.76]),
+        (IN_EACH_ENTRY, {"a": LIMITS | {"size": 8}}, [-1] * 8),
+    ],
+)
+def test_the_higher_of_several_hills_is_climbed(bracket, controls, best):
+    made = steered(f"sup(u_yy + {bracket}) = 0", controls)
+    found = made.equation.controls.best(lambda x: x[:, 0] ** 2, torch.zeros(2, 1).double())
+    np.testing.assert_allclose(found.values, [best] * 2, atol=1e-3)
+
+
+def test_one_hill_needs_no_scan():
+    made = steered("sup(u_yy + log(a) - a*u_y) = 0", {"a": {"low": 0}})
+    assert made.equation.controls.scan == 0
+
+
+def test_a_run_over_two_hills_is_right_and_says_so_only_if_it_is(monkeypatch):
+    given = steered(f"sup(u_yy + {HILLS}) = 0", {"a": LIMITS | {"size": 2}}).spec
+    words = ["trainer.steps=0", "trainer.figures=false"]
+    u = solve(given, words)
+    assert (u([0.0]), u.summary["warnings"]) == (pytest.approx(1, 1e-6), [])
+    monkeypatch.setattr(Controls, "choose_scan", lambda *_: None)
+    assert "the run's search missed" in solve(given, words).summary["warnings"][0]

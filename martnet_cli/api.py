@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, overload
 
@@ -31,6 +31,7 @@ from martnet_cli.refining.watch import Watch, check_limits
 from martnet_cli.reporting.figures import draw_run
 from martnet_cli.reporting.predictions import Quantity, best_controls, controls_of, predict
 from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.placement import placed
 from martnet_cli.training.run import Run
 
 log = logging.getLogger(__name__)
@@ -268,7 +269,7 @@ def solve(
     else:
         job = compose_job([f"problem={os.fspath(problem)}", *overrides])
         spec = job.problem
-    built = Problem(spec, choose_device(job.settings.device))
+    built = placed(partial(Problem, spec), job.settings)
     target = RunFolder(job.folder if folder is None else Path(folder))
     run = Run(job.name, built, job.settings, target, Team(), began, draw_run)
     run.train(on_claim=lambda: job.save_config(target.path))

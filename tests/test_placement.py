@@ -2,6 +2,7 @@
 
 import io
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,11 @@ import torch
 from benchmarks.gpu.kinds import KINDS
 from martnet_cli import load, solve
 from martnet_cli.base.random import DeviceRandom, Random
+from martnet_cli.cli.composing import compose_job
 from martnet_cli.methods.build import RIVALS
+from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.placement import placed
 from tests.helpers import CPU, ROOT, TINY, martnet, spec, summary
 from tests.simulated_gpu import GPU, PlacementError, simulated_gpu
 
@@ -105,6 +109,24 @@ def test_each_kind_trains_predicts_and_resumes_across_devices(kind, gpu, capsys)
         said = ran(capsys, "resume", "run", f"device={device}", f"trainer.steps={steps}", *BRIEFLY)
         assert summary("run")["device"].startswith(device)
         assert "was made with another" not in said
+
+
+@pytest.mark.parametrize(
+    ("words", "device"),
+    [
+        ("problem=pbe20d", CPU),
+        ("problem=pbe20d device=cuda", GPU),
+        ("problem=pbe20d problem.dim=1000", GPU),
+        ("problem=pbe20d problem.dim=1000 device=cpu", CPU),
+        ("experiment=paper_pbe20d", GPU),
+        ("experiment=paper_pbe20d method.batch=50", CPU),
+        ("experiment=paper_pbe20d trainer.steps=100", CPU),
+        ("experiment=paper_fokker_planck5d", GPU),
+    ],
+)
+def test_only_a_large_run_goes_to_the_gpu_by_itself(words, device, gpu):
+    job = compose_job(words.split())
+    assert placed(partial(Problem, job.problem), job.settings).device == device
 
 
 def test_a_paced_run_goes_on_with_its_own_paths_on_another_device(gpu, capsys):

@@ -22,7 +22,10 @@ from benchmarks.gpu.kinds import KINDS
 from benchmarks.gpu.paths import DOMAINS
 from benchmarks.harness import RESULTS
 from benchmarks.pages import BENCHMARKS, Rows, stamp, table, write_into
-from martnet_cli.base.atomic import write_text
+from martnet_cli.base.atomic import write_json, write_text
+from martnet_cli.cli.composing import compose_job
+from martnet_cli.problem.problem import Problem
+from martnet_cli.training.placement import gains_from_gpu
 
 FOLDER = RESULTS / "gpu"
 OTHER = {"cuda": "cpu", "cpu": "cuda"}
@@ -93,14 +96,20 @@ class Check:
         ]
         if errors[0] > max(2 * errors[1], ROUNDING):
             failed.append("twice the CPU's error")
+        seconds = [self.walls.get(name, math.nan) for name in names]
+        job = compose_job(KINDS[kind].split())
+        takes_gpu = gains_from_gpu(Problem(job.problem, torch.device("cpu")), job.settings)
+        if takes_gpu and seconds[0] > 4 / 3 * seconds[1]:
+            failed.append("`auto` is a third slower")
         return {
             "kind": kind,
             "run": f"`{KINDS[kind]}`",
             "GPU error": f"{errors[0]:.1e}",
             "claimed": f"{gpu['claim']:.1e}" if gpu.get("claim") else "",
             "CPU error": f"{errors[1]:.1e}",
-            "GPU, s": f"{self.walls.get(names[0], math.nan):.1f}",
-            "CPU, s": f"{self.walls.get(names[1], math.nan):.1f}",
+            "GPU, s": f"{seconds[0]:.1f}",
+            "CPU, s": f"{seconds[1]:.1f}",
+            "`auto`": "GPU" if takes_gpu else "CPU",
             "failed": ", ".join(failed),
         }
 
@@ -146,6 +155,7 @@ def main() -> None:
     FOLDER.mkdir(parents=True)
     check = Check(kinds, options.seed, options.seconds)
     check.run(options.lanes)
+    write_json(FOLDER / "seconds.json", check.walls)
     runs, paths = [check.row(kind) for kind in kinds], path_rows()
     parts = [table(runs), table(paths), stamp([options.seed], torch.cuda.get_device_name())]
     write_text(FOLDER / "table.md", "\n\n".join(parts) + "\n")

@@ -18,12 +18,13 @@ def working_bytes(device: torch.device) -> int:
     return int(GPU_MEMORY_SHARE * torch.cuda.get_device_properties(device).total_memory)
 
 
-def choose_device(name: str) -> torch.device:
+def choose_device(name: str, is_large: bool = False) -> torch.device:
+    """`auto` is a GPU only for a job that `is_large`, and only then is one looked for."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise InputError(f"device: '{name}' is not known. Use auto, cpu, cuda or cuda:N.")
-    count = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
-    if name == "cpu" or (name == "auto" and not count):
+    if name == "cpu" or (name == "auto" and not (is_large and torch.cuda.is_available())):
         return torch.device("cpu")
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     # Under torchrun, cuda:N is the first of the cards that this machine's ranks take in turn.
     index = int(name.partition(":")[2] or 0) + int(os.environ.get("LOCAL_RANK", "0"))
     if index >= count:

@@ -8,11 +8,11 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from martnet_cli.base import signals
-from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError, Interrupted, RunError, within_depth
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import joined
@@ -23,6 +23,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.closing import closing_text, score
 from martnet_cli.reporting.figures import draw_run
 from martnet_cli.training.folder import RunFolder
+from martnet_cli.training.placement import placed
 from martnet_cli.training.run import Run
 
 log = logging.getLogger(__name__)
@@ -89,9 +90,8 @@ def _leave_reason(job: Job, reason: str) -> None:
 
 def _train(job: Job, began: float, shared_paths: Path | None) -> float:
     settings = job.settings
-    device = choose_device(settings.device)
-    problem = Problem(job.problem, device)
-    with joined(device) as team:
+    problem = placed(partial(Problem, job.problem), settings)
+    with joined(problem.device) as team:
         folder = RunFolder(team.from_leader(lambda: job.folder))
         run = Run(job.name, problem, settings, folder, team, began, draw_run)
         with _resumable(folder):
@@ -99,11 +99,10 @@ def _train(job: Job, began: float, shared_paths: Path | None) -> float:
 
 
 def resume(folder: RunFolder, settings: Settings, extend: bool) -> float:
-    device = choose_device(settings.device)
-    with joined(device) as team, _resumable(folder):
-        run = Run(
-            folder.record()["name"], folder.problem(device), settings, folder, team, BEGAN, draw_run
-        )
+    with _resumable(folder):
+        problem = placed(folder.problem, settings)
+    with joined(problem.device) as team, _resumable(folder):
+        run = Run(folder.record()["name"], problem, settings, folder, team, BEGAN, draw_run)
         return _close(run.resume(extend), run)
 
 

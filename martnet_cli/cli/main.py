@@ -38,6 +38,10 @@ def main(arguments: list[str] | None = None) -> int:
         return 141
     except MemoryError:
         return _fail("out of memory. Lower sampler.memory_mb or the batch sizes.", 1)
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":  # torch's, which is imported late
+            raise
+        return _fail("the GPU is out of memory. Use the CPU, or lower the batch sizes.", 1)
     except OSError as error:
         return _fail(" ".join([f"{error}.", *getattr(error, "__notes__", [])]), 1)
 

@@ -1,8 +1,8 @@
 """`martnet paths`."""
 
+from functools import partial
 from pathlib import Path
 
-from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.settings import ConditionalSettings
 from martnet_cli.cli.composing import compose_job
@@ -12,12 +12,13 @@ from martnet_cli.paths.source import differences, obtain, shared_name
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.validation import validate
 from martnet_cli.structure.idle import idle_axes, without_idle
+from martnet_cli.training.placement import placed
 
 
 def run(words: list[str]) -> int:
     job = compose_job(words)
     settings = job.settings
-    problem = Problem(job.problem, choose_device(settings.device))
+    problem = placed(partial(Problem, job.problem), settings)
     validate(problem)
     if problem.is_eigen and settings.method.name == "conditional":
         raise InputError(

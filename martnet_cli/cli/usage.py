@@ -157,7 +157,7 @@ def parser(command: str) -> argparse.ArgumentParser:
             help="a value of a parameter that has a range, for all rows",
         )
         add("--seed", type=int, default=0, help="of the paths")
-        add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+        add("--device", default="auto", help="cuda or cuda:N for a GPU; auto is the CPU")
     if command in ("predict", "verify"):
         add(
             "-o",

@@ -34,14 +34,14 @@ def cards(monkeypatch):
 
 
 def test_cards_that_cannot_be_used_are_not_chosen(cards, monkeypatch):
-    assert choose_device("auto") == torch.device("cuda:0")
+    assert choose_device("auto", is_large=True) == torch.device("cuda:0")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert choose_device("auto") == CPU
+    assert choose_device("auto", is_large=True) == CPU
 
 
 def test_each_rank_takes_a_card_of_its_own(cards, monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "1")
-    assert [choose_device(name).index for name in ("auto", "cuda", "cuda:2")] == [1, 1, 3]
+    assert [choose_device(name, True).index for name in ("auto", "cuda", "cuda:2")] == [1, 1, 3]
     with pytest.raises(InputError, match="needs card 4"):
         choose_device("cuda:3")
 
@@ -77,6 +77,12 @@ def test_the_memory_guard_knows_a_cgroups_limit(own, file, monkeypatch):
     limits.check_memory(4e8, "It", "", CPU)
     with pytest.raises(InputError, match=r"this job may use 0\.5 GB"):
         limits.check_memory(6e8, "It", "", CPU)
+
+
+def test_a_full_card_is_named(monkeypatch, capsys):
+    monkeypatch.setattr("martnet_cli.cli.resume.run", failing(torch.OutOfMemoryError()))
+    status, _, message = martnet(capsys, "resume", "run")
+    assert (status, "the GPU is out of memory" in message) == (1, True)
 
 
 def test_the_memory_guard_knows_a_cards_size(monkeypatch):

@@ -12,8 +12,8 @@ from benchmarks.references.closed_forms import Array, Spec
 from benchmarks.references.conductor import Plate
 from martnet_cli.problem.files import locate, read_problem
 
-GRIDS = {"heston_family2d": quantlib.heston, "basket_family2d": quantlib.basket_call}
-PROBLEMS = [*GRIDS, "conductor_family2d"]
+ENGINES = {"heston_family2d": quantlib.heston, "basket_family2d": quantlib.basket_call}
+PROBLEMS = [*ENGINES, "conductor_family2d"]
 SETS, FINENESSES = 12, (1, 2, 3, 4, 6)
 
 Rival = Callable[[int], Callable[[], Array]]
@@ -25,7 +25,7 @@ def prices(problem: str, spec: Spec, rng: np.random.Generator) -> tuple[Rival, A
     cases = list(zip(members, ranged.drawn_points(spec, SETS, rng), strict=True))
 
     def solve(fineness: int) -> Array:
-        return np.concatenate([GRIDS[problem](own, x[None], fineness) for own, x in cases])
+        return np.concatenate([ENGINES[problem](own, x[None], fineness) for own, x in cases])
 
     exact = [ranged.PRICES[problem](own, x, spec["time"]["end"]) for own, x in cases]
     return lambda fineness: partial(solve, fineness), np.array(exact)
@@ -42,6 +42,7 @@ def plates(spec: Spec, rng: np.random.Generator) -> tuple[Rival, Array]:
 
 def coarsest(rival: Rival, exact: Array, wanted: float) -> tuple[float, float]:
     """The error and the seconds of the coarsest grid that is accurate enough, or the finest."""
+    rival(FINENESSES[0])()  # so that no import is timed
     for fineness in FINENESSES:
         solve, began = rival(fineness), time.monotonic()
         error = float(np.linalg.norm(solve() - exact) / np.linalg.norm(exact))
@@ -53,9 +54,9 @@ def coarsest(rival: Rival, exact: Array, wanted: float) -> tuple[float, float]:
 def break_even(problem: str, seed: int) -> dict[str, str]:
     run = judged(problem, RESULTS / "accuracy" / f"{problem}_{seed}", [], seed)
     spec, rng = read_problem(locate(problem)), np.random.default_rng(1)
-    rival, exact = prices(problem, spec, rng) if problem in GRIDS else plates(spec, rng)
+    rival, exact = prices(problem, spec, rng) if problem in ENGINES else plates(spec, rng)
     error, seconds = coarsest(rival, exact, run["errors"]["rel_l2"])
-    name, each = "QuantLib" if problem in GRIDS else "scikit-fem", seconds / SETS
+    name, each = "QuantLib" if problem in ENGINES else "scikit-fem", seconds / SETS
     return {
         "problem": problem,
         "martnet": f"{run['errors']['rel_l2']:.1e} in {run['wall']:.0f} s",

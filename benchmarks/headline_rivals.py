@@ -29,8 +29,8 @@ from benchmarks.references.closed_forms import Array, Spec
 from benchmarks.references.tables import points_and_values, tables
 from martnet_cli.problem.files import locate, read_problem
 
-WALKED, PRICED, SHARED = 16, 4, 100
-"""The points at which walks are timed, at which grids are, and that share Sobol's points."""
+WALKED, SHARED = 16, 100
+"""The points at which walks are timed, and those that share Sobol's points."""
 LEAST_SECONDS = 60
 """For a rival that trains, where our run is shorter."""
 NETWORKS = {"pinn": "a PINN", "deepxde": "DeepXDE", "paper": "the paper's method"}
@@ -115,16 +115,19 @@ def method_of_lines(run: Run) -> str:
 
 
 def quantlib(run: Run) -> str:
-    if run.family in family_peers.GRIDS:
+    if run.family in family_peers.ENGINES:
         rival, exact = family_peers.prices(run.family, run.spec, np.random.default_rng(run.seed))
         unit = "set"
     else:
-        (x, exact), unit = (own[:PRICED] for own in run.reference()), "point"
+        (x, exact), unit = run.reference(), "point"
 
         def rival(fineness: int) -> Callable[[], Array]:
-            return partial(pricing_peers.GRIDS[run.family], run.spec, x, fineness)
+            return partial(pricing_peers.ENGINES[run.family], run.spec, x, fineness)
 
     error, seconds = family_peers.coarsest(rival, exact, run.error)
+    if run.family in pricing_peers.ALL_AT_ONCE:
+        text = f"QuantLib: {error:.0e} in {_rounded(seconds)} s for all points"
+        return _bold(text, seconds < run.seconds)
     return _one_at_a_time(run, f"QuantLib: {error:.0e} in", seconds / len(exact), unit)
 
 

@@ -1,4 +1,4 @@
-"""Beside the tools that finance has: Longstaff and Schwartz's regression, and QuantLib's grids."""
+"""Beside the tools that finance has: Longstaff and Schwartz's regression, and QuantLib."""
 
 import time
 from collections.abc import Callable
@@ -14,8 +14,10 @@ from benchmarks.references.markets import INTERVALS
 from benchmarks.references.tables import OF_FAMILIES
 from martnet_cli.problem.files import locate, read_problem
 
-GRIDS = {"heston2d": quantlib.heston, "bermudan1d": quantlib.bermudan_put}
-PROBLEMS = [*INTERVALS, *GRIDS]
+ENGINES = {"heston2d": quantlib.heston, "bermudan1d": quantlib.bermudan_put}
+ALL_AT_ONCE = {"bermudan1d"}
+"""One solve gives all their points."""
+PROBLEMS = [*INTERVALS, *ENGINES]
 RATE, YIELD, STRIKE, DATES, PERIOD = 0.05, 0.1, 100.0, 9, 1 / 3
 LOWEST_VOL = {10: 0.15, 50: 0.11}
 FITTED_NUMBERS, AT_ONCE, BEST = 10_000_000, 10_000, 5
@@ -96,17 +98,16 @@ def beside_regression(problem: str, seed: int) -> dict[str, str]:
     }  # fmt: skip
 
 
-def beside_grids(problem: str, seed: int) -> list[dict[str, str]]:
-    """QuantLib's engines price one point a solve."""
+def beside_quantlib(problem: str, seed: int) -> list[dict[str, str]]:
     spec, run = read_problem(locate(problem)), _ours(problem, seed)
     low, high = (np.atleast_1d(spec["region"][end]) for end in ("low", "high"))
     x = np.random.default_rng(0).uniform(low, high, (POINTS, len(spec["coordinates"])))
     u = OF_FAMILIES[problem](spec, x)
     rows = [("martnet, all points", run["errors"]["rel_l2"], run["wall"])]
     for fineness in (1, 4):
-        found, seconds = _timed(lambda: GRIDS[problem](spec, x, fineness))  # noqa: B023
+        found, seconds = _timed(lambda: ENGINES[problem](spec, x, fineness))  # noqa: B023
         error = np.linalg.norm(found - u) / np.linalg.norm(u)
-        rows.append((f"QuantLib, grid x{fineness}, a point", error, seconds / POINTS))
+        rows.append((f"QuantLib at fineness {fineness}, {POINTS} points", error, seconds))
     return [
         {"problem": problem, "solver": name, "error": f"{error:.1e}", "seconds": f"{seconds:.2g}"}
         for name, error, seconds in rows
@@ -128,6 +129,6 @@ def sections(problems: list[str], seeds: list[int]) -> dict[str, list[dict[str, 
             beside_regression(own, seed) for own in problems if own in INTERVALS for seed in seeds
         ],
         "QuantLib": [
-            row for own in problems if own in GRIDS for row in beside_grids(own, seeds[0])
+            row for own in problems if own in ENGINES for row in beside_quantlib(own, seeds[0])
         ],
     }

@@ -29,7 +29,7 @@ from martnet_cli.training.placement import gains_from_gpu
 
 FOLDER = RESULTS / "gpu"
 OTHER = {"cuda": "cpu", "cpu": "cuda"}
-TIMED_SHARE = 0.7
+TIMED_SHARE = 0.75
 """The timed jobs may take this share of the check's time."""
 
 
@@ -103,7 +103,7 @@ class Check:
             failed.append("`auto` is a third slower")
         return {
             "kind": kind,
-            "run": f"`{KINDS[kind]}`",
+            "problem": f"`{job.name}`",
             "GPU error": f"{errors[0]:.1e}",
             "claimed": f"{gpu['claim']:.1e}" if gpu.get("claim") else "",
             "CPU error": f"{errors[1]:.1e}",

@@ -21,7 +21,12 @@ from tests.helpers import CPU, ROOT, TINY, martnet, spec, summary
 from tests.simulated_gpu import GPU, PlacementError, simulated_gpu
 
 SLOW = pytest.mark.slow
+HALVES = ["k.size=2", "left=[0,0.5]", "right=[0.5,1]", "bottom=[0,0]", "top=[1,1]"]
 RUNS = {kind: words.split() for kind, words in KINDS.items()} | {
+    "A family in blocks": [
+        "problem=conductor_family2d",
+        *(f"problem.parameters.{o}" for o in HALVES),
+    ],
     "A mesh in open space": ["problem=charged_cube3d", "network.sources=200"],
     "A torus": ["problem=schrodinger_torus10d"],
     "Excited states": ["problem=square_modes2d", "network.separation=false", *TINY],

@@ -74,14 +74,15 @@ class Check:
 
     def run(self, lanes: int) -> None:
         """The devices work side by side, each on `lanes` timed jobs at a time. What is not timed
-        then takes all the cores."""
+        then takes all the cores, with the longest jobs first."""
         with ThreadPoolExecutor(lanes) as gpu, ThreadPoolExecutor(lanes) as cpu:
             for device, lane in (("cuda", gpu), ("cpu", cpu)):
                 lane.submit(self.time_paths, device)
                 for kind in self.kinds:
                     lane.submit(self.train, kind, device)
+        seconds = {kind: self.walls.get(run_name(kind, "cpu"), 0) for kind in self.kinds}
         with ThreadPoolExecutor(os.cpu_count()) as cores:
-            for kind in self.kinds:
+            for kind in sorted(seconds, key=seconds.__getitem__, reverse=True):
                 for device in OTHER:
                     cores.submit(self.hand_over, kind, device)
 

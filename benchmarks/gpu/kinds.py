@@ -1,7 +1,5 @@
 """One run of each kind that martnet solves in its own way. Most are cut short, to fit the check."""
 
-_HALVES = ["k.size=2", "left=[0,0.5]", "right=[0.5,1]", "bottom=[0,0]", "top=[1,1]"]
-_TWO_BLOCKS = " ".join(f"problem.parameters.{word}" for word in _HALVES)
 KINDS = {
     "The paper's method": "experiment=paper_pbe20d",
     "The same, streamed": "experiment=paper_pbe20d trainer.steps=500 sampler.mode=stream",
@@ -14,7 +12,6 @@ KINDS = {
     "Separation": "problem=exit_cube10d",
     "Data that jump": "problem=patches4d trainer.steps=300",
     "Point sources": "problem=particles3d",
-    "A family in blocks": f"problem=conductor_family2d {_TWO_BLOCKS} trainer.steps=100",
     "With time, in 100 dimensions": "problem=hjb100d",
     "A shock": "problem=burgers1d trainer.steps=1000",
     "An obstacle": "problem=american_put10d trainer.steps=100",
@@ -26,4 +23,5 @@ KINDS = {
     "A nonlinear eigenproblem": "problem=condensate3d",
     "A family of eigenproblems": "problem=well_family3d trainer.steps=300",
     "DeepBSDE": "problem=hjb100d method=deep_bsde trainer.steps=100",
+    "A family in blocks": "problem=conductor_family2d trainer.steps=100",
 }

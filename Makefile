@@ -4,7 +4,7 @@ FOR_PYTHON ?= $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_python
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
+.PHONY: demo setup test test-slow test-lowest fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -26,6 +26,13 @@ test: setup
 
 test-slow: setup
 	$(BIN)/pytest -n 2 -q -m slow $(ARGS)
+
+# The tests under the lowest versions that pyproject.toml allows. It needs Python 3.11.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	grep -oE '[A-Za-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-lowest/floors.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/floors.txt --editable '.[dev]'
+	.venv-lowest/bin/pytest -n 2 -q $(ARGS)
 
 fuzz: setup
 	$(BIN)/python -m benchmarks.fuzz $(ARGS)

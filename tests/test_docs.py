@@ -13,7 +13,7 @@ from tests.helpers import ROOT, martnet, shell, torchrun
 from tests.meshes import cube, text_stl
 
 SLOW = pytest.mark.slow
-PAGES = {page.stem: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+PAGES = {page.stem: page for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]}
 BLOCKS = {
     name: re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S) for name, page in PAGES.items()
 }

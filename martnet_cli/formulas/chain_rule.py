@@ -93,6 +93,11 @@ def divergence(tree: Node) -> Node:
 
 def time_derivative(tree: Node, key: str) -> Node:
     """f_t + f_u dt(u)."""
+    if "dt(u)" in tree.names:
+        raise InputError(
+            f"{key}: it is of the second order in time, as the wave equation is. martnet solves "
+            "elliptic and parabolic equations, which have u_t at most."
+        )
     if any(word.endswith("(u)") for word in tree.names):
         raise InputError(f"{key}: a derivative along t applies to no other derivative of u.")
     if tree.value == "u":

@@ -152,6 +152,10 @@ def _is_misbound(tree: ast.AST) -> bool:
 
 def parse_equality(text: object, key: str) -> Node:
     """`left = right` as left - right."""
+    if isinstance(text, list) and len(text) > 1:
+        raise InputError(
+            f"{key}: it is a system of {len(text)}. martnet solves for one unknown, u."
+        )
     sides = EQUALS.split(text) if isinstance(text, str) else []
     if len(sides) != 2:
         raise InputError(f"{key}: write it with exactly one '=', not as {text!r:.200}.")

@@ -185,6 +185,8 @@ def _divided(
 
     With k(x, u) out of the second-order part, paths need not know the solution.
     """
+    if scope.time is not None:
+        raise InputError("equation: with `time`, the diffusion may not depend on u.")
     matrix = found[0].matrix
     shaped = [term for term in found if term.matrix or _rank(term.factor, scope)]
     if shaped and len(found) == 1 and "u" not in _inner(found[0]).names:  # k(u)*(any term)

@@ -37,8 +37,6 @@ class TimedEquation(Equation):
             )
         self.capacity = Formula(capacity, scope, "equation")
         super().__init__(total(rest), scope, inside, False, controls)
-        if self.divisor:
-            raise InputError("equation: with `time`, the diffusion may not depend on u.")
         self._has_even_rate &= not self.capacity.varies
         self.direction = int((self.factor * self.capacity.scalar(inside)).sign())
 

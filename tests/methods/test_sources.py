@@ -249,3 +249,13 @@ def test_with_time_the_network_learns_there(domain):
     made = method(of_kind("time", domain=domain()), *TINY)
     assert np.isfinite(made.review(0, last=False))
     assert all(term.value.isfinite() for term in made.backward(0).values())
+
+
+def test_a_resumed_run_claims_no_tolerance_that_it_has_not_met(capsys):
+    words = ["network.sources=300", "trainer.tolerance=0.1", "trainer.figures=false"]
+    run = solve("charged_cube3d", words).folder
+    for tolerance, reason in ((0.2, "the tolerance was met"), (1e-7, "no more sources")):
+        status, output, _ = martnet(
+            capsys, "resume", run, f"trainer.tolerance={tolerance}", "trainer.steps=9"
+        )
+        assert (status, reason in output, "Resuming adds no sources" in output) == (0, True, True)

@@ -92,6 +92,19 @@ def test_the_first_matching_entry_wins():
         ({"equation": "laplace(u) = x"}, "one number is needed"),
         ({"equation": "laplace(u) = log(x[0])"}, "not finite at x ="),
         ({"equation": "laplace(u)"}, "exactly one '='"),
+        ({"equation": ["laplace(u) = v", "laplace(v) = u"]}, "a system of 2"),
+        (
+            {"time": {"end": 1}, "initial": "u = 0", "equation": "u_tt = laplace(u)"},
+            "wave equation",
+        ),
+        (
+            {
+                "time": {"end": 1},
+                "initial": "u = 0",
+                "equation": "u_t = diff(u*diff(u, x[0]), x[0])",
+            },
+            "with `time`, the diffusion may not depend on u",
+        ),
         ({"equation": "laplace(u) = lam*u"}, "wrong sign"),
         ({"equation": "-laplace(u) = lam*u + 1"}, "no term without u"),
         ({"equation": "-laplace(u) = lam*u^2"}, "linear in u"),

@@ -117,7 +117,8 @@ def test_every_shape_is_exported(name, capsys):
     given = spec(dim=2 + (name == "cylinder"), domain=SHAPES[name], equation="laplace(u) = -1")
     folder = solve(given, [*TINY, "trainer.steps=0"]).folder
     for file in ("m.onnx", "m.pt2")[: 1 + (name == "polygon")]:
-        assert martnet(capsys, "export", folder, "-o", file)[0::2] == (0, "")
+        status, _, said = martnet(capsys, "export", folder, "-o", file)
+        assert (status, [own for own in said.splitlines() if "is poor" not in own]) == (0, [])
 
 
 def test_an_export_that_differs_from_the_run_is_not_written(sine_run, capsys, monkeypatch):

@@ -10,7 +10,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.least_squares import MOST_FEATURES
-from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, Growth
+from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, POINTS, Growth
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import UNUSED, model_spec
 from martnet_cli.networks.features.sources import Sources, sources_of
@@ -57,7 +57,7 @@ class FromSources(Method):
             network = settings.network.model_copy(update=UNUSED)
             spec = model_spec(problem, network, self.plan.features()) | self.plan.choices()
         self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
-        self.most = self._most()
+        self.most, self.is_resumed = self._most(), False
         check_memory(24 * self.most**2, "The solve", "Lower network.sources.", problem.device)
 
     def _most(self) -> int:
@@ -73,6 +73,13 @@ class FromSources(Method):
         goal = self.tolerance(0) / DEFECT_OVER_ERROR
         self.ended_by = self.on_leader(lambda: rounds.run(self.most, goal))
 
+    def load_state(self, state: dict[str, Any]) -> None:
+        """A resumed run adds no sources, so it meets a tolerance only if it did already."""
+        self.is_resumed = True
+        u = self.model.evaluate(self.problem.region.uniform(POINTS, self.random("size")))
+        goal = self.tolerance(0) / DEFECT_OVER_ERROR * u.square().mean().sqrt()
+        self.ended_by = "tolerance" if sources_of(self.model).doubt <= goal else "sources"
+
     def backward(self, step: int) -> dict[str, Term]:
         """There is nothing to learn."""
         for own in self.parameters():
@@ -84,6 +91,8 @@ class FromSources(Method):
 
     def findings(self) -> dict[str, Any]:
         notes = self.plan.notes(self.model)
+        if self.is_resumed:
+            notes.append("Resuming adds no sources. For a smaller error, train again.")
         if LAST_GROWTH * sources_of(self.model).size > self.most:
             notes.append(f"They are limited to {self.most:,}. For more, set network.sources.")
         return {"notes": notes}

@@ -114,6 +114,8 @@ def read_ply(file: Path) -> Polygons:
             head, numbers = stream.read().split("end_header", 1)
         found = dict(_text_elements(_ply_elements(head), numbers))
     faces = found["face"].get("vertex_indices", found["face"].get("vertex_index"))
+    if faces is None:
+        raise ValueError("its faces have no property vertex_indices")
     return Polygons.of(np.column_stack([found["vertex"][axis] for axis in "xyz"]), faces)
 
 

@@ -275,11 +275,18 @@ def _find_layout(sample: list[_Line], width: int | None, file: str) -> _Layout:
 
 def _refuse_thousands(layout: _Layout, cells: list[str], place: str) -> None:
     marked = [cell for cell in cells if re.search("[.,]", cell)]
-    grouped = r"[-+]?[1-9]\d{0,2},\d{3}"
+    grouped, dotted = r"[-+]?[1-9]\d{0,2},\d{3}", r"[-+]?[1-9]\d{0,2}\.\d{3}"
     if layout.separator != ";" and marked and all(re.fullmatch(grouped, cell) for cell in marked):
         raise InputError(
             f"{place} on: the comma in '{marked[0]}' may mark decimals or thousands. Save the "
             "file with decimal points and no thousands separators."
+        )
+    # Between semicolons, points often group thousands. Small numbers then have none.
+    is_dotted = all(re.fullmatch(dotted, cell) for cell in marked)
+    if layout.separator == ";" and 0 < len(marked) < len(cells) and is_dotted:
+        raise InputError(
+            f"{place} on: the point in '{marked[0]}' may mark decimals or thousands. Save the file "
+            "with no thousands separators, and with commas between the cells."
         )
 
 

@@ -65,11 +65,23 @@ class Run:
                     )
                 if steps != state["step"]:
                     state["stopped_by"] = None
+                elif self._asks_for_less_error():
+                    raise InputError(
+                        f"trainer.tolerance: the run has taken all its {steps} steps, so resuming "
+                        "cannot lower its error. Train again, or if it learns by steps, raise "
+                        "trainer.steps too."
+                    )
             if state and state["stopped_by"] and summary and summary.get("status") == "finished":
                 return summary
             supply, warnings = self._prepare(state, None)
             self.team.from_leader(self._reopen)
             return self._complete(supply, state, warnings)
+
+    def _asks_for_less_error(self) -> bool:
+        before, now = (
+            own.trainer.tolerance or 0 for own in (self.folder.settings(), self.settings)
+        )
+        return 0 < now < before
 
     def _prepare(
         self, state: dict[str, Any] | None, shared: Path | None

@@ -2,7 +2,9 @@
 
 import json
 import logging
+import resource
 import shutil
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -14,7 +16,7 @@ import torch
 from martnet_cli import InputError, load, solve
 from martnet_cli.cli.completion import candidates
 from martnet_cli.reading.tables import read_column, read_points
-from tests.helpers import UNTRAINED, martnet, problem, spec
+from tests.helpers import UNTRAINED, martnet, problem, shell, spec
 
 AT_ONCE = ["trainer.steps=0", "trainer.figures=false", "device=cpu"]
 X = np.linspace(0.1, 0.9, 9)
@@ -167,6 +169,14 @@ def test_a_short_row_does_not_shift_its_cells(mark):
     assert read_column("log.csv", "T2", "p").tolist() == [1, 2]
 
 
+def test_points_that_may_group_thousands_are_refused():
+    Path("log.csv").write_text("time;T\n0;20\n1.800;30\n")
+    with pytest.raises(InputError, match="decimals or thousands"):
+        read_column("log.csv", "time", "p")
+    Path("log.csv").write_text("time;T\n0.000;20\n1.800;30\n")
+    assert read_column("log.csv", "time", "p").tolist() == [0, 1.8]
+
+
 def with_balls(text, condition, **changes):
     Path("balls.csv").write_text(text, "utf-8")
     parts = [{"shape": "box", "low": -9, "high": 9}, {"shape": "balls", "file": "balls.csv"}]
@@ -210,3 +220,11 @@ def test_points_in_two_units_get_a_warning(caplog):
 
 def test_completion_gives_whole_flags():
     assert candidates("martnet predict run --ma") == ["--max-seconds"]
+
+
+@pytest.mark.parametrize("limit", [1000, 30_000])
+def test_hdf5_on_a_full_disk_is_a_message(limit, sine_run):
+    full = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (limit, limit))
+    done = shell("predict", sine_run, "--grid=100", "-o", "u.h5", preexec_fn=full)
+    assert (done.returncode, done.stderr.count("\n"), list(Path().iterdir())) == (1, 1, [])
+    assert "File too large" in done.stderr

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import svdvals
 
 from martnet_cli import solve
 from martnet_cli.methods.eigen.gap import gap_below
@@ -92,7 +93,7 @@ def test_the_gap_of_a_double_well_is_from_below():
     grid = np.linspace(-2, 2, 801)
     density, step = np.exp(-4 * (grid**2 - 1) ** 2), grid[1] - grid[0]
     slopes = np.diff(np.diag(density**-0.5), axis=0) * (density[1:] * density[:-1])[:, None] ** 0.25
-    true = (np.linalg.svdvals(slopes)[-1] / step) ** 2
+    true = (svdvals(slopes)[-1] / step) ** 2
     x = torch.from_numpy(grid)[random().choice(torch.from_numpy(density), 16_384)]
     found = surveyed((x + step * (random(1).uniform(len(x)) - 0.5))[:, None])
     assert found.spacing(problem(dim=1)) > 9 * true

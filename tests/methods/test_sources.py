@@ -254,8 +254,12 @@ def test_with_time_the_network_learns_there(domain):
 def test_a_resumed_run_claims_no_tolerance_that_it_has_not_met(capsys):
     words = ["network.sources=300", "trainer.tolerance=0.1", "trainer.figures=false"]
     run = solve("charged_cube3d", words).folder
-    for tolerance, reason in ((0.2, "the tolerance was met"), (1e-7, "no more sources")):
-        status, output, _ = martnet(
-            capsys, "resume", run, f"trainer.tolerance={tolerance}", "trainer.steps=9"
-        )
+    status, _, message = martnet(capsys, "resume", run, "trainer.tolerance=1e-7")
+    assert (status, "resuming cannot lower its error" in message) == (2, True)
+    for steps, tolerance, reason in (
+        (1, 0.2, "the tolerance was met"),
+        (2, 1e-7, "no more sources"),
+    ):
+        words = [f"trainer.tolerance={tolerance}", f"trainer.steps={steps}"]
+        status, output, _ = martnet(capsys, "resume", run, *words)
         assert (status, reason in output, "Resuming adds no sources" in output) == (0, True, True)

@@ -218,9 +218,9 @@ def _rows(values: Tensor, x: Tensor, key: str) -> Tensor:
 
 def _tensor(given: Any) -> Tensor:
     """Masked entries become nan, which is what stands for a missing number."""
-    if isinstance(given, Tensor):
-        return given
-    return torch.tensor(np.ma.array(given, dtype=np.float64).filled(np.nan))
+    if isinstance(given, np.ma.MaskedArray):
+        given = given.astype(np.float64).filled(np.nan)
+    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=np.float64))
 
 
 def _joined(x: Tensor, t: Tensor) -> Tensor:

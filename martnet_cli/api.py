@@ -219,7 +219,7 @@ def _rows(values: Tensor, x: Tensor, key: str) -> Tensor:
 def _tensor(given: Any) -> Tensor:
     """Masked entries become nan, which is what stands for a missing number."""
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(np.float64).filled(np.nan)
+        given = np.ma.filled(given.astype(np.float64), np.nan)
     return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=np.float64))
 
 

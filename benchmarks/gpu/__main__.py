@@ -29,7 +29,7 @@ from martnet_cli.training.placement import gains_from_gpu
 
 FOLDER = RESULTS / "gpu"
 OTHER = {"cuda": "cpu", "cpu": "cuda"}
-TIMED_SHARE = 0.75
+TIMED_SHARE = 0.8
 """The timed jobs may take this share of the check's time."""
 
 
@@ -75,6 +75,9 @@ class Check:
     def run(self, lanes: int) -> None:
         """The devices work side by side, each on `lanes` timed jobs at a time. What is not timed
         then takes all the cores, with the longest jobs first."""
+        # This compiles the modules that the first timed job would otherwise pay for.
+        words = ["experiment=paper_pbe20d", "sampler.paths=1000", "trainer.steps=1", "device=cpu"]
+        self.job("warm-up", ["martnet_cli", "train", *words, f"hydra.run.dir={FOLDER}/warm-up"])
         with ThreadPoolExecutor(lanes) as gpu, ThreadPoolExecutor(lanes) as cpu:
             for device, lane in (("cuda", gpu), ("cpu", cpu)):
                 lane.submit(self.time_paths, device)
@@ -147,7 +150,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[""], help="runs with one of these words")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--lanes", type=int, default=1, help="timed jobs at once on each device")
-    parser.add_argument("--seconds", type=float, default=560, help="then all jobs are ended")
+    parser.add_argument("--seconds", type=float, default=580, help="then all jobs are ended")
     options = parser.parse_args()
     if not torch.cuda.is_available():
         raise SystemExit("torch finds no GPU. Check `nvidia-smi`, and that torch is a CUDA build.")

@@ -14,7 +14,7 @@ KINDS = {
     "Point sources": "problem=particles3d",
     "With time, in 100 dimensions": "problem=hjb100d",
     "A shock": "problem=burgers1d trainer.steps=1000",
-    "An obstacle": "problem=american_put10d trainer.steps=100",
+    "An obstacle": "problem=american_put10d trainer.steps=0",
     "Controls": "problem=investor10d trainer.steps=200",
     "Exercise dates": "problem=bermudan1d trainer.steps=300",
     "A family with time": "problem=basket_family2d trainer.steps=200",

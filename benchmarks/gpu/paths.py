@@ -42,5 +42,7 @@ def measured(choice: str, device: torch.device) -> dict[str, float]:
 
 if __name__ == "__main__":
     keep_freed_memory()  # as the `martnet` command does
+    # As in a run. With a thread on every core, one other busy process slows the paths tenfold.
+    torch.set_num_threads(min(torch.get_num_threads(), 8))
     device = torch.device(sys.argv[2])
     write_json(Path(sys.argv[1]), {name: measured(own, device) for name, own in DOMAINS.items()})

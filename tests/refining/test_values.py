@@ -231,6 +231,7 @@ def test_ctrl_c_prints_what_there_is():
     words = ["predict", str(untrained("dirichlet")[0].folder), "p.csv", "--refine=1e-9"]
     pipe = subprocess.PIPE
     with subprocess.Popen([*COMMAND, *words], stdout=pipe, stderr=pipe, text=True) as process:
+        assert "This answer is poor" in process.stderr.readline()
         assert "would take" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         table, errors = process.communicate()

@@ -1,7 +1,7 @@
 """Where `device=auto` puts a run.
 
 A GPU takes a second or two to start, and longer than a CPU over each small operation. Most runs
-are thousands of small operations, so they stay on the CPU. docs/scale.md has the measurements.
+are thousands of small operations, so they stay on the CPU. docs/benchmarks.md has the timings.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from martnet_cli.paths.plan import STEPS_TO_EXIT
 from martnet_cli.problem.problem import Problem
 
 MIN_DIM = 500
-"""From this dimension on, a run's arrays are large enough for a GPU."""
+"""From this dimension on, a run is taken to gain from a GPU. That has not been measured."""
 MIN_BATCH_STATES, MIN_RUN_STATES = 10_000, 1e7
-"""So are those of the paper's method, with so many states in a batch and in all its epochs."""
+"""So is one of the paper's method, with so many states in a batch and in all its epochs."""
 
 
 def placed(build: Callable[[torch.device], Problem], settings: Settings) -> Problem:

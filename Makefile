@@ -4,7 +4,7 @@ FOR_PYTHON ?= $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_python
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow test-lowest fuzz lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
+.PHONY: demo setup test test-slow test-lowest fuzz fuzz-crashes lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -35,7 +35,10 @@ test-lowest:
 	.venv-lowest/bin/pytest -n 2 -q $(ARGS)
 
 fuzz: setup
-	$(BIN)/python -m benchmarks.fuzz $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.fuzz answers $(ARGS)
+
+fuzz-crashes: setup
+	$(BIN)/python -m benchmarks.fuzz crashes $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

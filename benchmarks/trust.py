@@ -20,7 +20,7 @@ from benchmarks.references.tables import errors_against
 from martnet_cli import Solution, solve
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
-from martnet_cli.paths.tempo import even_times
+from martnet_cli.methods.common.history import judged_times
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 
@@ -97,7 +97,7 @@ def outcome(name: str, index: int, seed: int) -> dict[str, Any]:
 def _error_over_time(problem: Problem, solution: Solution) -> float:
     assert problem.exact is not None
     time, random = problem.horizon, Random(problem.device, "trust")
-    y = time.at(time.draw(4096, random), even_times(problem, 4096, random))
+    y = time.at(time.draw(4096, random), judged_times(problem, 4096, random))
     u = problem.exact.scalar(y)
     return float((solution(y[:, :-1], y[:, -1]) - u).norm() / u.norm())
 

@@ -27,6 +27,7 @@ from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
+from martnet_cli.reporting.closing import worst_time
 from martnet_cli.reporting.predictions import check_output, predict, write_columns
 from martnet_cli.training.folder import RunFolder
 
@@ -83,7 +84,7 @@ def run(words: list[str]) -> int:
     if "bounds" in found:
         lines[1] = "This is half the bracket of the two bounds, over the value."
     if (over_time := found.get("error_estimate_all_times")) is not None:
-        lines.insert(2, f"Over all times it is {over_time:.2e}.")
+        lines.insert(2, f"Over all times it is {over_time:.2e}{worst_time(found['worst_time'])}.")
     print("\n".join([*lines, *(f"Warning: {warning}" for warning in found.get("warnings", []))]))
     return 0
 

@@ -113,7 +113,7 @@ def _test_exact(problem: Problem) -> list[Finding]:
             variation * (1 / reach + met.rate.abs()) + gradient.norm(dim=1).mean(),
         )
         for index, entry in enumerate(problem.boundary.entries):
-            own = chosen == index
+            own = (chosen == index) & ~value_there.isnan()  # sin(r)/r has no value at r = 0
             if boundary.silent_points:
                 own &= ~boundary.silent_points(points)
             if own.any():

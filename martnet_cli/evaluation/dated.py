@@ -11,13 +11,13 @@ from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import Estimate, verdict
 from martnet_cli.methods.common.error_course import Effort, NoEstimateError
+from martnet_cli.methods.common.history import History, judged_times
 from martnet_cli.methods.common.measurement import Measurement, Starts
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import even_normals
 from martnet_cli.methods.dated.work import DatedWork
 from martnet_cli.networks.dated import Dated
-from martnet_cli.paths.tempo import even_times
 from martnet_cli.problem.problem import Problem
 
 POINTS, REPEATS = 256, 8
@@ -51,14 +51,15 @@ class DatedErrors:
             raise NoEstimateError("the model or the equation is not finite where paths go")
         return -gains.view(len(y), repeats, group).mean(2)
 
-    def measure(self, at_all_times: bool) -> Measurement:
+    def sampled(self, at_all_times: bool) -> tuple[Starts, Tensor]:
+        """Points of the region, and samples (points, repeats) of the error there."""
         repeats, group = (2, GROUP) if self.noises <= FEW_NOISES else (REPEATS, 1)
         problem = self.defects.transition.problem
         count = max(POINTS // 16, self.paths // repeats // group)
         time = problem.horizon
         x, weights = time.with_tails(count, self.random)
-        y = time.at(x, even_times(problem, count, self.random) if at_all_times else time.length)
-        return Measurement.of(Starts(y, weights), self.samples(y, repeats, group))
+        y = time.at(x, judged_times(problem, count, self.random) if at_all_times else time.length)
+        return Starts(y, weights), self.samples(y, repeats, group)
 
 
 def estimate_dated(
@@ -75,8 +76,11 @@ def estimate_dated(
 
     def measure() -> Estimate:
         if time.point is None:
-            return Estimate(errors.measure(False).rms, size, float(u.std()))
+            return Estimate(Measurement.of(*errors.sampled(False)).rms, size, float(u.std()))
         return Estimate({**known, **entries}["value_uncertainty"], size, size)
 
+    def history() -> History:
+        return History.of(problem, *errors.sampled(True))
+
     entries |= verdict(problem, measure) | worst_corner(problem, model, errors.samples, random)
-    return judged_over_time(entries, problem, model, lambda: errors.measure(True))
+    return judged_over_time(entries, problem, model, history)

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from martnet_cli.base.random import DeviceRandom, Random
+from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.dated import estimate_dated
@@ -64,6 +65,14 @@ def estimate_error(
 ) -> dict[str, Any]:
     """Entries for summary.json. `known` are those that the run has made itself."""
     random = DeviceRandom(problem.device, "estimate", seed)
+    found = _from_equation(problem, model, effort, random, known)
+    own = {key: known[key] for key in ("value_uncertainty",) if key in known}
+    return audited(own | found, problem, model, seed)
+
+
+def _from_equation(
+    problem: Problem, model: Model, effort: Effort, random: Random, known: Mapping[str, Any]
+) -> dict[str, Any]:
     if isinstance(model, Modes):
         return verdict(problem, lambda: _of_density(problem, model, random, known))
     if isinstance(model, Dated):

@@ -5,7 +5,7 @@ from typing import Any
 
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
 from martnet_cli.methods.common.error_course import NoEstimateError
-from martnet_cli.methods.common.measurement import Measurement
+from martnet_cli.methods.common.history import History
 from martnet_cli.methods.conditional.defect import STIFFNESS
 from martnet_cli.methods.conditional.timed.course import values_over_time
 from martnet_cli.networks.model import Model
@@ -16,14 +16,22 @@ from martnet_cli.structure.events import named
 
 
 def judged_over_time(
-    entries: dict[str, Any], problem: Problem, model: Model, measure: Callable[[], Measurement]
+    entries: dict[str, Any], problem: Problem, model: Model, measure: Callable[[], History]
 ) -> dict[str, Any]:
-    """The entries for the far end, with those for all times. The worse of the two warns."""
-    relative, warnings = None, _unseen(problem)
+    """The entries for the far end, with those for the worst time. The worse of the two warns.
+
+    The worst time's error is taken over the size of the whole solution.
+    """
+    relative, worst_time, warnings = None, None, _unseen(problem)
     if entries["error_estimate"] is not None:
         try:
-            found, when = _estimate(problem, model, measure())
-            relative, poor = found.error / found.size, poor_warnings(found, when)
+            u, far = (values_over_time(problem, model, own) for own in (False, True))
+            size, far_size = (float(own.square().mean().sqrt()) + 1e-300 for own in (u, far))
+            at_far_end = entries["error_estimate"] * far_size, problem.horizon.far
+            error, worst_time = max(measure().worst, at_far_end)
+            spread = size if problem.horizon.point is not None else float(u.std())
+            when = f" before the far end, and most near t = {worst_time:.4g}"
+            relative, poor = error / size, poor_warnings(Estimate(error, size, spread), when)
         except NoEstimateError as reason:
             poor = [f"The error before the far end was not estimated, because {reason}."]
         warnings += [] if entries["warnings"] else poor
@@ -31,18 +39,10 @@ def judged_over_time(
         warnings.append(f"The formulas change briefly at {named(events)}, which may be the cause.")
     return entries | {
         "error_estimate_all_times": relative,
+        "worst_time": worst_time,
         "verdict": "poor" if warnings else entries["verdict"],
         "warnings": entries["warnings"] + warnings,
     }
-
-
-def _estimate(problem: Problem, model: Model, found: Measurement) -> tuple[Estimate, str]:
-    """With the words that say when it is worst."""
-    u = values_over_time(problem, model)
-    size = float(u.square().mean().sqrt()) + 1e-300
-    spread = size if problem.horizon.point is not None else float(u.std())
-    worst = float(found.x[found.error.abs().argmax(), -1])
-    return Estimate(found.rms, size, spread), f" before the far end, and most near t = {worst:.3g}"
 
 
 def _unseen(problem: Problem) -> list[str]:

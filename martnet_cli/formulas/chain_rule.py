@@ -31,9 +31,10 @@ def _first_order(tree: Node) -> Node:
 
 
 def stand_ins(tree: Node, x: Tensor) -> dict[str, Tensor]:
-    """Ones for the unknowns and the normal, so that a tree can be tried at the points x."""
+    """Ones for the unknowns and the normal, so that a tree can be tried at the points x. So can its
+    parts, since the variables that its derivatives bind get ones too."""
     ranks = RANKS | {"n": 1, "lam": 0}
-    found = {word: ranks.get(word.partition("#")[0]) for word in tree.names}
+    found = {word: ranks.get(word.partition("#")[0]) for node in tree.walk() for word in node.names}
     return {
         word: x.new_ones(()).expand(len(x), *[x.shape[1]] * rank)
         for word, rank in found.items()

@@ -12,8 +12,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from martnet_cli.base.random import Random
-from martnet_cli.problem.events import find_events
+from martnet_cli.problem.events import find_events, oscillation_steps
 from martnet_cli.problem.problem import Problem
 
 AT_EVENTS = 0.6
@@ -37,8 +36,8 @@ class Tempo:
         self.centers = new([abs(event.t - time.given) for event in events])
         self.widths = new([event.width for event in events])
         scales = (self.length / self.widths).log1p()
-        self.steps = int(STEPS_EACH * scales.sum())
-        """Further ones, for a path through all the events."""
+        self.steps = int(STEPS_EACH * scales.sum()) + oscillation_steps(problem)
+        """Further ones, for a path through all the events and any oscillation."""
         unit = torch.linspace(0, 1, KNOTS, dtype=scales.dtype, device=scales.device)[:, None]
         away = (self.widths * (unit * scales).expm1()).T
         knots = [self.length * unit, self.centers[:, None] - away, self.centers[:, None] + away]
@@ -67,12 +66,6 @@ class Tempo:
 @lru_cache(maxsize=4)
 def tempo_of(problem: Problem) -> Tempo:
     return Tempo(problem)
-
-
-def even_times(problem: Problem, count: int, random: Random) -> Tensor:
-    """Times that are left, one from each of so many equal parts of the clock, in random order."""
-    unit = (random.permutation(count) + random.uniform(count)) / count
-    return tempo_of(problem).left(problem.horizon.length * unit)
 
 
 def _between(x: Tensor, knots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

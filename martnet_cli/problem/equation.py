@@ -16,11 +16,12 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NONLINEAR, degree, terms
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.operator import Diffusion, Generator, differentiate, gradient_of
-from martnet_cli.formulas.syntax import Node, total
+from martnet_cli.formulas.syntax import Node, number, total
 from martnet_cli.problem.controls import Controls, Function
 from martnet_cli.problem.principal import take_second_order
 
 UNKNOWNS = frozenset(["u", "grad(u)"])
+MAX_EXPONENT = 500.0
 STILL = 1e-200
 """The variance of a family's parameters. With it a matrix has a Cholesky factor, and needs no
 jitter that would move them."""
@@ -43,6 +44,15 @@ class Coefficients:
     def __getitem__(self, rows: Tensor | slice) -> "Coefficients":
         scalars = (self.rate[rows], self.source[rows], self.weight[rows], self.pace[rows])
         return Coefficients(self.x[rows], self.generator[rows], *scalars)
+
+
+def _without_overflow(node: Node) -> Node:
+    """An exponential of u stays finite, so that a coefficient of 0 switches it off. Inside a molecule
+    the term 0*sinh(u) meets a potential of thousands."""
+    if node.op not in ("exp", "expm1", "sinh", "cosh") or node.names.isdisjoint(UNKNOWNS):
+        return node
+    ends = number(-MAX_EXPONENT), number(MAX_EXPONENT)
+    return Node(node.op, (Node("clip", (*node.args, *ends)),))
 
 
 class Equation:
@@ -69,6 +79,8 @@ class Equation:
             Formula(total(group), scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
             for group in by_degree
         )
+        bounded = self._nonlinear.tree.rewritten(_without_overflow)
+        self._bounded = Formula(bounded, scope, "equation", ["x", "lam", *sorted(UNKNOWNS)])
         self.is_linear = not (by_degree[NONLINEAR] or controls)
         self.nonlinear_in_gradient = "grad(u)" in self._nonlinear.tree.names
         self.nonlinear_in_value = "u" in self._nonlinear.tree.names
@@ -201,7 +213,7 @@ class Equation:
         if self.is_linear:
             return 0.0
         values = {"u": u} if gradient is None else {"u": u, "grad(u)": gradient[:, : self.dim]}
-        return -self.factor * at.pace * self._nonlinear.scalar(at.x, values)
+        return -self.factor * at.pace * self._bounded.scalar(at.x, values)
 
     def integrand(self, at: Coefficients, u: Tensor, gradient: Tensor | None) -> Tensor:
         """F, which L u equals at a solution. An eigenproblem's lam term is left to the caller."""

@@ -6,6 +6,7 @@ that part's own range. So a faint pulse is found as surely as a strong one.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from martnet_cli.problem.timed_equation import TimedEquation
 
 CELLS, SHARE = 64, 0.25
 """A change is brief if this share of it comes within one of so many equal parts of the time."""
-HALVINGS, MOST_CELLS = 60, 2048
+HALVINGS, MOST_CELLS = 61, 2048
 POINTS, SHARP_POINTS = 5, 4
 """The formulas are watched at so many random points, and at so many where they are sharp in x."""
 SWITCH = 1e-9
@@ -43,25 +44,31 @@ class Event:
 
 def find_events(problem: Problem) -> list[Event]:
     """In the order of time. A manufactured problem has no formula for its data."""
-    if problem.time is None or problem.equation.manufactured:
-        return []
-    return _search(problem.original)
+    return _search(problem.original)[0]
+
+
+def oscillation_steps(problem: Problem) -> int:
+    """The equal steps that resolve what changes quickly all the time. It is 0 if nothing does."""
+    return _search(problem.original)[1]
 
 
 @lru_cache(maxsize=4)
-def _search(problem: Problem) -> list[Event]:
+def _search(problem: Problem) -> tuple[list[Event], int]:
+    if problem.time is None or problem.equation.manufactured:
+        return [], 0
     time, equation = problem.horizon, problem.equation
     assert isinstance(equation, TimedEquation)
     formulas = [*equation.formulas, equation.capacity, *filter(None, [time.obstacle])]
     formulas += [own for entry in problem.boundary.entries for own in entry.formulas]
-    found: list[Event] = []
+    found, steps = list[Event](), 0
     for formula in (own for own in formulas if "t" in own.inlined().names):
-        watch = _Watch(problem, formula)
-        for event in watch.events():
+        events, cells = _Watch(problem, formula).events()
+        steps = max(steps, cells)
+        for event in events:
             if not any(_is_same(event, own) and own.key == event.key for own in found):
                 found.append(event)
     found.sort(key=lambda event: event.t)
-    return [_widened(own, found, time.length) if own.jumps else own for own in found]
+    return [_widened(own, found, time.length) if own.jumps else own for own in found], steps
 
 
 def _is_same(first: Event, second: Event) -> bool:
@@ -84,10 +91,16 @@ class _Watch:
         self.tree = formula.inlined().rewritten(_with_remainder)
         self.bounds = Bounds(self.tree, formula.scope, list(self._given(1)))
 
-    def events(self) -> list[Event]:
-        """Each run of cells that is brief at some size, and holds no briefer one."""
+    def events(self) -> tuple[list[Event], int]:
+        """Each run of cells that is brief at some size, and holds no briefer one.
+
+        If the brief cells of twice that size fill most of the time, the formula oscillates, and has
+        no events there. The number is then that of the cells into which this size divides the time.
+        """
         found: list[Event] = []
-        for cells in reversed(self._brief_cells()):
+        for level, (larger, cells) in reversed(list(enumerate(pairwise(self._brief_cells())))):
+            if len(cells) and 2 * len(larger) > (CELLS // 2 << level):
+                return found, CELLS << level
             for low, high in _runs(cells):
                 if any(low - own.width <= own.t <= high + own.width for own in found):
                     continue
@@ -96,12 +109,13 @@ class _Watch:
                     self._refuse_instant(low, high)
                 width = max(high - low, SWITCH * self.time.length)
                 found.append(Event((low + high) / 2, width, self.formula.key, jumps))
-        return found
+        return found, 0
 
     def _brief_cells(self) -> list[Tensor]:
-        """(cells, 2) for each size. A part's range is known only once its spikes have been met."""
+        """(cells, 2) for each size, from twice that of `CELLS` down. A part's range is known only
+        once its spikes have been met."""
         edges = torch.linspace(
-            self.time.start, self.time.end, CELLS + 1, dtype=self.x.dtype, device="cpu"
+            self.time.start, self.time.end, CELLS // 2 + 1, dtype=self.x.dtype, device="cpu"
         )
         cells, levels = edges.to(self.x).unfold(0, 2, 1), list[tuple[Tensor, Tensor]]()
         low = high = self._parts(cells[:1, 0], cells[:1, 0]).low[0]

@@ -8,6 +8,7 @@ _REASONS = {
     "steps": "all steps were taken",
     "max_seconds": "the time was up",
     "sources": "no more sources could be added",
+    "diverged": "further steps diverged, so the best model before them was kept",
     "stalled": "further steps were not improving the answer",
 }
 
@@ -18,6 +19,9 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
         f"gradient steps ({_REASONS[summary['stopped_by']]})"
     ]
     rows = _eigenvalue_rows(summary)
+    if states := summary.get("state_error_estimates"):
+        listed = "  ".join("-" if own is None else f"{own:.1e}" for own in states)
+        rows.append(("states", f"{listed} (relative L2 errors, at most about)"))
     for name in ("energy", "value"):
         if summary.get(name) is not None:
             bound = summary[f"{name}_uncertainty"]
@@ -36,7 +40,8 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
             ("error estimate", f"{summary['error_estimate']:.1e} (relative L2, without exact)")
         )
     if (over_time := summary.get("error_estimate_all_times")) is not None:
-        rows.append(("at all times", f"{over_time:.1e}"))
+        t = summary.get("worst_time")
+        rows.append(("at all times", f"{over_time:.1e}" + ("" if t is None else worst_time(t))))
     if corner := summary.get("worst_corner"):
         place = ", ".join(f"{column} = {value:g}" for column, value in corner.items())
         rows.append(("worst corner", f"{summary['worst_corner_error']:.1e} at {place}"))
@@ -44,6 +49,10 @@ def closing_text(summary: dict[str, Any], folder: Path) -> str:
     rows.append(("", "summary.json, metrics.csv, figures/ and checkpoints/ are there"))
     lines += [f"  {name:<16}{text}" for name, text in rows]
     return "\n".join([*lines, *summary["notes"], *(f"Warning: {w}" for w in summary["warnings"])])
+
+
+def worst_time(t: float) -> str:
+    return f" at the worst, near t = {t:.6g}"
 
 
 def _eigenvalue_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -342,9 +342,18 @@ def _variation(values: Tensor) -> Tensor:
 
 
 def _ways(problem: Problem, x: Tensor, face: Tensor | None) -> Tensor:
-    """Directions to look in: along some axes and then at random, within any face."""
-    axes = torch.eye(problem.dim, device="cpu").to(x)[:DIRECTIONS]
-    ways = torch.cat([axes, Random(problem.device, "spot").directions(DIRECTIONS, problem.dim)])
+    """Directions to look in: along some axes and then at random, within any face.
+
+    From a corner a random line leaves the domain on both sides, and would show only the slope at
+    that corner. Such a line is turned towards a point of the domain.
+    """
+    axes, random = torch.eye(problem.dim, device="cpu").to(x), Random(problem.device, "spot")
+    ways, domain = random.directions(DIRECTIONS, problem.dim), problem.domain
+    if face is None and domain.has_faces:
+        step, inward = NARROW * domain.size * ways, problem.region.uniform(DIRECTIONS, random) - x
+        stays = domain.inside(x + step) | domain.inside(x - step)
+        ways = torch.where(stays[:, None], ways, inward / inward.norm(dim=1, keepdim=True))
+    ways = torch.cat([axes[:DIRECTIONS], ways])
     if face is None:
         return ways
     normal = problem.domain.surface_normal(x[None], face[None])

@@ -19,6 +19,7 @@ from martnet_cli.networks.features.rim import rim_walls
 from martnet_cli.networks.features.timed import Survival, Traits
 from martnet_cli.networks.features.walls import Walls
 from martnet_cli.paths.scales import THIN, drift_dominates, exit_time, layer_time
+from martnet_cli.problem.events import find_events
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.corners import Corners
@@ -153,15 +154,22 @@ class WallFormula(Structure):
     name = "boundary value"
 
     @cached_property
-    def formula(self) -> Node | None:
+    def switching(self) -> tuple[Node, list[float]] | None:
+        """The data, and the times at which they switch."""
         return _boundary_formula(self.site.timing) if self.site.timing.disagrees else None
+
+    @property
+    def formula(self) -> Node | None:
+        """Data that switch would make the model jump everywhere, where u jumps on the wall alone."""
+        return self.switching[0] if self.switching and not self.switching[1] else None
 
     def finding(self) -> str | None:
         return "one formula, which the given end does not meet" if self.formula else None
 
 
-def _boundary_formula(timing: Timing) -> Node | None:
-    """The Dirichlet data, if they are one smooth formula on whole faces."""
+def _boundary_formula(timing: Timing) -> tuple[Node, list[float]] | None:
+    """The Dirichlet data, if they are one formula on whole faces that is smooth in x, and the times
+    at which they switch."""
     boundary, points = timing.problem.boundary, boundary_survey(timing.problem)
     faces = faces_by_condition(timing.problem)
     chosen = boundary.select(points)[boundary.absorbs(points)].unique().tolist()
@@ -174,4 +182,5 @@ def _boundary_formula(timing: Timing) -> Node | None:
         return None
     values = timing.jets(tree).values
     fits = values(timing.y).isfinite().all() and is_periodic(timing.time.domain, values)
-    return tree if fits else None
+    switches = [own.t for own in find_events(timing.problem) if own.jumps and own.key == entry.key]
+    return (tree, switches) if fits else None

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 
 
 RECOVERIES, SLOWER = 3, 0.25
-"""A run that diverges goes back to its last checkpoint, with the learning rate times this."""
+"""A run that diverges goes back to its last checkpoint, with the learning rate times this. If
+that never helps, it ends with the best model that a review has measured."""
 BLOWN_UP = 1e4
 """A defect counts as divergence if it is this many times both 1 and the least one so far."""
 SNAPSHOT_SECONDS = 1.0
@@ -40,7 +41,8 @@ class _DivergedError(Exception):
 
 
 class Trainer:
-    """`stopped_by` is steps, max_seconds, tolerance, stalled or sources once training is over."""
+    """Once training is over, `stopped_by` is steps, max_seconds, tolerance, stalled, diverged or
+    sources."""
 
     def __init__(self, method: Method, folder: RunFolder, clock: Callable[[], float]) -> None:
         self.method, self.folder, self.clock, self.team = method, folder, clock, method.team
@@ -103,6 +105,9 @@ class Trainer:
                         self._after_step(self._take_step(self._progress(now)), now, metrics, bar)
                 except _DivergedError as sign:
                     metrics = self._recover(str(sign))
+                    if self.recoveries > RECOVERIES:
+                        self.stopped_by = "diverged"
+                        self._after_step({}, now, metrics, bar)
                 bar.update(self.step - bar.n)
                 if now > released + 1:
                     release_freed_memory()
@@ -146,10 +151,11 @@ class Trainer:
         last = f"The last good checkpoint is {self.folder.checkpoints.files()[-1]}."
         if self.step == 0:
             raise RunError(f"{sign}, before any training. Check the formulas there. {last}")
-        if self.recoveries == RECOVERIES:
-            nonlinear = not self.method.problem.equation.is_linear
-            if nonlinear and (blow_up := blow_up_warning(self.method.problem)):
-                raise RunError(f"Training diverged. {blow_up} {last}")
+        is_last = self.recoveries >= RECOVERIES
+        nonlinear = not self.method.problem.equation.is_linear
+        if is_last and nonlinear and (blow_up := blow_up_warning(self.method.problem)):
+            raise RunError(f"Training diverged. {blow_up} {last}")
+        if is_last and self.least_defect == math.inf:
             formulas = ", and check that the nonlinear terms are finite for any u"
             raise RunError(
                 f"Training diverged, and did so again at {RECOVERIES} lower learning rates. "
@@ -161,7 +167,8 @@ class Trainer:
             raise RunError(f"Training diverged, and there is no whole checkpoint. {sign}.")
         self.optimizer = build_optimizer(self.parameters, self.method.settings.optimizer)
         self.restore(state | {"recoveries": recoveries})
-        log.warning("%s. Going back to step %d with a lower learning rate.", sign, self.step)
+        purpose = "to end with the best model so far" if is_last else "with a lower learning rate"
+        log.warning("%s. Going back to step %d %s.", sign, self.step, purpose)
         metrics = self._open_metrics()
         self._save(metrics)
         return metrics

@@ -9,6 +9,7 @@ import torch
 
 from martnet_cli import __version__
 from martnet_cli.base.errors import RunError
+from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.exact import Errors
@@ -52,12 +53,14 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
         summary["error_estimate_seconds"] = time.monotonic() - began
         if is_floating(problem):
             summary["notes"].append(FLOATING_NOTE)
-    elif summary["error_estimate"] is None:
-        summary.setdefault(
-            "error_estimate_reason", "it is defined for boundary value problems only"
-        )
+    else:
+        summary = audited(summary, problem, model, method.settings.seed)
+        if summary["error_estimate"] is None:
+            summary.setdefault(
+                "error_estimate_reason", "it is defined for boundary value problems only"
+            )
     summary["notes"] += face_notes(problem)
-    if trainer.recoveries:
+    if trainer.recoveries and trainer.stopped_by != "diverged":
         summary["notes"].append(
             f"Training diverged {trainer.recoveries} time(s), and went on at a lower learning rate."
         )

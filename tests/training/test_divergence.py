@@ -35,8 +35,17 @@ def test_a_run_that_diverges_goes_back_and_on_at_a_lower_rate(monkeypatch):
     assert "diverged 1 time" in solution.summary["notes"][-1]
 
 
-def test_a_run_that_keeps_diverging_says_so(monkeypatch):
+def test_a_run_that_keeps_diverging_ends_with_its_best_model(monkeypatch):
+    first = summary_of(GIVEN, *WORDS, "network.degree=8", "trainer.steps=0")["errors"]["rel_l2"]
     spoil(monkeypatch, 99)
+    found = summary_of(GIVEN, *WORDS, "network.degree=8")
+    assert (found["stopped_by"], found["steps"]) == ("diverged", 10)
+    assert found["errors"]["rel_l2"] < 1.5 * first
+
+
+def test_a_run_that_keeps_diverging_fails_if_it_has_measured_no_model(monkeypatch):
+    spoil(monkeypatch, 99)
+    monkeypatch.setattr(Conditional, "review", lambda *_, **__: None)
     with pytest.raises(RunError, match="Training diverged") as raised:
         solve(GIVEN, WORDS)
     assert "formulas" not in str(raised.value)

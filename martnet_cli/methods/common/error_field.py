@@ -146,13 +146,17 @@ class ErrorField:
         return total.view(len(points), repeats, -1).mean(2)
 
     def _measure(self, starts: Starts, repeats: int, most_rounds: int) -> Measurement:
+        return Measurement.of(starts, self._until_clear(starts, repeats, most_rounds))
+
+    def _until_clear(self, starts: Starts, repeats: int, most_rounds: int) -> Tensor:
+        """Samples (points, repeats), in rounds until the error stands above their noise."""
         rounds = []
         while True:
             rounds.append(self.samples(starts.x, repeats))
-            found = Measurement.of(starts, torch.cat(rounds, 1))
+            found = Measurement.of(starts, samples := torch.cat(rounds, 1))
             is_clear = found.noise**2 <= NOISE / (1 + NOISE / 2) * found.rms**2
             if is_clear or len(rounds) == most_rounds or self._is_spent():
-                return found
+                return samples
 
     @torch.no_grad()
     def _sums(self, x: Tensor) -> Tensor:

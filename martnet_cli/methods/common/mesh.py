@@ -1,6 +1,7 @@
 """Break points on [-1, 1] that crowd towards its ends, and towards what is sharp in the data."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -17,6 +18,10 @@ RESOLVED = 1e-9
 STENCIL = 3
 """That is tested over this many times the interval, since a spline spans several."""
 MOST_INTERVALS, ROUNDS = 500, 24
+JUMP_CELLS, JUMP_HALVINGS = 4099, 40
+"""The first is prime, so that no node falls on a pole at a round number."""
+MOST_OVER_WIDEST = 4
+"""A short stretch is divided as if it were at least the whole over this number."""
 
 
 def break_points(
@@ -51,6 +56,49 @@ def break_points(
             break
     lengths[:2] = ends
     return torch.from_numpy(_march(places, lengths.clip(FINEST), widest))
+
+
+def jumps_of(data: Callable[[Tensor], Tensor]) -> list[float]:
+    """The places within (-1, 1) at which `data`, from N places to (N, functions), jumps.
+
+    Each cell of an even grid is halved for as long as one half holds most of its change.
+    """
+    edges = torch.linspace(-1, 1, JUMP_CELLS + 1, dtype=torch.float64, device="cpu") * (1 - FINEST)
+    values = data(edges)
+    scale = values.nan_to_num(0, 0, 0).abs().amax(0) + 1e-300
+    cells = edges.unfold(0, 2, 1)
+    for _ in range(JUMP_HALVINGS):
+        z = torch.stack([cells[:, 0], cells.mean(1), cells[:, 1]], 1)
+        changes = (data(z.flatten()).view(*z.shape, -1).diff(dim=1) / scale).abs().sum(2)
+        largest, half = changes.max(1)
+        is_sharp = (largest > 0.6 * changes.sum(1)) & (largest > RESOLVED)
+        if not len(cells := z.unfold(1, 2, 1)[is_sharp, half[is_sharp]]):
+            return []
+    places = cells.mean(1)
+    return places[places.diff(prepend=edges[:1]) > FINEST].tolist()
+
+
+def break_points_between(
+    jumps: list[float],
+    data: Callable[[Tensor], Tensor],
+    end: float,
+    widest: float,
+    spots: list[tuple[float, float]],
+) -> Tensor:
+    """`break_points` on each stretch between the jumps, whose outer intervals have the length `end`.
+
+    A jump is repeated as a knot, so that the splines have a continuous slope there and no more.
+    """
+    parts = []
+    for low, high in pairwise([-1.0, *jumps, 1.0]):
+        middle, half = (high + low) / 2, (high - low) / 2
+        longest = min(widest / half, MOST_OVER_WIDEST * widest)
+        ends = [min(end / half, longest) if abs(own) == 1 else longest / 16 for own in (low, high)]
+        within = [((place - middle) / half, length / half) for place, length in spots]
+        within = [own for own in within if abs(own[0]) <= 1]
+        own = break_points(lambda z: data(middle + half * z), ends, longest, within)  # noqa: B023
+        parts += [middle + half * own[1:-1], own.new_full([DEGREE - 1], high)]
+    return torch.cat([parts[0].new_tensor([-1.0]), *parts[:-1], parts[0].new_ones(1)])
 
 
 def _march(places: np.ndarray, lengths: np.ndarray, widest: float) -> np.ndarray:

@@ -106,10 +106,16 @@ class Defect(ErrorEquation):
 
     def residual(self, x: Tensor, frame: Tensor) -> Tensor:
         """L u - F: the martingale's drift at each state."""
-        return self.held_residual(x, frame)[0]
+        return self.with_obstacle(x, *self.free_residual(x, frame))[0]
 
     def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        return self.with_obstacle(x, *self.free_residual(x, frame))
+        """Near the given end, a path does not stop where its residual has too little time left to
+        bring u to the obstacle."""
+        u, free = self.free_residual(x, frame)
+        residual, held = self.with_obstacle(x, u, free)
+        if (time := self.problem.time) and time.obstacle:
+            held &= time.side * (u - time.obstacle.scalar(x)) <= free.abs() * time.left(x)
+        return residual.where(held, free), held
 
     @torch.no_grad()
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:

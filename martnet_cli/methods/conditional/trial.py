@@ -236,7 +236,7 @@ class FieldTrial(Trial):
                 error = field.measure().rms
             else:
                 error = at_point(field, with_rare=False).uncertainty
-            error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().rms)
+            error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().overall)
         else:
             error = error_field(problem, self.model, effort, random, apart).measure().rms
         at_spots = (spot_error(self.places.defect, own, random) for own in find_spots(problem))

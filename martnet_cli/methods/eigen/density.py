@@ -48,20 +48,22 @@ RELAXATIONS = 3.0
 """Paths last this many times the slowest relaxation, if `MOST_STEPS` allow."""
 
 
-def _walkers(problem: Problem, model: Modes, power: int, random: Random) -> Sample:
-    """Points that follow u^power."""
+def walkers_under(
+    problem: Problem, model: Modes, power: int, random: Random, count: int = WALKERS
+) -> Sample:
+    """Points that follow u^power, four from each of so many walkers."""
     population = Population(problem, model, None)
     population.widening, population.cusps = 2 / power, []
-    population.scatter(WALKERS, random)
+    population.scatter(count, random)
     population.move(30, random)
-    return population.draw(4 * WALKERS, random)
+    return population.draw(4 * count, random)
 
 
 def normalize(problem: Problem, model: Modes, random: Random) -> float:
     """Make the integral that the problem asks for 1. Returns the relative error of that scale."""
     assert problem.normalize is not None
     power = POWERS[problem.normalize]
-    logarithm, error = log_integral(model, _walkers(problem, model, power, random).x, power)
+    logarithm, error = log_integral(model, walkers_under(problem, model, power, random).x, power)
     model.divide(logarithm / power)
     return error / power
 
@@ -79,7 +81,7 @@ def density_error(
     problem: Problem, model: Modes, random: Random, of_scale: float | None = None
 ) -> DensityError:
     """`of_scale` is the error of the integral, if that is known."""
-    sample = _walkers(problem, model, 1, random)
+    sample = walkers_under(problem, model, 1, random)
     if of_scale is None:
         of_scale = math.hypot(*log_integral(model, sample.x, 1))
     even = replace(sample, log_density=2 * sample.log_density)

@@ -252,6 +252,8 @@ class Eigen(Method):
         if term is None or not wanted or (found := separate(problem, self.model, term)) is None:
             return False
         self.levels, self.result = found[0], separated_verdict(*found)
+        if found[2].max() > (self.settings.trainer.tolerance or math.inf):
+            self.ended_by = "stalled"
         return True
 
     def assess(

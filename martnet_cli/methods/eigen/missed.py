@@ -75,10 +75,21 @@ def _orthogonal(trials: Tensor, known: Tensor, mass: Tensor, count: int) -> Tens
     return torch.linalg.svd(known.T * mass @ trials)[2][count:].T
 
 
+def _offsets(problem: Problem, x: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The coordinates less their means, and their derivatives, both (N, d). A periodic one is
+    replaced by a sine about the walkers' mean angle, since a trial function must be periodic."""
+    domain = problem.domain
+    wavenumber, is_periodic = torch.pi / domain.half, domain.periodic | (domain.kind == "torus")
+    angle = wavenumber * x
+    angle = angle - torch.atan2(share @ angle.sin(), share @ angle.cos())
+    offsets = torch.where(is_periodic, angle.sin() / wavenumber, x)
+    return offsets - share @ offsets, torch.where(is_periodic, angle.cos(), 1)
+
+
 def _ingredients(problem: Problem, model: Modes, found: Survey) -> tuple[Tensor, Tensor]:
     """1, the ratios and some slow coordinates, each of mean square 1, and their gradients."""
     x, share = found.x[: found.inside], found.share[: found.inside]
-    offsets = x - share @ x
+    offsets, stretch = _offsets(problem, x, share)
     spread = problem.equation.generator(x[:256]).diffusion.diagonal().mean(0)
     axes = (share @ offsets.square() / spread).topk(min(MOST_AXES, problem.dim))[1]
     ways = torch.cat([spread.rsqrt().diag()[:, axes], slow_directions(problem, found)], 1)
@@ -92,5 +103,5 @@ def _ingredients(problem: Problem, model: Modes, found: Survey) -> tuple[Tensor,
         values.append(ratios.detach())
     return (
         torch.cat([torch.cat(values), offsets @ ways], 1),
-        torch.cat([torch.cat(slopes), ways.T.expand(len(x), -1, -1)], 1),
+        torch.cat([torch.cat(slopes), ways.T * stretch[:, None]], 1),
     )

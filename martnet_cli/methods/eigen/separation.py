@@ -13,9 +13,10 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from torch import Tensor
 
 from martnet_cli.methods.common.line import Array, Line, collocation_points
-from martnet_cli.methods.common.mesh import break_points
+from martnet_cli.methods.common.mesh import break_points_between, jumps_of
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.splines import local_basis, spread_out
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.separation import LARGEST_DIM, Axes
 from martnet_cli.structure.spots import DEVIATIONS, box_around, find_spots
@@ -25,6 +26,8 @@ WIDEST, END, HALVINGS = 0.1, 1e-5, 5
 CONVERGED = 1e-8
 """Of the change in an axis's levels from one mesh to the next, over their spread. No less is
 claimed, since both meshes have the same rounding."""
+CONVERGED_STATE = 1e-6
+"""Of the relative change in its states."""
 DECAYED, DOUBLINGS = 1e-9, 6
 """In `space`, an axis's stretch grows until the states have fallen this far over its outer
 tenths."""
@@ -34,17 +37,20 @@ HIGH = 1e3
 
 @dataclass(frozen=True)
 class _States:
-    """One axis's lowest `levels`, their `changes` from a coarser mesh, and their splines."""
+    """One axis's lowest `levels`, their `changes` from a coarser mesh, the `errors` of the states
+    that the same mesh shows, and their splines."""
 
     levels: Array
     changes: Array
+    errors: Array
     line: Line
     coefficients: Array
     z: Array
 
 
-def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, Tensor] | None:
-    """Fill the term, and return the eigenvalues with their uncertainties. None if it is not so."""
+def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, ...] | None:
+    """Fill the term, and return the eigenvalues, their uncertainties and the states' relative
+    errors. The result is None if the problem does not separate."""
     chart = model.network.chart
     reach = chart.reach * (2 if model.confined else 1)
     axes = Axes.of(problem, chart.center.clone(), reach) if problem.dim <= LARGEST_DIM else None
@@ -67,7 +73,8 @@ def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, Te
     _scale_to_peak(model, term, axes.center + axes.half * axes.half.new_tensor(peaks))
     levels = np.sum([own.levels[index] for own, index in chosen], 0)
     changes = np.sum([own.changes[index] for own, index in chosen], 0)
-    return axes.half.new_tensor(levels), axes.half.new_tensor(changes)
+    errors = np.linalg.norm([own.errors[index] for own, index in chosen], axis=0)
+    return tuple(axes.half.new_tensor(own) for own in (levels, changes, errors))
 
 
 def _lowest_sums(levels: list[Array], count: int) -> list[tuple[int, ...]]:
@@ -94,17 +101,42 @@ def _decaying(axes: Axes, axis: int) -> _States | None:
 
 
 def _converged(axes: Axes, axis: int) -> _States | None:
-    found = _solve(axes, axis, WIDEST)
+    """The mesh is halved until the levels and the states agree with those of the last one."""
+
+    def ratios(z: Tensor) -> Tensor:
+        a, *others = axes.coefficients(axis, z.to(axes.half.device)).cpu()
+        return (torch.stack(others, 1) / a[:, None] / HIGH).asinh()
+
+    jumps = jumps_of(ratios)
+    found = _solve(axes, axis, jumps, WIDEST)
     for halvings in range(1, HALVINGS + 1):
-        finer = _solve(axes, axis, WIDEST / 2**halvings)
+        finer = _solve(axes, axis, jumps, WIDEST / 2**halvings)
         spread = float(np.ptp(finer.levels))
-        found = replace(finer, changes=np.abs(finer.levels - found.levels) + CONVERGED * spread)
-        if found.changes.max() < 2 * CONVERGED * spread:
+        changes = np.abs(finer.levels - found.levels) + CONVERGED * spread
+        found = replace(finer, changes=changes, errors=_distances(finer, found, changes))
+        if changes.max() < 2 * CONVERGED * spread and found.errors[:-1].max() < CONVERGED_STATE:
             break
     return found if np.isfinite(found.changes).all() else None
 
 
-def _solve(axes: Axes, axis: int, widest: float) -> _States:
+def _distances(finer: _States, coarser: _States, changes: Array) -> Array:
+    """The relative L2 distance of each finer state from the span of those coarser ones whose levels
+    cannot be told from its own."""
+    z = torch.from_numpy(finer.z)[:, None]
+    numbers, (local,) = local_basis(coarser.line.knots[None], z, 0)
+    splines = spread_out(numbers[:, 0], local[:, 0], len(coarser.z)).numpy()
+    root, distances = np.sqrt(np.gradient(finer.z))[:, None], []
+    states, others = (
+        root * (finer.line.splines @ finer.coefficients),
+        splines @ coarser.coefficients,
+    )
+    for level, change, state in zip(finer.levels, changes, states.T, strict=True):
+        span = np.linalg.qr(root * others[:, np.abs(finer.levels - level) <= change])[0]
+        distances.append(np.linalg.norm(state - span @ (span.T @ state)) / np.linalg.norm(state))
+    return np.array(distances) + CONVERGED
+
+
+def _solve(axes: Axes, axis: int, jumps: list[float], widest: float) -> _States:
     """-(a v'' + b v' - c v) = lam w v, by Arnoldi's method on the inverse below the spectrum."""
     device, count = axes.half.device, axes.problem.eigenpairs + 1
 
@@ -113,7 +145,7 @@ def _solve(axes: Axes, axis: int, widest: float) -> _States:
         steep = torch.stack([b / a, (c - c.min()) / a, w / a], 1) / HIGH
         return steep.asinh()[:, :, None].cpu()
 
-    breaks = break_points(shaped, [END * widest / WIDEST] * 2, widest, axes.peaks(axis))
+    breaks = break_points_between(jumps, shaped, END * widest / WIDEST, widest, axes.peaks(axis))
     z = collocation_points(breaks).clamp(-1 + 1e-12, 1 - 1e-12)
     a, b, c, w = axes.coefficients(axis, z.to(device)).cpu()
     line = Line(breaks, torch.stack([a, b, c]) / w, axes.ends(axis).cpu())
@@ -138,7 +170,7 @@ def _solve(axes: Axes, axis: int, widest: float) -> _States:
     signs = np.sign(values[np.abs(values).argmax(0), np.arange(count)])
     coefficients = coefficients * signs / np.sqrt(weights @ values**2)
     coefficients /= np.abs(line.splines @ coefficients[:, 0]).max()
-    return _States(levels, 0 * levels + math.inf, line, coefficients, z.numpy())
+    return _States(levels, levels + math.inf, levels + math.inf, line, coefficients, z.numpy())
 
 
 def _scale_to_peak(model: Modes, term: Products, peak: Tensor) -> None:

@@ -20,6 +20,8 @@ TRUSTED = 0.03
 """The largest uncertainty of a converged eigenvalue, as a fraction of the gap to the next."""
 ROUGH, HOPELESS = 0.05, 10.0
 """Between these residuals, over the gap, a ground state's bias is measured along paths too."""
+USELESS, POOR_STATE = 1.0, 0.01
+"""A state is in doubt if a bound of its relative error passes the first, or a measure the second."""
 ROUNDING = 1e-12
 
 
@@ -38,15 +40,20 @@ def judge(
     the distance to the first state that was not solved for. It is at most the spread itself, and
     for other operators it may be that large. `further` is any bias from other causes.
     With `random`, paths may sharpen the bound.
+
+    A state's relative error is at most spread/gap (Davis and Kahan), and the ground state's at most
+    the root of its bias over the gap.
     """
     spacing, bias, doubts, notes = found.spacing(problem), result.spreads, [], []
+    gap = gap_below(problem, found)
+    states = result.spreads / gap
     if self_adjoint and problem.eigenpairs == 1:
-        gap = gap_below(problem, found)
         bias = bias.minimum(bias.square() / gap)
         is_rough = ROUGH < float(result.spreads) / spacing < HOPELESS
         if random and is_rough and found.inside == len(found.x):
             along = bias_along_paths(problem, model, found, result.values, spacing, random)
             bias = bias.minimum(along * MARGIN * spacing / gap)
+            states = states.minimum((bias / gap).sqrt())
     elif self_adjoint:
         beyond, excitations = search_next(problem, model, found), result.values - result.values[0]
         gaps = MARGIN * (beyond.excitation - beyond.margin - excitations)
@@ -72,24 +79,35 @@ def judge(
             f"and the next one is about {spacing:.2g} away. Raise trainer.steps or widen the "
             "network, and check that the operator has a decaying ground state."
         )
+    if not (doubts or (states < USELESS).all()):
+        doubts.append(
+            "The states have not converged: their residual is larger than the gap to the next "
+            "eigenvalue, so they may be any mixture. Raise trainer.steps or trainer.max_seconds."
+        )
     order = result.values.argsort()
-    return _entries(result.errors[order], uncertainty[order], doubts, notes)
+    return _entries(result.errors[order], uncertainty[order], states[order], doubts, notes)
 
 
-def separated_verdict(levels: Tensor, changes: Tensor) -> dict[str, Any]:
+def separated_verdict(levels: Tensor, changes: Tensor, states: Tensor) -> dict[str, Any]:
     note = (
         "The problem separates, so its states are products along the axes and none is missed. "
         "Below about 1e-12 of its peak, each factor is rounding error."
     )
-    return _entries(torch.zeros_like(levels), changes + ROUNDING * levels.abs(), [], [note])
+    doubts = [
+        f"The states have not converged: they change by {float(states.max()):.1e} on the finest "
+        "mesh. Look for a potential that is singular, or for levels that nearly coincide."
+    ] * bool(states.max() > POOR_STATE)
+    uncertainty = changes + ROUNDING * levels.abs()
+    return _entries(torch.zeros_like(levels), uncertainty, states, doubts, [note])
 
 
 def _entries(
-    errors: Tensor, uncertainty: Tensor, doubts: list[str], notes: list[str]
+    errors: Tensor, uncertainty: Tensor, states: Tensor, doubts: list[str], notes: list[str]
 ) -> dict[str, Any]:
     return {
         "eigenvalue_standard_errors": errors.tolist(),
         "eigenvalue_uncertainties": uncertainty.tolist(),
+        "state_error_estimates": (states + ROUNDING).tolist(),
         "converged": not doubts,
         "warnings": doubts,
         "notes": notes,

@@ -27,6 +27,7 @@ from martnet_cli.structure.shaping.ahead import halfway, mean_place
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
 from martnet_cli.structure.shaping.draft import RANGE_GAIN, STILL, Draft, stretch
 from martnet_cli.structure.shaping.logs import LoggedWall, integrals
+from martnet_cli.structure.shaping.switches import without_steps
 from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
 
@@ -214,12 +215,18 @@ class TimedWriter:
             for wall, (i, j) in zip(self.logged, pairwise(map(float, ends)), strict=True)
         ]
         if self.held:
-            data, count = WallFormula(site).formula, len(speeds[0])
-            assert data is not None
+            found, count, left = WallFormula(site).switching, len(speeds[0]), self.timing.left
+            assert found is not None
+            data, switches = without_steps(*found, self.timing.time)
             for wall, (inside, on_wall) in zip(self.logged, responses, strict=True):
                 data = difference(data, on_wall if wall.is_fixed else inside)
             parts = {"b": data, "u": u, "z": depth, "n": stretch(draft.output(count))}
             u = written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", k=float(count), **parts)
+            for switch in switches:
+                depth = switch.depths(written("(g/v)[:k]", g=name(GAPS), v=speed, k=float(count)), left)
+                draft.feed(_levelled(depth), gain=None)
+                stretched = written("n*z", n=stretch(draft.output(count)), z=depth)
+                u = total([u, switch.response(stretched, left)])
         return total([u, *(inside for inside, _ in responses)])
 
 

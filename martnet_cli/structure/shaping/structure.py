@@ -19,6 +19,8 @@ from martnet_cli.structure.walls import WallFormula, WallLayers
 MOST_DIM = 32
 """A step's cost grows as d^2, where that of the plain network grows as d."""
 MOST_FACES = 64
+MAX_SWITCHES = 12
+"""The model holds a copy of its Dirichlet data for each time at which they switch."""
 LARGEST = 30.0
 """Boundary data are no use inside the domain if they grow to this multiple of their size there."""
 
@@ -55,8 +57,12 @@ class Shaping(Structure):
         site = self.site
         if self.problem.horizon.obstacle or self.jumps:
             return None
-        if site.timing.disagrees and WallFormula(site).formula is None:
-            return None
+        if site.timing.disagrees:
+            if (found := WallFormula(site).switching) is None:
+                return None
+            data, switches = found
+            if len(switches) > (0 if "interp" in data.ops else MAX_SWITCHES):
+                return None
         return TimedWriter(site).spec()
 
     def _steady(self) -> dict[str, Any] | None:

@@ -11,13 +11,13 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.error_field import LEAST_REPEATS, ErrorField
-from martnet_cli.methods.common.measurement import Measurement, Starts
+from martnet_cli.methods.common.history import History, judged_times
+from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.straying import EarlyStrayingStepper, StrayingStepper
-from martnet_cli.paths.tempo import even_times
 from martnet_cli.paths.timed import TimedStepper, step_count
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
@@ -75,7 +75,7 @@ class TimedCourse(Course):
         return Starts(self.time.at(x, self.time.length), weights)
 
     def over_time(self, count: int) -> Starts:
-        starts, left = self.starts(count), even_times(self.problem, count, self.random)
+        starts, left = self.starts(count), judged_times(self.problem, count, self.random)
         return Starts(self.time.at(starts.x[:, :-1], left), starts.weights)
 
     @property
@@ -138,19 +138,20 @@ class RareCourse(TimedCourse):
 class TimedField(ErrorField):
     course: TimedCourse
 
-    def over_time(self) -> Measurement:
+    def over_time(self) -> History:
         """With half the far end's paths and scouts, from more points, as they cover more."""
         effort = self.effort
         starts = self._focused(self.course.over_time, effort.scouts // 2)(2 * effort.points)
-        return self._measure(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
+        samples = self._until_clear(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
+        return History.of(self.problem, starts, samples)
 
 
 def values_over_time(problem: Problem, model: Model, far_only: bool = False) -> Tensor:
-    """u at points of the region, and at times that are spread over the whole."""
+    """u at points of the region, and at the times that are judged."""
     time, random = problem.horizon, Random(problem.device, "over time")
     x = time.draw(sample_count(problem, 1024), random)
     return model.evaluate(
-        time.at(x, time.length if far_only else even_times(problem, len(x), random))
+        time.at(x, time.length if far_only else judged_times(problem, len(x), random))
     )
 
 

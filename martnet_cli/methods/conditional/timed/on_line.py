@@ -1,7 +1,7 @@
 """The error of a model on a line, by finite differences in place of paths.
 
-With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from e = 0, for the residual
-r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
+With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from the misfit of the given
+end, for the residual r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
 it is carried by the rare ones that stay within the shock. A grid does, and it has no noise.
 
 Where the line has no end, the grid stops beyond the paths. There, and at an end that takes no
@@ -18,10 +18,12 @@ from scipy.linalg import solve_banded
 from torch import Tensor
 from torch.nn.functional import pad
 
+from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.history import History, judged_times
 from martnet_cli.methods.common.measurement import Measurement
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedField
@@ -58,29 +60,33 @@ def fits_on_line(problem: Problem, model: Field) -> bool:
 
 class LineField(TimedField):
     def measure(self) -> Measurement:
-        _, left, _ = self._solved
-        return self._over(slice(-1, None), left.new_ones(1)) or super().measure()
+        time, (x, _, errors) = self.course.time, self._solved
+        if (squares := self._mean_squares()) is None:
+            return super().measure()
+        return Measurement(time.at(x, time.length), errors[-1], float(squares[-1].sqrt()), 0.0)
 
-    def over_time(self) -> Measurement:
-        shares = tempo_of(self.problem).reading(self._solved[1]).diff() / self.course.time.length
-        return self._over(slice(None), shares) or super().over_time()
+    def over_time(self) -> History:
+        if (squares := self._mean_squares()) is None:
+            return super().over_time()
+        time, (x, left, _) = self.course.time, self._solved
+        judged = judged_times(self.problem, STEPS, Random(self.problem.device, "over time"))
+        overall = squares[torch.searchsorted(left, judged)].mean().sqrt()
+        t = time.at(x[:1].expand(len(left), 1), left)[:, -1]
+        return History(t.tolist(), squares.sqrt().tolist(), float(overall))
 
-    def _over(self, steps: slice, shares: Tensor) -> Measurement | None:
-        """After these steps. None if the region holds too little of the grid."""
-        time, (x, left, errors) = self.course.time, self._solved
-        wanted = time.region.domain.contains(x)
+    def _mean_squares(self) -> Tensor | None:
+        """Of the error over the region, at each time. None if that holds too little of the grid."""
+        x, _, errors = self._solved
+        wanted = self.course.time.region.domain.contains(x)
         if wanted.sum() < 2:
             return None
-        line, errors = x[wanted, 0], errors[steps][:, wanted]
-        squares = torch.trapezoid(errors**2, line) / (line[-1] - line[0])
-        worst = int(squares.argmax())
-        y = time.at(line[:, None], left[1:][steps][worst])
-        return Measurement(y, errors[worst], float(shares @ squares) ** 0.5, 0.0)
+        line = x[wanted, 0]
+        return torch.trapezoid(errors[:, wanted] ** 2, line) / (line[-1] - line[0])
 
     @cached_property
     @torch.no_grad()
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The nodes, the times that are left, and the error after each step."""
+        """The nodes, the times that are left, and the error at each of those."""
         time, is_brief = self.course.time, self.effort.points <= BRIEF_POINTS
         is_dear = self.problem.equation.controls or not self.course.defect.model.in_use
         coarser = 2 if is_brief or (is_dear and not time.obstacle) else 1
@@ -93,11 +99,13 @@ class LineField(TimedField):
         errors = self._errors(self.course.defect, x, left)
         if self.problem.equation.controls and not is_brief:
             errors = self._errors(self._improved(x[:, 0], left, errors), x, left)
-        return x, left, errors[1:]
+        return x, left, errors
 
     def _errors(self, defect: Defect, x: Tensor, left: Tensor) -> Tensor:
         """(times, nodes), from the given end on."""
-        errors = [np.zeros(len(x))]
+        y = self.course.time.at(x, 0.0)
+        misfit = defect.model.evaluate(y)[:, 0] - self.course.time.data.scalar(y)
+        errors = [misfit.nan_to_num(0, 0, 0).cpu().numpy()]
         for first in range(0, len(left) - 1, AT_ONCE):
             errors += self._advanced(defect, errors[-1], x, left[first : first + AT_ONCE + 1])
         if not np.isfinite(errors[-1]).all():

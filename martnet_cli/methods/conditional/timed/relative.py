@@ -16,10 +16,10 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.methods.common.error_course import Leg, Tally
+from martnet_cli.methods.common.history import judged_times
 from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.course import TimedCourse
-from martnet_cli.paths.tempo import even_times
 from martnet_cli.paths.timed import TimedStepper
 
 FAINTEST = 1e-12
@@ -52,7 +52,7 @@ class RelativeDefect(Defect):
         and the weights that make them uniform."""
         time = self.problem.horizon
         x = time.draw(CANDIDATES, random)
-        y = time.at(x, even_times(self.problem, len(x), random) if at_all_times else time.length)
+        y = time.at(x, judged_times(self.problem, len(x), random) if at_all_times else time.length)
         chance = torch.cat([self.size(part) for part in y.split(self.model.chunk)]) ** power
         rows = random.choice(chance, count)
         return Starts(y[rows], chance.mean() / chance[rows])

@@ -63,10 +63,11 @@ def timed_states(problem: Problem, paths: Paths, count: int, random: Random) -> 
         )
     if problem.domain.bounded:
         edge = problem.region.surface.sample(count, random, balance=0.5)
-        deviation = problem.equation.generator(edge.x).diffusion.along(
-            edge.normal
-        ) * left.clamp_max(exit_time(problem))
-        beside = edge.x - (2 * deviation.sqrt() * random.uniform(count))[:, None] * edge.normal
+        # On the wall itself a coefficient may be 0/0, as at the centre of polar coordinates.
+        near = edge.x - problem.domain.probe * edge.normal
+        variance = problem.equation.generator(near).diffusion.along(edge.normal)
+        deviation = (variance * left.clamp_max(exit_time(problem))).sqrt()
+        beside = edge.x - (2 * deviation * random.uniform(count))[:, None] * edge.normal
         chosen = (random.uniform(count) < BESIDE * IN_DOMAIN) | ~problem.domain.inside(x)
         x = torch.where((chosen & problem.domain.inside(beside))[:, None], beside, x)
     return time.at(x, left)

@@ -1,21 +1,13 @@
 """Whole problem files drawn at random. Each must pass `check` and train, or be refused."""
 
-import argparse
 import contextlib
 import io
-import shutil
-import traceback
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from random import Random
 from typing import Any
 
-import torch
 import yaml
 
-from benchmarks.harness import RESULTS
 from martnet_cli.cli.main import main as martnet
 from martnet_cli.formulas.functions import ELEMENTWISE
 
@@ -130,9 +122,7 @@ def problem_file(seed: int) -> dict[str, Any]:
 
 
 def outcome(seed: int, folder: Path) -> str:
-    """`trained`, `refused` with the reason, or what went wrong. Only then are the files kept."""
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    """It begins with `trained`, `refused` or `failed`."""
     (file := folder / "problem.yaml").write_text(yaml.safe_dump(problem_file(seed)))
     shaped, figures = (str(bool(seed % own)).lower() for own in (3, 2))
     words = [f"problem={file}", f"hydra.run.dir={folder}", f"network.shaped={shaped}", *BRIEFLY]
@@ -140,32 +130,8 @@ def outcome(seed: int, folder: Path) -> str:
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()) as said,
     ):
-        try:
-            status = martnet(["check", *words, "trainer.figures=false"])
-            status = status or martnet(["train", *words, f"trainer.figures={figures}"])
-        except Exception:
-            return traceback.format_exc(limit=-4)
-    if status not in (0, 2):
-        return said.getvalue().splitlines()[-1]
-    shutil.rmtree(folder)
-    return f"refused: {said.getvalue().splitlines()[-1]}" if status else "trained"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=300)
-    options = parser.parse_args()
-    seeds, counts = range(options.first, options.first + options.count), Counter[str]()
-    folders = [RESULTS / "fuzz" / str(seed) for seed in seeds]
-    with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
-        for folder, found in zip(folders, pool.map(outcome, seeds, folders), strict=True):
-            counts["failed" if folder.exists() else found.partition(":")[0]] += 1
-            if found != "trained":
-                print(f"{folder}: {found}", flush=True)
-    print(dict(counts))
-    raise SystemExit(bool(counts["failed"]))
-
-
-if __name__ == "__main__":
-    main()
+        status = martnet(["check", *words, "trainer.figures=false"])
+        status = status or martnet(["train", *words, f"trainer.figures={figures}"])
+    if not status:
+        return "trained"
+    return f"{'refused' if status == 2 else 'failed'}: {said.getvalue().splitlines()[-1]}"

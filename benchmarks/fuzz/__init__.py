@@ -1,0 +1,1 @@
+"""Random problem files: that they get right answers, and that they never crash."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.progress import stage
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.space_time import boundary_with_time
@@ -50,6 +51,7 @@ class Finding:
         )
 
 
+@stage("checking the problem")
 def check_problem(problem: Problem) -> list[Finding]:
     """Raise `InputError` for a problem that cannot be solved, and test its `exact`."""
     validate(problem)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import show_point
+from martnet_cli.base.progress import stage
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import OpenBox
 from martnet_cli.geometry.mesh import Mesh
@@ -29,6 +30,7 @@ def _span(values: Tensor) -> str:
     return f"{low:.6g}" if high - low <= 1e-12 * abs(high) else f"from {low:.4g} to {high:.4g}"
 
 
+@stage("describing the problem")
 def describe(problem: Problem) -> list[str]:
     domain, equation, random = problem.domain, problem.equation, Random(problem.device, "describe")
     x = problem.region.uniform(sample_count(problem, 256), random)

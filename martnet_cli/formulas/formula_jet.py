@@ -1,7 +1,8 @@
 """The generator carried forward through formulas in x and t, at about the cost of their values.
 
 An operation f on entries a_i gives  L f = sum of f_i L a_i + sum of f_ij (grad a_i . A grad a_j)/2.
-A vector whose entry i depends on x[i] alone keeps only those d slopes, so sums over it cost O(d).
+A vector whose entries each depend on a few coordinates keeps only those slopes, so that sums over it
+cost O(d).
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from martnet_cli.formulas.noise import Noise
 from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
 from martnet_cli.formulas.program import NoRuleError, Program
 from martnet_cli.formulas.syntax import Node, name
+from martnet_cli.formulas.tangents import Dense, Local, Tangent
 
 _TESTS = ("<", ">", "<=", ">=")
 _ENTRYWISE = {*ELEMENTWISE, *_TESTS, "+", "*", "/", "^", "neg", "atan2", "softplus", "where"}
@@ -33,50 +35,16 @@ _Partials = tuple[Tensor, dict[int, Tensor | float], dict[tuple[int, int], Tenso
 """A value, its slopes by the arguments that vary, and those of its bends that are not zero."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Gradient:
-    """It has a value's shape and then d, or just that shape if it is `diagonal`."""
-
-    array: Tensor
-    diagonal: bool
-    diffusion: Diffusion
-
-    @cached_property
-    def square(self) -> Tensor:
-        return self.covariation(self)
-
-    def covariation(self, other: "_Gradient") -> Tensor:
-        if self.diagonal:
-            return self.array * other.array * self.diffusion.diagonal()
-        flat = other.array.reshape(len(other.array), -1, self.diffusion.dim)
-        return torch.mul(*aligned(self.array, self.diffusion.times(flat).view_as(other.array))).sum(
-            -1
-        )
-
-    def times(self, factor: Tensor | float) -> "_Gradient":
-        if isinstance(factor, Tensor) and not self.diagonal:
-            factor = factor[..., None]
-        array = (
-            torch.mul(*aligned(factor, self.array))
-            if isinstance(factor, Tensor)
-            else factor * self.array
-        )
-        return _Gradient(array, self.diagonal, self.diffusion)
-
-    def dense(self) -> "_Gradient":
-        return _Gradient(self.array.diag_embed(), False, self.diffusion) if self.diagonal else self
-
-
 @dataclass(frozen=True)
 class _Jet:
     """Its gradient is `factor` times `base`, which a chain of operations on one quantity shares."""
 
     value: Tensor
     image: Tensor | None = None
-    base: _Gradient | None = None
+    base: Tangent | None = None
     factor: Tensor | float = 1.0
 
-    def gradient(self) -> _Gradient:
+    def gradient(self) -> Tangent:
         assert self.base is not None
         return self.base.times(self.factor)
 
@@ -112,7 +80,7 @@ class FormulaJets:
         self.nodes = [node for node in shared.values() if not scope.constants.keys() >= node.names]
         self.formulas = {node: Formula(node, scope, "a feature") for node in self.roots}
         self.constants: dict[Node, _Jet] = {}
-        self.matrices: dict[Node, Tensor] = {}
+        self.maps: dict[Node, Tensor | range] = {}
 
     def values(self, y: Tensor) -> Tensor:
         """All entries side by side."""
@@ -128,7 +96,7 @@ class FormulaJets:
         assert drift is not None
         diffusion = Diffusion(value[(slice(None), *[slice(self.dim)] * (value.ndim - 1))], self.dim)
         drift, made = drift.expand_as(y), dict[Node, _Jet]()
-        of_x = _Jet(x, drift[:, :-1], _Gradient(torch.ones_like(x), True, diffusion))
+        of_x = _Jet(x, drift[:, :-1], Local.of_x(x, diffusion))
         try:
             for node in self.nodes:
                 if node.op == "name":
@@ -203,22 +171,28 @@ class FormulaJets:
         raise NoRuleError
 
     def _linear(self, node: Node, place: int, jet: _Jet) -> _Jet:
-        """By the operation's matrix, which is found once."""
+        """By the operation's matrix, or by the entries that it takes, which are found once."""
         if jet.value.ndim != 2 or jet.image is None or jet.base is None:
             raise NoRuleError
-        if node not in self.matrices:
-            inner = Node(node.op, (*node.args[:place], name("x"), *node.args[place + 1 :]))
-            with torch.enable_grad():
-                zero = torch.zeros_like(jet.value[:1], requires_grad=True)
-                value = Formula(inner, self.scope, "a feature")(None, {"x": zero})
-                self.matrices[node] = jacobian(value, zero, False)[0]
-        matrix, own = self.matrices[node], jet.gradient()
+        if node not in self.maps:
+            self.maps[node] = self._linear_map(node, place, jet.value[:1])
+        if isinstance(matrix := self.maps[node], range):
+            value, image = (own[:, matrix.start : matrix.stop] for own in (jet.value, jet.image))
+            return _Jet(value, image, jet.gradient().shifted(matrix))
         if matrix.ndim > 2:
             raise NoRuleError
-        array = torch.mul(*aligned(matrix[None], own.array)) if own.diagonal else matrix @ own.array
-        return _Jet(
-            jet.value @ matrix.t(), jet.image @ matrix.t(), _Gradient(array, False, own.diffusion)
-        )
+        return _Jet(jet.value @ matrix.t(), jet.image @ matrix.t(), jet.gradient().mapped(matrix))
+
+    def _linear_map(self, node: Node, place: int, vector: Tensor) -> Tensor | range:
+        tree = Node(node.op, (*node.args[:place], name("x"), *node.args[place + 1 :]))
+        operation = Formula(tree, self.scope, "a feature")
+        if node.op == "index":
+            taken = operation(None, {"x": torch.ones_like(vector).cumsum(1) - 1})[0]
+            if taken.ndim == 1 and len(taken) and (taken.diff() == 1).all():
+                return range(int(taken[0]), int(taken[-1]) + 1)
+        with torch.enable_grad():
+            zero = torch.zeros_like(vector, requires_grad=True)
+            return jacobian(operation(None, {"x": zero}), zero, False)[0]
 
 
 def _flat(jet: _Jet, y: Tensor) -> FeatureJet:
@@ -233,8 +207,7 @@ def _flat(jet: _Jet, y: Tensor) -> FeatureJet:
 
 def _sum(jet: _Jet) -> _Jet:
     assert jet.image is not None
-    own = jet.gradient()
-    base = _Gradient(own.array if own.diagonal else own.array.sum(1), False, own.diffusion)
+    base = jet.gradient().mapped(torch.ones_like(jet.value[0]))
     return _Jet(jet.value.sum(1), jet.image.sum(1), base)
 
 
@@ -271,7 +244,7 @@ def _chained(jets: list[_Jet], partials: _Partials) -> _Jet:
     value, slopes, bends = partials
     terms = [_times(slopes[i], jet.image) for i, jet in enumerate(jets) if jet.image is not None]
     bases = {i: jet.base for i, jet in enumerate(jets) if jet.base}
-    if not all(own.diagonal and own.array.shape == value.shape for own in bases.values()):
+    if not all(isinstance(own, Local) and own.shape == value.shape for own in bases.values()):
         dense = {id(own): own.dense() for own in bases.values()}
         bases = {i: dense[id(own)] for i, own in bases.items()}
     for (i, j), bend in bends.items():
@@ -286,10 +259,11 @@ def _chained(jets: list[_Jet], partials: _Partials) -> _Jet:
         {i: _times(slopes[i], jets[i].factor) for i in bases},
         next(iter(bases.values())),
     )
-    shape = base.array.shape[: None if base.diagonal else -1]
-    if all(own is base for own in bases.values()) and shape == value.shape:
+    if all(own is base for own in bases.values()) and base.shape == value.shape:
         return _Jet(value, image, base, _total(list(factors.values())))
-    array = torch.as_tensor(_total([bases[i].times(factor).array for i, factor in factors.items()]))
-    if not base.diagonal:
-        array = aligned(array, value[..., None])[0].expand(*value.shape, -1)
-    return _Jet(value, image, _Gradient(array, base.diagonal, base.diffusion))
+    parts = [bases[i].times(factor) for i, factor in factors.items()]
+    if local := [own for own in parts if isinstance(own, Local)]:
+        return _Jet(value, image, Local.total(local))
+    array = torch.as_tensor(_total([own.dense().array for own in parts]))
+    array = aligned(array, value[..., None])[0].expand(*value.shape, -1)
+    return _Jet(value, image, Dense(array, base.diffusion))

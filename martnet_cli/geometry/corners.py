@@ -11,6 +11,8 @@ from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.region import Region
 
 NEWTON_STEPS, STARTS = 12, 2048
+AT_ONCE = 1 << 18
+"""Points are taken in chunks that have about so many gaps together."""
 NEAR, ASIDE = 1e-5, 2e-3
 """A corner is probed at this share of the domain's size, and this angle beside each side."""
 
@@ -33,8 +35,23 @@ def meeting(domain: Domain, x: Tensor, pairs: Tensor) -> Tensor:
         a, b = domain.gaps(x).gather(1, pairs).chunk(2, 1)
         cosine = (first * second).sum(1, keepdim=True)
         step = ((a - cosine * b) * first + (b - cosine * a) * second) / (1 - cosine * cosine)
-        x = x + torch.where(cosine.abs() < 1 - 1e-9, step, 0)
+        x = x + (step := torch.where(cosine.abs() < 1 - 1e-9, step, 0))
+        if not (step.abs() > 1e-3 * domain.probe * (1 + x.abs() / domain.size)).any():
+            break
     return x
+
+
+def meetings_on_boundary(
+    domain: Domain, starts: Tensor, pairs: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Those of the points of `meeting` that lie on the boundary, and their pairs of faces."""
+    rows, places, kept = 1 + AT_ONCE // domain.face_count, [], []
+    for x, faces in zip(starts.split(rows), pairs.split(rows), strict=True):
+        x = meeting(domain, x, faces)
+        misses = domain.gaps(x).gather(1, faces).abs().amax(1).maximum(domain.shape.depth(x).abs())
+        places.append(x[misses < tolerance])
+        kept.append(faces[misses < tolerance])
+    return torch.cat(places), torch.cat(kept)
 
 
 def vertices(region: Region) -> list[Vertex]:
@@ -43,16 +60,15 @@ def vertices(region: Region) -> list[Vertex]:
         return []
     pairs = torch.combinations(faces)
     pairs = pairs.repeat(max(1, STARTS // len(pairs)), 1)
-    x = meeting(domain, region.uniform(len(pairs), Random(domain.device, "vertices")), pairs)
-    misses = domain.gaps(x).gather(1, pairs).abs().amax(1).maximum(domain.shape.depth(x).abs())
-    x, pairs = x[misses < 10 * domain.probe], pairs[misses < 10 * domain.probe]
+    starts = region.uniform(len(pairs), Random(domain.device, "vertices"))
+    x, pairs = meetings_on_boundary(domain, starts, pairs, 10 * domain.probe)
     cells = ((x - domain.center) / domain.size).round(decimals=6)
     found: list[Vertex] = []
-    rows = {
+    last_rows = {
         (*cell, *pair): row
         for row, (cell, pair) in enumerate(zip(cells.tolist(), pairs.tolist(), strict=True))
     }
-    for _, row in sorted(rows.items()):
+    for _, row in sorted(last_rows.items()):
         if all((x[row] - known.x).norm() > NEAR * domain.size for known in found):
             found += _vertex(domain, x[row], pairs[row])
     return found

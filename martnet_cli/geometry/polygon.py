@@ -1,5 +1,6 @@
 """A simple polygon. Face i is the edge from vertex i to the next."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -10,6 +11,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.shape import Flat, Gaps
 
 ROUNDING = 1e-12
+AT_ONCE = 1 << 17
 
 
 class Polygon(Flat):
@@ -52,15 +54,26 @@ class Polygon(Flat):
 
     def sign(self, x: Tensor) -> Tensor:
         """A point is inside if the ray from it along x[0] crosses an odd number of edges."""
+        return self._in_chunks(self._parity, x)
+
+    def _parity(self, x: Tensor) -> Tensor:
         spanned = (self.starts[:, 1] > x[:, 1:]) != (self.ends[:, 1] > x[:, 1:])
         crossings = (spanned & (self.gaps(x) * self.normals[:, 0] > 0)).sum(1)
         return (crossings % 2 * 2 - 1) * self.gaps(x).new_ones(())
 
     def depth(self, x: Tensor) -> Tensor:
-        return self.sign(x) * self._distances(x).amin(1)
+        return self._in_chunks(lambda y: self._parity(y) * self._distances(y).amin(1), x)
+
+    def _in_chunks(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Each point has a number for each edge, and those of a chunk fit the cache."""
+        rows = AT_ONCE // len(self.starts)
+        if torch.compiler.is_exporting() or len(x) <= rows:
+            return function(x)
+        return torch.cat([function(part) for part in x.split(rows)])
 
     def holds(self, x: Tensor, face: Tensor) -> Tensor:
-        return self._along(x).gather(1, face[:, None])[:, 0].abs() <= self.lengths[face] / 2
+        along = ((x - (self.starts + self.ends)[face] / 2) * self.tangents[face]).sum(1)
+        return along.abs() <= self.lengths[face] / 2
 
     def sample_faces(self, face: Tensor, random: Random) -> Tensor:
         return self.starts[face].lerp(self.ends[face], random.uniform(len(face), 1))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.progress import stage
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.conditional.method import Conditional
@@ -26,6 +27,7 @@ RIVALS: dict[str, type[DeepBsde | Fbsnn | Semigroup]] = {
 }
 
 
+@stage("planning the solve")
 def build_method(
     problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
 ) -> Method:

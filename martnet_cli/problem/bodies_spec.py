@@ -10,6 +10,7 @@ from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError
+from martnet_cli.base.limits import check_limit
 from martnet_cli.formulas.callables import Function, UserFunction
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.geometry.balls import Balls
@@ -58,7 +59,11 @@ def _table(file: str, key: str, words: list[str], names: CoordinateNames) -> dic
     # A formula may spell the radius in its own way, as R.
     radii += [own for own in words if own.lower() in RADII]
     further = list(dict.fromkeys([*radii, *words]))
-    pieces = list(read_rows(file, names, further, radii[:1], False, False, key, lengths=radii))
+    pieces = []
+    for piece in read_rows(file, names, further, radii[:1], False, False, key, lengths=radii):
+        pieces.append(piece)
+        count = sum(len(own.points) for own in pieces)
+        check_limit("BALLS", count, f"{key}: the number of balls that have been read")
     found = {
         word: np.concatenate([own.columns[word] for own in pieces]) for word in pieces[0].columns
     }

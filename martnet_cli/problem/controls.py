@@ -28,6 +28,7 @@ from martnet_cli.problem.maximum import (
     Bounds,
     maximise,
     maximise_globally,
+    top_of_linear,
     top_of_quadratic,
 )
 from martnet_cli.reading.text import infinity_of
@@ -36,6 +37,8 @@ SECOND = frozenset(["hessian(u)", "laplace(u)"])
 UNKNOWNS = SECOND | {"u", "grad(u)"}
 SCANS = (0, 64, 512, 4096)
 """The points of the scan of the controls' box, for each effort. The first climbs one hill."""
+MAX_CHEAP_ROWS = 16
+"""Each row of a Hessian takes a backward pass."""
 MOST_SCANNED = 16
 """With more controls than this, a scan of their box would be too sparse to find anything."""
 Function = Callable[[Tensor], Tensor]
@@ -76,7 +79,7 @@ class Controls:
         steered = [part for part in parts if not part.names.isdisjoint(sizes)]
         _check_bracket(total(steered), list(sizes), self.word)
         self.in_diffusion = {n for part in steered if part.names & SECOND for n in part.names}
-        self._is_quadratic = power_in(total(steered), sizes.keys()) <= 2
+        self._power = power_in(total(steered), sizes.keys())
         self.scan = 0
         """The points of the scan that picks the hills to climb, which `choose_scan` sets."""
         self.in_rate = any("u" in part.names for part in steered)
@@ -136,9 +139,15 @@ class Controls:
         return self.given(x, self._derivatives(function, x))
 
     @property
+    def is_dear(self) -> bool:
+        """Whether they act on so much of the Hessian that paths cannot afford the model's at each
+        step. Training then follows the controls that are best for the given end."""
+        return len(self._bent_axes) > MAX_CHEAP_ROWS
+
+    @property
     def may_have_hills(self) -> bool:
         """Whether the bracket may have several local maxima, which a scan could tell apart."""
-        return not self._is_quadratic and self.names.dim <= MOST_SCANNED
+        return self._power > 2 and self.names.dim <= MOST_SCANNED
 
     def choose_scan(self, x: Tensor, random: Random) -> None:
         """Take the least scan that does as well as the largest, for random derivatives at x."""
@@ -170,7 +179,9 @@ class Controls:
 
         bounds = self.bounds(x)
         alone = [own.start for own in self.names.blocks.values() if len(own) == 1]
-        if self._is_quadratic:
+        if self._power <= 1:
+            values = top_of_linear(gain, bounds)
+        elif self._power <= 2:
             values = top_of_quadratic(gain, bounds)
         elif points := self.scan if scan is None else scan:
             values = maximise_globally(gain, bounds, alone, points)

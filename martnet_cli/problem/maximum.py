@@ -104,6 +104,14 @@ def _spread(unit: Tensor, low: Tensor, high: Tensor, usual: Tensor) -> Tensor:
     return torch.where(low.isinf() & high.isinf(), usual + (math.pi * (unit - 0.5)).tan(), values)
 
 
+def top_of_linear(gain: Gain, bounds: Bounds) -> Tensor:
+    """The same for linear functions: each value goes to the bound that its slope leads to."""
+    with torch.enable_grad():
+        values = bounds.usual.clone().requires_grad_()
+        slope = gradient_of(gain(values, torch.arange(len(values), device=values.device)), values)
+    return bounds.high.where(slope > 0, bounds.low.where(slope < 0, bounds.usual))
+
+
 def top_of_quadratic(gain: Gain, bounds: Bounds) -> Tensor:
     """The same for functions that are their own model."""
     values, rows = bounds.usual.clone(), torch.arange(len(bounds.low), device=bounds.low.device)

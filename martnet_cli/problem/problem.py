@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError, check_keys
+from martnet_cli.base.progress import stage
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.formula import Formula, Scope
@@ -30,6 +31,7 @@ from martnet_cli.reading.tables import read_array, read_column
 class Problem:
     """`spec` is the problem with its data files read in, so that it stands alone."""
 
+    @stage("reading the problem")
     def __init__(
         self, given: Mapping[str, Any], device: torch.device, natural_faces: bool = True
     ) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from martnet_cli.base.progress import stage
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.coverage import uncovered
 from martnet_cli.networks.members import Members
@@ -39,6 +40,7 @@ LOSSES = (
 ERRORS = ("rel_l2", "rel_l2_radial", "centered_l2", "eigenvalue_abs", "eigenfunction")
 
 
+@stage("drawing the figures")
 def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     """Without the problem there is no exact solution to show."""
     name, floating = folder.record()["name"], problem is not None and is_floating(problem)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.operator import Generator, differentiate
-from martnet_cli.geometry.corners import meeting
+from martnet_cli.geometry.corners import meetings_on_boundary
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import Scales
@@ -40,12 +40,12 @@ class Edges:
         else:
             pairs = faces[random.integers(len(faces), min(count, 256), 2)]
         x = problem.region.uniform(max(1, len(pairs)), random)[: len(pairs)]
+        step, sides = BESIDE * domain.size, []
         if domain.simple:  # its faces meet at right angles
             for face in pairs.unbind(1):
                 x = domain.simple.project(x, face)
         else:
-            x = meeting(domain, x, pairs)
-        step, sides = BESIDE * domain.size, []
+            x, pairs = meetings_on_boundary(domain, x, pairs, step / 100)
         valid = domain.gaps(x).gather(1, pairs).abs().amax(1) < step / 100
         valid &= pairs[:, 0] != pairs[:, 1]
         for own, other in (pairs.unbind(1), pairs.flip(1).unbind(1)):

@@ -4,7 +4,6 @@ In high dimension a head solve cannot afford the products of all coordinates. Bu
 and two-body terms couple few of the pairs, and mixed second differences of the data show which.
 """
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -21,7 +20,8 @@ ALL_PAIRS_DIM = 300
 """Trying every pair evaluates the data about d^2 times. Beyond this, a few coordinates are tried
 against all the others, and the distances between the numbers of those that couple are tried all
 along. That finds chains and lattices."""
-CHEAP_DIM = 100
+CHEAP_DIM, MAX_DIM = 100, 4000
+"""Beyond the second, a head solve has no room for even one product for each coordinate."""
 ROWS, MOST_OFFSETS = 5, 4
 PROBES, STEP = 4, 1e-4
 CLEAR, DOUBTFUL = 100.0, 10.0
@@ -42,7 +42,7 @@ class CoupledPairs(Structure):
 
     def finding(self) -> str | None:
         """Where it could not be followed, it is sought only while that is cheap."""
-        most = math.inf if self.site.kind == "steady" else CHEAP_DIM
+        most = MAX_DIM if self.site.kind == "steady" else CHEAP_DIM
         count = len(coupled_pairs(self.problem)[0]) if 2 < self.problem.dim <= most else 0
         return f"the data couple {counted(count, 'pair')} of coordinates" if count else None
 
@@ -121,14 +121,16 @@ def _data(problem: Problem) -> list[tuple[Data, Tensor]]:
 
 def _mixed_differences(data: Data, x: Tensor, pairs: Tensor, steps: Tensor) -> Tensor:
     """(pairs, probes). Those that rounding could explain, or that are not finite, are zero."""
-    probes, moves = torch.arange(len(x), device=x.device), steps.diag()
+    probes, each = (torch.arange(count, device=x.device) for count in x.shape)
 
-    def moved(offsets: Tensor) -> Tensor:
+    def moved(axes: Tensor) -> Tensor:
+        """The data after a step along all the axes of each row."""
+        offsets = x.new_zeros(len(axes), len(each)).scatter_(1, axes, steps[axes])
         points = (offsets[:, None] + x).flatten(0, 1)
         return data(points, probes.repeat(len(offsets))).view(-1, len(x))
 
-    base, single = data(x, probes), moved(moves)
-    double = torch.cat([moved(moves[part].sum(1)) for part in pairs.split(512)])
+    base = data(x, probes)
+    single, double = (torch.cat([*map(moved, own.split(512))]) for own in (each[:, None], pairs))
     mixed = (double - single[pairs].sum(1) + base).nan_to_num(0, 0, 0)
     rounding = 1e-13 * single.nan_to_num(0, 0, 0).abs().max()
     return mixed * (mixed.abs() > rounding)

@@ -279,7 +279,8 @@ class _Search:
                 found.append(spot)
 
     def _coefficients(self, x: Tensor) -> Tensor:
-        problem, equation = self.problem, self.problem.equation
+        """Under the usual controls, since the best ones would take a Hessian at every point."""
+        problem, equation = self.problem, self.problem.equation.with_policy(None)
         at = equation.at(x)
         diffusion, source = at.generator.diffusion.diagonal().mean(1).expand(len(x)), at.source
         if find_interfaces(problem):  # an inclusion has features of its own

@@ -15,6 +15,7 @@ from martnet_cli.base import signals
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.errors import Interrupted, RunError
 from martnet_cli.base.memory import release_freed_memory
+from martnet_cli.base.progress import stage
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.common.review import is_review_step
@@ -85,7 +86,8 @@ class Trainer:
         with signals.deferred() as received, bar:
             if not self.started:
                 with self._abandonable(received):
-                    self.method.start()
+                    with stage("making the first model"):
+                        self.method.start()
                     self._after_step({}, self.clock(), metrics, bar)
             elif not self.stopped_by:
                 self._save(metrics)  # if the run is being extended, that must outlast a kill
@@ -220,6 +222,7 @@ class Trainer:
         may_be_early = self._may_stall and self.step % SOONEST_REVIEW == 0
         return may_be_early and is_hopeless(self.reviews, self._progress(now))
 
+    @stage("solving or reviewing the model")
     def _review(self, now: float) -> float | None:
         """The method's defect, by which the run may stop."""
         defect = self.method.review(self.step, last=bool(self.stopped_by))

@@ -9,6 +9,7 @@ import torch
 
 from martnet_cli import __version__
 from martnet_cli.base.errors import RunError
+from martnet_cli.base.progress import stage
 from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
@@ -36,6 +37,7 @@ def outline(name: str, trainer: Trainer, status: str, warnings: list[str]) -> di
     return summary
 
 
+@stage("estimating the error")
 def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]:
     """The outline of a finished run, with its errors and their estimate."""
     method = trainer.method

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from martnet_cli.base.progress import stage
 from martnet_cli.methods.method import Method
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import Store, Stream, check_pool, differences, obtain, shared_name
@@ -24,6 +25,7 @@ class Supply:
         if self.settings.file and self.file is None:
             self.warnings.append("sampler.file is not used: this run makes its paths as it goes.")
 
+    @stage("making paths")
     def attach(self) -> None:
         problem, least = self.method.problem, self.method.least_paths
         if least is not None and self.file is not None:

@@ -32,7 +32,7 @@ TEMPERATURES = (0.7, 2.0)
 """Over how far an entry moves in a period."""
 LEAST_SIZE = 0.5
 """The size of u is at least this share of the payoff's median where that is not 0."""
-POINTS = 4096
+POINTS, ROUNDING = 4096, 1e-9
 
 
 class _Writer:
@@ -74,9 +74,10 @@ class _Writer:
         return 1.25 * float(moves.nanmean(1).median())
 
     def feed(self, tree: Node, gain: float = 1.0) -> None:
-        """All its entries on one scale."""
+        """All its entries on one scale, unless they vary by rounding alone or are not finite."""
         values = self.values(tree)
-        if (deviation := float(values.std())) > 0 and values.isfinite().all():
+        deviation = float(values.std())
+        if deviation > ROUNDING * values.abs().max():
             scaled = written("(a - m)*f", a=tree, m=float(values.mean()), f=gain / deviation)
             self.inputs.setdefault((values.shape, round(float(values.sum()), 6)), scaled)
 

@@ -223,7 +223,9 @@ class TimedWriter:
             parts = {"b": data, "u": u, "z": depth, "n": stretch(draft.output(count))}
             u = written("b + (u - b)*prod(erf(n*z[:k]/sqrt(2)))", k=float(count), **parts)
             for switch in switches:
-                depth = switch.depths(written("(g/v)[:k]", g=name(GAPS), v=speed, k=float(count)), left)
+                depth = switch.depths(
+                    written("(g/v)[:k]", g=name(GAPS), v=speed, k=float(count)), left
+                )
                 draft.feed(_levelled(depth), gain=None)
                 stretched = written("n*z", n=stretch(draft.output(count)), z=depth)
                 u = total([u, switch.response(stretched, left)])

@@ -23,7 +23,9 @@ class Switch:
 
     def depths(self, gaps: Node, left: Node) -> Node:
         """From the `gaps` to the walls, in roots of time. Before the switch they are huge."""
-        return written("g/sqrt(max(T - k, 0) + e)", g=gaps, T=left, k=self.left, e=1e-12 * self.left)
+        return written(
+            "g/sqrt(max(T - k, 0) + e)", g=gaps, T=left, k=self.left, e=1e-12 * self.left
+        )
 
     def response(self, depths: Node, left: Node) -> Node:
         text = "J*(T > k)*(1 - prod(erf(z/sqrt(2))))"
@@ -43,7 +45,10 @@ def without_steps(data: Node, times: list[float], time: Horizon) -> tuple[Node, 
         within = written("min(max(t, a), b)", a=early + moment, b=late - moment)
         pieces.append(data.with_names({"t": within}))
     for t in times:
-        before, after = (data.with_names({"t": number(t + side * moment)}) for side in (time.direction, -time.direction))
+        before, after = (
+            data.with_names({"t": number(t + side * moment)})
+            for side in (time.direction, -time.direction)
+        )
         pieces.append(Node("neg", (after,)))
         switches.append(Switch(abs(t - time.given), difference(after, before)))
     return total(pieces), switches

@@ -70,6 +70,8 @@ class Timed(Conditional):
         size = 1e-3 * float(model.evaluate(y[:512]).std())
         with suppress(NoEstimateError):
             field = error_field(problem, model, effort_after(0, problem, self.deadline), random)
+            if (controls := problem.equation.controls) and controls.is_dear:
+                cast(Defect, field.equation).equation = problem.equation
             size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
         return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 

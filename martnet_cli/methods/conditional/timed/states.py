@@ -82,6 +82,8 @@ def _exploring(defect: Defect, gains: Tensor) -> Equation:
     """For the steps of one set of paths: these multiples of the best controls, as far as their
     bounds allow."""
     equation, steps, held = defect.equation, itertools.count(), gains[:0]
+    if equation.controls and equation.controls.is_dear:
+        equation = defect.problem.equation
 
     def policy(y: Tensor) -> Tensor:
         nonlocal held

@@ -4,7 +4,7 @@ FOR_PYTHON ?= $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_python
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow test-lowest fuzz fuzz-crashes lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
+.PHONY: demo setup test test-slow test-lowest fuzz fuzz-crashes lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-fluxes bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -67,6 +67,9 @@ bench-trust: setup
 
 bench-coverage: setup
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+bench-fluxes: setup
+	$(BIN)/python -m benchmarks.flux_coverage
 
 bench-paper: setup
 	$(BIN)/python -m benchmarks.paper_figures --manual

@@ -20,7 +20,7 @@ from benchmarks.references.tables import errors_against
 from martnet_cli import Solution, solve
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.history import judged_times
+from martnet_cli.methods.common.history import judged_times, period_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 
@@ -99,7 +99,9 @@ def _error_over_time(problem: Problem, solution: Solution) -> float:
     time, random = problem.horizon, Random(problem.device, "trust")
     y = time.at(time.draw(4096, random), judged_times(problem, 4096, random))
     u = problem.exact.scalar(y)
-    return float((solution(y[:, :-1], y[:, -1]) - u).norm() / u.norm())
+    squares, period = (solution(y[:, :-1], y[:, -1]) - u).square(), period_of(problem, y)
+    worst = max(float(squares[period == index].mean()) for index in period.unique())
+    return float((worst / u.square().mean()).sqrt())
 
 
 def _row(name: str, runs: list[dict[str, Any]]) -> dict[str, Any]:

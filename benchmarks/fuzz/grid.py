@@ -184,7 +184,7 @@ class Galerkin:
             u = inside.value @ found.u[:, 0] + 1e-30
             lower = [self._at(self.case.lower, inside.x, u=own) / own for own in (1e-9 * u, u)]
             change = lower[0] - lower[1] - potential
-            if abs(change).max() < 100 * CONVERGED * (1 + potential.max()):
+            if abs(change).max() < CONVERGED * (1 + potential.max()):
                 return found
             potential = potential + 0.4 * change
         raise GridError("the mean field did not converge")

@@ -13,6 +13,9 @@ POOR, POOR_AGAINST_SPREAD = 0.01, 0.1
 LARGEST_LINEARISED, ROUNDING = 0.3, 1e-9
 """Past this share of the size, the error of a nonlinear equation says nothing. With time a solution
 may have died out, so the error also has to be more than rounding."""
+SMALL = 1e-3
+"""A control follows the gradient, so an error that is larger than the variation of u says nothing
+either, unless it is under this share of the size. A better control may go where no path went."""
 GRADES = ((1e-4, "probably accurate"), (1e-2, "doubtful"), (math.inf, "poor"))
 """Where there is no number, by the defect over the solution's size."""
 TOO_POOR = "the answer is too poor for the nonlinear equation to be linearised about it"
@@ -38,6 +41,8 @@ def verdict(problem: Problem, measure: Callable[[], Estimate], key: str = STEPS)
     except NoEstimateError as reason:
         return _graded(str(reason), reason.defect, key)
     limit = max(LARGEST_LINEARISED * found.size, ROUNDING if problem.time else 0.0)
+    if problem.equation.is_steered:
+        limit = min(limit, max(found.spread, SMALL * found.size))
     if not problem.equation.is_linear and found.error > limit:
         return _graded(TOO_POOR, math.inf, key)
     warnings = found.warnings + poor_warnings(found, key=key)

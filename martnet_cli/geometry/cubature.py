@@ -12,6 +12,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Replay
 from martnet_cli.base.records import joined, selected
+from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.region import Region
@@ -55,6 +56,18 @@ def in_volume(region: Region, unit: Tensor) -> Nodes:
             kept &= ~earlier.holds(x)
         parts.append(Nodes.inner(x[kept], math.exp(piece.log_volume()) / len(unit)))
     return joined(parts)
+
+
+def beyond(ball: Ball, reach: float, unit: Tensor) -> Nodes:
+    """Outside the ball of radius R, out to `reach` times that.
+
+    The radius is R/s^2 for an even s, under which a formula that falls as r^-(d + 1/2) is constant.
+    """
+    dim, least = len(ball.center), reach**-0.5
+    s, ways = least + (1 - least) * unit[:, 0], torch.special.ndtri(unit[:, 1 : dim + 1])
+    x = ball.center + ball.radius * ways / (ways.norm(dim=1) * s**2)[:, None]
+    weight = 2 * dim * math.exp(ball.log_volume) * (1 - least) * s ** (-2 * dim - 1)
+    return Nodes.inner(x, weight / len(unit))
 
 
 def on_faces(region: Region, faces: list[int], unit: Tensor) -> Nodes:

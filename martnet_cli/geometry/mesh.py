@@ -5,6 +5,7 @@ may overlap or touch, and what they bury of each other is no boundary.
 """
 
 import weakref
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ FACING = 1 - 1e-6
 triangle then tells its side, more quickly than the winding number."""
 BLUNT = 0.1
 """An edge that turns by less than this sine is part of a smooth surface."""
+SHARP = 0.8
+"""Under this cosine between two triangles' normals, u is singular enough to slow paths down."""
 FAR = 1.0
 """Beyond this distance from its box, that distance serves as the gap."""
 
@@ -91,6 +94,37 @@ class Mesh(Primitive):
         is_near = gap > -FAR * self.size
         gap[is_near] = self.nearest(x[is_near]).gap
         return gap[:, None]
+
+    def depth(self, x: Tensor) -> Tensor:
+        """It is exact, and so continuous, which the gap is not."""
+        return self.nearest(x).gap
+
+    def touches(self, x: Tensor, within: float) -> Tensor:
+        return self.gaps(x)[:, 0].abs() <= within
+
+    def edge_distance(self, x: Tensor) -> Tensor:
+        """To the nearest edge at which the surface turns sharply."""
+        edges = self._sharp_edges
+        if not (len(edges) and len(x)):
+            return torch.full_like(x[:, 0], torch.inf)
+        squares = self._trees[2].squared_distance(self._arrays[0], edges, self._scaled(x))[0]
+        return self.size * torch.as_tensor(squares, device=x.device).sqrt()
+
+    @cached_property
+    def _sharp_edges(self) -> np.ndarray:
+        """The two vertices of each, for which this adds a search tree. An edge that no second
+        triangle shares counts as sharp."""
+        vertices, faces = self._arrays
+        edges = np.sort(faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2))
+        order = np.lexsort(edges.T)
+        edges, normals = edges[order], self._normals[order // 3]
+        is_shared = (edges[1:] == edges[:-1]).all(1)
+        is_blunt = is_shared & ((normals[1:] * normals[:-1]).sum(1) > SHARP)
+        edges = np.unique(edges[~(np.append(is_blunt, False) | np.append(False, is_blunt))], axis=0)
+        self._trees.append(library("igl").AABB())
+        if len(edges):
+            self._trees[2].init(vertices, edges)
+        return edges
 
     def sign(self, x: Tensor) -> Tensor:
         is_boxed = ((x - self.center).abs() <= self.half).all(1)

@@ -80,6 +80,12 @@ class Primitive(Shape):
     def gaps(self, x: Tensor) -> Tensor:
         """(N, faces): the distance to each face's whole surface, positive on the inner side."""
 
+    def edge_distance(self, x: Tensor) -> Tensor:
+        """(N,): about the distance to the nearest place where two of its faces meet."""
+        if len(self.face_names) < 2 or self.bodies > 1:
+            return torch.full_like(x[:, 0], torch.inf)
+        return self.gaps(x).abs().topk(2, largest=False)[0].norm(dim=1)
+
     def smooth_gaps(self, x: Tensor) -> Tensor:
         """The same up to a factor, in operations that can be differentiated and exported."""
         return self.gaps(x)

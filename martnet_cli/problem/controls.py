@@ -37,8 +37,8 @@ SECOND = frozenset(["hessian(u)", "laplace(u)"])
 UNKNOWNS = SECOND | {"u", "grad(u)"}
 SCANS = (0, 64, 512, 4096)
 """The points of the scan of the controls' box, for each effort. The first climbs one hill."""
-MAX_CHEAP_ROWS = 16
-"""Each row of a Hessian takes a backward pass."""
+MAX_CHEAP_ROWS, ROWS_AT_ONCE = 16, 2048
+"""Each row of a Hessian takes a backward pass, which costs little more for so many points."""
 MOST_SCANNED = 16
 """With more controls than this, a scan of their box would be too sparse to find anything."""
 Function = Callable[[Tensor], Tensor]
@@ -231,16 +231,23 @@ class Controls:
         return ((slopes != 0).any(2).any(0) | everywhere).nonzero()[:, 0].tolist()
 
     def _derivatives(self, function: Function, x: Tensor) -> dict[str, Tensor]:
-        dim, axes = self.scope.dim, self._bent_axes
+        """A backward pass gives one row of each Hessian. Where there are many rows and few points,
+        the points are copied, so that one pass gives a row for each copy."""
+        dim, axes, count = self.scope.dim, self._bent_axes, len(x)
+        copies = max(1, min(len(axes), ROWS_AT_ONCE // (count + 1))) if self.is_dear else 1
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            u = function(x)
-            gradient = gradient_of(u, x, keep_graph=bool(axes))
-            rows = [gradient_of(gradient[:, axis], x)[:, :dim] for axis in axes]
-        found = {"u": u.detach(), "grad(u)": gradient.detach()[:, :dim]}
+            y = x.detach().repeat(copies, 1).requires_grad_()
+            u = function(y)
+            gradient = gradient_of(u, y, keep_graph=bool(axes)).view(copies, *x.shape)
+            rows = []
+            for first in range(0, len(axes), copies):
+                some = axes[first : first + copies]
+                slopes = gradient[range(len(some)), :, some]
+                rows.append(gradient_of(slopes, y).view_as(gradient)[: len(some), :, :dim])
+        found = {"u": u.detach()[:count], "grad(u)": gradient.detach()[0, :, :dim]}
         if axes:
-            hessian = found["hessian(u)"] = x.new_zeros(len(x), dim, dim)
-            hessian[:, axes] = torch.stack(rows, 1)
+            hessian = found["hessian(u)"] = x.new_zeros(count, dim, dim)
+            hessian[:, axes] = torch.cat(rows).transpose(0, 1)
             found["laplace(u)"] = hessian.diagonal(dim1=1, dim2=2).sum(1)
         return found
 

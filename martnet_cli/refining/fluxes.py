@@ -25,8 +25,8 @@ REACH = 1.5
 """W is 0 from this multiple of the bodies' largest half width on."""
 FLAT = 0.1
 """It is 1 for this share of the way there or to another wall, and 0 for as much."""
-STEP = 1e-6
-"""Of its differences, over the reach."""
+STEP, WIDE_STEP = 1e-6, 0.04
+"""Of its first differences, over the reach, and of its second ones, over the way."""
 PATHS = 16_384
 """The fewest."""
 
@@ -97,11 +97,21 @@ class Flux(Integrand):
     def nodes(self, unit: Tensor) -> Nodes:
         x = self.low.lerp(self.high, unit[:, : self.problem.dim])
         x = x[self.problem.domain.inside(x)]
-        x, step = x[self._share(x) > 0], STEP * self.reach
+        x, step = x[_distance(self.own, x) < self.reach], STEP * self.reach
         moves = step * torch.eye(self.problem.dim).to(x)
         slopes = [(self._share(x + move) - self._share(x - move)) / (2 * step) for move in moves]
         weight = (self.high - self.low).prod() / len(unit)
         return Nodes(x, weight.expand(len(x)), torch.stack(slopes, 1))
+
+    def sensitivities(self, nodes: Nodes) -> tuple[Tensor, Tensor]:
+        """The term grad W . grad c of a correction c is taken as -laplace(W) c, since paths give
+        values with far less noise than slopes. Wide differences see the kinks of W too."""
+        x, (by_value, by_slope) = nodes.x, super().sensitivities(nodes)
+        way = (_distance(self.own, x) + _distance(self.others, x)).clamp_max(self.reach)
+        step, axes, middle = WIDE_STEP * way, torch.eye(self.problem.dim).to(x), self._share(x)
+        changes = [self._share(x + step[:, None] * own) - middle for own in (*axes, *-axes)]
+        laplacian = torch.stack(changes).sum(0) / step**2
+        return by_value - self.factor * laplacian, by_slope - self.factor * nodes.normal
 
     def __call__(self, nodes: Nodes, u: Tensor, gradient: Tensor) -> Tensor:
         if not len(u):

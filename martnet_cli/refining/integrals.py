@@ -96,6 +96,7 @@ def integrate(
             quadrature.effective,
         )
     uncertainty = math.hypot(quadrature.uncertainty, unknown) + ROUNDING * quadrature.size
+    uncertainty += integrand.cut_off
     if tolerance is None:
         return Integral(quadrature.value, uncertainty + abs(added))
     watch.warn_of_miss(uncertainty / max(quadrature.size, abs(added)), tolerance, limit)
@@ -186,12 +187,14 @@ class Change:
         """Nodes are picked by how much their error counts."""
         nodes = self._pool()
         by_value, by_slope = self.integrand.sensitivities(nodes)
-        sizes = by_value.abs() + (by_slope / self.slopes.lengths).norm(dim=1) + 1e-100
+        nearness = self.integrand.nearness(nodes)
+        sizes = by_value.abs() + nearness * (by_slope / self.slopes.lengths).norm(dim=1) + 1e-100
+        sizes = sizes * nearness ** (self.problem.dim - 2)
         chance = nodes.weight * sizes
         rows = random.choice(chance, len(items))
         y, share = self._starts(nodes[rows]), (chance.sum() / sizes[rows])[:, None]
         starts, weights = [y[:, None]], [by_value[rows, None]]
-        if self.integrand.has_slopes:
+        if by_slope.any():
             if not by_value.any():
                 starts, weights = [], []
             length = by_slope[rows].norm(dim=1, keepdim=True)
@@ -202,12 +205,14 @@ class Change:
     def _remainder(self, nodes: Nodes, count: int, watch: Watch) -> float:
         """The integral of |f(m + c) + f(m - c) - 2 f(m)|/2, for random c of the measured sizes."""
         random, dim, lengths = self.random, self.problem.dim, self.slopes.lengths
-        y = self._starts(nodes[random.choice(nodes.weight, count)])
+        nearness = self.integrand.nearness(nodes)
+        y = self._starts(nodes[random.choice(nodes.weight * (nearness == 1), count)])
         value = self._size(y[:, None], y.new_ones(count, 1), watch) * random.signs(len(nodes.x))
-        slope = 0 * nodes.x
+        value, slope = value * nearness ** (dim - 2), 0 * nodes.x
         if self.integrand.has_slopes:
             size = self._size(*self.slopes(y, lengths * random.signs(count, dim), 1), watch)
             slope = size / lengths * random.directions(len(nodes.x), dim)
+            slope = slope * nearness[:, None] ** (dim - 1)
         u, gradient = self.integrand.known(nodes)
         below, middle, above = (
             self.integrand(nodes, u + sign * value, gradient + sign * slope) for sign in (-1, 0, 1)

@@ -1,6 +1,7 @@
 """A user's formula in x, u and grad(u), and the set that it is integrated over."""
 
 import logging
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,10 +11,14 @@ from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.random import Random
+from martnet_cli.base.records import joined
 from martnet_cli.formulas.algebra import degree
 from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.operator import gradient_of
-from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume, on_faces
+from martnet_cli.geometry.ball import Ball
+from martnet_cli.geometry.cubature import Bell, Nodes, beyond, columns_for, in_volume, on_faces
+from martnet_cli.geometry.region import Region
 from martnet_cli.geometry.space_time import with_time
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
@@ -28,6 +33,9 @@ WHOLE = ("boundary", "all")
 ENDLESS = "The domain has no end, so this is the integral over the problem's `region`."
 FITS, FIT_POINTS = 3, 8192
 """Of the law from which points in all of space are drawn."""
+FAR_POINTS, DECADES, MAX_DECADES, FADED = 256, 10, 250, 0.01
+"""In open space the formula is tried at so many points on spheres that grow tenfold so many times,
+while r^d stays under this power of ten. It has to fall to this share."""
 LEAST_PATHS, FROM_WALLS = 4096, 32_768
 """The fewest paths, and those for a slope at a wall, where all but one in a hundred end at once."""
 
@@ -53,11 +61,14 @@ class Integrand:
             raise InputError(f"FORMULA: it may use x, u and grad(u), but not {word}.")
         self.formula = Formula(tree, scope, "FORMULA", ["x", "u", "grad(u)", *on_part])
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
+        self.has_jumps = not self.formula.ops.isdisjoint([*COMPARISONS, "sign", "floor"])
         self.is_curved = degree(tree, {"u", "grad(u)", "dn(u)"}) > 1
         self.least_paths = FROM_WALLS if self.has_slopes and part is not None else LEAST_PATHS
         self.has_u = self.has_slopes or "u" in names
         self.closed: float | None = None
         """The model's own integral, if that needs no quadrature."""
+        self.cut_off = 0.0
+        """What may lie beyond the furthest nodes."""
         self.faces = None if part is None else self._faces_of(part)
         self._nodes = partial(on_faces, problem.region, self.faces) if self.faces else self._whole()
 
@@ -90,8 +101,7 @@ class Integrand:
     def _whole(self) -> Callable[[Tensor], Nodes]:
         problem, model = self.problem, self.model
         if problem.domain.near and not problem.time:
-            log.info(ENDLESS)
-            return partial(in_volume, problem.region)
+            return self._open_space(problem.domain.near)
         if problem.domain.kind != "space":
             return partial(in_volume, problem.region.member)
         if time := problem.time:
@@ -111,6 +121,36 @@ class Integrand:
             sizes = self.of_model(self._at_parameters(nodes)).abs()
             bell = bell.fitted(nodes.x, nodes.weight * sizes)
         return bell.nodes
+
+    def _open_space(self, near: Ball) -> Callable[[Tensor], Nodes]:
+        """The ball around the bodies, and the space beyond it as far as the formula falls.
+
+        Over spheres of rising radius r, the mean of |f| r^d has to fall for the integral to exist.
+        It is cut off where that is least, since further out the model's own error takes over.
+        """
+        dim, region = self.problem.dim, Region(self.problem.domain)
+        ways = Random(self.problem.device, "far").directions(FAR_POINTS, dim)
+        reaches, masses = [10.0**k for k in range(min(DECADES, MAX_DECADES // dim) + 1)], []
+        for reach in reaches:
+            values = self.of_model(Nodes.inner(near.center + reach * near.radius * ways, 1.0))
+            masses.append(dim * math.exp(near.log_volume) * reach**dim * float(values.abs().mean()))
+        last = min(range(masses.index(max(masses)), len(masses)), key=lambda k: masses[k])
+        if masses[last] > FADED * max(masses):
+            raise InputError(
+                "FORMULA: far from the bodies it does not fall fast enough to have an integral over "
+                "all of open space. For a part of that, multiply it by a test, as in "
+                "(norm(x) < 10)*u."
+            )
+        self.cut_off = 2 * masses[last]
+        reach = reaches[max(1, last)]
+        return lambda unit: joined([in_volume(region, unit), beyond(near, reach, unit)])
+
+    def nearness(self, nodes: Nodes) -> Tensor:
+        """In open space an error fades as the power d - 2 of this, which is 1 near the bodies."""
+        near = self.problem.domain.near
+        if near is None or self.problem.time:
+            return torch.ones_like(nodes.weight)
+        return (near.radius / (nodes.x - near.center).norm(dim=1)).clamp_max(1)
 
     def _in_region(self, unit: Tensor) -> Nodes:
         nodes = in_volume(self.problem.horizon.region.member, unit)

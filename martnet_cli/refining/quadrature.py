@@ -15,6 +15,9 @@ SETS, STUDENT = 16, 2.2
 """The standard error is from the sets' spread, so two of them become Student's factor."""
 FIRST, NUMBERS = 1024, 1 << 21
 """The points of each set at first, and the most coordinates at once."""
+UNSEEN = 3.0
+"""Where a jump lies across one of Sobol's axes, as a sphere does, one point of each set decides it.
+All sets may then agree, though so many of them should have differed."""
 LEAST_EFFECTIVE = 500
 """The points that must share the integral, for their spread to be trusted."""
 MOST = 1 << 29
@@ -44,6 +47,8 @@ class Quadrature:
         self.draws = [sobol(integrand.problem.dim, random) for _ in range(SETS)]
         self.taken, self.sums = 0, integrand.problem.domain.low.new_zeros(SETS, 3)
         """Of each set, over all its points: f, |f| and f^2, with f times its weight."""
+        self.jump = 0.0
+        """The largest term, if points are left out or the formula jumps."""
 
     def advance(self, check: Check, most: float = math.inf) -> None:
         """Sobol's points are most even in powers of two."""
@@ -54,6 +59,8 @@ class Quadrature:
             check()
             nodes = self.integrand.nodes(draw(count))
             terms = count * nodes.weight * self.integrand.of_model(nodes)
+            if len(terms) and (len(terms) % count or self.integrand.has_jumps):
+                self.jump = max(self.jump, float(terms.abs().max()))
             sums.append(torch.stack([terms.sum(), terms.abs().sum(), terms.square().sum()]))
         self.taken, self.sums = self.taken + count, self.sums + torch.stack(sums)
 
@@ -71,7 +78,8 @@ class Quadrature:
     def uncertainty(self) -> float:
         if self.integrand.closed is not None:
             return 0.0
-        return STUDENT * float(self.sums[:, 0].std()) / self.taken / math.sqrt(SETS)
+        spread = STUDENT * float(self.sums[:, 0].std()) / math.sqrt(SETS)
+        return max(spread, UNSEEN * self.jump / SETS) / self.taken
 
     @property
     def effective(self) -> float:

@@ -34,6 +34,8 @@ class Slopes:
         lengths, half = lengths.nanmean(0), problem.domain.half
         if problem.domain.kind != "space":
             lengths = lengths.minimum(half)
+        elif (near := problem.domain.near) and not time:
+            lengths = lengths.clamp_max(near.radius / 2)
         self.lengths = torch.where(lengths > 1e-6 * lengths.max(), lengths, half)
         """How far paths go along each axis."""
 

@@ -192,8 +192,14 @@ class Timing:
             raise InputError(
                 f"{key}: it has a jump that cannot be smoothed. Write it with where() and <."
             )
-        if not is_periodic(self.time.domain, self.jets(self.start).values):
+        size = float(self.values(self.data).nan_to_num(0, 0, 0).abs().max())
+        if not is_periodic(self.time.domain, self.jets(self.data).values, size):
             raise InputError(f"{key}: it must be periodic with its slope, as the domain is.")
+        if not is_periodic(self.time.domain, self.jets(self.start).values, size):
+            raise InputError(
+                f"{key}: on a periodic axis, the place of a kink or a jump has to be written as a "
+                "periodic formula. For a period of 2, abs(x) < 0.5 is cos(pi*x) > 0."
+            )
 
     def _carried(self, tree: Node) -> Node:
         """Each sum q becomes its mean at the given end, q + T L q. Over many coordinates its drift

@@ -100,7 +100,13 @@ class FieldTrial(Trial):
         if self.model.shaped and not (time or self.step):
             return min(defect, 1.0)  # the model is still a constant, which has no spread
         with suppress(NoEstimateError):
-            if time and solved and self.tolerance < defect < WORTH_PATHS * self.tolerance:
+            has_time = self.deadline.left() > 0
+            if (
+                time
+                and solved
+                and has_time
+                and self.tolerance < defect < WORTH_PATHS * self.tolerance
+            ):
                 return min(defect, MARGIN * self._relative_error())
             doubted = self.tolerance / WORTH_PATHS < defect < self.tolerance and not self.last
             if time and self.model.shaped and doubted:

@@ -26,8 +26,9 @@ def window(domain: Domain, x: Tensor) -> Tensor:
     return (1 - z**8).square().prod(1, keepdim=True)
 
 
-def is_periodic(domain: Domain, function: Callable[[Tensor], Tensor]) -> bool:
-    """Whether values and one-sided slopes agree at the two ends of each glued axis."""
+def is_periodic(domain: Domain, function: Callable[[Tensor], Tensor], size: float = 0.0) -> bool:
+    """Whether values and one-sided slopes agree at the two ends of each glued axis, to rounding of
+    those values or of the function's `size` elsewhere."""
     for axis in domain.glued:
         x = Box(domain.low, domain.high).sample(32, Random(domain.device, "periodic"))
         ends, steps = x.repeat(2, 2, 1, 1), 1e-7 * domain.half[axis] * x.new_tensor([[0], [1]])
@@ -38,7 +39,7 @@ def is_periodic(domain: Domain, function: Callable[[Tensor], Tensor]) -> bool:
         values = function(ends.flatten(0, 2)).nan_to_num(0, 0, 0).view(2, 2, len(x), -1)
         (low, after), (high, before) = values
         misfit = (low - high).abs() + (after + before - low - high).abs()
-        if misfit.max() > 1e-10 * values.abs().max():
+        if misfit.max() > 1e-10 * values.abs().max().clamp_min(size):
             return False
     return True
 

@@ -3,6 +3,7 @@ distance, so they slow down at small bodies and edges, and stride through open s
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from martnet_cli.formulas.operator import Generator
@@ -16,6 +17,9 @@ from martnet_cli.problem.problem import Problem
 
 STRIDE = 2.0
 """The steps of one span go so many times as far as the nearest source is, in each coordinate."""
+EDGE_SHARE, AT_EDGES = 0.25, 0.03
+"""An edge counts as a source at this share of its distance, down to this share of the nearest
+source's. A step takes the wall for a plane, and exits crowd to edges, where the misfit is largest."""
 STEPS, LEG = 32, 16
 """Of a span, and of a leg."""
 LOOKED_AT, MIXED = 0.1, 2048
@@ -25,7 +29,10 @@ no end is left."""
 
 def local_pace(problem: Problem, model: Field, x: Tensor, span: float) -> Tensor:
     """The share of the `span` that is a span at x. Between walls it is under 1."""
-    pace = (STRIDE * problem.domain.size * model.clearance(x)) ** 2 / (diffusivity(problem) * span)
+    reach = problem.domain.size * model.clearance(x)
+    edges = torch.stack([own.edge_distance(x) for own in problem.domain.pieces]).amin(0)
+    reach = reach.minimum(EDGE_SHARE * edges + AT_EDGES * reach)
+    pace = (STRIDE * reach) ** 2 / (diffusivity(problem) * span)
     pace = pace * min(1.0, 3 / problem.dim)
     return pace if problem.domain.near else pace / (1 + pace)
 

@@ -83,7 +83,7 @@ def compare(case: Case, solution: Solution) -> list[Comparison]:
         np.sqrt(weight @ u**2) for u in (model - true.u, rough.u - true.u, true.u)
     )
     summary = solution.summary
-    found = [Comparison("u", *np.array([error[-1], doubt[-1]]) / size[-1], _claim(summary))]
+    found = [Comparison("u", error[-1] / size[-1], doubt[-1] / size[-1], _claim(summary))]
     if case.kind == "time":
         whole, worst = np.sqrt(np.mean(size**2)), np.argmax(error - doubt)
         what, claim = f"u at the share {SHARES[worst]}", _claim(summary, "error_estimate_all_times")
@@ -95,7 +95,7 @@ def _joined(members: list[Answer], to_points: Any) -> Answer:
     return Answer(np.concatenate([to_points @ own.u for own in members]), members[0].eigenvalues)
 
 
-def _values(case: Case, solution: Solution, x: Array, wanted: Array, p: float) -> Array:
+def _values(case: Case, solution: Solution, x: Array, wanted: Any, p: float) -> Array:
     """(points, columns), as the grid has them. They are 0 where they are not wanted."""
     given: dict[str, Any] = {"p": p} if case.is_family else {}
     if case.kind == "time":

@@ -47,7 +47,7 @@ class Space:
     def __init__(self, shape: Shape, cells: int) -> None:
         lines = [_graded(np.array(breaks), cells) for breaks in shape.breaks]
         mesh = skfem.MeshLine(*lines) if shape.dim == 1 else skfem.MeshQuad.init_tensor(*lines)
-        mesh = mesh.restrict(np.flatnonzero(~evaluated(shape.cut, mesh.p[:, mesh.t].mean(1))))
+        mesh = mesh.restrict(np.flatnonzero(evaluated(shape.cut, mesh.p[:, mesh.t].mean(1)) == 0))
         element = skfem.ElementLineP2() if shape.dim == 1 else skfem.ElementQuad2()
         self.shape, self.basis = shape, skfem.Basis(mesh, element, intorder=5)
         places = shape.mapping(self.basis.doflocs)
@@ -67,7 +67,7 @@ class Space:
             self.wall = self._points(skfem.FacetBasis(mesh, element, facets=facets, intorder=5))
         self._facets, self._middles = facets, places[:, middles[0, facets]]
 
-    def nodes_where(self, test: str) -> Array:
+    def nodes_where(self, test: str) -> Any:
         """The numbers of the nodes on those facets whose middles pass the test."""
         facets = self._facets[evaluated(test, self._middles)]
         return self._node[self.basis.get_dofs(facets).all()] if len(facets) else facets

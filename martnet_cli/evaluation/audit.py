@@ -2,12 +2,12 @@
 
 It takes u as a function that it can only evaluate, so it holds nothing to be true by construction.
 
-A miss of the given end, the obstacle or the normalisation is itself an error of u. A miss on a wall,
-a periodic side or an interface spreads from there, and a rough one does not spread far. So from each
-point at the distance z, a path flies to the tangent plane with its coefficients frozen. It takes
-the time T = z^2/(a N^2), for the diffusion a across the plane and a normal number N, and is paid the
-miss where it lands. A miss of a slope is paid for a local time, which adds to z. The mean product of
-two independent flights is the mean square of the error that the miss causes.
+A miss of the given end, the obstacle or the normalisation is itself an error of u. A miss on a
+wall, a periodic side or an interface spreads from there, and a rough one does not spread far. So
+from each point at the distance z, a path flies to the tangent plane with its coefficients frozen.
+It takes the time T = z^2/(a N^2), for the diffusion a across the plane and a normal number N, and
+is paid the miss where it lands. A miss of a slope is paid for a local time, which adds to z. The
+mean product of two independent flights is the mean square of the error that the miss causes.
 
 Flights that are long, or that land off the surface, are paid nothing. So each figure errs low, and
 can only show that an estimate is too low.

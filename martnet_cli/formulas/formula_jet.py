@@ -1,8 +1,8 @@
 """The generator carried forward through formulas in x and t, at about the cost of their values.
 
 An operation f on entries a_i gives  L f = sum of f_i L a_i + sum of f_ij (grad a_i . A grad a_j)/2.
-A vector whose entries each depend on a few coordinates keeps only those slopes, so that sums over it
-cost O(d).
+A vector whose entries each depend on a few coordinates keeps only those slopes, so that sums over
+it cost O(d).
 """
 
 from collections.abc import Callable

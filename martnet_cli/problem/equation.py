@@ -47,8 +47,8 @@ class Coefficients:
 
 
 def _without_overflow(node: Node) -> Node:
-    """An exponential of u stays finite, so that a coefficient of 0 switches it off. Inside a molecule
-    the term 0*sinh(u) meets a potential of thousands."""
+    """An exponential of u stays finite, so that a coefficient of 0 switches it off. Inside a
+    molecule the term 0*sinh(u) meets a potential of thousands."""
     if node.op not in ("exp", "expm1", "sinh", "cosh") or node.names.isdisjoint(UNKNOWNS):
         return node
     ends = number(-MAX_EXPONENT), number(MAX_EXPONENT)

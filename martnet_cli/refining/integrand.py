@@ -137,8 +137,8 @@ class Integrand:
         last = min(range(masses.index(max(masses)), len(masses)), key=lambda k: masses[k])
         if masses[last] > FADED * max(masses):
             raise InputError(
-                "FORMULA: far from the bodies it does not fall fast enough to have an integral over "
-                "all of open space. For a part of that, multiply it by a test, as in "
+                "FORMULA: far from the bodies it does not fall fast enough to have an integral "
+                "over all of open space. For a part of that, multiply it by a test, as in "
                 "(norm(x) < 10)*u."
             )
         self.cut_off = 2 * masses[last]

@@ -160,7 +160,8 @@ class WallFormula(Structure):
 
     @property
     def formula(self) -> Node | None:
-        """Data that switch would make the model jump everywhere, where u jumps on the wall alone."""
+        """Data that switch would make the model jump everywhere, where u jumps on the wall
+        alone."""
         return self.switching[0] if self.switching and not self.switching[1] else None
 
     def finding(self) -> str | None:

@@ -59,7 +59,7 @@ PLANTED = {
     ),
     "the obstacle": (
         "obstacle",
-        RING | HEAT | {"equation": "u_t = laplace(u) - 1", "initial": "u = 1", "obstacle": "u >= 1"},
+        RING | HEAT | {"equation": "u_t = laplace(u) - 1", "initial": 1, "obstacle": "u >= 1"},
         "1", "-t",
     ),
     "a switch of the data": (

@@ -32,6 +32,8 @@ def smooth(text):
         "where(x[0] > 0.5 and not x[1] < x[2], t, clip(x[2], 0.3, 0.9)) + sign(sum(x) - 2)",
         "atan2(x[0], x[1])^t + 2^x[2] + max(t, 0.5)",
         "sum(outer(x, x)) + [x[0], t][0]",
+        "log(1 + dot([1, 2], (x[1:] - x[:-1])^2*x[1:]))",
+        "sin(x[1:]*x[:2])[1:] + (Q @ x)[:1] + x[::-1][:1]",
         "3",
     ],
 )

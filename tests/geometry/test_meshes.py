@@ -248,3 +248,14 @@ def test_two_text_solids_need_their_last_line():
 
 def test_a_binary_stl_may_begin_as_a_ply_does():
     assert volume_of(binary_stl(cube(), header=b"ply\nformat of plywood")) == pytest.approx(1)
+
+
+def test_a_mesh_knows_its_sharp_edges_and_its_depth_far_away():
+    """The diagonals of a cube's faces are edges of triangles too, but are flat."""
+    shape = problem(domain=mesh(text_stl(cube()))).domain.shape
+    x = torch.tensor([[0.5, 0.5, 1.0], [0.5, 1.3, 1.4], [0.5, 0.9, 1.0]]).double()
+    assert shape.edge_distance(x).tolist() == pytest.approx([0.5, 0.5, 0.1])
+    turn = np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]])
+    shape = problem(domain=mesh(text_stl(cube() @ turn))).domain.shape
+    x = torch.tensor(np.array([[1 + gap, 0.5, 0.5] for gap in (0.1, 1, 5)]) @ turn)
+    assert shape.depth(x).tolist() == pytest.approx([-0.1, -1, -5], rel=1e-5)

@@ -87,3 +87,22 @@ def test_an_eigenfunction_says_what_its_uncertainty_leaves_out(modes_run, capsys
 def test_bad_input_is_named(words, said, sine_run, capsys):
     status, _, errors = martnet(capsys, "integrate", sine_run, *words)
     assert (status, said in errors) == (2, True), errors
+
+
+def test_in_open_space_an_integral_goes_all_the_way_out(capsys):
+    """u is 1/r."""
+    domain = {"shape": "difference", "of": [{"shape": "space"}, BALL]}
+    run = solve(spec(domain=domain, boundary="u = 1", region=BOX | {"high": 2})).folder
+    assert_holds(integral(capsys, run, "dot(grad(u), grad(u))"), 4 * math.pi, 1e-3)
+    assert_holds(integral(capsys, run, "u^3.5", "--refine", 1e-3), 8 * math.pi, 1e-3)
+    assert_holds(integral(capsys, run, "(norm(x) < 50)*u"), 2 * math.pi * 2499, 1e-2)
+    for formula in ("1", "u^3"):
+        status, _, errors = martnet(capsys, "integrate", run, formula)
+        assert (status, "does not fall fast enough" in errors) == (2, True)
+
+
+def test_a_jump_that_one_point_of_each_set_decides_is_within_the_uncertainty(capsys):
+    run = solve(spec(dim=1, domain=BOX), UNTRAINED).folder
+    for seed in range(4):
+        found = integral(capsys, run, "x[0] < 0.00002", "--refine", 1e-3, "--seed", seed)
+        assert_holds(found, 1.00002, 1e-3)

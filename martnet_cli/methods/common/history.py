@@ -21,7 +21,8 @@ PERIODS = len(EDGES) - 1
 
 
 def judged_times(problem: Problem, count: int, random: Random) -> Tensor:
-    """Times that are left, in random order. Within each period their logarithms are evenly spread."""
+    """Times that are left, in random order. Within each period their logarithms are evenly
+    spread."""
     place = PERIODS * (random.permutation(count) + random.uniform(count)) / count
     period, logarithms = place.long().clamp_max(PERIODS - 1), place.new_tensor(EDGES).log()
     share = logarithms[period].lerp(logarithms[period + 1], place - period).exp()

@@ -21,7 +21,8 @@ TRUSTED = 0.03
 ROUGH, HOPELESS = 0.05, 10.0
 """Between these residuals, over the gap, a ground state's bias is measured along paths too."""
 USELESS, POOR_STATE = 1.0, 0.01
-"""A state is in doubt if a bound of its relative error passes the first, or a measure the second."""
+"""A state is in doubt if a bound of its relative error passes the first, or a measure the
+second."""
 ROUNDING = 1e-12
 
 

@@ -19,7 +19,8 @@ STRIDE = 2.0
 """The steps of one span go so many times as far as the nearest source is, in each coordinate."""
 EDGE_SHARE, AT_EDGES = 0.25, 0.03
 """An edge counts as a source at this share of its distance, down to this share of the nearest
-source's. A step takes the wall for a plane, and exits crowd to edges, where the misfit is largest."""
+source's. A step takes the wall for a plane, and exits crowd to edges, where the misfit is
+largest."""
 STEPS, LEG = 32, 16
 """Of a span, and of a leg."""
 LOOKED_AT, MIXED = 0.1, 2048

@@ -1,8 +1,9 @@
 """The error of a model on a line, by finite differences in place of paths.
 
 With the time left T, the error solves  e_T = a e_xx + b e_x - c e - r  from the misfit of the given
-end, for the residual r and the linearised equation's coefficients. Paths can hardly see the error of a shock's position:
-it is carried by the rare ones that stay within the shock. A grid does, and it has no noise.
+end, for the residual r and the linearised equation's coefficients. Paths can hardly see the error
+of a shock's position: it is carried by the rare ones that stay within the shock. A grid does, and
+it has no noise.
 
 Where the line has no end, the grid stops beyond the paths. There, and at an end that takes no
 condition, e' = 0.

@@ -10,7 +10,10 @@ from scipy.special import erfc
 from martnet_cli import solve
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.verdict import Estimate, verdict
+from martnet_cli.methods.conditional.separation.skeleton import Skeleton
 from martnet_cli.problem.events import find_events, oscillation_steps
+from martnet_cli.structure.scaling import find_scales
+from martnet_cli.structure.separation import Axes
 from martnet_cli.structure.spots import find_spots
 from tests.helpers import BOX, TINY, problem, random, spec, summary_of
 
@@ -151,3 +154,13 @@ def test_a_constant_payoff_at_dates_gives_no_input_of_rounding_errors():
     given |= {"obstacle": {"condition": "u <= 1.82", "at": [0.25, 0.5]}}
     solution = solve(given, ["trainer.steps=30", "trainer.figures=false"])
     assert solution([[-0.5], [0.3]]) == pytest.approx(1.87, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("source", "has_rank"), [("max(cos(x[0])*x[1], 0.26)", False), ("x[1]", True)]
+)
+def test_a_kink_along_a_curve_is_not_taken_for_a_product(source, has_rank):
+    equation = f"0.05*(1.5 + cos(2.92*x[0])*x[1])*laplace(u) = {source}"
+    made = problem(dim=2, domain=BOX, equation=equation, boundary="u = 1.5 + x[0]")
+    axes = Axes.of(made, made.domain.center, made.domain.half)
+    assert (Skeleton.find(axes, find_scales(made), 48) is not None) == has_rank

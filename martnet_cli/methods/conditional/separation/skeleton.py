@@ -25,6 +25,9 @@ NEGLIGIBLE = 1e-11
 """Elimination ends at a pivot of this size, relative to the first."""
 ACCEPTED = 1e-3
 """The same, for the pivot that is left when the rank has reached its limit."""
+CHECKED, MIN_CHECKED, MAX_MISFIT = 16_384, 32, 0.1
+"""The product is tested at the first number of points over d^2, and at least at the second. It may
+miss the data by this share of their largest, which the error estimate then sees."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Skeleton:
 
     @staticmethod
     def find(axes: Axes, scales: Scales, most: int) -> "Skeleton | None":
-        """None if the data are zero, or need a rank above `most`."""
+        """None if the data are zero, or have no rank up to `most`."""
         found, random = Skeleton(axes, scales), Random(axes.problem.device, "skeleton")
         count, faces = 16 + 3 * most, torch.arange(2 * found.dim, device=random.device)
         faces = faces[faces % found.dim < axes.problem.domain.moving]
@@ -63,7 +66,26 @@ class Skeleton:
                 return None
             found.lefts.append(left[[row for row, _ in pivots]])
             found.rights.insert(-1, right[[column for _, column in pivots]])
-        return found
+        return found if found._holds(faces, random) else None
+
+    def _holds(self, faces: Tensor, random: Random) -> bool:
+        """Whether the product gives the data at fresh points too, of which half lie on `faces`.
+
+        A kink along a curve has no low rank, though a small sample of it does. The product is then
+        far off between the sample's points.
+        """
+        count, domain = max(MIN_CHECKED, CHECKED // self.dim**2), self.axes.problem.domain
+        z = (self.axes.problem.region.uniform(count, random) - domain.center) / domain.half
+        tag = faces[random.integers(len(faces), count)]
+        tag[::2] = self.source
+        product, rows = z.new_ones(count, 1, 1), torch.arange(count, device=z.device)
+        for axis in range(self.dim):
+            own = torch.where(
+                tag == axis, count, torch.where(tag == self.dim + axis, count + 1, rows)
+            )
+            product = product @ self.core(axis, z[:, axis])[own]
+        data = self._data(z, tag)
+        return bool((product.flatten() - data).abs().max() <= MAX_MISFIT * data.abs().max())
 
     def fibres(self, axis: int, z: Tensor) -> Tensor:
         """F(I, z, J), of shape (len(z) + 2, I, J). The last two are the low and the high face."""

@@ -48,7 +48,7 @@ class Comparison:
 def outcome(seed: int, folder: Path, seconds: float) -> str:
     """It begins with `right`, `warned`, `refused`, `no answer` if the grid has none, or `wrong`."""
     case = draw_case(seed)
-    (file := folder / "problem.yaml").write_text(yaml.safe_dump(case.file, sort_keys=False))
+    (file := folder / f"case{seed}.yaml").write_text(yaml.safe_dump(case.file, sort_keys=False))
     settings = [f"trainer.max_seconds={seconds}", "trainer.figures=false", "sampler.mode=stream"]
     try:
         solution = solve(file, [*settings, "threads=1", "device=cpu"], folder=folder / "run")

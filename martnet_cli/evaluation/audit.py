@@ -242,7 +242,7 @@ def _fly(surface: _Surface, at: Coefficients, random: Random) -> tuple[Tensor, T
     if problem.time:
         longest = longest.minimum(problem.time.left(y))
     depth = (foot.x - y).norm(dim=1)
-    away = -torch.as_tensor(at.generator.transport(foot.normal)).to(y).clamp_max(0)
+    away = (torch.zeros_like(depth) - at.generator.transport(foot.normal)).relu()
 
     def landing(distance: Tensor) -> tuple[_Miss, Tensor]:
         """Where the flight ends, and its weight under the damping and any drift away."""

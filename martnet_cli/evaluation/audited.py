@@ -36,11 +36,13 @@ class _Misses:
 
     @staticmethod
     def of(errors: Mapping[str, Tensor], size: Tensor, t: float | None = None) -> "_Misses":
-        return _Misses({name: float((own / size).max()) for name, own in errors.items()}, t)
+        """An error counts as at most 1, since a model that is next to 0 gives no scale."""
+        shares = {name: (own / size).clamp_max(1).max() for name, own in errors.items()}
+        return _Misses({name: float(own) for name, own in shares.items()}, t)
 
     @property
     def total(self) -> float:
-        total = math.hypot(*self.errors.values())
+        total = min(1.0, math.hypot(*self.errors.values()))
         return total if total > ROUNDING else 0.0
 
 
@@ -88,7 +90,10 @@ def _over_time(problem: Problem, u: Function, x: Tensor, random: Random) -> list
     x = x.repeat(math.ceil(PERIODS / 2), 1)
     y = problem.horizon.at(x, judged_times(problem, len(x), random))
     size, period = _size(u, y), period_of(problem, y)
-    found = [_Misses({name: own / float(size)}, t) for name, t, own in audit_dates(problem, u, x)]
+    found = [
+        _Misses({name: min(1.0, own / float(size))}, t)
+        for name, t, own in audit_dates(problem, u, x)
+    ]
     for own in (y[period == index] for index in period.unique()):
         found.append(_Misses.of(audit(problem, u, own, random), size, float(own[:, -1].median())))
     return found

@@ -22,6 +22,7 @@ from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field, timed_field
 from martnet_cli.methods.conditional.spot_error import spot_error
 from martnet_cli.methods.conditional.timed.course import at_point
+from martnet_cli.methods.conditional.timed.on_line import LineField
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
@@ -46,6 +47,9 @@ SCANNED_POINTS = 128
 """At so many points the best controls are sought again, by the largest scan."""
 EXPLAINED = 0.2
 """A solve of the error's equation gives a number if it leaves under this share of the defect."""
+STOPPED = 1.5
+"""Paths stop at an obstacle where the model does, so they miss what a better rule would gain. Their
+figure was 1.3 to 4 times too low on problems with known answers, and counts so much more."""
 CHECKING_STEPS, SURE = 192, 4.0
 """The paths that check a model of sources take so many steps. Their mean square has to exceed its
 estimate by so many standard errors."""
@@ -174,7 +178,8 @@ def _with_time(
     def along_paths() -> tuple[float, list[str]]:
         if not is_point:
             measured = field.measure()
-            return measured.rms, [LOST_IN_NOISE] * measured.is_lost
+            stops = time.obstacle and not isinstance(field, LineField)
+            return measured.rms * (STOPPED if stops else 1), [LOST_IN_NOISE] * measured.is_lost
         if uncertainty is not None:
             return uncertainty, []
         found = at_point(field)

@@ -126,13 +126,15 @@ class _Watch:
             high = high.fmax(values.nan_to_num(-torch.inf).amax(0))
             bounds = self._parts(cells[:, 0], cells[:, 1])
             levels.append((cells, bounds.high - bounds.low))
-            brief = _is_brief(levels[-1][1], levels[0][1], low, high)
+            brief = torch.ones_like(middle, dtype=torch.bool)
+            if len(levels) > 1:
+                brief = _is_brief(levels[-1][1], levels[1][1], low, high)
             brief &= (cells[:, 0] < middle) & (middle < cells[:, 1])
             cells = torch.stack([cells[:, 0], middle, cells[:, 1]], 1)[brief]
             cells = cells.unfold(1, 2, 1).flatten(0, 1)[:MOST_CELLS]
             if not len(cells):
                 break
-        return [own[_is_brief(widths, levels[0][1], low, high)] for own, widths in levels]
+        return [own[_is_brief(widths, levels[1][1], low, high)] for own, widths in levels]
 
     def _parts(self, early: Tensor, late: Tensor) -> Interval:
         """(cells, points, entries of all the parts)."""

@@ -157,6 +157,7 @@ def test_the_normalisation_is_integrated_again(keys, state):
     assert 0.15 < errors[1] < 0.25
 
 
+@pytest.mark.slow
 def test_a_density_that_has_lost_its_scale_is_poor(capsys):
     words = ["problem=density2d", "trainer.steps=0", "trainer.figures=false", "hydra.run.dir=run"]
     assert martnet(capsys, "train", *words)[0] == 0

@@ -73,7 +73,7 @@ def _steady_effort(steps: int, problem: Problem) -> Effort:
         fine = paths >= 4000
         points = 96
         repeats, looks = max(4, int(paths / points)), 4
-    return Effort(
+    effort = Effort(
         points,
         repeats,
         rounds=4 if steps < LONG_RUN else 2,
@@ -82,6 +82,10 @@ def _steady_effort(steps: int, problem: Problem) -> Effort:
         cutoff=0.05,
         most_steps=4000,
     )
+    if problem.domain.moving == 1 and problem.has_endless_paths:
+        # On a line steps are cheap, and a drift can hold paths at a wall long before they mix.
+        return replace(effort, steps=32, cutoff=0.002, most_steps=24_000)
+    return effort
 
 
 def _timed_effort(steps: int, problem: Problem) -> Effort:

@@ -28,8 +28,7 @@ NAMED = 2.0
 
 @dataclass(frozen=True)
 class _Misses:
-    """The relative error that each statement's miss causes, in the worst state and at the time
-    t."""
+    """The relative error that each statement's miss causes at the time t, in the worst state."""
 
     errors: dict[str, float]
     t: float | None = None

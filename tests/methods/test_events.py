@@ -79,10 +79,16 @@ def test_a_model_that_is_right_at_the_far_end_alone_is_poor():
 
 
 @pytest.mark.slow
-def test_a_bump_in_the_middle_of_the_time_is_followed():
+def test_a_bump_in_the_middle_of_the_time_is_followed_and_its_worst_time_is_named():
     solution = solve(BUMP, ["trainer.steps=500", "trainer.figures=false"])
     assert solution([0.5], 1.0) == pytest.approx(1.5, abs=2e-3)
-    assert solution.summary["warnings"] == []
+    x, t = (np.arange(200)[:, None] + 0.5) / 200, np.linspace(0, 5, 1001)
+    u = x + np.exp(-(((t - 1) / 0.05) ** 2)) * np.sin(np.pi * x)
+    errors = np.sqrt(((solution(x[..., None], t) - u) ** 2).mean(0) / (u**2).mean())
+    assert solution.summary["error_estimate_all_times"] == pytest.approx(errors.max(), rel=0.2)
+    assert solution.summary["worst_time"] == pytest.approx(t[errors.argmax()], abs=0.02)
+    assert bool(solution.summary["warnings"]) == (errors.max() > 0.01)
+    assert errors.max() < 0.02
 
 
 @pytest.mark.slow

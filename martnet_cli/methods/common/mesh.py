@@ -85,8 +85,7 @@ def break_points_between(
     widest: float,
     spots: list[tuple[float, float]],
 ) -> Tensor:
-    """`break_points` on each stretch between the jumps, whose outer intervals have the length
-    `end`.
+    """`break_points` on each stretch between the jumps. The outermost intervals are `end` long.
 
     A jump is repeated as a knot, so that the splines have a continuous slope there and no more.
     """

@@ -104,9 +104,9 @@ class LineField(TimedField):
 
     def _errors(self, defect: Defect, x: Tensor, left: Tensor) -> Tensor:
         """(times, nodes), from the given end on."""
-        y = self.course.time.at(x, 0.0)
+        y = self.course.time.at(x[1:-1], 0.0)  # on a wall, the given end may yield to a condition
         misfit = defect.model.evaluate(y)[:, 0] - self.course.time.data.scalar(y)
-        errors = [misfit.nan_to_num(0, 0, 0).cpu().numpy()]
+        errors = [np.pad(misfit.nan_to_num(0, 0, 0).cpu().numpy(), 1, mode="edge")]
         for first in range(0, len(left) - 1, AT_ONCE):
             errors += self._advanced(defect, errors[-1], x, left[first : first + AT_ONCE + 1])
         if not np.isfinite(errors[-1]).all():

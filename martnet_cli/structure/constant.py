@@ -16,6 +16,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition, sample_count
 from martnet_cli.structure.scaling import finite_rms
 from martnet_cli.structure.structure import Structure
+from martnet_cli.structure.walls import WallLayers
 
 
 class ConstantByLayers(Structure):
@@ -25,7 +26,10 @@ class ConstantByLayers(Structure):
 
     @cached_property
     def is_constant(self) -> bool:
-        return self.problem.domain.bounded and has_constant_data(self.problem)
+        """Walls that are followed for their flux data alone have no layers, and so no gates."""
+        if not (self.problem.domain.bounded and has_constant_data(self.problem)):
+            return False
+        return WallLayers(self.site).cause is not None
 
     def finding(self) -> str | None:
         return "one constant wherever u is fixed" if self.is_constant else None

@@ -164,3 +164,10 @@ def test_a_kink_along_a_curve_is_not_taken_for_a_product(source, has_rank):
     made = problem(dim=2, domain=BOX, equation=equation, boundary="u = 1.5 + x[0]")
     axes = Axes.of(made, made.domain.center, made.domain.half)
     assert (Skeleton.find(axes, find_scales(made), 48) is not None) == has_rank
+
+
+def test_one_constant_wall_beside_flux_data_trains():
+    walls = [{"part": "x0_low", "condition": "u = 0"}, "dn(u) = n[0]"]
+    given = spec(dim=2, domain=BOX, equation="laplace(u) = u^3 - (1 + x[0])^3", boundary=walls)
+    found = summary_of(given | {"exact": "1 + x[0]"}, *TINY, "trainer.steps=5")
+    assert found["errors"]["rel_l2"] < 1e-6

@@ -49,7 +49,7 @@ def test_a_wrong_answer_is_caught(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 3, 4, 8, 11, 13, 14, 16, 28, 31, 43, 46, 49, 78])
+@pytest.mark.parametrize("seed", [1, 3, 4, 8, 11, 13, 14, 16, 28, 31, 43, 46, 49, 274])
 def test_random_problems_are_within_three_times_their_claim_or_warn(seed):
     assert answers.outcome(seed, Path(), 8).startswith(("right", "warned"))
 

@@ -125,7 +125,10 @@ class Galerkin:
                 target = obstacle
             if is_stale or obstacle is not None:
                 matrix = sparse.diags_array(1.0 * ~held) @ jacobian + sparse.diags_array(1.0 * held)
-                factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.01)
+                try:
+                    factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.01)
+                except RuntimeError:
+                    raise GridError("the matrix is singular") from None
             change = factors.solve(np.where(held, u - target, residual))
             size = abs(change).max() / (1 + abs(u).max())
             u = u - change / max(1, size)
@@ -168,7 +171,9 @@ class Galerkin:
         operator, mass = (own[free][:, free] for own in (self._jacobian(zero, potential, 0), mass))
         lowest = -0.1 if case.kind == "density" else -60.0
         levels, vectors = eigs(operator, count + 3, mass, lowest, v0=np.cos(np.flatnonzero(free)))
-        order, u = np.argsort(levels.real), np.zeros((len(free), count + 3))
+        # Where space is cut off, modes that grow come before the stationary one.
+        order = np.argsort(abs(levels) if case.kind == "density" else levels.real)
+        u = np.zeros((len(free), count + 3))
         u[free] = (vectors.real + vectors.imag)[:, order]
         values = inside.value @ u
         sizes = np.sign(inside.weight @ values + 1e-300) * np.sqrt(inside.weight @ values**2)

@@ -17,6 +17,7 @@ from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
 from martnet_cli.methods.common.error_course import Effort, NoEstimateError
 from martnet_cli.methods.common.error_field import ErrorField
+from martnet_cli.methods.common.history import History
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field, timed_field
@@ -192,13 +193,20 @@ def _with_time(
         spread = size if is_point else float(u.std())
         return Estimate(math.hypot(error, at_spots), size, spread, warnings, notes)
 
+    def history() -> History:
+        """Paths leave out the residual around peaks, where the error is largest early on."""
+        found, defect = field.over_time(), Defect(problem, model)
+        peaks = [spot_error(defect, spot, random).worst for spot in field.apart]
+        times = [time.given - time.direction * left for _, left in peaks]
+        return replace(found, t=found.t + times, rms=found.rms + [rms for rms, _ in peaks])
+
     entries: dict[str, Any]
     if model.domain.spec["only_far"]:
         note = "This method gives u at the far end alone, with no estimate of its error."
         reason = "it needs u at all times"
         entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
     else:
-        entries = judged_over_time(verdict(problem, measure), problem, model, field.over_time)
+        entries = judged_over_time(verdict(problem, measure), problem, model, history)
         entries["notes"] += _haste(field)
         if entries["error_estimate"] is not None:
             entries |= worst_corner(problem, model, field.samples, random)

@@ -26,10 +26,12 @@ of which there would be so many."""
 
 @dataclass(frozen=True)
 class SpotError:
-    """Its size at the spot, and its RMS over the region. With time both are for the far end."""
+    """Its size at the spot, and its RMS over the region. With time both are for the far end, and
+    `worst` is the largest RMS at any time, with the time that is left then."""
 
     local: float
     rms: float
+    worst: tuple[float, float] = (0.0, 0.0)
 
 
 def spot_error(defect: Defect, spot: Spot, random: Random) -> SpotError:
@@ -40,7 +42,8 @@ def spot_error(defect: Defect, spot: Spot, random: Random) -> SpotError:
         members += [replace(spot, parameters=tuple(own)) for own in others.tolist()]
     found = [_of_member(defect, own, random) for own in members]
     rms = math.hypot(*(own.rms for own in found)) / math.sqrt(len(found))
-    return SpotError(max(own.local for own in found), rms)
+    worst = math.hypot(*(own.worst[0] for own in found)) / math.sqrt(len(found))
+    return SpotError(max(own.local for own in found), rms, (worst, found[0].worst[1]))
 
 
 def _of_member(defect: Defect, spot: Spot, random: Random) -> SpotError:
@@ -74,6 +77,7 @@ def _around(defect: Defect, spot: Spot, random: Random) -> SpotError:
     radii = torch.logspace(*ends, rings, device="cpu").to(spot.x)
     near, laplacian = radii[radii < spot.reach], _radial_laplacian(radii, len(spot.x))
     errors, unit = torch.zeros_like(radii), torch.ones_like(radii).diag()
+    worst = (0.0, 0.0)
     for left, dt in _steps(defect, spot, diffusion):
         ways = random.directions(directions // 2, len(spot.x))
         x = (spot.x + near[:, None, None] * torch.cat([ways, -ways])).flatten(0, 1)
@@ -81,7 +85,9 @@ def _around(defect: Defect, spot: Spot, random: Random) -> SpotError:
         known = errors / dt
         known[: len(near)] -= means
         errors = torch.linalg.solve(unit / dt - diffusion / 2 * laplacian, known)
-    return SpotError(float(errors.abs().max()), _rms(defect, spot, radii, errors, random))
+        rms = _rms(defect, spot, radii, errors, random)
+        worst = max(worst, (rms, left))
+    return SpotError(float(errors.abs().max()), rms, worst)
 
 
 def _steps(defect: Defect, spot: Spot, diffusion: float) -> list[tuple[float, float]]:

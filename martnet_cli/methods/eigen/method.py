@@ -297,7 +297,9 @@ class Eigen(Method):
             self.on_leader(self._normalize)
 
     def _normalize(self) -> None:
-        self.result["scale_error"] = normalize(self.problem, self.model, self.random("normalize"))
+        error = normalize(self.problem, self.model, self.random("normalize"))
+        states = [math.hypot(own, error) for own in self.result.get("state_error_estimates", [])]
+        self.result |= {"scale_error": error, "state_error_estimates": states}
 
     def eigenvalues(self) -> list[float]:
         return [] if self.problem.is_density else sorted(self.levels.tolist())

@@ -24,6 +24,7 @@ from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.boundary import part_faces
+from martnet_cli.problem.far import far_points
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.predictions import predict
 
@@ -33,9 +34,9 @@ WHOLE = ("boundary", "all")
 ENDLESS = "The domain has no end, so this is the integral over the problem's `region`."
 FITS, FIT_POINTS = 3, 8192
 """Of the law from which points in all of space are drawn."""
-FAR_POINTS, DECADES, MAX_DECADES, FADED = 256, 10, 250, 0.01
-"""In open space the formula is tried at so many points on spheres that grow tenfold so many times,
-while r^d stays under this power of ten. It has to fall to this share."""
+DECADES, MAX_DECADES, FADED = 10, 250, 0.01
+"""In open space the formula is tried on spheres that grow tenfold so many times, while r^d stays
+under this power of ten. It has to fall to this share."""
 LEAST_PATHS, FROM_WALLS = 4096, 32_768
 """The fewest paths, and those for a slope at a wall, where all but one in a hundred end at once."""
 
@@ -129,10 +130,9 @@ class Integrand:
         It is cut off where that is least, since further out the model's own error takes over.
         """
         dim, region = self.problem.dim, Region(self.problem.domain)
-        ways = Random(self.problem.device, "far").directions(FAR_POINTS, dim)
         reaches, masses = [10.0**k for k in range(min(DECADES, MAX_DECADES // dim) + 1)], []
         for reach in reaches:
-            values = self.of_model(Nodes.inner(near.center + reach * near.radius * ways, 1.0))
+            values = self.of_model(Nodes.inner(far_points(self.problem, reach), 1.0))
             masses.append(dim * math.exp(near.log_volume) * reach**dim * float(values.abs().mean()))
         last = min(range(masses.index(max(masses)), len(masses)), key=lambda k: masses[k])
         if masses[last] > FADED * max(masses):

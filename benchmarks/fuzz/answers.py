@@ -1,7 +1,7 @@
 """A run's errors against the grid's answer, beside what the run claims."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,11 @@ def outcome(seed: int, folder: Path, seconds: float) -> str:
     settings = [f"trainer.max_seconds={seconds}", "trainer.figures=false", "sampler.mode=stream"]
     try:
         solution = solve(file, [*settings, "threads=1", "device=cpu"], folder=folder / "run")
-        found = compare(case, solution)
+        found = compare(case, solution, 1)
+        if max(own.excess for own in found) > ALLOWED and not solution.summary["warnings"]:
+            # Two grids may agree by chance, as where a kink lies within a cell. So a third decides.
+            pairs = zip(found, compare(case, solution, 2), strict=True)
+            found = [replace(new, doubt=max(old.doubt, new.doubt)) for old, new in pairs]
     except InputError as error:
         return f"refused: {error}"
     except GridError as error:
@@ -62,11 +66,13 @@ def outcome(seed: int, folder: Path, seconds: float) -> str:
     return f"{word}: {case.kind}, {'; '.join(map(str, found))}"
 
 
-def compare(case: Case, solution: Solution) -> list[Comparison]:
-    """At the coarser grid's Gauss points, and in a family at Gauss's three values of p."""
+def compare(case: Case, solution: Solution, refinement: int) -> list[Comparison]:
+    """At the coarser grid's Gauss points, and in a family at Gauss's three values of p. Both grids
+    have `refinement` times the usual cells and steps."""
     is_dear = case.kind in ("time", "condensate")
     cells, steps = LINE if case.shape.dim == 1 else PLANE_WITH_TIME if is_dear else PLANE
-    cells = math.ceil(cells / (len(case.shape.breaks[-1]) - 1))
+    cells = refinement * math.ceil(cells / (len(case.shape.breaks[-1]) - 1))
+    steps *= refinement
     coarse, fine = (Space(case.shape, times * cells) for times in (1, 2))
     x, weight = coarse.inside.x.T, coarse.inside.weight
     if case.shape.region and case.kind == "time":

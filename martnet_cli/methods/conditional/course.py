@@ -28,7 +28,9 @@ STIFF = 2.0
 FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
 CANDIDATES, AT_JUMPS = 16_384, 0.5
-"""A shaped model's starts are picked from so many, and this share by how near a jump they are."""
+"""Where a model is singular, starts are picked from so many points, and this share by how near the
+singularity they are. A residual that is gathered there acts as a point source, which paths from
+afar seldom find."""
 CROWD = 3
 """With more, the steps would cost more than the residuals. Nonlinear steps do already."""
 GROWTH = 1.3
@@ -62,10 +64,11 @@ class SteadyCourse(Course):
         self.floating, self.steps_taken = is_floating(self.problem), 0
         x = self.problem.region.uniform(256, random)
         self.mixing_time, self.reach = mixing_time(self.problem, x), seam_reach(self.model, x)
+        self.is_singular = bool(self.model.clearance(x).isfinite().all())
         self.crowd = CROWD if self.problem.equation.is_linear else 1
 
     def starts(self, count: int) -> Starts:
-        if self.model.in_use:
+        if self.is_singular and not self.floating:
             x = self.problem.region.uniform(CANDIDATES, self.random)
             chance = near_jumps(self.model, x, AT_JUMPS)
             rows = self.random.choice(chance, count)

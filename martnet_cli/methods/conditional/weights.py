@@ -78,6 +78,6 @@ def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Ten
 
 def near_jumps(model: Field, x: Tensor, share: float) -> Tensor:
     """Chances with the mean 1. A `share` follows 1/(clearance + reach)^2, since the points beside
-    a shaped model's jumps are few and hold much of its error."""
+    a model's singularities are few and hold much of its error."""
     near = (model.clearance(x) + JUMP_REACH) ** -2
     return 1 - share + share * near / near.mean()

@@ -4,7 +4,7 @@ FOR_PYTHON ?= $(shell $(PYTHON) -c 'import sysconfig; print(sysconfig.get_python
 BIN := .venv/bin
 FIGURES := $(patsubst experiments/figures/%.yaml,fig-%,$(wildcard experiments/figures/*.yaml))
 
-.PHONY: demo setup test test-slow test-lowest fuzz fuzz-crashes lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-coverage bench-fluxes bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
+.PHONY: demo setup test test-slow test-lowest fuzz fuzz-crashes lint figures $(FIGURES) bench bench-accuracy bench-bodies bench-built-ins bench-coverage bench-fluxes bench-headline bench-paper bench-peers bench-scaling bench-trust gpu-check wheels
 # Timed jobs slow each other many times over.
 .NOTPARALLEL:
 
@@ -61,6 +61,9 @@ bench-accuracy: setup
 
 bench-bodies: setup
 	$(BIN)/python -m benchmarks.bodies $(ARGS)
+
+bench-built-ins: setup
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.built_ins $(ARGS)
 
 bench-trust: setup
 	$(BIN)/python -m benchmarks.trust $(ARGS)

@@ -20,7 +20,8 @@ RESULTS = Path("outputs/bench")
 def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
     """Run `python ARGUMENTS`, which writes folder/summary.json, unless this commit has done so.
 
-    The result is the summary, with the whole process's `wall` seconds and peak `gigabytes`.
+    The result is the summary, with the whole process's `wall` seconds, `processor_seconds` and peak
+    `gigabytes`.
     """
     kept = folder.with_name(f"{folder.name}.json")
     files = [Path(word.rpartition("=")[2]) for word in arguments if word.endswith(".yaml")]
@@ -39,7 +40,8 @@ def measured(folder: Path, arguments: Sequence[str]) -> dict[str, Any]:
         (folder / "paths.h5").unlink(missing_ok=True)
         gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
         summary = json.loads((folder / "summary.json").read_text())
-        write_json(kept, summary | {"wall": wall, "gigabytes": gigabytes, "asked": asked})
+        seconds = {"wall": wall, "processor_seconds": usage.ru_utime + usage.ru_stime}
+        write_json(kept, summary | seconds | {"gigabytes": gigabytes, "asked": asked})
     return dict(json.loads(kept.read_text()))
 
 

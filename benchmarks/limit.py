@@ -4,7 +4,7 @@ import torch
 
 from benchmarks.contender import Contest
 from martnet_cli.base.team import Team
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows
 from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.structure.pairs import add_pairs
@@ -35,12 +35,12 @@ def main() -> None:
     while (progress := contest.progress()) < 1:
         if step % (PARTS * USES) == 0:
             x, factor, target = draw(BATCH * PARTS, step)
-            inputs, axis = network.tabulate(x, torch.float32)
+            inputs = network.inputs_at(x, torch.float32)
             factor, target = factor.float(), target.float()
         rows = slice(step % PARTS * BATCH, (step % PARTS + 1) * BATCH)
         for parameter in method.parameters():
             parameter.grad = None
-        output = network.value(inputs[rows], axis[rows])[:, 0]
+        output = network.trained(inputs[rows])[:, 0]
         (factor[rows] * output - target[rows]).square().mean().backward()
         optimizer.param_groups[0]["lr"] = learning_rate(settings.optimizer, step, progress)
         optimizer.step()

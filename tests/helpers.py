@@ -14,6 +14,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.cli.main import main
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.build import build_method
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.methods.eigen.form import plan_modes
@@ -135,3 +136,14 @@ def shaken(model, size=0.3):
         for index, weight in enumerate(model.parameters()):
             weight += size * random("shake", index).normal(*weight.shape).float()
     return model
+
+
+def by_autograd(function, x, generator):
+    """A function's value, its gradient and the generator applied to it, with none of the jets."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = function(x)
+        gradient = gradient_of(value, x, keep_graph=True)
+        flux = generator.diffusion.times(gradient)
+        trace = sum(gradient_of(flux[:, axis], x)[:, axis] for axis in range(x.shape[1]))
+    return value.detach(), gradient.detach(), trace / 2 + generator.transport(gradient.detach())

@@ -18,6 +18,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from martnet_cli.jets.jet import value_of
+
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 NEED_ONE_DEVICE = {"cat", "stack", "hstack", "vstack", "column_stack", "searchsorted", "isin"}
 """Other operations accept a CPU tensor of no dimensions beside those of the device."""
@@ -34,6 +36,7 @@ def is_on_host(tensor):
 
 
 def tensors_in(value):
+    value = value_of(value)
     if isinstance(value, Tensor):
         return [value]
     if isinstance(value, list | tuple):

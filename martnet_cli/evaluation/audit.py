@@ -23,10 +23,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.cubature import Bell, Nodes, columns_for, in_volume
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import with_time
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.events import find_events
 from martnet_cli.problem.interfaces import Interface, find_interfaces
@@ -229,7 +229,7 @@ def _linearised(problem: Problem, u: Function, y: Tensor) -> Coefficients:
     equation = problem.equation.under(lambda z: u(z)[:, 0])
     if equation.is_linear or problem.is_eigen:
         return equation.at(y)
-    return equation.linearised(equation.at(y), *differentiate(lambda z: u(z)[:, 0], y)[:2])
+    return equation.linearised(equation.at(y), *differentiate(lambda z: u(z)[:, 0], y))
 
 
 def _fly(surface: _Surface, at: Coefficients, random: Random) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,9 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.progress import stage
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.jets.autograd import differentiate
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.paths import simulate
@@ -82,7 +83,8 @@ def _test_exact(problem: Problem) -> list[Finding]:
             x, problem.time.length * Random(problem.device, "exact").uniform(len(x))
         )
     at = problem.equation.under(problem.exact.scalar).at(x)
-    u, gradient, image = differentiate(problem.exact.scalar, x, at.generator)
+    u, gradient = differentiate(problem.exact.scalar, x)
+    image = jet_of(problem.exact.scalar, x, at.generator).Lf
     right, what = problem.equation.integrand(at, u, gradient), "the equation"
     if problem.is_eigen and not problem.is_density:
         value = float(((right - image) / (at.weight * u)).nanmedian())
@@ -107,7 +109,7 @@ def _test_exact(problem: Problem) -> list[Finding]:
         if time:
             points = boundary_with_time(points, x[0, -1])
         chosen, met = problem.boundary.select(points), problem.boundary.at(points)
-        value_there, slope, _ = differentiate(problem.exact.scalar, points.x)
+        value_there, slope = differentiate(problem.exact.scalar, points.x)
         misfit = met.misfit(value_there, (slope * points.normal).sum(1))
         sizes = torch.where(
             met.fixed,

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.autograd import differentiate
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import Stage, stages
 from martnet_cli.problem.problem import Problem
@@ -83,7 +83,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
 
     for stage in stages(problem, y, steps, defect.motion, random):
         rows, at = stage.alive, defect.equation.at(stage.y)
-        u, gradient, _ = differentiate(lambda z: model(z)[:, 0], stage.y)
+        u, gradient = differentiate(lambda z: model(z)[:, 0], stage.y)
         own, paying = discount[rows], going[rows]
         if time.obstacle:
             reward, residual = time.obstacle.scalar(stage.y), _residual(defect, stage.y, random)

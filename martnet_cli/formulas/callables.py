@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 
 Function = Callable[[Tensor], Tensor]
 STEP = 3e-5

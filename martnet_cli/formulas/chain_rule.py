@@ -3,7 +3,7 @@
     grad(f) = f_x + f_u grad(u) + f_grad(u) @ hessian(u)
 
 The partial derivatives stay in the tree as the operations `partial` and `divergence`, which
-`autodiff` evaluates. A `div` is left only around a flux that holds grad(u).
+autograd evaluates. A `div` is left only around a flux that holds grad(u).
 """
 
 from contextlib import suppress

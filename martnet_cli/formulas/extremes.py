@@ -10,9 +10,9 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import COMPARISONS
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.formulas.syntax import Node, difference
 from martnet_cli.geometry.region import Region
+from martnet_cli.jets.autograd import differentiate
 
 SHARP = [
     *("exp", "expm1", "cosh", "tanh", "atan", "asinh", "erf", "erfc", "sigmoid", "softplus"),

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.base.errors import InputError, suggest
-from martnet_cli.formulas.autodiff import PARTIALS, divergence, jacobian
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.chain_rule import RANKS, expand
 from martnet_cli.formulas.functions import ELEMENTWISE, OPERATIONS, REDUCTIONS, aligned, whole
 from martnet_cli.formulas.interpolation import fault_of
 from martnet_cli.formulas.monomials import factor_table, monomials
 from martnet_cli.formulas.notation import Notation
-from martnet_cli.formulas.syntax import EXTREMA, Node, parse, parse_equality
+from martnet_cli.formulas.syntax import EXTREMA, PARTIALS, Node, parse, parse_equality
+from martnet_cli.jets.autograd import divergence, jacobian, opaque
+from martnet_cli.jets.jet import Jet
 
 RESERVED = ("x", "d", "pi", "u", "lam", "n")
 _RESTRICTED = ("sqrt", "log", "log10", "log1p", "asin", "acos", "atanh", "exp", "^", "/", "norm")
@@ -185,6 +186,9 @@ class Formula:
         )
         self._eager: list[str] = [name for name in self.needs if name in direct]
         self.ops: frozenset[str] = tree.ops.union(*(field.ops for field in inner))
+        is_plain = all(isinstance(scope.fields[name], Formula) for name in self.needs)
+        self.takes_jets: bool = is_plain and self.ops.isdisjoint(PARTIALS) and not self._controls
+        """Whether a jet can pass through its operations. If not, autograd stands in for them."""
         self.varies = not tree.names.issubset(scope.constants)
         self._folded: dict[Node, Tensor] = {}
         self._factors: dict[Node, Tensor | None] = {}
@@ -198,6 +202,8 @@ class Formula:
         self._branches: dict[Node, Formula] = {}
 
     def __call__(self, x: Tensor | None = None, values: Mapping[str, Tensor] = {}) -> Tensor:
+        if isinstance(x, Jet) and not self.takes_jets:
+            return opaque(lambda points: self(points, values), x)
         known = dict(values)
         if x is not None:
             if self.scope.time is not None and x.shape[1] > self.scope.dim:
@@ -212,7 +218,7 @@ class Formula:
                 known[name] = field._guarded(known) if isinstance(field, Formula) else field(x)
         return self._guarded(known)
 
-    def sharing(self, x: Tensor, parts: dict[Node, Tensor]) -> Tensor:
+    def sharing(self, x: Tensor | None, parts: dict[Node, Tensor]) -> Tensor:
         """Its value, where `parts` keeps that of each node for other formulas at the same
         points."""
         self._parts = parts
@@ -295,7 +301,7 @@ class Formula:
         and autograd would give 0*nan. Then it is evaluated again, on variables that pass no
         gradient there."""
         plain = self._value(node, known)
-        if not plain.requires_grad:
+        if isinstance(plain, Jet) or not plain.requires_grad:
             return plain
         is_used, is_regular = aligned(taken, plain.isfinite() & (plain != 0))
         if (is_used | is_regular).all():

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, Scope
 from martnet_cli.formulas.functions import OPERATIONS, Operation, aligned
 from martnet_cli.formulas.levels import ORDERS
-from martnet_cli.formulas.syntax import Node, name
+from martnet_cli.formulas.syntax import PARTIALS, Node, name
 
 _RANGES = {
     **dict.fromkeys(["sqrt", "log", "log10"], (0.0, math.inf)),

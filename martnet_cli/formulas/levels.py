@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import torch
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.syntax import Node, difference, number, product
+from martnet_cli.formulas.syntax import PARTIALS, Node, difference, number, product
 from martnet_cli.geometry.region import Region
 
 ORDERS = ("<", "<=", ">", ">=")

@@ -16,6 +16,8 @@ from martnet_cli.reading.text import plain_symbols
 DERIVATIVES = ("grad", "laplace", "hessian", "dn", "dt", "div")
 """Those of `u` itself become names such as `grad(u)`. `chain_rule` writes out the others."""
 
+PARTIALS = ("partial", "divergence")
+"""The operations that `chain_rule` leaves in a tree, and that autograd evaluates."""
 EXTREMA = ("sup", "inf")
 """Over the controls. `problem.controls` takes them out of the equation."""
 _ARGUMENTS = {

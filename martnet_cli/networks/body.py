@@ -6,9 +6,24 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from martnet_cli.base.random import Random
-from martnet_cli.networks.jet import Jet, affine
+from martnet_cli.jets.sketch import sketched_affine
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sin": torch.sin,
+    "silu": functional.silu,
+    "tanh": torch.tanh,
+    "gelu": functional.gelu,
+    "gelu_tanh": lambda z: functional.gelu(z, approximate="tanh"),
+}
+
+
+def affine(inputs: Tensor, layer: Tensor) -> Tensor:
+    """A layer is one matrix, whose last row is the bias."""
+    weight, bias = layer.split([len(layer) - 1, 1])
+    return torch.addmm(bias, inputs, weight)
 
 
 class Body(nn.Module, ABC):
@@ -35,20 +50,10 @@ class Body(nn.Module, ABC):
     @abstractmethod
     def activate(self, z: Tensor, activation: str) -> Tensor: ...
 
-    @abstractmethod
-    def activate_jet(self, z: Jet, activation: str, last: bool) -> Jet:
-        """After the `last` layer nothing needs the tangent."""
-
-    def forward(self, hidden: Tensor) -> Tensor:
-        for layer, activation in zip(self.layers, self.activations, strict=True):
-            hidden = self.activate(affine(hidden, layer.to(hidden.dtype)), activation)
-        return hidden
-
-    def jet(self, first_layer: Callable[[Tensor], Jet], dtype: torch.dtype, tangent: bool) -> Jet:
-        """`tangent` tells whether that of the last layer is wanted."""
-        linear = first_layer
-        for index, layer in enumerate(self.layers):
-            last = index == len(self.layers) - 1 and not tangent
-            hidden = self.activate_jet(linear(layer.to(dtype)), self.activations[index], last)
-            linear = hidden.linear
-        return hidden
+    def forward(self, coordinates: Tensor, features: Tensor, frame: Tensor | None = None) -> Tensor:
+        """The last hidden layer, from inputs (N, d) and (N, e). Any `frame` sketches jets."""
+        first, *others = (layer.to(coordinates.dtype) for layer in self.layers)
+        z = sketched_affine(coordinates, features, first, frame)
+        for layer, activation in zip(others, self.activations, strict=False):
+            z = affine(self.activate(z, activation), layer)
+        return self.activate(z, self.activations[-1])

@@ -4,41 +4,13 @@ Each is mapped to [-1, 1]: linearly in a bounded domain, as an angle over pi on 
 `space` by a map that is nearly linear where the state lives and levels off beyond.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import Domain
-
-
-@dataclass(frozen=True)
-class Coordinates:
-    """The d coordinates and e features at N points, with the generator applied to them.
-
-    `value`, `image` and `variation`, which is half the quadratic variation per unit time, are
-    (N, d + e). The coordinates' own `slope` is (N or 1, d), and the features' `gradient` (N, e, d).
-    """
-
-    value: Tensor
-    image: Tensor
-    variation: Tensor
-    slope: Tensor
-    gradient: Tensor
-
-    def extended(
-        self, value: Tensor, gradient: Tensor, image: Tensor, diffusion: Diffusion
-    ) -> "Coordinates":
-        """With more features, given by their jet."""
-        return Coordinates(
-            torch.cat([self.value, value], 1),
-            torch.cat([self.image, image], 1),
-            torch.cat([self.variation, diffusion.along(gradient) / 2], 1),
-            self.slope,
-            torch.cat([self.gradient, gradient], 1),
-        )
+from martnet_cli.jets.entrywise import apply
 
 
 class Chart(nn.Module):
@@ -60,19 +32,13 @@ class Chart(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = (x - self.center) / (self.reach / self.kept)
-        return z * (1 + z.square().square()).rsqrt().sqrt() if self.levels_off else z
+        return apply(_levelled, z) if self.levels_off else z
 
-    def apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
-        z, spread = (x - self.center) / (self.reach / self.kept), generator.diffusion.diagonal() / 2
-        slope, image = self.kept / self.reach[None], torch.zeros_like(x)
-        if self.levels_off:
-            # The map's derivatives are (1 + z^4)^(-5/4) and -5 z^3 (1 + z^4)^(-9/4).
-            level = 1 + z.square().square()
-            shrink = level.rsqrt().sqrt()
-            slope = slope * shrink / level
-            image = -5 * spread * z**3 / level * slope / self.reach
-            z = z * shrink
-        if generator.drift is not None:
-            image = image + generator.drift * slope
-        variation = (spread * slope * slope).expand_as(x)
-        return Coordinates(z, image, variation, slope, x[:, None][:, :0])
+
+def _levelled(z: Tensor) -> Iterator[Tensor]:
+    """z (1 + z^4)^(-1/4), and its two derivatives."""
+    level = 1 + z.square().square()
+    shrink = level.rsqrt().sqrt()
+    yield z * shrink
+    yield (slope := shrink / level)
+    yield -5 * z**3 / level * slope

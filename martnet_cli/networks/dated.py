@@ -18,8 +18,8 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.formula import Formula, Scope, restored_tree
-from martnet_cli.formulas.program import Program
+from martnet_cli.formulas.forest import Forest
+from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.space_time import SpaceTime, with_time
@@ -75,14 +75,13 @@ class _Formulas:
 
     def __init__(self, domain: Domain, spec: dict[str, Any], dtype: torch.dtype) -> None:
         scope = Scope(domain.space.dim, domain.device, spec["constants"], True, dtype=dtype)
-        program = Program(restored_tree(spec["nodes"]).args, scope)
-        self.share = program.shared(name(SHARE))
-        self.all = [Formula(own, scope, "a model's formula", ["x", SHARE]) for own in program.roots]
+        self.forest = Forest(restored_tree(spec["nodes"]).args, scope, ["x", SHARE])
+        self.share = self.forest.shared(name(SHARE))
 
     def __call__(self, which: slice, y: Tensor, share: Tensor | None = None) -> Iterator[Tensor]:
         parts: dict[Node, Tensor] = {} if share is None else {self.share: share}
-        for formula in self.all[which]:
-            value = formula.sharing(y, parts)
+        for root in self.forest.roots[which]:
+            value = self.forest.value(root, y, parts)
             yield value.reshape(value.shape[0], -1).expand(y.shape[0], -1)
 
 

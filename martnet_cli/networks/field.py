@@ -10,25 +10,32 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.jet import as_jet
+from martnet_cli.jets.noise import doob_transform
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.shaped.model import Shaped
 
 
 @dataclass(frozen=True)
 class Lift:
-    """u = base + factor*v, so L u = base_image + factor*(generator(v) + rate*v)."""
+    """u = base + factor*v, so L u = L_base + factor*(generator(v) + rate*v)."""
 
     generator: Generator
     factor: Tensor
     rate: Tensor
     base: Tensor
-    base_image: Tensor
+    L_base: Tensor
 
     def __getitem__(self, rows: slice) -> "Lift":
-        parts = (self.factor, self.rate, self.base, self.base_image)
+        parts = (self.factor, self.rate, self.base, self.L_base)
         return Lift(self.generator[rows], *(part[rows] for part in parts))
+
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """u and L u, from the jet of v under this generator, with shape (N, 1)."""
+        value, Lv = as_jet(v).value[:, 0], as_jet(v).Lf[:, 0]
+        return self.base + self.factor * value, self.L_base + self.factor * (Lv + self.rate * value)
 
 
 class Field(Model):
@@ -73,22 +80,9 @@ class Field(Model):
         return sum((term(x) for term in self.terms.present()), self.shift + self.scale * output)
 
     def lift(self, x: Tensor, generator: Generator) -> Lift:
-        zero = x.new_zeros(len(x))
-        base, base_image = self.shift + zero, zero
-        for term in self.terms.present():
-            value, image = term.image(x, generator)
-            base, base_image = base + value[:, 0], base_image + image[:, 0]
+        zero, seed = x.new_zeros(len(x)), self.network.seed(x, generator)
+        base = as_jet(sum((term(seed)[:, 0] for term in self.terms.present()), self.shift + zero))
         if not self.factor:
-            return Lift(generator, self.scale + zero, zero, base, base_image)
-        gradient, image = self.factor.log_derivatives(x, generator)
-        pull = generator.diffusion.times(gradient)
-        rate = image + (pull * gradient).sum(1) / 2
-        return Lift(
-            generator.pushed(pull), self.scale * self.factor(x)[:, 0], rate, base, base_image
-        )
-
-    def lifted(self, lift: Lift, value: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """u and L u from the network's output and image, each of shape (N, 1)."""
-        value, image = value[:, 0], image[:, 0]
-        image = lift.base_image + lift.factor * (image + lift.rate * value)
-        return lift.base + lift.factor * value, image
+            return Lift(generator, self.scale + zero, zero, base.value, base.Lf)
+        pushed, rate = doob_transform(self.factor.log, x, generator, self.domain.coordinates.moving)
+        return Lift(pushed, self.scale * self.factor(x)[:, 0], rate, base.value, base.Lf)

@@ -3,10 +3,15 @@
 It is r^-v K_v(k r) with v = d/2 - 1, and without screening r^(2 - d), or -log r in the plane.
 """
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.special import kve
 from torch import Tensor
+
+from martnet_cli.jets.entrywise import apply
 
 LOGS = np.linspace(-30, 15, 4501)
 """Of k r, in the table of K_v. Its cubics are then good to 1e-11."""
@@ -26,6 +31,15 @@ class Kernel:
 
     def __call__(self, squares: Tensor, unit: Tensor) -> Tensor:
         """G(r)/G(unit), from r^2."""
+        return apply(partial(self._derivatives, unit=unit), squares)
+
+    def _derivatives(self, squares: Tensor, unit: Tensor) -> Iterator[Tensor]:
+        """G, and its derivatives by r^2. The second follows from the equation that G solves."""
+        yield (value := self._value(squares, unit))
+        yield (slope := self._slope(squares, value) / 2)
+        yield (self.screening**2 / 4 * value - self.dim / 2 * slope) / squares
+
+    def _value(self, squares: Tensor, unit: Tensor) -> Tensor:
         if not self.screening and self.dim == 2:
             return 1 - (squares / unit**2).log() / 2
         if not self.screening:
@@ -37,7 +51,7 @@ class Kernel:
             return decay.clamp(-200, 200).exp() * (unit / r)
         return (decay + self._tabled(r)[0] - self._tabled(unit)[0]).clamp(-200, 200).exp()
 
-    def slope(self, squares: Tensor, value: Tensor) -> Tensor:
+    def _slope(self, squares: Tensor, value: Tensor) -> Tensor:
         """G'(r)/r, on the scale of the `value`."""
         if not self.screening:
             return -1 / squares if self.dim == 2 else (2 - self.dim) * value / squares

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.noise import doob_transform
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.model import Model
 
@@ -90,30 +91,9 @@ class Modes(Model):
         """The part of the logarithm that is not trained."""
         return sum((factor.log(x) for factor in self.factors), self._confinement(x))
 
-    def envelope_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The gradient of `log_envelope`, and the generator applied to it."""
-        gradient, image = self._confinement_derivatives(x, generator)
-        for factor in self.factors:
-            own_gradient, own_image = factor.log_derivatives(x, generator)
-            gradient, image = gradient + own_gradient, image + own_image
-        return gradient, image
-
-    def _confinement_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        if not self.confined:
-            return torch.zeros_like(x), x.new_zeros(len(x))
-        gradient = (self.network.chart.center - x) @ self.precision
-        if generator.diffusion.value.ndim == 3:
-            curvature = (generator.diffusion.value * self.precision).sum((1, 2))
-        else:
-            curvature = generator.diffusion.diagonal() @ self.precision.diagonal()
-        image = generator.transport(gradient) - curvature / 2
-        if self.tail is None:
-            return gradient, image
-        slope = (1 + self._quadratic(x) / self.tail).rsqrt()
-        bend = slope**3 / self.tail
-        return slope[:, None] * gradient, slope * image + bend * generator.diffusion.along(
-            gradient
-        ) / 2
+    def under_envelope(self, x: Tensor, generator: Generator) -> tuple[Generator, Tensor]:
+        """Doob's transform of the generator by the part of the ground state that is not trained."""
+        return doob_transform(self.log_envelope, x, generator, self.domain.coordinates.moving)
 
     def _confinement(self, x: Tensor) -> Tensor:
         if not self.confined:

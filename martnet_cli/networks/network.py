@@ -5,26 +5,26 @@ Gradient descent trains the body, `head`, `axis` and `gate_head`, in float32. If
 solve adds a `correction` over all columns, in float64, which is dropped whenever descent goes on.
 """
 
+import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
-from martnet_cli.networks.body import Body
-from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.jet import Jet, as_jet, value_of
+from martnet_cli.jets.noise import coordinates_jet
+from martnet_cli.jets.sketch import sketched
+from martnet_cli.networks.body import Body, affine
+from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.gated import Gated
-from martnet_cli.networks.gating import gated_columns, gated_image, gated_value
-from martnet_cli.networks.inputs import Inputs, body_inputs
-from martnet_cli.networks.jet import Jet, affine
 from martnet_cli.networks.mlp import Mlp, uniform_layer
-from martnet_cli.networks.polynomials import Polynomials, cross_products
+from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
 
 BODIES: dict[str, type[Body]] = {"gated": Gated, "mlp": Mlp}
 Span = Literal["axis", "polynomial", "all"]
@@ -33,15 +33,25 @@ Span = Literal["axis", "polynomial", "all"]
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """All of `Network.image` that does not depend on the weights, so it can serve many steps."""
+class Inputs:
+    """All that the trained output takes from the points, which can serve many steps: the
+    `coordinates` and the `features` that the body sees, the `gates`, and the `axis` polynomials.
+    They are all tensors or all jets."""
 
-    inputs: Inputs
+    coordinates: Tensor
+    features: Tensor
+    gates: Tensor
     axis: Tensor
-    axis_image: Tensor
 
-    def __getitem__(self, rows: slice) -> "Prepared":
-        return Prepared(self.inputs[rows], self.axis[rows], self.axis_image[rows])
+    def __getitem__(self, rows: slice) -> "Inputs":
+        return Inputs(*(part[rows] for part in vars(self).values()))
+
+    def values(self) -> "Inputs":
+        return Inputs(*map(value_of, vars(self).values()))
+
+    def followed_by(self, other: "Inputs") -> "Inputs":
+        """At both sets of points."""
+        return Inputs(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,8 @@ class Network(nn.Module):
         size, degree = domain.dim + self.coordinates.size, spec["degree"]
         products = cross_products(len(chart.active), degree, spec["cross_degree"], self.periodic)
         own = [tuple((chart.active[axis], n) for axis, n in product) for product in products]
-        self.polynomials = Polynomials(domain, size, degree, own)
+        self.polynomials = Polynomials(domain, domain.dim, degree, own)
+        self.axis_count = degree * size
         inputs = 2 * size if self.periodic else size + self.inputs.size + self.gates.size
         self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
         head = uniform_layer(self.body.width, self.outputs, random)
@@ -99,7 +110,7 @@ class Network(nn.Module):
 
     @property
     def counts(self) -> dict[Span, int]:
-        axis = 1 + self.polynomials.axis_count
+        axis = 1 + self.axis_count
         polynomial = axis + self.polynomials.cross_count + self.columns.size
         everything = polynomial + self.body.width + self.gated_count
         return {"axis": axis, "polynomial": polynomial, "all": everything}
@@ -128,70 +139,87 @@ class Network(nn.Module):
         self.axis.add_(moved.T.reshape(self.axis.shape))
         self.correct(None)
 
-    def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        coordinates = self._coordinates(x).to(dtype)
+    def forward(
+        self,
+        x: Tensor,
+        dtype: torch.dtype = torch.float64,
+        frame: Tensor | None = None,
+        which: Span = "all",
+    ) -> Tensor:
+        """The outputs at the points x, which may be a jet. The body's part of that is sketched by
+        any `frame`. A solved head is summed over the columns `which` alone."""
         if not self.corrected:
-            return self.value(*self._tabulate(x, coordinates))
+            return self.trained(self.inputs_at(x, dtype), frame)
         basis, head = self.polynomials, self._split(self.weights().to(dtype))
-        table, inputs = basis.table(coordinates), self._body_inputs(x, coordinates)
-        hidden, output = self.body(inputs), head.constant
+        z, more = self._coordinates(x, dtype)
+        table = basis.table(z)
+        output = head.constant.expand(x.shape[0], -1)
+        if self.axis_count:
+            output = output + self._axis(table, more) @ head.axis
+        if which == "axis":
+            return output
         if basis.cross_count:
             output = output + basis.cross_sum(table, head.cross)
-        if basis.axis_count:
-            output = output + basis.axis(table) @ head.axis
         for column, weights in zip(self.columns.present(), head.columns, strict=True):
             output = output + column.mixed(x, weights)
-        return self._add_gated(output + hidden @ head.body, inputs, hidden, head.gated)
+        if which == "polynomial":
+            return output
+        coordinates, features, gates = self._body_inputs(x, z, more)
+        hidden = self.body(coordinates, features, frame)
+        output = output + hidden @ head.body
+        return output + _gated(sketched(gates, frame), hidden, head.gated) if self.gates else output
 
-    def tabulate(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The arguments of `value` at these points."""
-        return self._tabulate(x, self._coordinates(x).to(dtype))
+    def jet(
+        self,
+        x: Tensor,
+        generator: Generator,
+        frame: Tensor | None,
+        dtype: torch.dtype = torch.float64,
+    ) -> Jet:
+        """The outputs with the generator applied to them."""
+        which = self.features_in_use() if self.corrected else "all"
+        return as_jet(self(self.seed(x, generator), dtype, frame, which))
 
-    def prepare(self, x: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
-        at = self._apply_generator(x, generator)
-        inputs = self._inputs(x, at, generator, dtype)
-        if self.gated_only:
-            return Prepared(inputs, inputs.value[:, :0], inputs.value[:, :0])
-        table = self.polynomials.table(at.value.to(dtype))
-        image, _ = self.polynomials.images(table, at)
-        return Prepared(inputs, self.polynomials.axis(table), self.polynomials.axis(image))
+    def seed(self, x: Tensor, generator: Generator) -> Jet:
+        """The jet of the points themselves."""
+        return coordinates_jet(x, generator, self.chart.domain.coordinates.moving)
 
-    def value(self, inputs: Tensor, axis: Tensor) -> Tensor:
-        """The output without the correction."""
-        hidden = self.body(inputs)
-        output = None if self.gated_only else self._head(hidden, axis)
-        return self._add_gated(output, inputs, hidden, self.gate_head)
+    def inputs_at(self, x: Tensor, dtype: torch.dtype) -> Inputs:
+        z, more = self._coordinates(x, dtype)
+        axis = z[:, :0] if self.gated_only else self._axis(self.polynomials.table(z), more)
+        return Inputs(*self._body_inputs(x, z, more), axis)
 
-    def image(self, prepared: Prepared, frame: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The output without the correction, and the generator applied to it."""
-        dtype, jet = prepared.axis.dtype, self._body_jet(prepared.inputs, frame)
+    def trained(self, inputs: Inputs, frame: Tensor | None = None) -> Tensor:
+        """The outputs without the correction."""
+        hidden = self.body(inputs.coordinates, inputs.features, frame)
         if self.gate_head is not None:
-            gates = prepared.inputs.last(self.gates.size, frame)
-            gated = gated_image(gates, jet, self.gate_head.to(dtype))
+            gated = _gated(sketched(inputs.gates, frame), hidden, self.gate_head)
             if self.gated_only:
                 return gated
-        head, axis = self.head.to(dtype), self._axis_weights(dtype)
-        value, image = affine(jet.value, head), jet.image @ head[:-1]
-        if len(axis):
-            value, image = value.addmm(prepared.axis, axis), image.addmm(prepared.axis_image, axis)
-        return (value, image) if self.gate_head is None else (value + gated[0], image + gated[1])
+        output = affine(hidden, self.head.to(hidden.dtype))
+        if self.axis_count:
+            output = torch.addmm(output, inputs.axis, self._axis_weights(hidden.dtype))
+        return output if self.gate_head is None else output + gated
 
     def features(
         self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span = "all"
     ) -> tuple[Tensor, Tensor]:
-        """The head's columns and their images, in float64. The output is `columns @ weights()`."""
-        at = self._apply_generator(x, generator)
-        parts = self._polynomial_features(x, at, generator, which)
+        """The head's columns, and L of them, in float64. The outputs are `columns @ weights()`."""
+        x, basis = self.seed(x, generator), self.polynomials
+        z, more = self._coordinates(x, x.dtype)
+        table = basis.table(z)
+        parts = [x.new_ones(len(x), 1), self._axis(table, more)]
         if which != "axis":
-            parts += [column.image(x, generator) for column in self.columns.present()]
+            parts += [basis.cross(table)] if basis.cross_count else []
+            parts += [column(x) for column in self.columns.present()]
         if which == "all":
-            inputs = self._inputs(x, at, generator, x.dtype)
-            jet = self._body_jet(inputs, frame)
-            parts.append((jet.value, jet.image))
+            coordinates, features, gates = self._body_inputs(x, z, more)
+            parts.append(hidden := self.body(coordinates, features, frame))
             if self.gates:
-                parts.append(gated_columns(inputs.last(self.gates.size, frame), jet))
-        values, images = (torch.cat([part.T for part in own]).T for own in zip(*parts, strict=True))
-        return values, images
+                gates = sketched(gates, frame)
+                parts += [(hidden[:, :, None] * gates[:, None]).flatten(1), gates]
+        columns = as_jet(torch.cat([as_jet(part).T for part in parts]).T)
+        return columns.value, columns.Lf
 
     def weights(self) -> Tensor:
         head = self.head.detach().double()
@@ -204,7 +232,7 @@ class Network(nn.Module):
     def roughness(self, which: Span) -> Tensor:
         """The squared order of each feature, which is about the size of its second derivative."""
         basis, ones = self.polynomials, self.gain.new_ones
-        axis = basis.orders.repeat_interleave(basis.size)
+        axis = basis.orders.repeat_interleave(self.axis.shape[1])
         others = 2 * ones(self.columns.size + self.body.width + self.gated_count)
         orders = torch.cat([0 * ones(1), axis, basis.cross_orders, others])
         return orders[: self.counts[which]].square()
@@ -216,102 +244,38 @@ class Network(nn.Module):
             return "all"
         return "polynomial" if weights[self.counts["axis"] :].any() else "axis"
 
-    def exact_image(
-        self, x: Tensor, generator: Generator, frame: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """`image` in float64 with the correction."""
-        if not self.corrected:
-            return self.image(self.prepare(x, generator, torch.float64), frame)
-        at, which = self._apply_generator(x, generator), self.features_in_use()
-        head, parts = self._split(self.weights()), list[tuple[Tensor, Tensor]]()
-        polynomials = self._polynomial_features(x, at, generator, which)
-        for (values, images), weights in zip(
-            polynomials, (head.constant, head.axis, head.cross), strict=False
-        ):
-            parts.append((values @ weights, images @ weights))
-        if which != "axis":
-            for column, weights in zip(self.columns.present(), head.columns, strict=True):
-                parts.append(column.mixed_image(x, generator, weights))
-        if which == "all":
-            inputs = self._inputs(x, at, generator, x.dtype)
-            jet = self._body_jet(inputs, frame)
-            parts.append((jet.value @ head.body, jet.image @ head.body))
-            if self.gates:
-                gates = inputs.last(self.gates.size, frame)
-                parts.append(gated_image(gates, jet, head.gated.view(-1, self.gates.size)))
-        value, image = (torch.stack(own).sum(0) for own in zip(*parts, strict=True))
-        return value, image
-
     def _split(self, weights: Tensor) -> "_Head":
         basis, sizes = self.polynomials, [column.size for column in self.columns.present()]
         constant, axis, cross, *columns, body, gated = weights.split(
-            [1, basis.axis_count, basis.cross_count, *sizes, self.body.width, self.gated_count]
+            [1, self.axis_count, basis.cross_count, *sizes, self.body.width, self.gated_count]
         )
         return _Head(constant, axis, cross, columns, body, gated)
 
-    def _polynomial_features(
-        self, x: Tensor, at: Coordinates, generator: Generator, which: Span
-    ) -> list[tuple[Tensor, Tensor]]:
-        """The constant, the axis features and any cross features, each with its images."""
-        basis = self.polynomials
-        table = basis.table(at.value)
-        image, first = basis.images(table, at)
-        parts = [
-            (x.new_ones(len(x), 1), x.new_zeros(len(x), 1)),
-            (basis.axis(table), basis.axis(image)),
-        ]
-        if which != "axis" and basis.cross_count:
-            crossed = basis.cross_image(table, image, first, at, generator.diffusion)
-            parts.append((basis.cross(table), crossed))
-        return parts
+    def _coordinates(self, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The chart's coordinates, and the features that serve as further ones."""
+        return self.chart(x).to(dtype), self.coordinates(x).to(dtype)
 
-    def _coordinates(self, x: Tensor) -> Tensor:
-        own: Tensor = self.chart(x)
-        return torch.cat([own, self.coordinates(x)], 1) if self.coordinates else own
+    def _axis(self, table: Tensor, more: Tensor) -> Tensor:
+        """The polynomials of one coordinate each, from the table of the chart's own."""
+        if self.coordinates and self.axis_count:
+            further = chebyshev_table(more.T.contiguous(), self.polynomials.degree)
+            table = torch.cat([table, further], 1)
+        return self.polynomials.axis(table)
 
-    def _apply_generator(self, x: Tensor, generator: Generator) -> Coordinates:
-        at = self.chart.apply_generator(x, generator)
-        if not self.coordinates:
-            return at
-        jet = self.coordinates.jet(x, generator)
-        return at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
-
-    def _tabulate(self, x: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        inputs = self._body_inputs(x, coordinates)
-        if self.gated_only:
-            return inputs, inputs[:, :0]
-        return inputs, self.polynomials.axis(self.polynomials.table(coordinates))
-
-    def _body_inputs(self, x: Tensor, coordinates: Tensor) -> Tensor:
-        for features in filter(None, (self.inputs, self.gates)):
-            coordinates = torch.cat([coordinates, features(x).to(coordinates.dtype)], 1)
-        return body_inputs(coordinates, self.chart.dim, self.periodic, self.gain, self.seen)
-
-    def _inputs(
-        self, x: Tensor, at: Coordinates, generator: Generator, dtype: torch.dtype
-    ) -> Inputs:
-        for features in filter(None, (self.inputs, self.gates)):
-            jet = features.jet(x, generator)
-            at = at.extended(jet.value, jet.gradient, jet.image, generator.diffusion)
-        return Inputs.build(at, generator.diffusion, self.periodic, self.gain, self.seen, dtype)
-
-    def _body_jet(self, inputs: Inputs, frame: Tensor | None) -> Jet:
-        first = partial(inputs.first_layer, frame=frame)
-        return self.body.jet(first, inputs.value.dtype, tangent=bool(self.gates))
-
-    def _add_gated(
-        self, output: Tensor | None, inputs: Tensor, hidden: Tensor, head: Tensor | None
-    ) -> Tensor:
-        if head is None or not self.gates:
-            assert output is not None
-            return output
-        count = self.gates.size
-        gated = gated_value(inputs[:, -count:], hidden, head.to(hidden.dtype).view(-1, count))
-        return gated if output is None else output + gated
+    def _body_inputs(self, x: Tensor, z: Tensor, more: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first three parts of `Inputs`. The gates are the last of the features too."""
+        gates = self.gates(x).to(z.dtype)
+        features = torch.cat([more, self.inputs(x).to(z.dtype), gates], 1)
+        if self.periodic:
+            angle = math.pi * z
+            return self.gain * torch.cat([angle.cos(), angle.sin()], 1), features, gates
+        return (self.gain * self.seen).to(z.dtype) * z, features, gates
 
     def _axis_weights(self, dtype: torch.dtype) -> Tensor:
         return (self.axis.view(self.outputs, len(self.damping)).T * self.damping).to(dtype)
 
-    def _head(self, hidden: Tensor, axis: Tensor) -> Tensor:
-        output = affine(hidden, self.head.to(hidden.dtype))
-        return output.addmm(axis, self._axis_weights(hidden.dtype)) if axis.shape[1] else output
+
+def _gated(gates: Tensor, hidden: Tensor, head: Tensor) -> Tensor:
+    """The sum over the gates G_k of G_k (hidden @ W_k + b_k), with shape (N, 1)."""
+    layer = head.to(hidden.dtype).view(-1, gates.shape[1])
+    return (gates * affine(hidden, layer)).sum(1, keepdim=True)

@@ -7,7 +7,8 @@ cos and the polynomials whose values and slopes agree at the two ends.
 
 import math
 from collections.abc import Iterator
-from itertools import combinations, islice
+from functools import cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,10 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor, nn
 
-from martnet_cli.formulas.jet import FeatureJet
 from martnet_cli.formulas.monomials import row_products
-from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.chart import Chart, Coordinates
+from martnet_cli.jets.entrywise import apply
+from martnet_cli.jets.shortcuts import multilinear
 
 Product = tuple[tuple[int, int], ...]
 """Each factor is a coordinate and the number of one of its polynomials."""
@@ -79,10 +79,24 @@ def _halves(products: list[Product], size: int) -> dict[str, Any]:
 
 
 def chebyshev_table(t: Tensor, degree: int) -> Tensor:
+    """T_0(t) to T_degree(t), along a new first axis."""
+    return apply(partial(_chebyshev, degree=degree), t)
+
+
+def _chebyshev(t: Tensor, degree: int) -> Iterator[Tensor]:
     rows, twice = [torch.ones_like(t), t], 2 * t
     while len(rows) <= degree:
         rows.append(twice * rows[-1] - rows[-2])
-    return torch.stack(rows[: degree + 1])
+    yield (table := torch.stack(rows[: degree + 1]))
+    matrix = t.new_tensor(_derivative_matrix(degree))
+    for _ in range(2):
+        yield (table := (matrix @ table.flatten(1)).view(table.shape))
+
+
+@cache
+def _derivative_matrix(degree: int) -> Any:
+    """Row n has the Chebyshev coefficients of the derivative of T_n."""
+    return chebyshev.chebder(np.eye(degree + 2, degree + 1)).T
 
 
 def _glued_series(degree: int) -> Any:
@@ -99,7 +113,9 @@ def _glued_series(degree: int) -> Any:
 
 
 class Polynomials(nn.Module):
-    derivative: Tensor
+    """A table has the polynomials of each of `dim` coordinates, with shape (degree + 1, dim, N).
+    Points run last, so that a basis function is one contiguous row."""
+
     series: Tensor
     factors: Tensor
     left: Tensor
@@ -109,127 +125,63 @@ class Polynomials(nn.Module):
     cross_orders: Tensor
 
     def __init__(
-        self, domain: Domain, size: int, degree: int, products: list[Product], plain: bool = False
+        self, domain: Domain, dim: int, degree: int, products: list[Product], plain: bool = False
     ) -> None:
-        """`size` counts the coordinates, with the features that serve as such. They are all
-        Chebyshev's if `plain`, whatever the domain."""
+        """They are all Chebyshev's if `plain`, whatever the domain."""
         super().__init__()
         periodic = domain.kind == "torus" and not plain
         self.glued = domain.glued if degree and not plain else []
-        self.size, self.degree, self.periodic = size, degree, periodic
-        self.axis_count, self.cross_count = degree * size, len(products)
-        numbers = np.arange(degree + 1)
-        derivative = np.zeros((degree + 1, degree + 1))
-        if periodic:
-            for cosine in range(1, degree, 2):
-                derivative[cosine + 1, cosine] = math.pi * (cosine + 1) / 2
-            derivative -= derivative.T
-        elif degree:
-            derivative[:, :-1] = chebyshev.chebder(np.eye(degree + 1)).T
-        orders = ((numbers + 1) // 2 if periodic else numbers)[1:].astype(np.float64)
-        arrays = _halves(products, size) | {
-            "derivative": derivative,
+        self.degree, self.periodic = degree, periodic
+        self.axis_count, self.cross_count = degree * dim, len(products)
+        numbers = np.arange(1, degree + 1)
+        orders = ((numbers + 1) // 2 if periodic else numbers).astype(np.float64)
+        arrays = _halves(products, dim) | {
             "orders": orders,
-            "factors": _factor_rows(products, size),
+            "factors": _factor_rows(products, dim),
             "cross_orders": np.array([sum(orders[n - 1] for _, n in p) for p in products], float),
         }
         if self.glued:
-            series = _glued_series(degree)
-            derived = [chebyshev.chebder(series, order, axis=1) for order in range(3)]
-            arrays["series"] = np.stack(
-                [np.pad(own, [(0, 0), (0, order)]) for order, own in enumerate(derived)]
-            )
+            arrays["series"] = _glued_series(degree)
         for name, array in arrays.items():
             tensor = torch.tensor(array, device=domain.device)
             self.register_buffer(name, tensor, persistent=False)
 
     def table(self, coordinates: Tensor) -> Tensor:
-        """(degree + 1, size, N). Points run last, so that a feature is one contiguous row."""
+        """The table at points of shape (N, dim)."""
         if not self.degree:
-            return coordinates.new_ones(()).expand(1, self.size, coordinates.shape[0])
+            return coordinates.new_ones(()).expand(1, coordinates.shape[1], coordinates.shape[0])
         t = coordinates.T.contiguous()
-        if not self.periodic:
-            return self._with_glued(chebyshev_table(t, self.degree), t, 0)
-        rows = [torch.ones_like(t)]
-        for order in range(1, self.degree // 2 + 1):
-            rows += [(math.pi * order * t).cos(), (math.pi * order * t).sin()]
-        return torch.stack(rows)
-
-    def _with_glued(self, table: Tensor, t: Tensor, order: int) -> Tensor:
-        """A table of this derivative, with the glued axes' own."""
+        if self.periodic:
+            angles = (math.pi * self.orders[::2, None, None]).to(t.dtype) * t
+            waves = torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1)
+            return torch.cat([torch.ones_like(t)[None], waves])
+        table = chebyshev_table(t, self.degree)
         if not self.glued:
             return table
-        series, parts = self.series[order].to(t.dtype), list(table.unbind(1))
+        series, parts = self.series.to(t.dtype), list(table.unbind(1))
         for axis in self.glued:
             parts[axis] = series @ chebyshev_table(t[axis], series.shape[1] - 1)
         return torch.stack(parts, 1)
-
-    def derivatives(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        derivative = self.derivative[: len(table), : len(table)].to(table.dtype)
-        first = (derivative @ table.flatten(1)).view(table.shape)
-        return first, (derivative @ first.flatten(1)).view(table.shape)
 
     def columns(self, table: Tensor) -> Tensor:
         """The constant, the axis features and the cross features."""
         parts = [table[0, :1].T, self.axis(table)]
         return torch.cat([*parts, self.cross(table)] if self.cross_count else parts, 1)
 
-    def with_images(self, chart: Chart, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """`columns` of the chart's own coordinates, and the generator applied to them."""
-        return self._with_images(chart.apply_generator(x, generator), generator.diffusion)
-
-    def of_features(self, jet: FeatureJet, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The same of features, which are a diffusion of their own."""
-        own, slope = jet.diffusion(generator), torch.ones_like(jet.value)
-        at = Coordinates(jet.value, jet.image, own.diagonal() / 2, slope, jet.gradient[:, :0])
-        return self._with_images(at, own)
-
-    def _with_images(self, at: Coordinates, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
-        table = self.table(at.value)
-        image, first = self.images(table, at)
-        parts = [image[0, :1].T, self.axis(image)]
-        if self.cross_count:
-            parts.append(self.cross_image(table, image, first, at, diffusion))
-        return self.columns(table), torch.cat(parts, 1)
-
     def axis(self, table: Tensor) -> Tensor:
         return table[1:].flatten(0, 1).T
 
     def cross(self, table: Tensor) -> Tensor:
-        return row_products(table.flatten(0, 1), self.factors).T
+        return multilinear(lambda own: row_products(own.flatten(0, 1), self.factors).T, table)
 
     def cross_sum(self, table: Tensor, weights: Tensor) -> Tensor:
         """`cross(table) @ weights`, as a bilinear form in the products' halves."""
         matrix = torch.cat([weights, torch.zeros_like(weights[:1])]).T[:, self.places]
-        left, right = (row_products(table.flatten(0, 1), own) for own in (self.left, self.right))
-        return ((matrix.flatten(0, 1) @ right).unflatten(0, matrix.shape[:2]) * left).sum(1).T
 
-    def images(self, table: Tensor, at: Coordinates) -> tuple[Tensor, Tensor]:
-        """L T(z) = T'(z) L z + T''(z) * variation of z for each polynomial T, and T'."""
-        t = at.value.T.to(table.dtype)
-        first, second = (
-            self._with_glued(own, t, n) for n, own in enumerate(self.derivatives(table), 1)
-        )
-        image, variation = (
-            part.T.to(table.dtype).contiguous() for part in (at.image, at.variation)
-        )
-        return second.mul_(variation).addcmul_(first, image), first
+        def form(own: Tensor) -> Tensor:
+            left, right = (
+                row_products(own.flatten(0, 1), half) for half in (self.left, self.right)
+            )
+            return ((matrix.flatten(0, 1) @ right).unflatten(0, matrix.shape[:2]) * left).sum(1).T
 
-    def cross_image(
-        self, table: Tensor, image: Tensor, first: Tensor, at: Coordinates, diffusion: Diffusion
-    ) -> Tensor:
-        """The product rule, with a term for each pair of coordinates that the diffusion couples."""
-        values = [table.flatten(0, 1).index_select(0, rows) for rows in self.factors]
-        product, total = values[0], image.flatten(0, 1).index_select(0, self.factors[0])
-        for value, rows in zip(values[1:], self.factors[1:], strict=True):
-            total = (total * value).addcmul_(product, image.flatten(0, 1).index_select(0, rows))
-            product = product * value
-        if diffusion.value.ndim == 3:
-            coupling = (at.slope[:, :, None] * diffusion.value * at.slope[:, None]).permute(1, 2, 0)
-            axes, slopes = self.factors % self.size, first.flatten(0, 1)[self.factors]
-            for a, b in combinations(range(len(values)), 2):
-                term = coupling[axes[a], axes[b]] * slopes[a] * slopes[b]
-                for other in (value for c, value in enumerate(values) if c not in (a, b)):
-                    term = term * other
-                total += term
-        return total.T
+        return multilinear(form, table)

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.jet import as_jet, value_of
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.field import Field, Lift
 from martnet_cli.networks.network import Network
-from martnet_cli.networks.splines import local_basis
+from martnet_cli.networks.splines import splines_at
 
 DEGREE = 4
 THINNEST = 1e-7
@@ -83,31 +84,23 @@ class Reduced(Field):
         return torch.cat([ones, self.scale * self.amplitudes(self.scaled.places(parameters))], 1)
 
     def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        near, splines = self._around(x, 0)
-        return _derivative(near, splines, [0] * self.domain.moving)[:, None]
-
-    def lift(self, x: Tensor, generator: Generator) -> Lift:
-        """All of u is the base."""
-        near, splines = self._around(x, 2)
-        image = torch.zeros_like(x[:, 0])
-        for orders, factor in terms_of(generator, self.domain.moving).items():
-            image = image + factor * _derivative(near, splines, orders)
-        u, zero = _derivative(near, splines, [0] * self.domain.moving), torch.zeros_like(image)
-        return Lift(generator, zero, zero, u, image)
-
-    def _around(self, x: Tensor, derivatives: int) -> tuple[Tensor, list[Tensor]]:
-        """The coefficients of the splines that do not vanish at each point, (N, DEGREE + 1, ...),
-        and those splines' derivatives of each order, (N, axes, DEGREE + 1)."""
         moving = self.domain.moving
-        half = self.domain.half[:moving]
-        z = ((x[:, :moving] - self.domain.center[:moving]) / half).clamp(-1 - MARGIN, 1 + MARGIN)
-        numbers, splines = local_basis(self.knots, z, derivatives, DEGREE)
+        z = (x[:, :moving] - self.domain.center[:moving]) / self.domain.half[:moving]
+        numbers, splines = splines_at(self.knots, z.clamp(-1 - MARGIN, 1 + MARGIN), DEGREE)
         rows = numbers[:, 0]
         for axis in range(1, moving):
             rows = (rows[:, :, None] * self.counts[axis] + numbers[:, axis, None]).flatten(1)
-        near = self.table.flatten(0, -2)[rows] @ self.weights(x[:, moving:])[:, :, None]
-        scaled = [own / half[:, None] ** order for order, own in enumerate(splines)]
-        return near.reshape(x.shape[0], *[DEGREE + 1] * moving), scaled
+        # These are the coefficients of the splines that do not vanish at each point.
+        near = self.table.flatten(0, -2)[rows] @ self.weights(value_of(x)[:, moving:])[:, :, None]
+        for axis in range(moving):
+            near = near.reshape(x.shape[0], DEGREE + 1, -1)
+            near = (near * splines[:, axis, :, None]).sum(1)
+        return near
+
+    def lift(self, x: Tensor, generator: Generator) -> Lift:
+        """All of u is the base."""
+        u, zero = as_jet(self(self.network.seed(x, generator))[:, 0]), torch.zeros_like(x[:, 0])
+        return Lift(generator, zero, zero, u.value, u.Lf)
 
 
 def terms_of(generator: Generator, moving: int) -> dict[tuple[int, ...], Tensor]:
@@ -127,9 +120,3 @@ def terms_of(generator: Generator, moving: int) -> dict[tuple[int, ...], Tensor]
 def along(axis: int, moving: int) -> tuple[int, ...]:
     """The orders of a first derivative."""
     return tuple(int(own == axis) for own in range(moving))
-
-
-def _derivative(near: Tensor, splines: list[Tensor], orders: list[int] | tuple[int, ...]) -> Tensor:
-    for axis, order in enumerate(orders):
-        near = (near.movedim((0, 1), (-2, -1)) * splines[order][:, axis]).sum(-1).movedim(-1, 0)
-    return near

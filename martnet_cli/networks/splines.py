@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from martnet_cli.jets.entrywise import apply
+from martnet_cli.jets.jet import Jet, value_of
+
 DEGREE = 9
 
 
@@ -35,6 +38,12 @@ def local_basis(
         if p > degree - derivatives:
             found += [p * (pad(share, (1, 0)) - pad(share, (0, 1))) for share in shares]
     return first + steps[: degree + 1], found
+
+
+def splines_at(knots: Tensor, z: Tensor, degree: int = DEGREE) -> tuple[Tensor, Tensor]:
+    """The numbers and the values of `local_basis`, where z may be a jet."""
+    numbers, found = local_basis(knots, value_of(z), 2 * isinstance(z, Jet), degree)
+    return numbers, apply(lambda _: iter(found), z[..., None])
 
 
 def spread_out(numbers: Tensor, values: Tensor, count: int) -> Tensor:

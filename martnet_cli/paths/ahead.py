@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.paths.paths import Paths, Visits, gathered
 from martnet_cli.paths.step import WORTHWHILE, Stepper, free_end
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Solid
+from martnet_cli.jets.generator import Generator
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.step import NEGLIGIBLE, WORTHWHILE, Step, Stepper, Touches
 from martnet_cli.problem.problem import Problem

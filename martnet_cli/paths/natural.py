@@ -9,9 +9,9 @@ as long, as they should: that is where the equation itself is the condition.
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Generator
 
 NEAR = 6.0
 """Deviations of a step, within which it is near a face."""

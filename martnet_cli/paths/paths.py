@@ -8,8 +8,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.jets.generator import Generator
 from martnet_cli.paths.step import Stepping
 
 STATE_FIELDS = ("offsets", "face", "local_time")

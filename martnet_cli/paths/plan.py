@@ -12,7 +12,7 @@ from martnet_cli.base.errors import InputError, RunError, show_point
 from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.base.settings import SamplerSettings
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.paths.ahead import gains_by_looking_ahead, simulate_ahead
 from martnet_cli.paths.brownian import is_brownian, simulate_brownian
 from martnet_cli.paths.paths import Paths, simulate

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion
+from martnet_cli.jets.generator import Diffusion
 from martnet_cli.problem.interfaces import Crossings, Interface
 from martnet_cli.problem.problem import Problem
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Diffusion, Generator
 from martnet_cli.paths.natural import held_back
 from martnet_cli.paths.skew import skewed
 from martnet_cli.problem.interfaces import find_interfaces

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.jets.generator import Diffusion, Generator
 from martnet_cli.paths.scales import drift_time, exit_time
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.tempo import tempo_of

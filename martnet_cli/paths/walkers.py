@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.autograd import differentiate
 
 
 class Walkers:
@@ -35,7 +35,7 @@ class Walkers:
         A `trail` gets the places after each move, and the stride is then left as it is.
         """
         x = self.x
-        height, slope, _ = differentiate(log_density, x)
+        height, slope = differentiate(log_density, x)
         height = height.nan_to_num(-math.inf, neginf=-math.inf)
         if self.height is not None and (height - self.height).std() > 0.1:
             # The density has changed since the last move. Resampling catches up faster than moving.
@@ -50,7 +50,7 @@ class Walkers:
                 noise = random.normal(*x.shape)
                 push = _limited(length * slope)
                 y = self.domain.wrap(x + length * (push + noise))
-            new_height, new_slope, _ = differentiate(log_density, y)
+            new_height, new_slope = differentiate(log_density, y)
             if not leaping:
                 back = noise + push + _limited(length * new_slope)
                 ratio = (noise.square() - back.square()).sum(1) / 2

@@ -12,11 +12,11 @@ from torch import Tensor
 from martnet_cli.base.errors import InputError, check_keys, suggest
 from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.formulas.syntax import Node, product, total
 from martnet_cli.geometry.box import Box, Outdoors
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.geometry.shape import Primitive, Shape
+from martnet_cli.jets.autograd import differentiate
 
 NORMAL, SLOPE = (Node("name", value=word) for word in ("n", "dn(u)"))
 

@@ -18,10 +18,11 @@ from martnet_cli.base.errors import InputError, check_keys
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.algebra import NotLinearError, degree, power_in, split, terms
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import gradient_of, rows_of
 from martnet_cli.formulas.softening import SHARP
 from martnet_cli.formulas.syntax import EXTREMA, Node, number, product, total, written
 from martnet_cli.geometry.space_time import with_time
+from martnet_cli.jets.autograd import gradient_of
+from martnet_cli.jets.generator import rows_of
 from martnet_cli.problem.coordinates_spec import new_name, read_count
 from martnet_cli.problem.maximum import (
     ENDLESS,

@@ -15,8 +15,10 @@ from torch.nn.functional import pad
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NONLINEAR, degree, terms
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import Diffusion, Generator, differentiate, gradient_of
 from martnet_cli.formulas.syntax import Node, number, total
+from martnet_cli.jets.autograd import differentiate, gradient_of
+from martnet_cli.jets.generator import Diffusion, Generator
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.problem.controls import Controls, Function
 from martnet_cli.problem.principal import take_second_order
 
@@ -195,8 +197,9 @@ class Equation:
         if self.manufactured is None:
             return found
         best = self.under(self.manufactured.scalar)._as_written(x) if self.controls else found
-        u, gradient, image = differentiate(self.manufactured.scalar, x, best.generator)
-        source = image - best.rate * u - self.nonlinear(best, u, gradient)
+        u, gradient = differentiate(self.manufactured.scalar, x)
+        Lu = jet_of(self.manufactured.scalar, x, best.generator, self.moving).Lf
+        source = Lu - best.rate * u - self.nonlinear(best, u, gradient)
         if self.controls:  # the running cost stays, so that other controls do worse
             source = source + found.source - best.source
         return replace(found, source=source)

@@ -5,13 +5,12 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.callables import UserFunction
 from martnet_cli.formulas.chain_rule import stand_ins
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import COMPARISONS
-from martnet_cli.formulas.syntax import Node
+from martnet_cli.formulas.syntax import PARTIALS, Node
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation

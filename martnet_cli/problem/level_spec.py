@@ -7,11 +7,10 @@ import torch
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, Scope, restored, stored
 from martnet_cli.formulas.functions import COMPARISONS
 from martnet_cli.formulas.levels import ORDERS, branches, entries, without_root
-from martnet_cli.formulas.syntax import Node
+from martnet_cli.formulas.syntax import PARTIALS, Node
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.composite import Intersection, Union
 from martnet_cli.geometry.domain import Domain

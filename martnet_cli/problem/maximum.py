@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 
 Gain = Callable[[Tensor, Tensor], Tensor]
 """From values (n, m), and the numbers (n,) of the functions that they are for."""

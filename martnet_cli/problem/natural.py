@@ -10,14 +10,17 @@ value there matters, and the face is not natural.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import JITTER, Diffusion, differentiate
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.jets.autograd import opaque
+from martnet_cli.jets.generator import JITTER, Diffusion
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.problem.equation import Equation
 from martnet_cli.problem.horizon import Horizon
 
@@ -88,7 +91,7 @@ def _drift(equation: Equation, domain: Domain, points: BoundaryPoints, y: Tensor
     def depth(z: Tensor) -> Tensor:
         return domain.gaps(z[:, : domain.dim]).gather(1, points.face[:, None])[:, 0].abs()
 
-    return differentiate(depth, y, generator)[2]
+    return jet_of(partial(opaque, depth), y, generator).Lf
 
 
 def _padded(normal: Tensor, y: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.formulas.autodiff import divergence
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import aligned
-from martnet_cli.formulas.operator import Diffusion, Generator, gradient_of
+from martnet_cli.jets.autograd import divergence, gradient_of
+from martnet_cli.jets.generator import Diffusion, Generator
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 from martnet_cli.base.errors import InputError
 from martnet_cli.formulas.algebra import NotLinearError, factor_of, split
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import JITTER, Diffusion, Generator
 from martnet_cli.formulas.syntax import Node, total
+from martnet_cli.jets.generator import JITTER, Diffusion, Generator
 from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.equation import Equation
 

@@ -15,11 +15,11 @@ from martnet_cli.base.records import joined
 from martnet_cli.formulas.algebra import degree
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.functions import COMPARISONS
-from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.cubature import Bell, Nodes, beyond, columns_for, in_volume, on_faces
 from martnet_cli.geometry.region import Region
 from martnet_cli.geometry.space_time import with_time
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes

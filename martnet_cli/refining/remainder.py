@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.methods.conditional.defect import Defect
 
 SAFETY = 2.0
@@ -39,7 +39,7 @@ class Remainder:
         way = random.normal(*y.shape) * torch.where(spread > 1e-6 * spread.max(), 1 / spread, 0)
         way = way / (at.generator.diffusion.along(way).sqrt()[:, None] + 1e-300)
         value, slope = size * random.signs(len(y)), size / math.sqrt(self.time) * way
-        u, gradient, _ = differentiate(self._model, y)
+        u, gradient = differentiate(self._model, y)
         below, middle, above = (
             equation.nonlinear(at, u + sign * value, gradient + sign * slope) for sign in (-1, 0, 1)
         )

@@ -14,7 +14,7 @@ from torch import Tensor
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.hdf5 import created
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.controls import Controls
 from martnet_cli.problem.problem import Problem

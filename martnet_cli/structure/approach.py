@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.jets.autograd import differentiate
 
 SHARE, NEAREST = 0.3, 1e-3
 """This share of the points is brought to between this much of its clearance and all of it."""
@@ -69,7 +69,7 @@ def _approach(clearance: Clearance, x: Tensor, random: Random) -> Tensor:
     y = x[rows]
     wanted = clearance(y) * NEAREST ** random.uniform(len(y))
     for _ in range(MOVES):
-        value, slope, _ = differentiate(clearance, y)
+        value, slope = differentiate(clearance, y)
         step = (value - wanted).minimum(value / 2) / slope.square().sum(1)
         y = y - (step[:, None] * slope).nan_to_num(0, 0, 0)
     return x.index_copy(0, rows, y)

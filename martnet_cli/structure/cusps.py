@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.formula import Formula, Scope
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.formulas.syntax import Node, number
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.problem.problem import Problem
@@ -227,7 +227,7 @@ def _as_distance(square: Callable[[Tensor], Tensor], rooted: bool, x: Tensor) ->
     M^T M is half its Hessian, which is read from differences of its gradient.
     """
     center, steps = x.mean(0), x.std(0)
-    value, slope, _ = differentiate(square, torch.cat([center[None], center + steps.diag()]))
+    value, slope = differentiate(square, torch.cat([center[None], center + steps.diag()]))
     form = ((slope[1:] - slope[0]) / (2 * steps[:, None])).nan_to_num(0, 0, 0)
     sizes, axes = torch.linalg.eigh((form + form.T) / 2)
     kept = sizes > ROUNDING * sizes.abs().max()

@@ -1,14 +1,17 @@
 """What the boundary data do where two faces meet: jump, or disagree with the equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.corners import meetings_on_boundary
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import differentiate, opaque
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import Scales
 
@@ -90,7 +93,7 @@ class Edges:
             given, asked = problem.boundary.at(own), problem.boundary.at(other)
             slope = torch.zeros_like(misfit)
             if problem.boundary.reflects:
-                slope = (_data_jet(problem, own, None)[1] * other.normal).sum(1)
+                slope = (differentiate(_data(problem, own), own.x)[1] * other.normal).sum(1)
             size = asked.misfit(given.value, slope).abs().nan_to_num(0)
             size = size * torch.where(asked.fixed, 1, 1 / (1 / scales.length + asked.rate.abs()))
             misfit = misfit.maximum(size * given.fixed)
@@ -112,15 +115,13 @@ class Edges:
             return False
         points = BoundaryPoints(both.x[rows[: len(points.x)]], points.normal, points.face)
         at = problem.equation.at(points.x)
-        u, gradient, image = _data_jet(problem, points, at.generator)
-        residual = image - problem.equation.integrand(at, u, gradient)
+        data = _data(problem, points)
+        u, gradient = differentiate(data, points.x)
+        Lu = jet_of(partial(opaque, data), points.x, at.generator).Lf
+        residual = Lu - problem.equation.integrand(at, u, gradient)
         return not bool((scales.time * residual.abs() <= DISAGREEMENT * scales.scale).all())
 
 
-def _data_jet(
-    problem: Problem, points: BoundaryPoints, generator: Generator | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    def data(x: Tensor) -> Tensor:
-        return problem.boundary.at(BoundaryPoints(x, points.normal, points.face)).value
-
-    return differentiate(data, points.x, generator)
+def _data(problem: Problem, points: BoundaryPoints) -> Callable[[Tensor], Tensor]:
+    """The data of these points' own conditions, as a function of the place."""
+    return lambda x: problem.boundary.at(BoundaryPoints(x, points.normal, points.face)).value

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion, Generator
 from martnet_cli.formulas.syntax import Node, number, product, total, written
+from martnet_cli.jets.generator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.spots import Spot
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.levels import levels
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam, Nearness
 from martnet_cli.networks.features.walls import Walls

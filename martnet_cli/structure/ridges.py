@@ -16,10 +16,10 @@ from torch.nn.functional import normalize, pad
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.formula import Formula
-from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
 from martnet_cli.networks.model import Model

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.extremes import extremes
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
+from martnet_cli.jets.generator import Generator
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.separated import Separated

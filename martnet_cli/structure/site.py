@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.problem.problem import Problem

@@ -83,7 +83,7 @@ class Sums(Structure):
         """Squashing slows the polynomials' convergence, so a bounded tree is only scaled."""
         timing = self.site.timing
         further = timing.spread_out(FURTHER)
-        least, most = torch.cat([values, timing.jets(tree).values(further)]).aminmax()
+        least, most = torch.cat([values, timing.function(tree)(further)]).aminmax()
         template = _SQUASHED
         if most - least <= SLACK * (high - low):
             template, low, high = _SCALED, float(least), float(most)

@@ -9,15 +9,16 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.autodiff import PARTIALS
+from martnet_cli.formulas.forest import Forest
 from martnet_cli.formulas.formula import Formula, stored
-from martnet_cli.formulas.formula_jet import FormulaJets
 from martnet_cli.formulas.guards import guarded
 from martnet_cli.formulas.softening import is_smooth_in_x
 from martnet_cli.formulas.softening import softened as soften
-from martnet_cli.formulas.syntax import Node, number, product, total, vector, written
+from martnet_cli.formulas.syntax import PARTIALS, Node, number, product, total, vector, written
 from martnet_cli.geometry.corners import vertices
 from martnet_cli.geometry.space_time import boundary_with_time
+from martnet_cli.jets.jet import Jet
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.gluing import is_periodic
 from martnet_cli.paths.scales import exit_time
@@ -113,11 +114,16 @@ class Timing:
         apart = met.fixed & ((met.value - data).abs() > MISMATCH * size)
         return sorted(set(points.face[apart].tolist()))
 
-    def jets(self, tree: Node) -> FormulaJets:
-        return FormulaJets([tree], self.scope)
+    def function(self, tree: Node) -> Forest:
+        """From points with time to the tree's entries, (N, entries)."""
+        return Forest([tree], self.scope)
+
+    def jet(self, tree: Node, y: Tensor) -> Jet:
+        generator = self.problem.equation.generator(y)
+        return jet_of(self.function(tree), y, generator, self.problem.coordinates.moving)
 
     def values(self, tree: Node) -> Tensor:
-        return self.jets(tree).values(self.y)
+        return self.function(tree)(self.y)
 
     def spread_out(self, factor: float) -> Tensor:
         """The states at their own times, so many times as far from their mean."""
@@ -141,12 +147,11 @@ class Timing:
         def width(argument: Node) -> Node | None:
             """The deviation that the argument gains in the time left, where it is nearest to 0."""
             y, length = self.y[:256], self.time.length
-            generator = self.problem.equation.generator(y)
-            jet = self.jets(argument)(y, generator)
+            jet = self.jet(argument, y)
             count = 32 if jet.value.shape[1] == 1 else len(y)
             nearest = jet.value.abs().amin(1).argsort()[:count]
-            speed = float(generator.diffusion.along(jet.gradient)[nearest].median().sqrt())
-            if speed <= NO_NOISE * (carried := float(jet.image.abs().mean())) * length**0.5:
+            speed = float(jet.variance()[nearest].median().sqrt())
+            if speed <= NO_NOISE * (carried := float(jet.Lf.abs().mean())) * length**0.5:
                 return product(number(multiple * BLUR * carried), self.left) if carried else None
             if not speed > 0:
                 return None
@@ -163,7 +168,7 @@ class Timing:
         away = WIDTHS_AWAY * spot.width * FURTHEST ** random.uniform(256, 1)
         x = torch.cat([spot.x[None], spot.x + away * random.directions(256, len(spot.x))])
         x, center = spot.beside(x), spot.point[0]
-        sizes = self.jets(tree).values(self.time.at(x, 0.0)).abs()[:, 0]
+        sizes = self.function(tree)(self.time.at(x, 0.0)).abs()[:, 0]
         if not sizes[1:].max() < CONFINED * sizes[0]:
             return tree
         at_peak, share = haste_at(self.problem, spot)
@@ -184,7 +189,7 @@ class Timing:
             )
         y = torch.cat([self.y, self.spread_out(FURTHER)])
         tree = tree.with_names({"t": number(self.time.given)})
-        return guarded(tree, lambda part: self.jets(part).values(y))
+        return guarded(tree, lambda part: self.function(part)(y))
 
     def _check_start(self) -> None:
         key = self.time.key
@@ -193,9 +198,9 @@ class Timing:
                 f"{key}: it has a jump that cannot be smoothed. Write it with where() and <."
             )
         size = float(self.values(self.data).nan_to_num(0, 0, 0).abs().max())
-        if not is_periodic(self.time.domain, self.jets(self.data).values, size):
+        if not is_periodic(self.time.domain, self.function(self.data), size):
             raise InputError(f"{key}: it must be periodic with its slope, as the domain is.")
-        if not is_periodic(self.time.domain, self.jets(self.start).values, size):
+        if not is_periodic(self.time.domain, self.function(self.start), size):
             raise InputError(
                 f"{key}: on a periodic axis, the place of a kink or a jump has to be written as a "
                 "periodic formula. For a period of 2, abs(x) < 0.5 is cos(pi*x) > 0."
@@ -207,7 +212,6 @@ class Timing:
         if self.problem.domain.moving < CARRIED_DIM or self.problem.domain.bounded:
             return tree
         y = self.y[:256]
-        generator = self.problem.equation.generator(y)
 
         def carried(node: Node) -> Node:
             if node.op == "norm" and len(node.args) == 1:
@@ -216,7 +220,7 @@ class Timing:
             is_sum = node.op in ("sum", "mean", "dot", "@") and "x" in node.names
             if not (is_sum and is_smooth_in_x(node) and self.values(node).shape[1] == 1):
                 return node
-            drift = self.jets(node)(y, generator).image
+            drift = self.jet(node, y).Lf
             if not drift.std() < STEADY * drift.mean().abs():
                 return node
             return written("q + b*T", q=node, b=number(float(drift.mean())), T=self.left)
@@ -227,8 +231,8 @@ class Timing:
         """The least time in which the generator changes smooth data by as much as they vary."""
         given = self.time.at(self.time.draw(64, Random(self.y.device), "mixture"), 0.0)
         y = torch.cat([self.y[:512], given])
-        jet = self.jets(self.start)(y, self.problem.equation.generator(y))
-        speed = float(jet.image.abs().max())
+        jet = self.jet(self.start, y)
+        speed = float(jet.Lf.abs().max())
         if not speed:
             return math.inf
         return max(float(jet.value.std()) / speed, QUICKEST * self.time.length)

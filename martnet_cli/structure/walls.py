@@ -181,7 +181,7 @@ def _boundary_formula(timing: Timing) -> tuple[Node, list[float]] | None:
     singular = not tree.ops.isdisjoint(["atan2", "log", "norm", "sqrt"])
     if singular or not timing.can_store(tree) or not is_smooth_in_x(tree):
         return None
-    values = timing.jets(tree).values
+    values = timing.function(tree)
     fits = values(timing.y).isfinite().all() and is_periodic(timing.time.domain, values)
     switches = [own.t for own in find_events(timing.problem) if own.jumps and own.key == entry.key]
     return (tree, switches) if fits else None

@@ -5,9 +5,8 @@ from scipy import special
 
 from martnet_cli import InputError
 from martnet_cli.formulas.formula import Scope
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.problem.validation import validate
-from tests.helpers import CPU, problem, random
+from tests.helpers import CPU, by_autograd, problem, random
 
 X = random("derivatives").uniform(5, 3) / 2
 PARAMETERS = {
@@ -97,7 +96,7 @@ def test_an_equation_means_what_its_derivatives_do_to_a_known_function(text, ran
     made = problem(parameters=PARAMETERS, equation=f"{text} = 0")
     equation, at = made.equation, made.equation.at(X)
     known = Scope(3, CPU, PARAMETERS).formula("w", "w")
-    u, gradient, image = differentiate(known.scalar, X, at.generator)
+    u, gradient, image = by_autograd(known.scalar, X, at.generator)
     found = (image - equation.integrand(at, u, gradient)) / equation.factor
     if equation.divisor:
         found = found * equation.divisor.scalar(X, {"u": u})

@@ -10,8 +10,8 @@ from martnet_cli import InputError
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.formulas.functions import ELEMENTWISE
 from martnet_cli.formulas.intervals import Bounds, Interval
-from martnet_cli.formulas.operator import differentiate
-from tests.helpers import BOX, CPU, problem, random
+from martnet_cli.jets.autograd import differentiate
+from tests.helpers import BOX, CPU, by_autograd, problem, random
 
 X = 1.6 * random().uniform(5, 2) - 0.8
 
@@ -53,7 +53,7 @@ def test_an_equation_is_read_as_torch_reads_it_or_is_refused():
         assert order <= 2, text
         equation, read = made.equation, read + 1
         at = equation.at(X)
-        u, gradient, image = differentiate(vmap(solution), X, at.generator)
+        u, gradient, image = by_autograd(vmap(solution), X, at.generator)
         found = (image - equation.integrand(at, u, gradient)) / equation.factor
         if equation.divisor:
             found = found * equation.divisor.scalar(X, {"u": u})

@@ -9,7 +9,6 @@ import torch
 
 from benchmarks.references.conductor import Plate
 from martnet_cli import solve
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.reduced.banded import solve_banded
 from martnet_cli.methods.reduced.form import reduced_form
 from martnet_cli.methods.reduced.grid import Grid
@@ -18,7 +17,17 @@ from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.site import Site
 from tests.families import FAMILIES, UNIT, between
-from tests.helpers import BALL, NOTCHED, martnet, planned, problem, random, same_weights, shaken
+from tests.helpers import (
+    BALL,
+    NOTCHED,
+    by_autograd,
+    martnet,
+    planned,
+    problem,
+    random,
+    same_weights,
+    shaken,
+)
 
 PLANE = {"dim": 2, "coordinates": ["x", "y"], "domain": UNIT, "parameters": {"k": between(1, 3)}}
 ACROSS = [
@@ -160,9 +169,9 @@ def test_the_image_agrees_with_autograd():
     model.table.copy_(random("table").normal(*model.table.shape))
     x = made.region.uniform(32, random("x"))
     generator = made.equation.generator(x)
-    u, _, image = differentiate(lambda y: model(y)[:, 0], x, generator)
+    u, _, image = by_autograd(lambda y: model(y)[:, 0], x, generator)
     lift = model.lift(x, generator)
-    torch.testing.assert_close((lift.base, lift.base_image), (u, image))
+    torch.testing.assert_close((lift.base, lift.L_base), (u, image))
 
 
 def test_a_narrow_peak_that_moves_is_warned_of():

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from martnet_cli import solve
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.conditional.branches import branch_image
-from martnet_cli.networks.jet import draw_frame
 from tests.helpers import (
     BALL,
     BOX,

@@ -9,12 +9,21 @@ import torch
 
 from benchmarks.references.spectra import radial_condensate, rotor_chain, trapped_condensate
 from martnet_cli import InputError, load, solve
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.eigen.local_energy import local_energy
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.networks.build import build_model
 from martnet_cli.reporting.export import export_model
-from tests.helpers import built_in, martnet, method, problem, random, shaken, spec, summary_of
+from tests.helpers import (
+    built_in,
+    by_autograd,
+    martnet,
+    method,
+    problem,
+    random,
+    shaken,
+    spec,
+    summary_of,
+)
 
 QUICK = ["method.walkers=1024", "trainer.steps=0", "network.widths=[8,4]"]
 UNSOLVED = [*QUICK, "method.head_solve=false"]
@@ -37,7 +46,7 @@ def test_the_local_energy_is_right_and_bounded_whatever_the_weights(name, tmp_pa
     made = built_in(name)
     model, x = shaken(method(made, *UNSOLVED).model), random().normal(8, 6)
     at, frame = made.equation.at(x), torch.eye(6).double()
-    u, _, image = differentiate(lambda y: model(y)[:, 0], x, at.generator)
+    u, _, image = by_autograd(lambda y: model(y)[:, 0], x, at.generator)
     torch.testing.assert_close(local_energy(made, model, x, frame).energy, at.rate - image / u)
     near = [torch.cat([x[:, 3:] + gap * x[:, :3], x[:, 3:]], 1) for gap in (1e-5, 1e-7)]
     energies = [local_energy(made, model, own, frame).energy for own in near]

@@ -7,12 +7,12 @@ import torch
 from benchmarks.references.closed_forms import cooled_plate, grounded_cube, hot_side
 from martnet_cli import load, solve
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.structure.scaling import find_scales
-from tests.helpers import BALL, BOX, built_in, martnet, problem, random, spec, summary
+from tests.helpers import BALL, BOX, built_in, by_autograd, martnet, problem, random, spec, summary
 
 
 def separated(made):
@@ -76,8 +76,9 @@ def test_its_image_is_the_generator():
     made = problem(domain=BOX, equation="div([1, 2, 3]*grad(u)) - x[0]*grad(u)[0] = sin(sum(x))")
     term, x = separated(made)[0], made.region.uniform(9, random())
     generator = made.equation.generator(x)
-    value, _, image = differentiate(lambda y: term(y)[:, 0], x, generator)
-    torch.testing.assert_close(term.image(x, generator), (value[:, None], image[:, None]))
+    value, _, image = by_autograd(lambda y: term(y)[:, 0], x, generator)
+    jet = jet_of(term, x, generator)
+    torch.testing.assert_close((jet.value, jet.Lf), (value[:, None], image[:, None]))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.methods.common.error_course import Effort, Tally
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.methods.conditional.shaped import rows as rows_module
@@ -29,6 +28,7 @@ from tests.helpers import (
     CPU,
     TINY,
     built_in,
+    by_autograd,
     martnet,
     method,
     of_kind,
@@ -75,8 +75,9 @@ def started(request):
 def test_its_image_agrees_with_autograd(started):
     built, y = started
     model, generator = built.model.shaped, built.problem.equation.generator(y)
-    value, image = model.stack(model.prepare(y, generator, torch.float64))[:2]
-    expected = differentiate(lambda z: model(z)[:, 0], y, generator)
+    jet = model.jet(model.prepare(y, generator, torch.float64))
+    value, image = jet.value, jet.Lf
+    expected = by_autograd(lambda z: model(z)[:, 0], y, generator)
     torch.testing.assert_close((value, image), (expected[0], expected[2]), rtol=1e-6, atol=1e-8)
 
 

@@ -7,11 +7,11 @@ import torch
 from scipy.special import hyp0f1
 
 from martnet_cli import load, solve
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Diffusion, Generator
+from martnet_cli.jets.generator import Diffusion, Generator
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.networks.features.ridges import RidgePolynomials
 from martnet_cli.reporting.export import export_model
-from tests.helpers import TINY, method, problem, random, spec
+from tests.helpers import TINY, by_autograd, method, problem, random, spec
 
 DIM = 9
 A, B = np.cos(np.arange(DIM)), np.linspace(-1, 2, DIM)
@@ -26,11 +26,12 @@ def test_the_images_are_those_of_autograd(reach):
     column = RidgePolynomials(found.chart, found.entry | {"degree": 3, "reach": reach})
     x, root = made.region.uniform(20, random("x")), random("root").normal(20, DIM, DIM)
     generator = Generator(Diffusion(root @ root.mT, DIM), random("drift").normal(20, DIM))
-    for own, slow in [(column.ridges, False), (column, True)]:
-        expected = FeatureJet.of(own, x, generator)
-        torch.testing.assert_close(own.image(x, generator), (expected.value, expected.image))
-        if not slow:
-            torch.testing.assert_close(own.jet(x, generator).gradient, expected.gradient)
+    for own in (column.ridges, column):
+        mix = random("mix").normal(own.size)
+        jet = jet_of(own, x, generator) @ mix
+        value, gradient, image = by_autograd(lambda y: own(y) @ mix, x, generator)  # noqa: B023
+        expected = value, image, generator.diffusion.along(gradient)
+        torch.testing.assert_close((jet.value, jet.Lf, jet.variance()), expected)
 
 
 @pytest.mark.slow

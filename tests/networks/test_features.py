@@ -7,11 +7,13 @@ import onnxruntime
 import pytest
 import torch
 
-from martnet_cli.formulas.operator import Generator, differentiate
+from martnet_cli.jets.autograd import differentiate
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.noise import jet_of
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.networks.build import build_model
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.reporting.export import export_model
-from tests.helpers import BOX, NOTCHED, TINY, built_in, method, problem, random, shaken
+from tests.helpers import BOX, NOTCHED, TINY, built_in, by_autograd, method, problem, random, shaken
 
 HOLED = {"shape": "difference", "of": [BOX, {"shape": "ball", "center": 0.2, "radius": 0.3}]}
 CAN = {"shape": "cylinder", "axis": 1, "radius": 1, "low": -1, "high": 0.5}
@@ -74,8 +76,8 @@ def test_gates_are_found_where_they_belong_and_their_jets_are_right(name):
             (Generator.derivative_along(x), None),
         ):
             lift = model.lift(x, own)
-            found = model.lifted(lift, *network.exact_image(x, lift.generator, frame))
-            value, _, image = differentiate(lambda y: model(y)[:, 0], x, own)
+            found = lift(network.jet(x, lift.generator, frame))
+            value, _, image = by_autograd(lambda y: model(y)[:, 0], x, own)
             torch.testing.assert_close(found, (value, image), rtol=1e-7, atol=1e-7)
 
 
@@ -114,7 +116,7 @@ def test_the_angle_across_a_cut_is_harmonic_to_leading_order():
     )  # fmt: skip
     (seam,) = started(made).model.network.gates
     x = torch.tensor([0.2, -1.0]).double() + 1e-4 * random().uniform(20, 2)
-    assert seam.jet(x, made.equation.generator(x)).image[:, 0].abs().max() < 1e-3 / 1e-4**2
+    assert jet_of(seam, x, made.equation.generator(x)).Lf[:, 0].abs().max() < 1e-3 / 1e-4**2
 
 
 @pytest.mark.parametrize("name", ["hot face", "slanted", "glued", "inclusion"])

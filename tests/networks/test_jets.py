@@ -4,13 +4,13 @@ import pytest
 import torch
 
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.sketch import draw_frame
+from martnet_cli.networks.body import ACTIVATIONS
 from martnet_cli.networks.build import build_model, model_spec
 from martnet_cli.networks.features.bump import Bump
-from martnet_cli.networks.jet import ACTIVATIONS, draw_frame
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.plan import plain_coordinates
-from tests.helpers import BALL, BOX, problem, random, shaken
+from tests.helpers import BALL, BOX, by_autograd, problem, random, shaken
 
 HOLE = {"shape": "ball", "center": 0.4, "radius": 0.3}
 DOMAINS = {
@@ -44,8 +44,8 @@ def setup(domain, operator, *overrides):
 
 def assert_image(model, x, generator, frame):
     lift = model.lift(x, generator)
-    found = model.lifted(lift, *model.network.exact_image(x, lift.generator, frame))
-    value, _, image = differentiate(lambda y: model(y)[:, 0], x, generator)
+    found = lift(model.network.jet(x, lift.generator, frame))
+    value, _, image = by_autograd(lambda y: model(y)[:, 0], x, generator)
     torch.testing.assert_close(found, (value, image), rtol=1e-8, atol=1e-9)
 
 
@@ -77,8 +77,8 @@ def test_the_first_layer_is_exact_with_one_direction(domain, operator):
 def test_a_partial_frame_has_no_bias(domain):
     model, x, generator = setup(domain, "matrix")
     signs = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0], dtype=torch.float64)] * 3)
-    images = [model.network.exact_image(x, generator, row[None])[1] for row in signs]
-    whole = model.network.exact_image(x, generator, draw_frame(3, 3, random()))[1]
+    images = [model.network.jet(x, generator, row[None]).Lf for row in signs]
+    whole = model.network.jet(x, generator, draw_frame(3, 3, random())).Lf
     torch.testing.assert_close(torch.stack(images).mean(0), whole)
     assert not torch.allclose(images[0], whole)
 

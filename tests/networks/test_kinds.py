@@ -7,18 +7,29 @@ import onnxruntime
 import pytest
 import torch
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
+from martnet_cli.jets.generator import Diffusion, Generator
+from martnet_cli.jets.jet import as_jet
+from martnet_cli.jets.noise import coordinates_jet, doob_transform
 from martnet_cli.methods.conditional.form import steady_form
 from martnet_cli.methods.conditional.timed.form import timed_form
 from martnet_cli.methods.eigen.form import modes_form
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.features.feature import Factor, Feature
 from martnet_cli.networks.features.kinds import KINDS
-from martnet_cli.networks.features.separated import Separated
 from martnet_cli.reporting.export import export_model
 from martnet_cli.structure.pairs import add_pairs
-from tests.helpers import BOX, NOTCHED, TINY, built_in, method, of_kind, planned, problem, random
+from tests.helpers import (
+    BOX,
+    NOTCHED,
+    TINY,
+    built_in,
+    by_autograd,
+    method,
+    of_kind,
+    planned,
+    problem,
+    random,
+)
 
 PEAK = "1e3*exp(-sum((x + 0.3)^2)/1e-3)"
 LAYERED = "div(where(x[0] + x[1]^2/4 < 0.2, 1, 9)*grad(u))"
@@ -96,8 +107,8 @@ def features_of(model):
     return [own for own in found if isinstance(own, Feature) and own.size]
 
 
-def any_generator(feature, x):
-    """A full diffusion and a drift that vary. Time has no diffusion, and parameters neither."""
+def any_generator(feature, x, rank):
+    """A diffusion and a drift that vary. Time has no diffusion, and parameters neither."""
     count, dim = x.shape
     root = random("root").normal(count, dim, dim)
     if hasattr(feature.domain, "given"):
@@ -106,7 +117,7 @@ def any_generator(feature, x):
     drift = random("drift").normal(count, dim)
     root[:, ranges] = drift[:, ranges] = 0
     matrix = root @ root.mT
-    if isinstance(feature, Separated):  # it serves only where the diffusion is diagonal
+    if rank == 1:
         matrix = matrix.diagonal(dim1=1, dim2=2)
     return Generator(Diffusion(matrix, dim), drift)
 
@@ -115,31 +126,28 @@ def assert_close(found, expected):
     torch.testing.assert_close(found, expected, rtol=1e-7, atol=1e-8 * float(expected.abs().max()))
 
 
+@pytest.mark.parametrize("rank", [1, 2], ids=["diagonal", "full"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_feature_has_the_jet_of_autograd(kind):
+def test_a_feature_has_the_jet_of_autograd(kind, rank):
     checked = 0
     for model, points in map(model_of, MODELS):
         for feature in (own for own in features_of(model) if own.entry["kind"] == kind):
             x, checked = points[:, : feature.domain.dim], checked + 1
-            generator, space = any_generator(feature, x), model.domain.dim
-            space -= hasattr(model.domain, "given")  # nothing uses a slope in time
-            # Three random sums stand for all of its functions.
-            mix = random("mix").normal(feature.size, 3)
-            expected = FeatureJet.of(lambda y: feature(y) @ mix, x, generator)  # noqa: B023
-            value, image = feature.mixed_image(x, generator, mix)
-            assert_close(value, expected.value)
-            assert_close(feature.mixed(x, mix), expected.value)
-            assert_close(image, expected.image)
-            assert_close(feature.image(x, generator)[1] @ mix, expected.image)
-            if type(feature).jet is not Feature.jet and feature.size < 100:
-                jet = feature.jet(x, generator)
-                assert_close(jet.image @ mix, expected.image)
-                assert_close((mix.T @ jet.gradient)[..., :space], expected.gradient[..., :space])
+            generator, moving = any_generator(feature, x, rank), feature.domain.coordinates.moving
+            # A random sum stands for all of its functions.
+            mix = random("mix").normal(feature.size, 1)
+            value, gradient, image = by_autograd(lambda y: (feature(y) @ mix)[:, 0], x, generator)  # noqa: B023
+            seed = coordinates_jet(x, generator, moving)
+            for jet in (feature(seed) @ mix, feature.mixed(seed, mix)):
+                jet = as_jet(jet[:, 0])
+                assert_close(jet.value, value)
+                assert_close(jet.Lf, image)
+                assert_close(jet.variance(), generator.diffusion.along(gradient))
             if isinstance(feature, Factor):
-                _, slope, of_log = differentiate(feature.log, x, generator)
-                found = feature.log_derivatives(x, generator)
-                assert_close(found[0][:, :space], slope[:, :space])
-                assert_close(found[1], of_log)
+                value, gradient, image = by_autograd(feature.log, x, generator)
+                pushed, rate = doob_transform(feature.log, x, generator, moving)
+                assert_close(pushed.drift - generator.drift, generator.diffusion.times(gradient))
+                assert_close(rate, image + generator.diffusion.along(gradient) / 2)
         if checked > 2:
             break
     assert checked

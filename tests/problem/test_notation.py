@@ -11,10 +11,9 @@ from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.formulas.intervals import Bounds, Interval
-from martnet_cli.formulas.operator import differentiate
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.tables import read_points
-from tests.helpers import BOX, CPU, problem, random
+from tests.helpers import BOX, CPU, by_autograd, problem, random
 
 NAMED = {"dim": None, "coordinates": {"S": 1, "v": 1, "q": 2}, "domain": BOX}
 H = "hessian(u)"
@@ -24,7 +23,7 @@ def applied(made):
     """L u - F, for one function u that has every derivative."""
     x = random("x").uniform(7, made.dim + bool(made.time))
     at = made.equation.at(x)
-    u, slope, image = differentiate(lambda y: y.cumsum(1).sin().prod(1), x, at.generator)
+    u, slope, image = by_autograd(lambda y: y.cumsum(1).sin().prod(1), x, at.generator)
     return image - made.equation.integrand(at, u, slope)
 
 

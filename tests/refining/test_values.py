@@ -12,7 +12,7 @@ import torch
 
 from benchmarks.references import in_space, in_time, markets
 from martnet_cli import InputError, load, solve
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
 from martnet_cli.refining.clock import Clock

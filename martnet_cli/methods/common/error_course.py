@@ -10,8 +10,8 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.feynman_kac import Functional

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings
-from martnet_cli.networks.jet import draw_frame
+from martnet_cli.jets.sketch import draw_frame
 
 FULL_FRAME_DIM = 128
 

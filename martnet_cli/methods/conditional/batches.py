@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import (
     crossing_length,
@@ -19,7 +19,7 @@ from martnet_cli.methods.conditional.weights import (
     seam_weight,
 )
 from martnet_cli.networks.field import Field, Lift
-from martnet_cli.networks.network import Prepared
+from martnet_cli.networks.network import Inputs
 from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
@@ -27,22 +27,26 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import Scales
 
 
+def _inputs(model: Field, x: Tensor, generator: Generator) -> Inputs:
+    return model.network.inputs_at(model.network.seed(x, generator), torch.float32)
+
+
 @dataclass(frozen=True)
 class States:
     at: Coefficients
     lift: Lift
-    prepared: Prepared
+    inputs: Inputs
     weight: Tensor
 
     @staticmethod
     def build(defect: Defect, x: Tensor) -> "States":
         at, model = defect.equation.at(x), defect.model
         lift = model.lift(x, at.generator)
-        prepared = model.network.prepare(x, lift.generator, torch.float32)
-        return States(at, lift, prepared, residual_weight(defect, x))
+        inputs = _inputs(model, x, lift.generator)
+        return States(at, lift, inputs, residual_weight(defect, x))
 
     def __getitem__(self, rows: slice) -> "States":
-        return States(self.at[rows], self.lift[rows], self.prepared[rows], self.weight[rows])
+        return States(self.at[rows], self.lift[rows], self.inputs[rows], self.weight[rows])
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,7 @@ class Fixed:
     """Dirichlet points. The condition holds if the network's output times `factor` is `target`."""
 
     x: Tensor
-    inputs: Tensor
-    axis: Tensor
+    inputs: Inputs
     factor: Tensor
     target: Tensor
 
@@ -62,13 +65,11 @@ class Fixed:
             own / model.scale
             for own in (lift.factor, problem.boundary.at(points).value - lift.base)
         )
-        table = model.network.tabulate(points.x, torch.float32)
-        return Fixed(points.x, *table, *(own.float() for own in scaled))
+        inputs = model.network.inputs_at(points.x, torch.float32)
+        return Fixed(points.x, inputs, *(own.float() for own in scaled))
 
     def __getitem__(self, rows: slice) -> "Fixed":
-        return Fixed(
-            self.x[rows], self.inputs[rows], self.axis[rows], self.factor[rows], self.target[rows]
-        )
+        return Fixed(self.x[rows], self.inputs[rows], self.factor[rows], self.target[rows])
 
 
 @dataclass(frozen=True)
@@ -76,18 +77,18 @@ class Side:
     """The derivative of u along one direction at each point."""
 
     lift: Lift
-    prepared: Prepared
+    inputs: Inputs
 
     @staticmethod
     def build(model: Field, x: Tensor, direction: Tensor) -> "Side":
         along = Generator.derivative_along(direction)
-        return Side(model.lift(x, along), model.network.prepare(x, along, torch.float32))
+        return Side(model.lift(x, along), _inputs(model, x, along))
 
     def __getitem__(self, rows: slice) -> "Side":
-        return Side(self.lift[rows], self.prepared[rows])
+        return Side(self.lift[rows], self.inputs[rows])
 
     def with_slope(self, model: Field) -> tuple[Tensor, Tensor]:
-        return model.lifted(self.lift, *model.network.image(self.prepared, None))
+        return self.lift(model.network.trained(self.inputs))
 
 
 @dataclass(frozen=True)
@@ -140,12 +141,10 @@ class Batch:
     across: Across | None
 
     @cached_property
-    def table(self) -> tuple[Tensor, Tensor]:
-        """The arguments of `Network.value` at the states, and then at the Dirichlet points."""
-        inputs, axis = self.states.prepared.inputs.value, self.states.prepared.axis
-        if self.fixed is None:
-            return inputs, axis
-        return torch.cat([inputs, self.fixed.inputs]), torch.cat([axis.T, self.fixed.axis.T], 1).T
+    def values(self) -> Inputs:
+        """The inputs without their jets: at the states, and then at the Dirichlet points."""
+        inputs = self.states.inputs.values()
+        return inputs.followed_by(self.fixed.inputs) if self.fixed else inputs
 
     def part(self, index: int, parts: int) -> "Batch":
         def rows(x: Tensor) -> slice:

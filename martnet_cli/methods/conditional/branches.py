@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 
 
 def branch_image(

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
 from martnet_cli.methods.common.measurement import Starts
@@ -13,7 +14,6 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import SEAM_REACH, near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
 from martnet_cli.paths.step import Stepper

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas import ito
-from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import differentiate
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.error_course import ErrorEquation
 from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.field import Field
@@ -37,11 +37,11 @@ def shaped_residual(
     tape: Tape | None = None,
 ) -> tuple[Tensor, Tensor]:
     """u, and L u - F."""
-    stack = model.stack(prepared, tape)
+    u = model.jet(prepared, tape)
     gradient = None
     if equation.nonlinear_in_gradient:
-        gradient = prepared.noise.gradient(stack[..., None])[:, 0]
-    return stack[ito.VALUE], stack[ito.IMAGE] - equation.integrand(at, stack[ito.VALUE], gradient)
+        gradient = prepared.noise.gradient(u, model.leaves.dim)
+    return u.value, u.Lf - equation.integrand(at, u.value, gradient)
 
 
 class Defect(ErrorEquation):
@@ -95,7 +95,7 @@ class Defect(ErrorEquation):
             return at, None
         if not self.equation.nonlinear_in_gradient:
             return self.equation.linearised(at, self.model(x)[:, 0], None), None
-        u, gradient, _ = differentiate(lambda y: self.model(y)[:, 0], x)
+        u, gradient = differentiate(lambda y: self.model(y)[:, 0], x)
         return self.equation.linearised(at, u, gradient), gradient
 
     def rate(self, x: Tensor) -> Tensor:
@@ -126,9 +126,7 @@ class Defect(ErrorEquation):
             return torch.cat(values), torch.cat(residuals)
         at = self.equation.at(x)
         lift = self.model.lift(x, at.generator)
-        u, image = self.model.lifted(
-            lift, *self.model.network.exact_image(x, lift.generator, frame)
-        )
+        u, image = lift(self.model.network.jet(x, lift.generator, frame))
         return u, image - self.equation.integrand(at, u, self.gradient(x))
 
     def _of_shaped(self, shaped: Shaped, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,7 +141,7 @@ class Defect(ErrorEquation):
         u, slope = self.model.evaluate(points.x)[:, 0], torch.zeros_like(conditions.value)
         for rows in (~conditions.fixed).nonzero()[:, 0].split(self.model.chunk):
             if len(rows):
-                _, gradient, _ = differentiate(lambda y: self.model(y)[:, 0], points.x[rows])
+                _, gradient = differentiate(lambda y: self.model(y)[:, 0], points.x[rows])
                 slope[rows] = (gradient * points.normal[rows]).sum(1)
         return replace(conditions, value=conditions.misfit(u, slope))
 
@@ -193,4 +191,4 @@ class Defect(ErrorEquation):
             images.addcmul_(values, lift.rate[:, None])
         values, images = values.mul_(lift.factor[:, None]), images.mul_(lift.factor[:, None])
         weights = self.model.network.weights()[: values.shape[1], 0]
-        return values, images, lift.base + values @ weights, lift.base_image + images @ weights
+        return values, images, lift.base + values @ weights, lift.L_base + images @ weights

@@ -9,8 +9,9 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import USUAL_TOLERANCE, ConditionalSettings, Settings
 from martnet_cli.base.team import Team
-from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import gradient_of
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.frames import direction_count
 from martnet_cli.methods.common.review import Reviewer
 from martnet_cli.methods.common.samples import (
@@ -26,7 +27,6 @@ from martnet_cli.methods.conditional.shaped.training import ShapedTraining
 from martnet_cli.methods.conditional.trial import FieldTrial
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.interfaces import find_interfaces
@@ -151,7 +151,7 @@ class Conditional(Method):
         terms = {"residual": Term.rms(residuals[0], states.at.x)}
         count = len(states.at.x)
         if batch.fixed or not self.squared:
-            output = network.value(*batch.table)[:, 0]
+            output = network.trained(batch.values)[:, 0]
         if self.squared:
             loss = weights.martingale * (residuals[0] * residuals[-1]).mean()
         else:
@@ -183,7 +183,7 @@ class Conditional(Method):
                 lambda y: model(y)[:, 0], at.x, at.generator, frame, self.options.dt
             )
         else:
-            u, image = model.lifted(states.lift, *model.network.image(states.prepared, frame))
+            u, image = states.lift(model.network.trained(states.inputs, frame))
         if self.squared and self.problem.equation.nonlinear_in_gradient:
             x = at.x.clone().requires_grad_()
             gradient: Tensor | None = gradient_of(model(x, torch.float32), x, keep_graph=True)

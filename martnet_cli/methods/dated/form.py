@@ -13,11 +13,10 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.settings import Settings
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.guards import guarded
 from martnet_cli.formulas.softening import softened
-from martnet_cli.formulas.syntax import Node, name, number, written
+from martnet_cli.formulas.syntax import PARTIALS, Node, name, number, written
 from martnet_cli.methods.common.timed_model import timed_spec
 from martnet_cli.methods.dated.states import States, dates_of
 from martnet_cli.methods.dated.transition import logged_axes

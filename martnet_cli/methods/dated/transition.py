@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion
+from martnet_cli.jets.generator import Diffusion
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space, step_count
 from martnet_cli.problem.problem import Problem

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import gradient_of
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.eigen.mean_field import mean_field
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.interfaces import Crossings
@@ -66,17 +67,13 @@ def local_energy(
 ) -> Local:
     """`log_part` and `ratios` can always be differentiated, and `applied` with `keep_graph`."""
     at = problem.equation.at(x)
-    fixed_gradient, fixed_image = model.envelope_derivatives(x, at.generator)
-    output, own_gradient = _with_gradient(model, x, dtype, keep_graph)
-    gradient = fixed_gradient + own_gradient
+    enveloped, envelope_rate = model.under_envelope(x, at.generator)
+    output, gradient = _with_gradient(model, x, dtype, keep_graph)
     pull = at.generator.diffusion.times(gradient)
-    guided, network = at.generator.pushed(pull), model.network
+    guided = enveloped.pushed(pull)
     with torch.set_grad_enabled(keep_graph):
-        if dtype == torch.float64:
-            _, image = network.exact_image(x, guided, frame)
-        else:
-            _, image = network.image(network.prepare(x, guided, dtype), frame)
-        energy = at.rate - fixed_image - image[:, 0] + (pull * (own_gradient - gradient / 2)).sum(1)
+        image = model.network.jet(x, guided, frame, dtype).Lf
+        energy = at.rate - envelope_rate - image[:, 0] + (pull * gradient).sum(1) / 2
     if not problem.equation.is_linear:
         log_u = output[:, 0] + model.log_envelope(x) - model.log_peak
         energy = energy + mean_field(problem, at, log_u if keep_graph else log_u.detach())
@@ -119,13 +116,9 @@ def _slopes(
     model: Modes, x: Tensor, direction: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The network's outputs, their derivatives along the direction, and that of log u0."""
-    along, network = Generator.derivative_along(direction), model.network
-    _, fixed_slope = model.envelope_derivatives(x, along)
-    if dtype == torch.float64:
-        output, slope = network.exact_image(x, along, None)
-    else:
-        output, slope = network.image(network.prepare(x, along, dtype), None)
-    return output.double(), slope, fixed_slope + slope[:, 0]
+    along = Generator.derivative_along(direction)
+    jet = model.network.jet(x, along, None, dtype)
+    return jet.value.double(), jet.Lf, model.under_envelope(x, along)[1] + jet.Lf[:, 0]
 
 
 def _local(

@@ -6,7 +6,7 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.problem import Problem
 

@@ -16,6 +16,7 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, Reviewer, Trial
@@ -36,7 +37,6 @@ from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
 from martnet_cli.methods.eigen.verdict import ROUGH, judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.features.products import Products
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.problem import Problem

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.eigen.gap import slow_directions
 from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.networks.modes import Modes

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import InputError
-from martnet_cli.formulas.operator import Diffusion
+from martnet_cli.jets.generator import Diffusion
 from martnet_cli.problem.natural import is_definite
 from martnet_cli.problem.problem import Problem
 

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Diffusion
+from martnet_cli.jets.generator import Diffusion
 from martnet_cli.methods.eigen.gaussian import Gaussian, regress
 from martnet_cli.methods.eigen.mixing import mixing_diffusion
 from martnet_cli.problem.natural import is_definite

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.autograd import differentiate
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import MARGIN, gap_below, slowest_share
 from martnet_cli.methods.eigen.local_energy import Sample

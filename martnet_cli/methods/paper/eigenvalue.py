@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.networks.jet import affine
+from martnet_cli.networks.body import affine
 from martnet_cli.networks.mlp import uniform_layer
 
 LAG = 100

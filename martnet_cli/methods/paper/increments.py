@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.problem import Problem

@@ -11,8 +11,8 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import PaperSettings, Settings
 from martnet_cli.base.team import Team
-from martnet_cli.formulas.operator import gradient_of
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
 from martnet_cli.methods.paper.epochs import Epoch, Epochs

@@ -6,7 +6,7 @@ t(n)), and u and its gradient to agree with the data at the end.
 
 import torch
 
-from martnet_cli.formulas.operator import differentiate, gradient_of
+from martnet_cli.jets.autograd import differentiate, gradient_of
 from martnet_cli.methods.method import Term
 from martnet_cli.methods.rivals.forward import Rival
 
@@ -23,7 +23,7 @@ class Fbsnn(Rival):
         gradients = gradient_of(u, y, keep_graph=True).view_as(paths.y)[..., :-1]
         u = u.view(paths.y.shape[:2])
         apart = (self.chain(paths, u[0], gradients[:-1]) - u)[1:]
-        data, slope, _ = differentiate(self.problem.horizon.data.scalar, paths.y[-1])
+        data, slope = differentiate(self.problem.horizon.data.scalar, paths.y[-1])
         at_end = (u[-1] - data).square() + (gradients[-1] - slope[:, :-1]).square().sum(1)
         each = (apart.square().mean(0) + END_WEIGHT * at_end) / self.scale**2
         loss = each.mean()

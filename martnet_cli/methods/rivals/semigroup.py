@@ -16,7 +16,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import RivalSettings, Settings
 from martnet_cli.base.team import Team
-from martnet_cli.formulas.operator import gradient_of
+from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.build import model_spec
 from martnet_cli.networks.field import Field

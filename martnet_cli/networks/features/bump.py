@@ -2,10 +2,9 @@
 
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor
-from martnet_cli.networks.features.walls import Walls
+from martnet_cli.networks.features.walls import Walls, floored
 
 
 class Bump(Factor):
@@ -26,8 +25,4 @@ class Bump(Factor):
         return self.walls.gaps(x).prod(1, keepdim=True)
 
     def log(self, x: Tensor) -> Tensor:
-        return self.walls.gaps(x).clamp_min(0).log().sum(1)
-
-    def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        jet = self.walls.summed(x, generator, lambda g: (g.log(), 1 / g, -1 / (g * g)))
-        return jet.gradient[:, 0], jet.image[:, 0]
+        return self.walls.sum(x, lambda gaps, _: floored(gaps).log())

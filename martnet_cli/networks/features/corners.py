@@ -9,8 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
@@ -26,23 +24,6 @@ def polar(entry: Entry, x: Tensor) -> tuple[Tensor, Tensor]:
     real, imaginary = (a * c + b * d) / (c * c + d * d), (b * c - a * d) / (c * c + d * d)
     size = (real * real + imaginary * imaginary + 1e-36).sqrt()
     return size, 2 * (imaginary / (size + real)).atan()
-
-
-def _polar_jet(entry: Entry, x: Tensor, generator: Generator) -> FeatureJet:
-    """Of log|w| and the angle, which are the real parts of F = log w and of -iF.
-
-    The real part of an analytic F has the gradient (Re F', -Im F'), and the second derivatives
-    Re F'', -Im F'' and -Re F''.
-    """
-    z, (size, angle) = torch.complex(x[:, 0], x[:, 1]), polar(entry, x)
-    near, far = (1 / (z - complex(*entry[key]) + 1e-18) for key in ("center", "pole"))
-    turns = z.new_tensor([1, -1j])
-    first, second = (near - far)[:, None] * turns, (far * far - near * near)[:, None] * turns
-    gradient, a = torch.stack([first.real, -first.imag], 2), generator.diffusion.matrix()
-    image = (a[:, 0, :1] - a[:, 1, 1:]) / 2 * second.real - a[:, 0, 1:] * second.imag
-    if generator.drift is not None:
-        image = image + (gradient * generator.drift[:, None]).sum(2)
-    return FeatureJet(torch.stack([size.log(), angle], 1), gradient, image)
 
 
 class Corner(Feature):
@@ -64,19 +45,6 @@ class Corner(Feature):
         size, angle = polar(self.entry, x)
         value = size**self.power * (self.power * angle + self.entry["turn"]).cos()
         return value[:, None] / self.unit
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """It is the real part of exp(G), for G = power * log w + i turn, and by Ito's formula
-        L exp(G) = exp(G) (L G + grad G . A grad G/2)."""
-        jet, power = _polar_jet(self.entry, x, generator), self.power
-        log, slope, image = (
-            power * torch.complex(part[:, 0], part[:, 1])
-            for part in (jet.value, jet.gradient, jet.image)
-        )
-        value, a = (log + 1j * self.entry["turn"]).exp() / self.unit, generator.diffusion.matrix()
-        squares = (slope[:, :, None] * a * slope[:, None]).sum((1, 2))
-        gradient, image = value[:, None] * slope, value * (image + squares / 2)
-        return FeatureJet(value.real[:, None], gradient.real[:, None], image.real[:, None])
 
 
 class Wedge(Feature):
@@ -112,17 +80,6 @@ class Wedge(Feature):
         outward = 2 * (size / self.entry["reach"]) ** self.root - 1
         both = torch.stack([outward, (angle - self.middle) / self.opening], 1)
         return self.basis.columns(self.basis.table(both))[:, 1:]
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        jet = _polar_jet(self.entry, x, generator)
-        outward = 2 * (self.root * (jet.value[:, 0] - math.log(self.entry["reach"]))).exp()
-        value = torch.stack([outward - 1, (jet.value[:, 1] - self.middle) / self.opening], 1)
-        slopes = torch.stack([self.root * outward, torch.full_like(outward, 1 / self.opening)], 1)
-        image = slopes * jet.image
-        image[:, 0] += self.root**2 * outward * generator.diffusion.along(jet.gradient[:, 0]) / 2
-        both = FeatureJet(value, slopes[..., None] * jet.gradient, image)
-        values, images = self.basis.of_features(both, generator)
-        return values[:, 1:], images[:, 1:]
 
     def clearance(self, x: Tensor) -> Tensor:
         return (x - x.new_tensor(self.entry["center"])).norm(dim=1) / self.domain.size

@@ -7,8 +7,6 @@ in a layer the solution depends on the data at a shifted point, and these inputs
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 
@@ -33,15 +31,6 @@ class Depths(Feature):
     def forward(self, x: Tensor) -> Tensor:
         high, low = self._sides(x)
         return (high - low).flatten(1)
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        high, low = self._sides(x)
-        slope = (high + low) / self.widths
-        image = (high - low) / self.widths**2 * generator.diffusion.diagonal()[:, None] / 2
-        if generator.drift is not None:
-            image = image + slope * generator.drift[:, None]
-        gradient = slope.diag_embed().flatten(1, 2)
-        return FeatureJet((high - low).flatten(1), gradient, image.flatten(1))
 
     def _sides(self, x: Tensor) -> tuple[Tensor, Tensor]:
         high, low = (x - self.domain.high)[:, None], (self.domain.low - x)[:, None]

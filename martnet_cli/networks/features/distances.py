@@ -8,8 +8,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator, gradient_of
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
 
@@ -40,31 +38,11 @@ class Distances(Feature):
         self.size = len(maps) * len(self.knees)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._profile(self._radii(x)[1][..., None]).flatten(1)
+        return self._profile(self._radii(x)[..., None]).flatten(1)
 
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """L r = drift . grad r + (tr(M A M^T) - grad r . A grad r)/(2 r), and Ito's formula."""
-        vectors, r = self._radii(x)
-        gradient = torch.einsum("njm,jmd->njd", vectors / r[..., None], self.matrices)
-        along, rows = generator.diffusion.along(gradient), self.matrices.flatten(0, 1)[None]
-        traces = generator.diffusion.along(rows).unflatten(1, self.shifts.shape).sum(2)
-        image = (traces - along) / (2 * r)
-        if generator.drift is not None:
-            image = image + (gradient * generator.drift[:, None]).sum(2)
-        with torch.enable_grad():
-            tracked = r.detach()[..., None].repeat(1, 1, len(self.knees)).requires_grad_()
-            value = self._profile(tracked)
-            slope = gradient_of(value, tracked, keep_graph=True)
-            bend, slope = gradient_of(slope, tracked), slope.detach()
-        return FeatureJet(
-            value.detach().flatten(1),
-            (slope[..., None] * gradient[:, :, None]).flatten(1, 2),
-            (slope * image[..., None] + bend * along[..., None] / 2).flatten(1),
-        )
-
-    def _radii(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _radii(self, x: Tensor) -> Tensor:
         vectors = (x @ self.matrices.flatten(0, 1).T).unflatten(1, self.shifts.shape) + self.shifts
-        return vectors, (vectors.square().sum(2) + self.floor).sqrt()
+        return (vectors.square().sum(2) + self.floor).sqrt()
 
     def _profile(self, r: Tensor) -> Tensor:
         r = r / self.lengths
@@ -101,26 +79,9 @@ class Angles(Distances):
         self.size = len(kept) * len(self.knees)
 
     def forward(self, x: Tensor) -> Tensor:
-        vectors, shrink = self._vectors(x), self._profile(self._radii(x)[1][..., None])
+        vectors, shrink = self._vectors(x), self._profile(self._radii(x)[..., None])
         products = self.units * (vectors[:, self.first] * vectors[:, self.second]).sum(2)
         return (products[..., None] * shrink[:, self.first] * shrink[:, self.second]).flatten(1)
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        vectors, shrink = self._vectors(x), super().jet(x, generator)
-        (one, other), knees = (vectors[:, self.first], vectors[:, self.second]), len(self.knees)
-        gradient = torch.einsum("npd,pde->npe", one, self.forms[self.second])
-        gradient = gradient + torch.einsum("npd,pde->npe", other, self.forms[self.first])
-        both = (self.forms[self.first] @ self.forms[self.second]).flatten(1)
-        image = generator.diffusion.matrix().flatten(1) @ both.T + 0 * one[..., 0]
-        if generator.drift is not None:
-            image = image + (gradient * generator.drift[:, None]).sum(2)
-        value = (one * other).sum(2)
-        jet = FeatureJet(self.units * value, self.units[:, None] * gradient, self.units * image)
-        columns = torch.arange(self.size, device=x.device)
-        jet = jet[columns // knees]
-        for own in (self.first, self.second):
-            jet = jet.times(shrink[own[columns // knees] * knees + columns % knees], generator)
-        return jet
 
     def _vectors(self, x: Tensor) -> Tensor:
         """Half the gradient of each r^2."""
@@ -148,16 +109,9 @@ class Cusps(Distances, Factor):
     def log_closeness(self, x: Tensor) -> Tensor:
         """Of the product of 1 + `CLOSE` * length/r. Where several cusps meet the local energy is
         rough and the volume small, so walkers are drawn there by this factor."""
-        return (CLOSE * self.lengths[:, 0] / self._radii(x)[1]).log1p() @ (
-            self.slopes[:, 0] != 0
-        ).to(x)
-
-    def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        terms = super().jet(x, generator)
-        return terms.gradient.sum(1), terms.image.sum(1)
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return FeatureJet.of(self, x, generator)
+        return (CLOSE * self.lengths[:, 0] / self._radii(x)).log1p() @ (self.slopes[:, 0] != 0).to(
+            x
+        )
 
     def _profile(self, r: Tensor) -> Tensor:
         return self.slopes * (r - (r * r + self.lengths**2).sqrt())

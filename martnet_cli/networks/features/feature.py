@@ -6,8 +6,6 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator, differentiate
 from martnet_cli.networks.chart import Chart
 
 Entry = dict[str, Any]
@@ -50,26 +48,11 @@ class Feature(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """(N, size), in operations that can be differentiated and exported."""
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """Override this where autograd is too slow."""
-        return FeatureJet.of(self, x, generator)
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The jet without its gradient, which is all that a column or a term needs."""
-        jet = self.jet(x, generator)
-        return jet.value, jet.image
+        """(N, size), in operations that can be exported, and that a jet can pass through."""
 
     def mixed(self, x: Tensor, weights: Tensor) -> Tensor:
-        """A column's share of the outputs. Override this pair where the functions are many."""
+        """A column's share of the outputs. Override this where the functions are many."""
         return self(x).to(weights.dtype) @ weights
-
-    def mixed_image(
-        self, x: Tensor, generator: Generator, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        values, images = self.image(x, generator)
-        return values @ weights, images @ weights
 
     def clear(self) -> None:
         """Forget what was found during the run."""
@@ -89,10 +72,6 @@ class Factor(Feature):
 
     def log(self, x: Tensor) -> Tensor:
         return self(x)[:, 0].log()
-
-    def log_derivatives(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The gradient of the logarithm (N, d), and the generator applied to the logarithm (N,)."""
-        return differentiate(self.log, x, generator)[1:]
 
 
 def take_stored_shapes(module: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

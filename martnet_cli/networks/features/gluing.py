@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
@@ -63,8 +61,7 @@ class Waves(Feature):
 
 
 class Windowed(Feature):
-    """A feature that is not periodic, times the window: L(w f) = w L f + f L w + grad w.A grad
-    f."""
+    """A feature that is not periodic, times the window."""
 
     def __init__(self, inner: Feature) -> None:
         super().__init__(inner.chart, inner.entry)
@@ -73,24 +70,5 @@ class Windowed(Feature):
     def forward(self, x: Tensor) -> Tensor:
         return window(self.domain, x) * self.inner(x)
 
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        own, f = self._window(x, generator), self.inner.jet(x, generator)
-        gradient = own.value[..., None] * f.gradient + f.value[..., None] * own.gradient
-        mixed = (f.gradient * generator.diffusion.times(own.gradient)).sum(2)
-        return FeatureJet(
-            own.value * f.value, gradient, own.value * f.image + f.value * own.image + mixed
-        )
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The last term is the derivative along A grad w, which needs no gradients."""
-        own, (value, image) = self._window(x, generator), self.inner.image(x, generator)
-        along = Generator.derivative_along(generator.diffusion.times(own.gradient[:, 0]))
-        return own.value * value, own.value * image + value * own.image + self.inner.image(
-            x, along
-        )[1]
-
     def clearance(self, x: Tensor) -> Tensor:
         return self.inner.clearance(x)
-
-    def _window(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return FeatureJet.of(lambda y: window(self.domain, y), x, generator)

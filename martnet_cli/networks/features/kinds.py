@@ -6,8 +6,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.corners import Corner, Wedge
@@ -156,6 +154,3 @@ class Features(nn.ModuleList):
         for feature in self.present():
             nearest = nearest.minimum(feature.clearance(x))
         return nearest
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return FeatureJet.join([feature.jet(x, generator) for feature in self.present()], x)

@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.formula import restored, stored
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
@@ -41,14 +39,7 @@ class Kink(Feature):
         self.slopes, self.ranges = spans.sign() / spans[1].abs(), (spans / spans[1]).abs().log1p()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._depths(self.level.scalar(x)[:, None])
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        level = FeatureJet.of(lambda y: self.level.scalar(y)[:, None], x, generator)
-        return level.through(self._depths, generator)
-
-    def _depths(self, level: Tensor) -> Tensor:
-        return (1 + (level * self.slopes).relu()).log() / self.ranges
+        return (1 + (self.level.scalar(x)[:, None] * self.slopes).relu()).log() / self.ranges
 
 
 class Sides(Feature):
@@ -79,7 +70,6 @@ class Sides(Feature):
         self.basis = Polynomials(self.domain, dim, degree, products)
         self.linear, every = 1 + dim * (degree > 0), 1 + dim * degree + len(products)
         self.size = 2 * self.orders * self.linear + self.fewer * (every - self.linear)
-        self.profile = Polynomials(self.domain, 2, self.orders, [], plain=True)
 
     def forward(self, x: Tensor) -> Tensor:
         table = self.basis.table(self.chart(x))
@@ -87,21 +77,6 @@ class Sides(Feature):
             self._from_zero(chebyshev_table(2 * self.kink(x).T - 1, self.orders)),
             self.basis.columns(table),
         )
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """L(T P) = T L P + P L T + T' grad z.A grad P, with z = 2g - 1."""
-        depth, diffusion = self.kink.jet(x, generator), generator.diffusion
-        table = chebyshev_table(2 * depth.value.T - 1, self.orders)
-        first, second = self.profile.derivatives(table)
-        of_depth = 2 * (first * depth.image.T + second * diffusion.along(depth.gradient).T)
-        # Only one side's depth has a gradient at a point, and only that side's T' may count.
-        along = Generator.derivative_along(2 * diffusion.times(depth.gradient.sum(1)))
-        (values, images), (_, slopes) = (
-            self.basis.with_images(self.chart, x, g) for g in (generator, along)
-        )
-        profiles, first = self._from_zero(table), first * (depth.value.T > 0)
-        image = self._paired(profiles, images).add_(self._paired(of_depth[1:], values))
-        return self._paired(profiles, values), image.add_(self._paired(first[1:], slopes))
 
     def _from_zero(self, table: Tensor) -> Tensor:
         return table[1:] - chebyshev_table(-torch.ones_like(table[0, :1, :1]), self.orders)[1:]

@@ -5,13 +5,8 @@ wall yet. For flat walls that chance is a product with one factor a wall, so a f
 over a range of times, hold what is sharp in the solution and leave the network what is smooth.
 """
 
-import math
-from functools import partial
-
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.features.walls import Walls
@@ -25,7 +20,7 @@ class Layers(Feature):
     @classmethod
     def of(cls, walls: Walls, times: Tensor, speeds: Tensor, x: Tensor) -> Entry:
         """The heights are the gates' peaks among the points `x`."""
-        heights = _survival(walls, _steepness(times, speeds), x).amax(0)
+        heights = survival(walls, _steepness(times, speeds), x).amax(0)
         lists = {"times": times.tolist(), "speeds": speeds.tolist(), "heights": heights.tolist()}
         return {"kind": cls.kind, "fixed": walls.faces, "free": walls.other_faces} | lists
 
@@ -38,28 +33,13 @@ class Layers(Feature):
         self.steepness, self.size = _steepness(times, speeds), len(times)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _survival(self.walls, self.steepness, x) / self.heights
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """From that of log S, by L S = S*(L log S + grad log S . A grad log S/2)."""
-        log = self.walls.summed(x, generator, partial(log_erf, self.steepness))
-        value = log.value.exp() / self.heights
-        squares = generator.diffusion.along(log.gradient)
-        return FeatureJet(value, value[..., None] * log.gradient, value * (log.image + squares / 2))
-
-
-def log_erf(steepness: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """With z = c*gap and q = c*erf'(z)/erf(z), its derivatives are q and -q*(q + 2cz)."""
-    z = steepness * gaps
-    chance = z.erf()
-    bell = z.square().clamp_max_(100).neg_().exp_()  # clear of subnormals
-    first = bell.mul_(2 / math.sqrt(math.pi) * steepness).div_(chance)
-    return chance.log(), first, -first * first.addcmul(z, steepness, value=2)
+        return survival(self.walls, self.steepness, x) / self.heights
 
 
 def _steepness(times: Tensor, speeds: Tensor) -> Tensor:
     return 1 / ((2 * times[:, None]).sqrt() * speeds)
 
 
-def _survival(walls: Walls, steepness: Tensor, x: Tensor) -> Tensor:
-    return (walls.gaps(x)[:, None] * steepness).erf().prod(2)
+def survival(walls: Walls, steepness: Tensor, x: Tensor) -> Tensor:
+    """The product over the walls of erf(steepness*gap): (N, K) for a `steepness` (K, walls)."""
+    return walls.product(x, lambda gaps, own: (gaps[:, None] * steepness[:, own]).erf())

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, Product, cross_products
@@ -49,7 +48,3 @@ class Pairs(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.basis.cross(self.basis.table(self.chart(x)))
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        values, images = self.basis.with_images(self.chart, x, generator)
-        return values[:, -self.size :], images[:, -self.size :]

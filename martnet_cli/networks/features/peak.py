@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 
@@ -40,12 +39,6 @@ class Peak(Feature):
     def forward(self, x: Tensor) -> Tensor:
         exponent = (x - self.center).square().sum(1, keepdim=True) * self.sharpness
         return torch.exp(-exponent.clamp_max(100))  # clear of slow subnormal numbers
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """With y = x - center and k = 1/w^2, L G = G*(2 k^2 y.Ay - k*(2 drift.y + tr A))."""
-        value, y, k = self(x), x - self.center, self.sharpness
-        linear = 2 * generator.transport(y) + generator.diffusion.diagonal().sum(1)
-        return value, value * k * (2 * k * generator.diffusion.along(y)[:, None] - linear[:, None])
 
     def clearance(self, x: Tensor) -> Tensor:
         squares = (x - self.center).square().sum(1)

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
@@ -26,6 +25,3 @@ class Plain(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.basis.columns(self.basis.table(self.chart(x)))
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        return self.basis.with_images(self.chart, x, generator)

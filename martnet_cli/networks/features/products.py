@@ -6,7 +6,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-from martnet_cli.networks.splines import local_basis
+from martnet_cli.networks.splines import splines_at
 
 
 class Products(Feature):
@@ -44,7 +44,7 @@ class Products(Feature):
     def factors(self, x: Tensor) -> Tensor:
         """(N, d, states)."""
         z = (x - self.center) / self.reach
-        numbers, (splines,) = local_basis(self.knots, z + (z.clamp(-1, 1) - z).detach(), 0)
+        numbers, splines = splines_at(self.knots, z + (z.clamp(-1, 1) - z).detach())
         rows = torch.arange(x.shape[1], device=x.device)[:, None] * self.coefficients.shape[1]
         return (self.coefficients.flatten(0, 1)[rows + numbers] * splines[..., None]).sum(2)
 

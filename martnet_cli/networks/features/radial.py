@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 
@@ -28,17 +26,7 @@ class Radial(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         offset, metric = self._offset(x)
-        return self._profile((metric * offset * offset).sum(1))[0][:, None]
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """With h = grad(s)/2: L s = 2 drift.h + sum of A_ii metric_i; L q = q' L s + 2 q'' h.Ah."""
-        offset, metric = self._offset(x)
-        value, first, second = self._profile((metric * offset * offset).sum(1))
-        half_gradient = metric * offset
-        of_s = 2 * generator.transport(half_gradient) + generator.diffusion.diagonal() @ metric
-        image = first * of_s + 2 * second * generator.diffusion.along(half_gradient)
-        gradient = 2 * first[:, None] * half_gradient
-        return FeatureJet(value[:, None], gradient[:, None], image[:, None])
+        return self._profile((metric * offset.square()).sum(1, keepdim=True))
 
     def _offset(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """x - center, and the metric."""
@@ -48,11 +36,9 @@ class Radial(Feature):
         dim = self.domain.dim
         return x - self.chart.center, 16 / self.chart.reach**2 / (dim + 8 * dim**0.5)
 
-    def _profile(self, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """q(s), q'(s) and q''(s)."""
+    def _profile(self, s: Tensor) -> Tensor:
         if self.entry["form"] == "square":
-            return 2 * s - 1, torch.full_like(s, 2), torch.zeros_like(s)
+            return 2 * s - 1
         if self.entry["form"] == "log":
-            span = math.log(self.entry["outer"] / self.entry["inner"])
-            return 1 + (s + 1e-30).log() / span, 1 / (span * s), -1 / (span * s * s)
-        return (s - 1) / (s + 1), 2 / (s + 1) ** 2, -4 / (s + 1) ** 3
+            return 1 + (s + 1e-30).log() / math.log(self.entry["outer"] / self.entry["inner"])
+        return (s - 1) / (s + 1)

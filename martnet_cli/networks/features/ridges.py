@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.shortcuts import through_few
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.polynomials import Polynomials, cross_products
@@ -45,17 +44,6 @@ class Ridges(Feature):
         y, parameters = z[:, : self.moving], z[:, self.moving :]
         square = 2 * (y * y).sum(1, keepdim=True) - 1
         return torch.cat([y @ self.axes.T / self.reach, square, parameters], 1)
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        count, own = self.count, slice(self.moving)
-        gradient, image = x.new_zeros(len(x), self.size, x.shape[1]), x.new_zeros(len(x), self.size)
-        gradient[:, :count, own] = self.axes / (self.reach * self.radius)
-        gradient[:, count, own] = (x[:, own] - self.center) * (4 / self.radius**2)
-        gradient[:, count + 1 :, self.moving :] = (1 / self.domain.half[self.moving :]).diag()
-        image[:, count] = 2 * generator.diffusion.diagonal().sum(1) / self.radius**2
-        if generator.drift is not None:
-            image += (gradient @ generator.drift[:, :, None])[:, :, 0]
-        return FeatureJet(self(x), gradient, image)
 
     def beyond(self, x: Tensor) -> Tensor:
         """Whether each point lies past the reach."""
@@ -104,11 +92,4 @@ class RidgePolynomials(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.ridges(x).clamp(-self.limit, self.limit)
-        return self.basis.columns(self.basis.table(z))[:, 1:]
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        jet = self.ridges.jet(x, generator)
-        z, within = jet.value.clamp(-self.limit, self.limit), jet.value.abs() <= self.limit
-        clamped = FeatureJet(z, within[..., None] * jet.gradient, within * jet.image)
-        values, images = self.basis.of_features(clamped, generator)
-        return values[:, 1:], images[:, 1:]
+        return through_few(lambda own: self.basis.columns(self.basis.table(own))[:, 1:], z)

@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.formula import Formula, restored, stored
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-from martnet_cli.networks.features.walls import FLOOR, Walls
+from martnet_cli.networks.features.walls import FLOOR, Walls, raised_to
 
 
 class Nearness:
@@ -38,16 +36,10 @@ class Nearness:
         return Nearness(walls, chart.center.new_tensor(data["units"]))
 
     def __call__(self, x: Tensor) -> Tensor:
-        gaps = self.walls.gaps(x)
-        gaps = gaps + (FLOOR - gaps).relu().detach()  # a floor that keeps the gradient on a wall
-        return (self.units / gaps).square().sum(1, keepdim=True).rsqrt()
+        def inverse_squares(gaps: Tensor, own: slice) -> Tensor:
+            return (self.units[own] / raised_to(FLOOR, gaps)).square()
 
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        def inverse_square(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            value = (self.units / gaps).square()
-            return value, -2 * value / gaps, 6 * value / (gaps * gaps)
-
-        return self.walls.summed(x, generator, inverse_square).through(torch.rsqrt, generator)
+        return self.walls.sum(x, inverse_squares).rsqrt()[:, None]
 
 
 class Seam(Feature):
@@ -64,14 +56,8 @@ class Seam(Feature):
     def plane(self, x: Tensor) -> Tensor:
         """(N, 2): the two functions of the point from which p and q are mixed."""
 
-    @abstractmethod
-    def plane_jet(self, x: Tensor, generator: Generator) -> FeatureJet: ...
-
     def forward(self, x: Tensor) -> Tensor:
         return self._gates(self.plane(x))
-
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return self.plane_jet(x, generator).through(self._gates, generator)
 
     def clearance(self, x: Tensor) -> Tensor:
         return self._polar(self.plane(x))[2]
@@ -107,9 +93,6 @@ class EdgeSeam(Seam):
     def plane(self, x: Tensor) -> Tensor:
         return torch.cat([group(x) for group in self.groups], 1)
 
-    def plane_jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        return FeatureJet.join([group.jet(x, generator) for group in self.groups], x)
-
 
 class CutSeam(Seam):
     """Where the zero set of a formula, the `level`, cuts through a group of faces."""
@@ -130,7 +113,3 @@ class CutSeam(Seam):
 
     def plane(self, x: Tensor) -> Tensor:
         return torch.cat([self.level.scalar(x)[:, None], self.group(x)], 1)
-
-    def plane_jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        level = FeatureJet.of(lambda y: self.level.scalar(y)[:, None], x, generator)
-        return FeatureJet.join([level, self.group.jet(x, generator)], x)

@@ -4,13 +4,15 @@ That is the form of the solution in a box whose paths move along each axis indep
 `methods.conditional.separation` finds.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.shortcuts import linear, multilinear
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-from martnet_cli.networks.splines import local_basis, spread_out
+from martnet_cli.networks.splines import splines_at, spread_out
 
 NUMBERS_AT_ONCE = 500_000
 
@@ -54,32 +56,18 @@ class Separated(Feature):
         parts = [x] if torch.compiler.is_compiling() else x.split(self.chunk)
         return torch.cat([self._value(part) for part in parts])
 
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """The diffusion is diagonal, so L acts on one factor at a time."""
-        pieces = [slice(start, start + self.chunk) for start in range(0, len(x), self.chunk)]
-        values, images = zip(
-            *(self._image(x[rows], generator[rows]) for rows in pieces), strict=True
-        )
-        return torch.cat(values), torch.cat(images)
-
     def _value(self, x: Tensor) -> Tensor:
-        numbers, (splines,) = local_basis(self.knots, self.chart(x), 0)
-        value = self.weights[None, None]
-        for axis, core in enumerate(self._cores()):
-            value = _times(value, _at(core, numbers[:, axis], splines[:, axis]))
-        return value.sum(2)
+        numbers, splines = splines_at(self.knots, self.chart(x))
+        return multilinear(partial(self._train, numbers), splines)
 
-    def _image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        numbers, (splines, slopes, bends) = local_basis(self.knots, self.chart(x), 2)
-        images = bends * (generator.diffusion.diagonal() / 2 / self.chart.reach**2)[..., None]
-        if generator.drift is not None:
-            images += slopes * (generator.drift / self.chart.reach)[..., None]
+    def _train(self, numbers: Tensor, splines: Tensor) -> Tensor:
+        """The product of the cores, from each axis's splines (N, d, degree + 1)."""
         value = self.weights[None, None]
-        image = torch.zeros_like(value)
         for axis, core in enumerate(self._cores()):
-            own, moved = (_at(core, numbers[:, axis], part[:, axis]) for part in (splines, images))
-            value, image = _times(value, own), _times(image, own) + _times(value, moved)
-        return value.sum(2), image.sum(2)
+            spread = partial(spread_out, numbers[:, axis], count=core.shape[0])
+            matrix = linear(spread, splines[:, axis]) @ core.flatten(1)
+            value = (value[:, :, None] * matrix.unflatten(1, core.shape[1:])).sum(1)
+        return value.sum(2)
 
     def _cores(self) -> list[Tensor]:
         parts = self.cores.split([shape.numel() for shape in self._shapes])
@@ -89,13 +77,3 @@ class Separated(Feature):
         self._shapes = [torch.Size(shape) for shape in self.shapes.tolist()]
         widest = max((shape[1:].numel() for shape in self._shapes), default=1)
         self.size, self.chunk = int(bool(self._shapes)), max(64, NUMBERS_AT_ONCE // widest)
-
-
-def _at(core: Tensor, numbers: Tensor, splines: Tensor) -> Tensor:
-    """(N, rows, columns, times)."""
-    matrix = spread_out(numbers, splines, core.shape[0]) @ core.flatten(1)
-    return matrix.view(-1, *core.shape[1:])
-
-
-def _times(row: Tensor, matrix: Tensor) -> Tensor:
-    return (row[:, :, None] * matrix).sum(1)

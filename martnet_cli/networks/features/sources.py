@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.kernels import Kernel
@@ -57,25 +56,6 @@ class Sources(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.kernel(self._squares(x), self.depths)
-
-    def image(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """With w = (x - y) W and g = G'/r, the gradient is g w, and the Hessian is g I + h w w,
-        where h = (k^2 G - d g)/r^2 by the equation that G solves."""
-        squares, z, y = self._squares(x), self._evened(x), self._evened(self.places)
-        value = self.kernel(squares, self.depths)
-        g, image = self.kernel.slope(squares, value), torch.zeros_like(value)
-        if generator.drift is not None:
-            drift = (generator.drift @ self.metric).expand_as(z)
-            image = g * torch.addmm((drift * z).sum(1, keepdim=True), drift, y.T, alpha=-1)
-        if generator.diffusion.value.any():
-            a = self.metric @ generator.diffusion.matrix() @ self.metric / 2
-            a = a.expand(len(x), -1, -1)
-            pull = (a @ z[:, :, None])[:, :, 0]
-            along = torch.addmm((pull * z).sum(1, keepdim=True), pull, y.T, alpha=-2)
-            along.addmm_(a.flatten(1), (y[:, :, None] * y[:, None]).flatten(1).T)
-            h = (self.kernel.screening**2 * value - self.kernel.dim * g) / squares
-            image += g * a.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + h * along
-        return value, image
 
     def charges(self, weights: Tensor) -> Tensor | None:
         """The flux into a small sphere around each, if all are harmonic functions."""

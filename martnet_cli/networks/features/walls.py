@@ -1,24 +1,35 @@
 """Smooth stand-ins for the distances to faces, of which the bump, layers and seams are made."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.operator import Diffusion, Generator, differentiate
 from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Gaps, Primitive, Shape
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.jet import Jet, as_jet
+from martnet_cli.jets.noise import coordinates_jet
 from martnet_cli.networks.features.gluing import is_periodic, window
 
 FLOOR = 1e-13
 """A jet takes a point on a wall to be this far inside it, where a logarithm is finite."""
 
-Profile = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
-"""From gaps (N, 1, walls) to K functions of each and their two derivatives, (N, K, walls)."""
+Profile = Callable[[Tensor, slice], Tensor]
+"""From m gaps (N, m), and their places among all, to functions of each, (N, ..., m)."""
+
+
+def raised_to(floor: float, gaps: Tensor) -> Tensor:
+    """Gaps of at least the floor. They keep their derivatives, as a point on a wall needs."""
+    return gaps + (floor - gaps.detach()).clamp_min(0)
+
+
+def floored(gaps: Tensor) -> Tensor:
+    """Gaps whose logarithm is -inf on a wall, but whose jet is finite there."""
+    return raised_to(FLOOR, gaps) if isinstance(gaps, Jet) else gaps.clamp_min(0)
 
 
 class Walls:
@@ -71,75 +82,37 @@ class Walls:
         return value / (value + window(self.domain, x)[:, 0] + 1e-300)
 
     def gaps(self, x: Tensor) -> Tensor:
-        parts = [(box.gaps(x) / box.half.repeat(2))[:, own] for box, own in self.planes]
-        parts += [x @ self.slopes.T + self.offsets] if len(self.slopes) else []
-        parts += [(2 * sign / ball.radius * ball.level(x))[:, None] for ball, sign in self.balls]
-        return torch.cat([*parts, *(other(x)[:, None] for other in self.others)], 1)
+        """All gaps, with shape (N, walls)."""
+        return torch.cat(self._groups(x), 1)
 
-    def jet(self, x: Tensor, generator: Generator) -> FeatureJet:
-        """That of each gap. Its cost is d times the walls, which `summed` avoids."""
-        unit = x.new_ones(x.shape[1]).diag()
-        flat = [torch.cat([unit / box.half, -unit / box.half])[own] for box, own in self.planes]
-        slopes = torch.cat([*flat, self.slopes]).expand(len(x), -1, -1)
-        curved = self._curved(x, generator)
-        gradient = torch.cat([slopes, *(slope[:, None] for slope, _ in curved)], 1)
-        image = torch.cat(
-            [0 * slopes[..., 0], *(bend.expand(len(x))[:, None] for _, bend in curved)], 1
-        )
-        if generator.drift is not None:
-            image += (gradient * generator.drift[:, None]).sum(2)
-        return FeatureJet(self.gaps(x), gradient, image)
+    def sum(self, x: Tensor, profile: Profile) -> Tensor:
+        """The sum over the walls of a function of each gap."""
+        return reduce(torch.add, (values.sum(-1) for values in self._profiles(x, profile)))
 
-    def summed(self, x: Tensor, generator: Generator, profile: Profile) -> FeatureJet:
-        """The jet of the sum over walls of f(g), by L f(g) = f'(g) L g + f''(g) grad g.A grad g/2.
+    def product(self, x: Tensor, profile: Profile) -> Tensor:
+        """The product over the walls of a function of each gap."""
+        return reduce(torch.mul, (values.prod(-1) for values in self._profiles(x, profile)))
 
-        A flat wall's gradient has one entry, so the cost is linear in d.
-        """
-        value, first, second = profile(self.gaps(x).clamp_min(FLOOR)[:, None])
-        gradient, image = x.new_zeros(*value.shape[:2], x.shape[1]), x.new_zeros(value.shape[:2])
-        diffusion, done = generator.diffusion, 0
-        for box, own in self.planes:
-            axis, columns = own % box.dim, slice(done, done + len(own))
-            slope = torch.where(own < box.dim, 1, -1) / box.half[axis]
-            gradient.index_add_(2, axis, first[..., columns] * slope)
-            variation = diffusion.diagonal()[:, None, axis] * (slope * slope / 2)
-            image += (second[..., columns] * variation).sum(2)
-            done += len(own)
-        if len(self.slopes):
-            columns = slice(done, done := done + len(self.slopes))
-            gradient += first[..., columns] @ self.slopes
-            image += (second[..., columns] * self._slanted(diffusion)[:, None]).sum(2) / 2
-        for column, (slope, bend) in enumerate(self._curved(x, generator), done):
-            gradient += first[..., column, None] * slope[:, None]
-            image += first[..., column] * bend[:, None]
-            image += second[..., column] * diffusion.along(slope)[:, None] / 2
-        if generator.drift is not None:
-            image += (gradient * generator.drift[:, None]).sum(2)
-        return FeatureJet(value.sum(2), gradient, image)
+    def _profiles(self, x: Tensor, profile: Profile) -> Iterator[Tensor]:
+        """Walls along the axes are not joined to the others first, so their jets stay sparse."""
+        done = 0
+        for gaps in self._groups(x):
+            yield profile(gaps, slice(done, done + gaps.shape[1]))
+            done += gaps.shape[1]
+
+    def _groups(self, x: Tensor) -> list[Tensor]:
+        groups = [(box.gaps(x) / box.half.repeat(2))[:, own] for box, own in self.planes]
+        groups += [x @ self.slopes.T + self.offsets] if len(self.slopes) else []
+        curved = [2 * sign / ball.radius * ball.level(x) for ball, sign in self.balls]
+        curved += [other(x) for other in self.others]
+        return [*groups, torch.stack(curved, 1)] if curved else groups
 
     def speeds(self, x: Tensor, generator: Generator) -> Tensor:
         """Each gap's standard deviation per root of time, at those of x that are nearest to it."""
-        diffusion = generator.diffusion
-        variances = [
-            diffusion.diagonal().expand_as(x)[:, own % box.dim] / box.half[own % box.dim] ** 2
-            for box, own in self.planes
-        ]
-        variances.append(self._slanted(diffusion).expand(len(x), -1))
-        variances += [diffusion.along(slope)[:, None] for slope, _ in self._curved(x, generator)]
+        groups = map(as_jet, self._groups(coordinates_jet(x, generator)))
+        variances = torch.cat([gaps.variance() for gaps in groups], 1)
         nearest = self.gaps(x).argsort(0)[: max(1, len(x) // 16)]
-        return torch.cat(variances, 1).gather(0, nearest).median(0)[0].sqrt()
-
-    def _slanted(self, diffusion: Diffusion) -> Tensor:
-        """(N or 1, walls): the variance of each slanted gap per unit time."""
-        return diffusion.along(self.slopes[None])
-
-    def _curved(self, x: Tensor, generator: Generator) -> list[tuple[Tensor, Tensor]]:
-        """The gradient of each gap that is not flat, and its image without the drift."""
-        diffusion, found = generator.diffusion, []
-        for ball, sign in self.balls:
-            bend = -sign / ball.radius**2
-            found.append((2 * bend * (x - ball.center), bend * diffusion.diagonal().sum(1)))
-        return found + [differentiate(f, x, Generator(diffusion))[1:] for f in self.others]
+        return variances.gather(0, nearest).median(0)[0].sqrt()
 
     def _trimmed(self, shape: Shape, side: int, faces: list[int], x: Tensor) -> Tensor:
         """Zero only where a face's surface meets the shape's boundary."""

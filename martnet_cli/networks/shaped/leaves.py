@@ -1,16 +1,10 @@
 """The names from which a shaped model's formulas start: x, t, and the gaps to the walls."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.jet import FeatureJet
-from martnet_cli.formulas.noise import Noise
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.networks.features.walls import Walls
-from martnet_cli.paths.timed import in_space
+from martnet_cli.networks.features.walls import Walls, raised_to
 
 FLOOR = 1e-9
 """A point on a wall is taken to be this far inside it. Nearer, rounding would spoil its slope."""
@@ -36,13 +30,5 @@ class Leaves:
             found["t"] = y[:, -1]
         if self.walls:
             gaps = torch.cat([walls.gaps(found["x"]) for walls in self.walls], 1)
-            found[GAPS] = gaps + (FLOOR - gaps).clamp_min(0).detach()
-        return found
-
-    def stacks(self, y: Tensor, generator: Generator, noise: Noise) -> dict[str, Tensor]:
-        found, x = noise.coordinates(y, generator, self.dim), y[:, : self.dim]
-        if self.walls:
-            own = in_space(generator) if self.has_time else generator
-            jet = FeatureJet.join([walls.jet(x, own) for walls in self.walls], x)
-            found[GAPS] = noise.stack(replace(jet, value=jet.value.clamp_min(FLOOR)))
+            found[GAPS] = raised_to(FLOOR, gaps)
         return found

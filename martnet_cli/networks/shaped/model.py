@@ -17,32 +17,32 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas import ito
-from martnet_cli.formulas.formula import Formula, Scope, restored_tree
-from martnet_cli.formulas.noise import Noise
-from martnet_cli.formulas.operator import Generator
-from martnet_cli.formulas.program import Program
+from martnet_cli.formulas.forest import Forest
+from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.jet import Jet, as_jet, written_out
+from martnet_cli.jets.noise import Noise
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.shaped.leaves import Leaves
 from martnet_cli.networks.shaped.perceptron import Perceptron, Tape
 
-AT_ONCE = 40_000
-"""Over d^2: the points that are prepared together. More would not fit the processor's cache."""
+CHUNK_SIZE = 40_000
+"""Points are prepared in chunks of CHUNK_SIZE/d^2, so that a chunk fits the processor's cache."""
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """The stacks that no weight changes: each network's `inputs`, and the `known` parts of u."""
+    """The jets that no weight changes: each network's `inputs`, and the `known` parts of u."""
 
     inputs: list[Tensor]
     known: dict[Node, Tensor]
     noise: Noise
 
     def __getitem__(self, rows: Tensor | slice) -> "Prepared":
-        known = {node: stack[:, rows] for node, stack in self.known.items()}
-        return Prepared([stack[:, rows] for stack in self.inputs], known, self.noise[rows])
+        known = {node: jet[rows] for node, jet in self.known.items()}
+        return Prepared([jet[rows] for jet in self.inputs], known, self.noise[rows])
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,10 @@ class Shaped(nn.Module):
         super().__init__()
         self.spec, self.leaves = spec, Leaves(domain, spec["walls"], spec["exposed"])
         scope = Scope(domain.space.dim, domain.device, spec["constants"], self.leaves.has_time)
-        self.program = Program(restored_tree(spec["nodes"]).args, scope)
-        self.root, self.aside, *inputs = self.program.roots
+        learned = {word for net in spec["nets"] for word in net["outputs"]}
+        names = [*self.leaves.names, *learned]
+        self.forest = Forest(restored_tree(spec["nodes"]).args, scope, names)
+        self.root, self.aside, *inputs = self.forest.roots
         trees = iter(inputs)
         self.wirings = [
             _Wiring(
@@ -76,20 +78,15 @@ class Shaped(nn.Module):
             )
             for net in spec["nets"]
         ]
-        learned = {word for net in spec["nets"] for word in net["outputs"]}
         self.known = [
             arg
             for tree in (self.root, *(tree for own in self.wirings for tree in own.messages))
             for node in tree.walk()
             if not learned.isdisjoint(node.names)
             for arg in node.args
-            if learned.isdisjoint(arg.names) and not self.program.is_constant(arg)
+            if learned.isdisjoint(arg.names) and not arg.names <= scope.constants.keys()
         ] + [self.aside] * self.leaves.has_time
-        self.names = {word: self.program.shared(name(word)) for word in self.leaves.names}
-        allowed = [*self.names, *learned]
-        self.formulas = {
-            root: Formula(root, scope, "a model's formula", allowed) for root in self.program.roots
-        }
+        self.names = {word: self.forest.shared(name(word)) for word in self.leaves.names}
         self.nets = nn.ModuleList(Perceptron(net["sizes"], random) for net in spec["nets"])
         self.register_buffer("offset", domain.center.new_zeros(0))
         self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
@@ -107,7 +104,7 @@ class Shaped(nn.Module):
         columns: dict[Node, int | slice] = {}
         first = 0
         for word, length in outputs.items():
-            columns[self.program.shared(name(word))] = (
+            columns[self.forest.shared(name(word))] = (
                 slice(first, first + length) if length else first
             )
             first += length or 1
@@ -116,20 +113,41 @@ class Shaped(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         """(N, 1), in operations that can be differentiated and exported."""
         parts = self._leaves(y)
-        for net, wiring in zip(self.nets, self.wirings, strict=True):
-            trees = wiring.inputs + wiring.messages
-            inputs = [self.formulas[tree].sharing(y, parts)[None] for tree in trees]
-            result = net(_side_by_side(inputs, wiring.entries)[0])
+        return self._output(y, self._inputs(y, parts), parts)[:, None]
+
+    def jet(self, prepared: Prepared, tape: Tape | None = None) -> Jet:
+        """The jet of u at the prepared points, with shape (N,)."""
+        return as_jet(self._output(None, prepared.inputs, dict(prepared.known), tape))
+
+    def _inputs(self, y: Tensor, parts: dict[Node, Tensor]) -> list[Tensor]:
+        """What each network sees before any other has spoken."""
+        return [
+            _side_by_side([self.forest.value(tree, y, parts) for tree in own.inputs], own.entries)
+            for own in self.wirings
+        ]
+
+    def _output(
+        self,
+        y: Tensor | None,
+        inputs: list[Tensor],
+        parts: dict[Node, Tensor],
+        tape: Tape | None = None,
+    ) -> Tensor:
+        for net, wiring, seen in zip(self.nets, self.wirings, inputs, strict=True):
+            if wiring.messages:
+                heard = [self.forest.value(tree, y, parts) for tree in wiring.messages]
+                seen = torch.cat([seen, _side_by_side(heard, wiring.entries).to(seen.dtype)], -1)
+            result = net(seen, tape).double()
             parts |= {node: result[..., columns] for node, columns in wiring.outputs.items()}
-        u = self.formulas[self.root].sharing(y, parts).reshape(y.shape[0], 1)
+        u = self.forest.value(self.root, y, parts).flatten()
         if self.leaves.has_time:
-            return u + self.offset.sum() * self.formulas[self.aside].sharing(y, parts)[:, None]
+            return u + self.offset.sum() * self.forest.value(self.aside, y, parts)
         return u
 
     def clearance(self, y: Tensor) -> Tensor:
         if self.leaves.has_time:
             return torch.full_like(y[:, 0], torch.inf)
-        return self.formulas[self.aside].sharing(y, self._leaves(y))
+        return self.forest.value(self.aside, y, self._leaves(y))
 
     def _leaves(self, y: Tensor) -> dict[Node, Tensor]:
         return {self.names[word]: value for word, value in self.leaves.values(y).items()}
@@ -137,43 +155,23 @@ class Shaped(nn.Module):
     @torch.no_grad()
     def prepare(self, y: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
         """`dtype` is that in which the networks will work."""
-        noise = Noise.of(generator, self.leaves.dim, self.leaves.moving)
-        size = 16 + AT_ONCE // y.shape[1] ** 2
-        parts = [
-            self._unlearned(y[rows], generator[rows], noise[rows])
+        noise = Noise.of(generator, self.leaves.moving, invertible=True)
+        size = 16 + CHUNK_SIZE // y.shape[1] ** 2
+        chunks = [
+            self._unlearned(noise[rows].coordinates(y[rows], generator[rows].drift), dtype)
             for rows in (slice(first, first + size) for first in range(0, len(y), size))
         ]
-        stacks = [torch.cat(own, 1) for own in zip(*parts, strict=True)]
-        inputs, known = stacks[: len(self.nets)], stacks[len(self.nets) :]
-        by_node = dict(zip(self.known, known, strict=True))
-        return Prepared([stack.to(dtype) for stack in inputs], by_node, noise)
+        jets = [written_out(torch.cat(own)) for own in zip(*chunks, strict=True)]
+        inputs, known = jets[: len(self.nets)], jets[len(self.nets) :]
+        return Prepared(inputs, dict(zip(self.known, known, strict=True)), noise)
 
-    def _unlearned(self, y: Tensor, generator: Generator, noise: Noise) -> list[Tensor]:
-        stacks = self.leaves.stacks(y, generator, noise)
-        found = {self.names[word]: stack for word, stack in stacks.items()}
-        inputs = [
-            _side_by_side([self.program.stack(root, found) for root in own.inputs], own.entries)
-            for own in self.wirings
-        ]
-        return inputs + [self.program.stack(node, found) for node in self.known]
-
-    def stack(self, prepared: Prepared, tape: Tape | None = None) -> Tensor:
-        """That of u, (C, N)."""
-        found = dict(prepared.known)
-        for net, wiring, inputs in zip(self.nets, self.wirings, prepared.inputs, strict=True):
-            assert isinstance(net, Perceptron)
-            if wiring.messages:
-                heard = [self.program.stack(tree, found) for tree in wiring.messages]
-                inputs = torch.cat([inputs, _side_by_side(heard, wiring.entries).to(inputs)], -1)
-            result = net.stack(inputs, tape).double()
-            found |= {node: result[..., columns] for node, columns in wiring.outputs.items()}
-        u = self.program.stack(self.root, found).flatten(1)
-        return u + self.offset.sum() * found[self.aside] if self.leaves.has_time else u
+    def _unlearned(self, y: Tensor, dtype: torch.dtype) -> list[Tensor]:
+        parts = self._leaves(y)
+        inputs = [written_out(seen).to(dtype) for seen in self._inputs(y, parts)]
+        return [*inputs, *(written_out(self.forest.value(node, y, parts)) for node in self.known)]
 
 
-def _side_by_side(stacks: list[Tensor], entries: int) -> Tensor:
-    """(C, N, inputs), or (C, N, entries, inputs)."""
-    columns = [own.reshape(own.shape[0], own.shape[1], -1) for own in stacks]
-    if entries:
-        return torch.stack(torch.broadcast_tensors(*ito.with_equal_channels(*columns)), 3)
-    return torch.cat(columns, 2)
+def _side_by_side(arrays: list[Tensor], entries: int) -> Tensor:
+    """(N, inputs), or (N, entries, inputs)."""
+    columns = [array.reshape(array.shape[0], -1) for array in arrays]
+    return torch.stack(torch.broadcast_tensors(*columns), 2) if entries else torch.cat(columns, 1)

@@ -7,7 +7,6 @@ strike. A width that knows both leaves the networks several times less to learn.
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas import ito
 from martnet_cli.formulas.syntax import Node, name, total, written
 from martnet_cli.structure.shaping.draft import Draft
 
@@ -48,7 +47,7 @@ def mean_place(draft: Draft, left: Node) -> Node | None:
 def _fitted_drift(draft: Draft) -> tuple[Tensor, Tensor] | None:
     """c and the B_k."""
     problem, x = draft.problem, draft.y[:, : draft.problem.dim]
-    drift = draft.stack(name("x"))[ito.IMAGE]
+    drift = draft.jet(name("x")).Lf
     p = torch.cat([torch.ones_like(x[:, :1]), x[:, problem.domain.moving :]], 1)
     design = torch.cat([p[:, :1], (p[:, :, None] * x[:, None]).flatten(1)], 1)
     sizes, size = design.norm(dim=0)[:, None] + 1e-300, drift.norm(dim=0)

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas import ito
+from martnet_cli.formulas.forest import Forest
 from martnet_cli.formulas.formula import Formula, Scope, stored
-from martnet_cli.formulas.noise import Noise
-from martnet_cli.formulas.program import NoRuleError, Program
-from martnet_cli.formulas.syntax import Node, name, number, written
+from martnet_cli.formulas.syntax import PARTIALS, Node, name, number, written
+from martnet_cli.jets.jet import Jet, as_jet
+from martnet_cli.jets.noise import Noise
 from martnet_cli.networks.shaped.leaves import GAPS, Leaves
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
@@ -24,6 +24,10 @@ RANGE_GAIN = 0.2
 """That of a family's parameters. u is far smoother in them than in x."""
 MOST_STRETCH = 3.0
 """The logarithm of the most by which a network widens or narrows a layer."""
+
+
+class UnshapedError(Exception):
+    """The problem has something that a shaped model cannot hold."""
 
 
 def stretch(output: Node) -> Node:
@@ -60,13 +64,13 @@ class Draft:
         self.main = Net()
         self.nets = [self.main]
         self.at = problem.equation.at(y)
-        self._untrained = Program([], _own_copy(self.scope))
+        self._untrained = Forest([], _own_copy(self.scope), ["x", GAPS])
         domain = problem.horizon.domain if problem.time else problem.domain
         leaves = Leaves(domain, groups, self.exposed)
         self.walls = leaves.walls
-        self.noise = Noise.of(self.at.generator, problem.dim, problem.coordinates.moving)
-        stacks = leaves.stacks(y, self.at.generator, self.noise)
-        self._found = {self._untrained.shared(name(word)): own for word, own in stacks.items()}
+        self.noise = Noise.of(self.at.generator, problem.coordinates.moving, invertible=True)
+        jets = leaves.values(self.noise.coordinates(y, self.at.generator.drift))
+        self._found = {self._untrained.shared(name(word)): own for word, own in jets.items()}
 
     def constant(self, value: Tensor) -> Node:
         word = f"shape{len(self.scope.constants)}"
@@ -85,14 +89,23 @@ class Draft:
     def untrained(self, tree: Node) -> Node:
         return tree.with_names({word: number(0.0) for net in self.nets for word in net.outputs})
 
-    def stack(self, tree: Node) -> Tensor:
-        """(C, N, ...), also of a constant."""
-        found = self._untrained.stack(self._untrained.shared(tree), self._found)
-        found = ito.with_equal_channels(found, next(iter(self._found.values())))[0]
-        return found.expand(-1, len(self.y), *found.shape[2:])
+    def jet(self, tree: Node) -> Jet:
+        """The jet of a tree at the states, with shape (N, ...) even if it is constant."""
+        forest = self._untrained
+        is_stored = tree.names <= {"x", "t", GAPS, *forest.scope.constants}
+        if not is_stored or not tree.ops.isdisjoint(PARTIALS):
+            raise UnshapedError
+        found = forest.value(forest.shared(tree), None, self._found)
+        return as_jet(found.expand(len(self.y), *found.shape[1:]))
+
+    def slopes(self, tree: Node) -> Tensor:
+        """The tangent of that jet, with shape (moving coordinates, N, ...)."""
+        jet = self.jet(tree)
+        array = jet.tangent.array if jet.tangent.terms else jet.new_zeros(())
+        return array.expand(self.noise.moving, *jet.shape)
 
     def values(self, tree: Node) -> Tensor:
-        return self.stack(tree)[ito.VALUE]
+        return self.jet(tree).value
 
     def _standard(self, tree: Node, gain: float) -> Node | None:
         """Each entry less its mean, over its deviation. None if it has none."""
@@ -120,7 +133,7 @@ class Draft:
 
     def variance(self, tree: Node) -> Tensor:
         """That which each entry gains per unit time."""
-        return 2 * self.stack(tree)[ito.NOISE].square().sum(0)
+        return 2 * self.slopes(tree).square().sum(0)
 
     def feed(self, *trees: Node, gain: float | None = 1.0) -> None:
         """To the main network: with this deviation, or as they are."""
@@ -133,10 +146,12 @@ class Draft:
         `size` is the unit of residuals, unless they are `relative` to u.
         """
         inputs = [tree for net in self.nets for tree in net.inputs + net.messages]
-        if not all(self.stack(tree).isfinite().all() for tree in (u, aside, *inputs)):
-            raise NoRuleError
+        for tree in (u, aside, *inputs):
+            parts = self.values(tree), self.jet(tree).Lf, self.slopes(tree)
+            if not all(part.isfinite().all() for part in parts):
+                raise UnshapedError
         allowed = ["x", GAPS, *(word for net in self.nets for word in net.outputs)]
-        (shared,) = Program([Node("list", (u, aside, *inputs))], self.scope).roots
+        (shared,) = Forest([Node("list", (u, aside, *inputs))], self.scope).roots
         return stored(Formula(shared, self.scope, "a model's formula", allowed)) | {
             "walls": self.groups,
             "exposed": self.exposed,

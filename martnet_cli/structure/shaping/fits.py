@@ -6,7 +6,6 @@ So a model holds no part of its equation.
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas import ito
 from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.geometry.box import Box
 from martnet_cli.structure.shaping.draft import Draft
@@ -43,7 +42,7 @@ def affine(draft: Draft, values: Tensor, rows: Tensor | slice = slice(None)) -> 
 
 def drift(draft: Draft, tree: Node) -> Node:
     """What each entry gains per unit time."""
-    image = draft.stack(tree)[ito.IMAGE]
+    image = draft.jet(tree).Lf
     fitted = affine(draft, image.reshape(len(image), -1))
     return fitted if image.ndim > 1 else written("sum(f)", f=fitted)
 
@@ -51,9 +50,9 @@ def drift(draft: Draft, tree: Node) -> Node:
 def spread(draft: Draft, tree: Node, rows: Tensor | slice = slice(None)) -> Node:
     """The variance that each entry gains per unit time: the square of an affine function that fits
     its noise. A lone number's has powers of the natural depths too, and vanishes with them."""
-    stack, dim = draft.stack(tree)[:, rows], draft.problem.coordinates.moving
-    noise = 2**0.5 * stack[ito.NOISE].reshape(dim, stack.shape[1], -1).permute(1, 2, 0).flatten(1)
-    if stack.ndim > 2:
+    slopes, dim = draft.slopes(tree)[:, rows], draft.problem.coordinates.moving
+    noise = 2**0.5 * slopes.reshape(dim, slopes.shape[1], -1).permute(1, 2, 0).flatten(1)
+    if slopes.ndim > 2:
         sums = noise.new_ones(noise.shape[1] // dim).diag().repeat_interleave(dim, 1)
         return written("S @ f^2", S=draft.constant(sums), f=affine(draft, noise, rows))
     if (depths := natural_depths(draft)) is None:

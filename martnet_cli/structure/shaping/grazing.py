@@ -14,13 +14,11 @@ u - g vanishes as Z where P > 0, and as r^(1/2) at the grazing place (McKean, 19
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas import ito
-from martnet_cli.formulas.program import NoRuleError
 from martnet_cli.formulas.syntax import Node, name, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
-from martnet_cli.structure.shaping.draft import Draft
+from martnet_cli.structure.shaping.draft import Draft, UnshapedError
 from martnet_cli.structure.shaping.fits import affine
 
 SIMILAR = 4.5
@@ -55,12 +53,12 @@ class Grazing:
         self.walls = self.is_still.nonzero()[:, 0]
         if not len(self.walls):
             return
-        outward = -draft.stack(name(GAPS))[ito.IMAGE][:, self.walls]
+        outward = -draft.jet(name(GAPS)).Lf[:, self.walls]
         self.speed = affine(draft, outward)
         self.noise = draft.variance(self.speed).mean(0).sqrt()
         misfit = (draft.values(self.speed) - outward).abs().amax(0)
         if not ((misfit < EXACT * outward.std(0)) & (self.noise > 0)).all():
-            raise NoRuleError
+            raise UnshapedError
 
     def root_times(self) -> Tensor:
         """(N, walls): r for a particle at rest."""

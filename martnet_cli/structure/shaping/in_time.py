@@ -14,9 +14,9 @@ from typing import Any
 
 import torch
 
-from martnet_cli.formulas import ito
 from martnet_cli.formulas.softening import softened
 from martnet_cli.formulas.syntax import Node, difference, name, number, total, written
+from martnet_cli.jets.jet import as_jet
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.splitting import may_go_far
@@ -128,7 +128,7 @@ class TimedWriter:
     def _carrying(self, argument: Node) -> Node | None:
         """The drift of an argument that has hardly any noise of its own, as an average has not."""
         draft, time = self.draft, exit_time(self.problem)
-        squares = draft.stack(argument)[ito.IMAGE].square()
+        squares = draft.jet(argument).Lf.square()
         is_quiet = draft.variance(argument).mean() < QUIET * time * squares.mean()
         return fits.drift(draft, argument) if is_quiet else None
 
@@ -178,13 +178,11 @@ class TimedWriter:
     def _size(self, start: Node) -> float:
         """Of the change of u: the start's own variation, and what its residual adds up to."""
         draft = self.draft
-        stack = draft.stack(start).flatten(1)
-        u = stack[ito.VALUE]
-        integrand = self.problem.equation.integrand(
-            draft.at, u, draft.noise.gradient(stack[..., None])[:, 0]
-        )
-        added = exit_time(self.problem) * (stack[ito.IMAGE] - integrand).abs().nanmean()
-        return float(u.std().hypot(added)) or float(not self.logged)
+        u = as_jet(draft.jet(start).flatten())
+        gradient = draft.noise.gradient(u, self.problem.dim)
+        residual = u.Lf - self.problem.equation.integrand(draft.at, u.value, gradient)
+        added = exit_time(self.problem) * residual.abs().nanmean()
+        return float(u.value.std().hypot(added)) or float(not self.logged)
 
     def _is_density(self, start: Node) -> bool:
         """Whether u stays positive, and spans many orders of magnitude."""

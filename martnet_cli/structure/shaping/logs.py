@@ -124,7 +124,7 @@ class LoggedWall:
         """About that of u, from the data's over time."""
         time, y = timing.time, timing.y
         lefts = time.length * torch.linspace(0, 1, 257, device="cpu").to(y)
-        values = timing.jets(self.data).values(time.at(y[:1, :-1].expand(257, -1), lefts))
+        values = timing.function(self.data)(time.at(y[:1, :-1].expand(257, -1), lefts))
         reach = self.deviation * min(timing.slow, time.length) ** 0.5
         return float(values.std()) * (1 if self.is_fixed else 1 / (1 / reach + self.rate))
 

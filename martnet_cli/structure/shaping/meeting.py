@@ -7,7 +7,6 @@ minus the cosines of the angles between the walls, as the diffusion sees them.
 
 import torch
 
-from martnet_cli.formulas import ito
 from martnet_cli.formulas.syntax import Node, name, written
 from martnet_cli.networks.shaped.leaves import GAPS
 from martnet_cli.structure.shaping.draft import Draft, Net
@@ -28,7 +27,7 @@ near count most, by their angle to this one, or whatever it is."""
 
 class Meeting:
     def __init__(self, draft: Draft, depth: Node, bump: Node) -> None:
-        noise = draft.stack(name(GAPS))[ito.NOISE]
+        noise = draft.slopes(name(GAPS))
         noise = noise / (noise.square().sum(0).mean(0).sqrt() + 1e-300)
         self.angles = torch.einsum("cnj,cnk->jk", noise, noise).fill_diagonal_(0) / len(draft.y)
         self.draft, self.parts = draft, {"b": bump, "z": depth}

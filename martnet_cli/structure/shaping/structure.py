@@ -3,13 +3,12 @@
 from functools import cached_property
 from typing import Any
 
-from martnet_cli.formulas.autodiff import PARTIALS
 from martnet_cli.formulas.formula import Formula
-from martnet_cli.formulas.program import NoRuleError
-from martnet_cli.formulas.syntax import Node, written
+from martnet_cli.formulas.syntax import PARTIALS, Node, written
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.jumps import Jumps
+from martnet_cli.structure.shaping.draft import UnshapedError
 from martnet_cli.structure.shaping.grazing import is_grazed
 from martnet_cli.structure.shaping.in_time import TimedWriter
 from martnet_cli.structure.shaping.steady import SteadyWriter
@@ -37,7 +36,7 @@ class Shaping(Structure):
             return None
         try:
             return self._in_time() if problem.time else self._steady()
-        except NoRuleError:
+        except UnshapedError:
             return None
 
     def finding(self) -> str | None:
@@ -90,7 +89,7 @@ class Shaping(Structure):
     def _data(self, indices: tuple[int, ...]) -> Node:
         """One formula for the entries of the conditions that share a face."""
         if not indices:
-            raise NoRuleError
+            raise UnshapedError
         entry = self.problem.boundary.entries[indices[0]]
         tree = written("-b/a", b=entry.rest.inlined(), a=entry.of_u.inlined())
         if len(indices) > 1 and entry.where:
@@ -98,8 +97,8 @@ class Shaping(Structure):
             tree = written("where(k, a, b)", k=entry.where.inlined(), a=tree, b=others)
         scope, scales = entry.rest.scope, self.site.scales
         if not tree.names <= {"x", *scope.constants} or tree.ops & {*PARTIALS, "floor", "==", "!="}:
-            raise NoRuleError
+            raise UnshapedError
         inside = Formula(tree, scope, entry.key).scalar(self.site.x)
         if not (inside - scales.shift).abs().max() < LARGEST * scales.scale:
-            raise NoRuleError
+            raise UnshapedError
         return tree

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
 from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.conditional.defect import shaped_residual
 from martnet_cli.methods.conditional.timed.relative import FAINTEST
 from martnet_cli.networks.shaped.model import Prepared, Shaped
@@ -66,8 +66,8 @@ class OnWalls:
         return OnWalls(self.x[rows], self.conditions[rows], self.prepared[rows], self.weight[rows])
 
     def __call__(self, model: Shaped, tape: Tape | None = None) -> Tensor:
-        u, slope = model.stack(self.prepared, tape)
-        return self.weight * self.conditions.misfit(u, slope)
+        u = model.jet(self.prepared, tape)
+        return self.weight * self.conditions.misfit(u.value, u.Lf)
 
 
 Rows = Inside | OnWalls

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.error_course import Leg, Tally
 from martnet_cli.methods.conditional.course import SteadyCourse
 from martnet_cli.networks.field import Field

@@ -4,17 +4,19 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import differentiate
+from martnet_cli.jets.autograd import differentiate, opaque
+from martnet_cli.jets.noise import jet_of
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.error_field import LEAST_REPEATS, ErrorField
 from martnet_cli.methods.common.history import History, judged_times
 from martnet_cli.methods.common.measurement import Starts
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.straying import EarlyStrayingStepper, StrayingStepper
@@ -207,7 +209,8 @@ def _curvature(defect: Defect, y: Tensor, random: Random) -> float:
             return defect.model(z)[:, 0] + ((z - y) * slope).sum(1)
 
         at = (equation := defect.equation.under(tilted)).at(y)
-        u, slope, image = differentiate(tilted, y, at.generator if equation.controls else None)
+        u, slope = differentiate(tilted, y)
+        image = jet_of(partial(opaque, tilted), y, at.generator).Lf if equation.controls else 0.0
         residuals.append(image - equation.integrand(at, u, slope))
     bend = (residuals[0] + residuals[2] - 2 * residuals[1]).abs() / 2
     return float(bend / (defect.equation.generator(y).diffusion.along(move) + 1e-300))

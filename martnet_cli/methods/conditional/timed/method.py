@@ -11,6 +11,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
@@ -21,7 +22,6 @@ from martnet_cli.methods.conditional.timed.form import timed_form
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.networks.features.timed import Start
 from martnet_cli.networks.field import Field
-from martnet_cli.networks.jet import draw_frame
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import diffusivity, exit_time
 from martnet_cli.problem.problem import Problem

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator, differentiate
+from martnet_cli.jets.autograd import differentiate
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.error_course import Leg, Tally
 from martnet_cli.methods.common.history import judged_times
 from martnet_cli.methods.common.measurement import Starts

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.operator import Generator
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.relative import RelativeDefect
 from martnet_cli.paths.paths import Paths, simulate

@@ -1,6 +1,5 @@
 """The generator L = drift . grad + tr(A hess)/2 at a batch of points."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,11 +19,12 @@ def rows_of(value: Tensor, rows: Tensor | slice) -> Tensor:
 class Diffusion:
     """A in its cheapest form: (N,) for a multiple of I, (N, d) for a diagonal, or (N, d, d).
 
-    N is 1 where A is constant.
+    N is 1 where A is constant. It `is_absent` from a generator that is a first derivative.
     """
 
     value: Tensor
     dim: int
+    is_absent: bool = False
 
     def __getitem__(self, rows: Tensor | slice) -> "Diffusion":
         return self if len(self.value) == 1 else Diffusion(self.value[rows], self.dim)
@@ -126,32 +126,5 @@ class Generator:
 
     @staticmethod
     def derivative_along(direction: Tensor) -> "Generator":
-        return Generator(Diffusion(direction.new_zeros(1), direction.shape[1]), direction)
-
-
-def gradient_of(values: Tensor, x: Tensor, keep_graph: bool = False) -> Tensor:
-    """The gradient of each point's value, which is zero where the values ignore `x`."""
-    if not values.requires_grad:
-        return torch.zeros_like(x)
-    options = {"create_graph": keep_graph, "retain_graph": True, "materialize_grads": True}
-    return torch.autograd.grad(values.sum(), x, **options)[0]  # type: ignore[call-overload]
-
-
-def differentiate(
-    function: Callable[[Tensor], Tensor], x: Tensor, generator: Generator | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A function's value, gradient and image under the generator (zero without one), by autograd.
-
-    The last takes d backward passes, so this is for formulas and shapes, and not for networks.
-    """
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = function(x)
-        gradient = gradient_of(value, x, keep_graph=generator is not None)
-        image = torch.zeros_like(value)
-        if generator is not None:
-            flux = generator.diffusion.times(gradient)
-            for axis in range(x.shape[1]):
-                image += gradient_of(flux[:, axis], x)[:, axis] / 2
-            image += generator.transport(gradient.detach())
-    return value.detach(), gradient.detach(), image
+        none = Diffusion(direction.new_zeros(1), direction.shape[1], is_absent=True)
+        return Generator(none, direction)

@@ -19,7 +19,8 @@ from martnet_cli.base.atomic import write_json
 from martnet_cli.base.memory import keep_freed_memory
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.methods.conditional.method import USES, Conditional
+from martnet_cli.methods.conditional.descent import USES, Descent
+from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.source import Stream
 from martnet_cli.paths.store import PathFile, write_paths
@@ -67,7 +68,8 @@ def step_cost(folder: Path, dim: int, library: bool) -> None:
             method.parameters(), precondition_frequency=settings.optimizer.refresh, **options
         )
     optimizer.param_groups[0]["lr"] = 1e-3
-    count = USES * method.parts * 4
+    assert isinstance(method.training, Descent)
+    count = USES * method.training.parts * 4
 
     def steps(first: int) -> None:
         for step in range(first, first + count):

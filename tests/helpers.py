@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from martnet_cli import solve
 from martnet_cli.base.random import Random
@@ -19,6 +20,7 @@ from martnet_cli.methods.build import build_method
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.methods.eigen.form import plan_modes
 from martnet_cli.methods.eigen.gaussian import Gaussian
+from martnet_cli.networks.tape import Tape
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import Plan
 from martnet_cli.structure.site import Site
@@ -33,7 +35,7 @@ BOX = {"shape": "box", "low": -1, "high": 1}
 NOTCHED = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
 TINY = [
     "network.widths=[8,4]", "network.degree=2", "network.cross_features=0", "sampler.paths=1000",
-    "trainer.figures=false", "trainer.tolerance=0",
+    "trainer.figures=false", "trainer.tolerance=0", "network.shaped=false", "network.blocks=false",
 ]  # fmt: skip
 """Settings under which a run takes a moment."""
 UNTRAINED = [*TINY, "trainer.steps=0", "method.head_solve=false"]
@@ -147,3 +149,17 @@ def by_autograd(function, x, generator):
         flux = generator.diffusion.times(gradient)
         trace = sum(gradient_of(flux[:, axis], x)[:, axis] for axis in range(x.shape[1]))
     return value.detach(), gradient.detach(), trace / 2 + generator.transport(gradient.detach())
+
+
+def assert_jacobian(rows):
+    """The tape's Jacobian of some training rows, against differences along a random direction."""
+    layers, tape, moved = rows.ansatz.trained_layers(), Tape(), []
+    for layer in layers:
+        layer.data = layer.data.double()
+    matrix, weights = tape.jacobian(rows(tape=tape), layers), parameters_to_vector(layers).detach()
+    way = random("way").normal(len(weights))
+    for step in (1e-6, -1e-6, 0):
+        vector_to_parameters(weights + step * way, layers)
+        moved.append(rows().detach())
+    differences = (moved[0] - moved[1]) / 2e-6
+    assert (matrix @ way - differences).norm() < 1e-5 * differences.norm()

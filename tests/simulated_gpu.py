@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from martnet_cli.jets.jet import value_of
+from martnet_cli.jets.jet import Jet
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 NEED_ONE_DEVICE = {"cat", "stack", "hstack", "vstack", "column_stack", "searchsorted", "isin"}
@@ -36,7 +36,6 @@ def is_on_host(tensor):
 
 
 def tensors_in(value):
-    value = value_of(value)
     if isinstance(value, Tensor):
         return [value]
     if isinstance(value, list | tuple):
@@ -70,6 +69,9 @@ class SimulatedGpu(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, dict(kwargs or {})
+        if Jet in types:  # the operations of its rule are what runs on the device
+            with self:
+                return Jet.__torch_function__(function, types, args, kwargs)
         if name == "__get__":
             return self._attribute(function, args[0])
         if name in ("to", "cpu", "cuda"):

@@ -12,8 +12,9 @@ import pytest
 from tests.helpers import ROOT, TINY, summary
 
 LAYERS = [
-    "base", "reading", "jets", "geometry", "formulas", "problem", "paths", "networks",
-    "structure", "methods", "evaluation", "training", "reporting", "refining", "fitting", "cli",
+    "base", "migrations", "reading", "jets", "geometry", "formulas", "problem", "paths",
+    "networks", "structure", "methods", "evaluation", "training", "reporting", "refining",
+    "fitting", "cli",
 ]  # fmt: skip
 
 

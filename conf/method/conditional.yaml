@@ -1,6 +1,6 @@
 name: conditional
-states: 128           # per step
-boundary_points: 384  # per step
+states: auto          # per step: 128, or by the weights for Gauss-Newton
+boundary_points: auto # per step: 384, or a tenth of the states for Gauss-Newton
 directions: auto      # antithetic pairs per state: all d up to d = 12, else 8
 dt: 0                 # the branches' step; 0 takes the limit exactly
 gradient: auto        # martingale, or squared where following the martingale would be unstable

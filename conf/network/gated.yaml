@@ -1,13 +1,3 @@
+# Units of the form f(a)*b, in every network of the model.
+defaults: [conditional, _self_]
 body: gated
-widths: [96, 32]
-activations: [sin, silu]  # one for all layers, or one each
-input_spread: auto        # standard deviation of each scaled input
-degree: auto              # of the head's polynomials in each coordinate
-cross_features: auto      # the most products of them that a head solve may use
-pair_features: 2500       # the most further products, for pairs of coordinates that the data couple
-gates: true               # for boundary layers and jumps in the data, where a problem has them
-separation: true          # in a box whose axes diffuse independently, solve one axis at a time
-symmetry: true            # in a ball whose data vary along few directions, work in those
-shaped: auto              # put small networks inside the data's own formulas, where that can be done
-blocks: auto              # in 1-d and 2-d boxes, learn a family from members that are solved on a grid
-sources: auto             # the most point sources, for many bodies, meshes and open space; 0 uses none

@@ -1,7 +1,7 @@
 """The settings of a run as typed, validated objects. The YAML in conf/ holds their defaults."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
@@ -22,14 +22,14 @@ class Section(pydantic.BaseModel):
 
 class ConditionalSettings(Section):
     name: Literal["conditional"]
-    states: PositiveInt
-    boundary_points: PositiveInt
+    states: PositiveInt | Auto
+    boundary_points: PositiveInt | Auto
     directions: PositiveInt | Auto
     dt: NonNegativeFloat
     gradient: Literal["auto", "martingale", "squared"]
     constraint: Literal["auto", "penalty"]
     head_solve: bool
-    drop_idle: bool = False
+    drop_idle: bool
     walkers: Annotated[int, Field(ge=256)]
 
 
@@ -37,8 +37,8 @@ class PaperSettings(Section):
     name: Literal["paper"]
     batch: PositiveInt | tuple[PositiveInt, PositiveInt]
     batch_per_step: bool
-    batching: Literal["blind", "local"] = "blind"
-    constraint: Literal["auto", "penalty"] = "penalty"
+    batching: Literal["blind", "local"]
+    constraint: Literal["auto", "penalty"]
     k: NonNegativeInt
     boundary_points: PositiveInt
     eigenvalue: Literal["scalar", "network"]
@@ -62,28 +62,37 @@ class RivalSettings(Section):
 
 
 class NetworkSettings(Section):
-    body: str
-    widths: Annotated[list[PositiveInt], Field(min_length=1)]
-    activations: Annotated[list[Activation], Field(min_length=1)]
+    body: Literal["auto", "gated", "mlp"]
+    widths: Annotated[list[PositiveInt], Field(min_length=1)] | Auto
+    activations: Annotated[list[Activation], Field(min_length=1)] | Auto
     widths_per_dim: bool = False
     input_spread: PositiveFloat | Auto | None
     degree: Annotated[int, Field(ge=0, le=64)] | Auto
     cross_features: NonNegativeInt | Auto
-    pair_features: NonNegativeInt = 0
-    gates: bool = False
-    separation: bool = False
-    symmetry: bool = False
-    shaped: bool | Auto = False
-    blocks: bool | Auto = False
-    sources: NonNegativeInt | Auto = 0
+    pair_features: NonNegativeInt
+    gates: bool
+    separation: bool
+    symmetry: bool
+    shaped: bool
+    blocks: bool
+    sources: NonNegativeInt | Auto
 
-    @pydantic.model_validator(mode="after")
-    def _one_activation_a_layer(self) -> Self:
-        if len(self.activations) not in (1, len(self.widths)):
-            raise ValueError(
-                "give network.activations one entry, or one for each of network.widths"
-            )
-        return self
+    def shape(self, body: str, widths: list[int], activations: list[str]) -> dict[str, Any]:
+        """The `body`, the `widths` and each layer's activation, with these in place of `auto`. The
+        last of the activations that are given here serves any further layers."""
+        widths = widths if self.widths == "auto" else self.widths
+        if self.activations != "auto":
+            if len(self.activations) not in (1, len(widths)):
+                raise InputError(
+                    f"network.activations: give one entry, or one for each of the {len(widths)} "
+                    "hidden layers. network.widths sets their number."
+                )
+            activations = list(self.activations)
+        return {
+            "body": body if self.body == "auto" else self.body,
+            "widths": widths,
+            "activations": (activations + activations[-1:] * len(widths))[: len(widths)],
+        }
 
 
 class SamplerSettings(Section):
@@ -95,7 +104,7 @@ class SamplerSettings(Section):
     horizon: PositiveFloat | Auto
     start: Literal["mixture", "uniform", "radial", "center"] | list[float] | list[list[float]]
     drift: bool
-    paced: bool = False
+    paced: bool
     refresh: PositiveInt
     memory_mb: PositiveFloat
 
@@ -113,14 +122,14 @@ class LossSettings(Section):
 
 
 class OptimizerSettings(Section):
-    name: Literal["soap", "adam", "adamax"]
+    name: Literal["auto", "gauss_newton", "soap", "adam", "adamax"]
     lr: PositiveFloat
-    full_rate_steps: PositiveInt | None = None
+    full_rate_steps: PositiveInt | None
     betas: tuple[Fraction, Fraction]
     refresh: PositiveInt = 20
     warmup: NonNegativeInt = 0
     linear_decay: Annotated[float, Field(ge=0, le=1)] = 0
-    linear_decay_power: PositiveFloat = 1
+    linear_decay_power: PositiveFloat
     decay: Annotated[float, Field(gt=0, le=1)] = 1
     decay_every: PositiveInt = 100
     extra_decays: list[PositiveInt] = []
@@ -133,8 +142,8 @@ class TrainerSettings(Section):
     checkpoint_every: PositiveInt
     log_every: PositiveInt | Auto
     figures: bool
-    tensorboard: bool = False
-    stop_stalled: bool = False
+    tensorboard: bool
+    stop_stalled: bool
 
 
 class Settings(Section):

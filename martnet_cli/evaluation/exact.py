@@ -95,7 +95,7 @@ class Errors:
         problem, random = self.problem, Random(self.problem.device, "errors")
         exact, count = problem.exact, max(256, min(self.count // 4, 200_000 // problem.dim))
         assert exact is not None
-        chart = self.model.network.chart
+        chart = self.model.chart
         if problem.domain.kind == "space":
             x = chart.center + chart.reach / 4 * random.normal(count, problem.dim)
         else:

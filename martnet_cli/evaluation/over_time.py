@@ -6,7 +6,7 @@ from typing import Any
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.history import History
-from martnet_cli.methods.conditional.defect import STIFFNESS
+from martnet_cli.methods.conditional.conditions import STIFFNESS
 from martnet_cli.methods.conditional.timed.course import values_over_time
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import MOST_EVENTS

@@ -14,6 +14,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.sketch import draw_frame
+from martnet_cli.methods.conditional.conditions import with_obstacle
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.step import Stepper
@@ -87,7 +88,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
         own, paying = discount[rows], going[rows]
         if time.obstacle:
             reward, residual = time.obstacle.scalar(stage.y), _residual(defect, stage.y, random)
-            stops = paying & defect.with_obstacle(stage.y, u, residual)[1]
+            stops = paying & with_obstacle(defect.problem, stage.y, u, residual)[1]
             cost[rows] += stops * own * reward
             going[rows] = paying = paying & ~stops
             # The best time to stop may lie within the last step, so a loss there is not counted.

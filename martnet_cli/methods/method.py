@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
@@ -33,6 +34,10 @@ class Term:
         return Term(parts.square().mean().sqrt(), parts, x)
 
 
+NOT_LEARNED = ["network.body", "network.widths", "network.activations", "optimizer", "loss"]
+"""The settings that a direct solver has no use for."""
+
+
 class Method(ABC):
     """Building one is quick and refuses bad input. The work begins with `start`."""
 
@@ -45,8 +50,8 @@ class Method(ABC):
     """The names that `backward` returns, which are columns of metrics.csv."""
     least_paths: int | None = 1
     """The paths needed at once from each start point, or None if the method makes its own."""
-    has_rate = True
-    """Whether its steps follow the learning rate."""
+    has_gauss_newton = False
+    """Whether its loss is a sum of squares, as that optimiser needs."""
     ended_by = "tolerance"
     """Why the run is over, once a review has left no defect to train on."""
 
@@ -55,6 +60,13 @@ class Method(ABC):
         self.deadline = Deadline()
         self.progress = 0.0
         """The share of the run that is over."""
+        name = settings.optimizer.name
+        self.optimizer_name = "soap" if name == "auto" else name
+        if name == "gauss_newton" and not self.has_gauss_newton:
+            raise InputError(
+                "optimizer: gauss_newton serves the default method's boundary value problems, "
+                "without exercise dates or a family in blocks. Choose soap, adam or adamax."
+            )
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""
@@ -64,7 +76,12 @@ class Method(ABC):
         """The same for large draws, which the device makes itself."""
         return DeviceRandom(self.problem.device, self.settings.seed, self.team.rank, *key)
 
+    def unused_settings(self) -> tuple[list[str], str]:
+        """The keys or groups that have no effect on it, and the end of 'This run ...'."""
+        return [], ""
+
     def parameters(self) -> list[Tensor]:
+        """The weights for a gradient optimiser. Without any, the run has no such optimiser."""
         return [parameter for parameter in self.model.parameters() if parameter.numel()]
 
     def on_leader(self, work: Callable[[], Any]) -> Any:

@@ -3,7 +3,6 @@
 from itertools import pairwise
 from typing import Any
 
-from martnet_cli.base.errors import InputError, suggest
 from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import NetworkSettings
@@ -15,7 +14,6 @@ from martnet_cli.networks.field import Field
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.modes import Modes
-from martnet_cli.networks.network import BODIES
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.problem import Problem
@@ -27,8 +25,11 @@ FORMS: dict[str, type[Model]] = {
     "members": Members,
     "reduced": Reduced,
 }
-UNUSED = {"widths": [1], "activations": ["sin"], "degree": 0, "cross_features": 0}
-"""The settings of the plain network in a model that has no use for it."""
+DEFAULT_WIDTHS = [96, 32]
+NO_BODY: dict[str, Any] = {"widths": [], "activations": []}
+"""These keys of a model's description leave it a linear combination of its head's columns."""
+NO_NETWORK = {"widths": [], "activations": "auto", "degree": 0, "cross_features": 0}
+"""These network settings leave it no polynomials either."""
 
 
 def model_spec(
@@ -37,11 +38,8 @@ def model_spec(
     """`choices` replace keys such as `form`. That of the `degree` only takes the place of auto."""
     idle, problem = problem.equation.idle, problem.original
     domain, dim = problem.domain, problem.dim - len(idle)
-    if settings.body not in BODIES:
-        raise InputError(
-            f"network.body: unknown '{settings.body}'. {suggest(settings.body, BODIES)}"
-        )
-    widths = [width * (dim if settings.widths_per_dim else 1) for width in settings.widths]
+    shape = settings.shape("gated", DEFAULT_WIDTHS, ["sin", "silu"])
+    widths = [width * (dim if settings.widths_per_dim else 1) for width in shape["widths"]]
     weights = sum(a * b for a, b in pairwise([dim, *widths]))
     check_memory(
         50 * weights, "The network with its optimiser", "Lower network.widths.", problem.device
@@ -56,9 +54,9 @@ def model_spec(
         budget = 450 if problem.is_eigen else 1000
     return {
         "form": "field",
-        "body": settings.body,
+        "body": shape["body"],
         "widths": widths,
-        "activations": settings.activations * (len(widths) // len(settings.activations)),
+        "activations": shape["activations"],
         "gain": _gain(problem, settings, dim),
         "idle": list(idle),
         "features": [*Waves.find(domain), *features],

@@ -15,7 +15,7 @@ BINS, MARGIN = 8, 1.1
 
 def _extent(model: Model, y: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's bin of time, and the RMS and the largest of its coordinates in the chart."""
-    chart, domain = model.network.chart, model.domain
+    chart, domain = model.chart, model.domain
     z = ((y - chart.center) / chart.reach)[:, :-1]
     share = (y[:, -1] - domain.low[-1]) / (domain.high[-1] - domain.low[-1])
     bins = (BINS * share.nan_to_num(0)).long().clamp(0, BINS - 1)

@@ -11,11 +11,10 @@ gives n, and the width between g and C. So the two ends of each period are exact
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.forest import Forest
@@ -24,6 +23,7 @@ from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.space_time import SpaceTime, with_time
 from martnet_cli.networks.model import Model
+from martnet_cli.networks.perceptron import affine, small_network
 
 SHARE = "the share"
 """s, in the smoothed formulas. No name of a user's has a space."""
@@ -33,32 +33,6 @@ FEW_DATES = 64
 """Up to so many, working out every date's value is quicker than picking its weights."""
 USUAL_WIDTH, MOST_STRETCH = 0.1, 4.0
 """Between g and C after a whole period: over the size, and the logarithm of how far it may move."""
-
-
-class Layers(nn.Module):
-    """Of silu, in the precision of their inputs. A matrix has the bias as its last row."""
-
-    def __init__(self, sizes: list[int], random: Random) -> None:
-        super().__init__()
-        layers = [
-            torch.cat([random.normal32(a, b) * (2 / a) ** 0.5, 0.3 * random.normal32(1, b)])
-            for a, b in pairwise(sizes)
-        ]
-        layers[-1].zero_()
-        self.layers = nn.ParameterList(layers)
-
-    def hidden(self, inputs: Tensor) -> Tensor:
-        for layer in list(self.layers)[:-1]:
-            inputs = nn.functional.silu(_affine(inputs, layer))
-        return inputs
-
-    def output(self, hidden: Tensor) -> Tensor:
-        return _affine(hidden, self.layers[-1])
-
-
-def _affine(inputs: Tensor, layer: Tensor) -> Tensor:
-    layer = layer.to(inputs.dtype)
-    return torch.addmm(layer[-1], inputs, layer[:-1])
 
 
 class Seen(NamedTuple):
@@ -105,14 +79,15 @@ class Dated(Model):
         self.formulas = {
             kind: _Formulas(domain, own, kind) for kind in (torch.float32, torch.float64)
         }
-        self.at_dates, self.between = Layers(own["sizes"], random), Layers(own["between"], random)
+        self.at_dates = small_network(own["at_dates"], random.normal32, variance=2)
+        self.between = small_network(own["between"], random.normal32, variance=2)
         shares = new(own["lefts"]) / own["lefts"][-1]
         periods = shares.diff(prepend=-shares[1:2]) * self.dates
         clocks = torch.stack([3 * shares - 1.5, 3 * shares.sqrt() - 2, periods.log()], 1)
         self.register_buffer("lefts", new(own["lefts"]), persistent=False)
         self.register_buffer("is_date", new(own["is_date"]) > 0, persistent=False)
         self.register_buffer("clocks", clocks, persistent=False)
-        self.register_buffer("corrections", shares.new_zeros(len(shares), own["sizes"][-2] + 1))
+        self.register_buffer("corrections", shares.new_zeros(len(shares), self.at_dates.width + 1))
 
     @property
     def chunk(self) -> int:
@@ -135,7 +110,7 @@ class Dated(Model):
         if len(self.corrections) > FEW_DATES:
             own = weights[date]
             return seen.size * ((own[:, :-1] * hidden).sum(1) + own[:, -1])
-        return seen.size * _affine(hidden, weights.T).gather(1, date[:, None])[:, 0]
+        return seen.size * affine(hidden, weights.T).gather(1, date[:, None])[:, 0]
 
     def better(self, payoff: Tensor, waiting: Tensor, date: Tensor) -> Tensor:
         exercises = self.is_date[date] & (self.side * (payoff - waiting) > 0)
@@ -172,7 +147,7 @@ class Dated(Model):
         ratio = apart / unit
         more = [ratio * (4 + ratio * ratio).rsqrt(), 3 * share.sqrt() - 2, is_first.to(x)]
         inputs = torch.cat([after.inputs, torch.stack(more, 1)], 1)
-        added, wider = self.between.output(self.between.hidden(inputs)).unbind(1)
+        added, wider = self.between(inputs).unbind(1)
         width = unit * (MOST_STRETCH * (wider / MOST_STRETCH).tanh()).exp()
         best = early + (apart + self.side * _smoothed_size(apart, width)) / 2
         start = torch.where(is_first, end, torch.where(self.is_date[date - 1], best, early))

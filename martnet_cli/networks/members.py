@@ -36,8 +36,6 @@ class Member(TypedDict):
 
 
 class Members(Model):
-    """Its own network is unused, but for the chart."""
-
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__(domain, spec, random)
         self.members: list[Member] = []

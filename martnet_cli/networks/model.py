@@ -19,12 +19,16 @@ class Model(nn.Module):
     def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
         super().__init__()
         self.domain, self.spec = domain, spec
-        chart = Chart(domain, spec["levels_off"], spec.get("idle", ()))
+        chart = Chart(domain, spec["levels_off"], spec["idle"])
         self.network = Network(chart, spec, random)
         self.terms = Features(chart, spec["features"], "term")
         factors = build_features(chart, spec["features"], "factor")
         self.factors = [found for found in factors if isinstance(found, Factor)]
         self.factor = self.factors[0] if self.factors else None
+
+    @property
+    def chart(self) -> Chart:
+        return self.network.chart
 
     @property
     def chunk(self) -> int:

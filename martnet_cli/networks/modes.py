@@ -103,5 +103,5 @@ class Modes(Model):
         return self.tail * (1 - (1 + self._quadratic(x) / self.tail).sqrt())
 
     def _quadratic(self, x: Tensor) -> Tensor:
-        offset = x - self.network.chart.center
+        offset = x - self.chart.center
         return ((offset @ self.precision) * offset).sum(1)

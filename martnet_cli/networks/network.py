@@ -17,16 +17,14 @@ from martnet_cli.jets.generator import Generator
 from martnet_cli.jets.jet import Jet, as_jet, value_of
 from martnet_cli.jets.noise import coordinates_jet
 from martnet_cli.jets.sketch import sketched
-from martnet_cli.networks.body import Body, affine
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.features.ridges import Ridges
-from martnet_cli.networks.gated import Gated
-from martnet_cli.networks.mlp import Mlp, uniform_layer
+from martnet_cli.networks.perceptron import affine, uniform_layer, wide_body
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
+from martnet_cli.networks.tape import Tape
 
-BODIES: dict[str, type[Body]] = {"gated": Gated, "mlp": Mlp}
 Span = Literal["axis", "polynomial", "all"]
 """Leading parts of the head's columns. `axis` is the constant and the one-coordinate polynomials,
 `polynomial` adds their products and the features, and `all` adds the body."""
@@ -43,15 +41,16 @@ class Inputs:
     gates: Tensor
     axis: Tensor
 
-    def __getitem__(self, rows: slice) -> "Inputs":
+    def __getitem__(self, rows: Tensor | slice) -> "Inputs":
         return Inputs(*(part[rows] for part in vars(self).values()))
 
-    def values(self) -> "Inputs":
-        return Inputs(*map(value_of, vars(self).values()))
-
-    def followed_by(self, other: "Inputs") -> "Inputs":
-        """At both sets of points."""
-        return Inputs(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+    @staticmethod
+    def values_of(parts: list["Inputs"]) -> "Inputs":
+        """At all their points, without any jets. The polynomials keep their points last."""
+        columns = zip(*(map(value_of, vars(part).values()) for part in parts), strict=True)
+        coordinates, features, gates, axis = columns
+        polynomials = torch.cat([part.T for part in axis], 1).T
+        return Inputs(torch.cat(coordinates), torch.cat(features), torch.cat(gates), polynomials)
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ class Network(nn.Module):
         self.polynomials = Polynomials(domain, domain.dim, degree, own)
         self.axis_count = degree * size
         inputs = 2 * size if self.periodic else size + self.inputs.size + self.gates.size
-        self.body = BODIES[spec["body"]](inputs, spec["widths"], spec["activations"], random)
+        self.body = wide_body(inputs, spec, random)
         head = uniform_layer(self.body.width, self.outputs, random)
         self.head = nn.Parameter(head.float() * spec["head_scale"])
         self.axis = nn.Parameter(head.new_zeros(self.outputs * degree, size, dtype=torch.float32))
@@ -165,9 +164,11 @@ class Network(nn.Module):
         if which == "polynomial":
             return output
         coordinates, features, gates = self._body_inputs(x, z, more)
-        hidden = self.body(coordinates, features, frame)
+        hidden = self.body.sketched_hidden(coordinates, features, frame)
         output = output + hidden @ head.body
-        return output + _gated(sketched(gates, frame), hidden, head.gated) if self.gates else output
+        if not self.gates:
+            return output
+        return output + _gated(sketched(gates, frame), hidden, head.gated.view(-1, gates.shape[1]))
 
     def jet(
         self,
@@ -189,17 +190,31 @@ class Network(nn.Module):
         axis = z[:, :0] if self.gated_only else self._axis(self.polynomials.table(z), more)
         return Inputs(*self._body_inputs(x, z, more), axis)
 
-    def trained(self, inputs: Inputs, frame: Tensor | None = None) -> Tensor:
-        """The outputs without the correction."""
-        hidden = self.body(inputs.coordinates, inputs.features, frame)
+    def trained(
+        self, inputs: Inputs, frame: Tensor | None = None, tape: Tape | None = None
+    ) -> Tensor:
+        """The outputs without the correction. A tape takes jets whole, and no frame."""
+        if tape is None:
+            hidden = self.body.sketched_hidden(inputs.coordinates, inputs.features, frame)
+        else:
+            hidden = self.body.hidden(torch.cat([inputs.coordinates, inputs.features], 1), tape)
         if self.gate_head is not None:
-            gated = _gated(sketched(inputs.gates, frame), hidden, self.gate_head)
+            gated = _gated(sketched(inputs.gates, frame), hidden, self.gate_head, tape)
             if self.gated_only:
                 return gated
-        output = affine(hidden, self.head.to(hidden.dtype))
-        if self.axis_count:
+        output = affine(hidden, self.head, tape)
+        if self.axis_count and tape is None:
             output = torch.addmm(output, inputs.axis, self._axis_weights(hidden.dtype))
+        elif self.axis_count and tape is not None:
+            damped = inputs.axis * self.damping.T.to(hidden.dtype)
+            output = output + tape.linear(damped, self.axis, self.axis.detach().view(-1, 1))
         return output if self.gate_head is None else output + gated
+
+    def trained_layers(self) -> list[Tensor]:
+        """The weights that `trained` depends on."""
+        heads = [] if self.gated_only else [self.head, self.axis]
+        layers = [*self.body.layers, *heads, self.gate_head]
+        return [layer for layer in layers if layer is not None and layer.numel()]
 
     def features(
         self, x: Tensor, generator: Generator, frame: Tensor | None, which: Span = "all"
@@ -214,7 +229,7 @@ class Network(nn.Module):
             parts += [column(x) for column in self.columns.present()]
         if which == "all":
             coordinates, features, gates = self._body_inputs(x, z, more)
-            parts.append(hidden := self.body(coordinates, features, frame))
+            parts.append(hidden := self.body.sketched_hidden(coordinates, features, frame))
             if self.gates:
                 gates = sketched(gates, frame)
                 parts += [(hidden[:, :, None] * gates[:, None]).flatten(1), gates]
@@ -268,14 +283,13 @@ class Network(nn.Module):
         features = torch.cat([more, self.inputs(x).to(z.dtype), gates], 1)
         if self.periodic:
             angle = math.pi * z
-            return self.gain * torch.cat([angle.cos(), angle.sin()], 1), features, gates
+            return self.gain.to(z.dtype) * torch.cat([angle.cos(), angle.sin()], 1), features, gates
         return (self.gain * self.seen).to(z.dtype) * z, features, gates
 
     def _axis_weights(self, dtype: torch.dtype) -> Tensor:
         return (self.axis.view(self.outputs, len(self.damping)).T * self.damping).to(dtype)
 
 
-def _gated(gates: Tensor, hidden: Tensor, head: Tensor) -> Tensor:
+def _gated(gates: Tensor, hidden: Tensor, head: Tensor, tape: Tape | None = None) -> Tensor:
     """The sum over the gates G_k of G_k (hidden @ W_k + b_k), with shape (N, 1)."""
-    layer = head.to(hidden.dtype).view(-1, gates.shape[1])
-    return (gates * affine(hidden, layer)).sum(1, keepdim=True)
+    return (gates * affine(hidden, head, tape)).sum(1, keepdim=True)

@@ -51,8 +51,8 @@ class Scaled:
 
 
 class Reduced(Field):
-    """Its own network is unused. `spec` has the `knots` of each axis, from -1 to 1, and the
-    description of the network of the `amplitudes`, which is None without ranges."""
+    """`spec` has the `knots` of each axis, from -1 to 1, and the description of the network of the
+    `amplitudes`, which is None without ranges."""
 
     knots: Tensor
     table: Tensor

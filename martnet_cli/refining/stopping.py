@@ -12,6 +12,7 @@ that is found there could have stopped on its way in, so that loss is left out o
 import torch
 from torch import Tensor
 
+from martnet_cli.methods.conditional.conditions import with_obstacle
 from martnet_cli.refining.walk import Looks, Walk, residual_at
 from martnet_cli.refining.watch import Check
 
@@ -34,7 +35,7 @@ class StoppedWalk(Walk):
         assert time.obstacle is not None
         self.settle()
         u, residual = residual_at(self.defect, live.y)
-        held = self.defect.with_obstacle(live.y, u, residual)[1]
+        held = with_obstacle(self.defect.problem, live.y, u, residual)[1]
         is_loss = held & (time.side * residual < 0)
         self.total[live.rows] -= live.weight * mean * residual * ~is_loss
         worth = live.weight * (time.obstacle.scalar(live.y) - u) - self.total[live.rows]

@@ -25,7 +25,7 @@ class Line:
 
 def window(model: Model) -> tuple[Tensor, Tensor]:
     """The centre and half-widths of the box to draw."""
-    chart = model.network.chart
+    chart = model.chart
     if model.domain.space is not model.domain:
         low, high = chart.center.new_tensor(model.spec["window"])
         return (low + high) / 2, (high - low) / 2

@@ -140,6 +140,8 @@ def _crossings(problem: Problem, level: Formula) -> tuple[BoundaryPoints, Bounda
         domain.touch(high + step, face),
     )
     valid = first & second & (level.scalar(below.x) < 0) & (level.scalar(above.x) > 0)
+    # A face in several pieces, as the two ends of a ball on a line are, has no cut between them.
+    valid &= (high - low).norm(dim=1) < BESIDE * domain.size
     return below[valid], above[valid]
 
 

@@ -5,7 +5,6 @@ from operator import attrgetter
 from typing import Any, TypeVar
 
 from martnet_cli.base.settings import NetworkSettings, Settings
-from martnet_cli.base.tuned import first_tuned
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.networks.model import Model
@@ -200,19 +199,14 @@ _KINDS = {
 def is_wanted(structure: type[Structure], problem: Problem, settings: Settings) -> bool:
     """Whether the structure serves this kind of problem, and no setting turns it off."""
     cell = _ROWS[structure].cell(kind_of(problem))
-    return cell is not None and cell.does is not None and not _turned_off(cell, problem, settings)
+    return cell is not None and cell.does is not None and not _turned_off(cell, settings)
 
 
-def _turned_off(cell: Cell, problem: Problem, settings: Settings) -> str | None:
-    """The setting that does, as it would be typed. A network that the user has tuned is used,
-    unless it could not solve the problem."""
-    can_be_learned = problem.domain.is_smooth and not problem.domain.near
+def _turned_off(cell: Cell, settings: Settings) -> str | None:
+    """The setting that does, as it would be typed."""
     for key in cell.settings:
         if (value := attrgetter(key)(settings)) in _OFF:
             return f"{key}={str(value).lower()}"
-        gives_way = key in (_SHAPED, _BLOCKS) or (key == _SOURCES and can_be_learned)
-        if gives_way and value == "auto" and (tuned := first_tuned(settings)):
-            return tuned
     return None
 
 
@@ -315,7 +309,7 @@ class Plan:
         cell = self._cells[structure]
         if cell is EMPTY:
             return _KINDS[self.site.kind]
-        if setting := _turned_off(cell, self.site.problem, self.settings):
+        if setting := _turned_off(cell, self.settings):
             return f"with {setting}"
         rival = self._rival(structure)
         return f"together with the {rival.name}" if rival else None

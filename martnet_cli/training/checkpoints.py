@@ -13,10 +13,10 @@ from torch import Tensor
 
 from martnet_cli.base.atomic import replacing
 from martnet_cli.base.errors import InputError, NewerFormatError, check_version
-from martnet_cli.networks.stored import upgrade_spec, upgrade_weights
+from martnet_cli.migrations.checkpoints import upgraded_checkpoint
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 KEPT = 3
 
 
@@ -71,22 +71,11 @@ def read_checkpoint(file: Path, device: torch.device) -> dict[str, Any]:
         if _checksum(header["format_version"], header["state"], tensors) != header["sha256"]:
             raise ValueError("its checksum is wrong")
         state = dict(_unpack(json.loads(header["state"]), tensors, device))
-        return _upgraded(state, int(header["format_version"]))
+        return upgraded_checkpoint(state, int(header["format_version"]))
     except NewerFormatError:
         raise
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"The checkpoint {file} is damaged ({error}).") from None
-
-
-def _upgraded(state: dict[str, Any], version: int) -> dict[str, Any]:
-    if version < 3:
-        for holder in (state, *(own.get("first", {}) for own in state["methods"])):
-            if "model" in holder:
-                holder["model"] = upgrade_weights(holder["model"])
-        state["spec"] = upgrade_spec(state["spec"])
-    if version < 8 and (shaped := state["spec"].get("shaped")):
-        shaped["nets"] = [net | {"messages": 0} for net in shaped["nets"]]
-    return state
 
 
 class Checkpoints:

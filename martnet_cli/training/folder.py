@@ -15,6 +15,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.locks import locked
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings, read_settings
+from martnet_cli.migrations.records import upgraded_record
 from martnet_cli.networks.build import build_model
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.domain_spec import stored_domain
@@ -23,7 +24,7 @@ from martnet_cli.reading.yaml_file import read_yaml
 from martnet_cli.training.checkpoints import Checkpoints
 
 log = logging.getLogger(__name__)
-RUN_VERSION, SUMMARY_VERSION = 9, 1
+RUN_VERSION, SUMMARY_VERSION = 10, 1
 FIGURES = ("solution", "map", "history", "eigenvalue", "parameters")
 
 
@@ -99,7 +100,10 @@ class RunFolder:
         for key in ("name", "problem", "callables", "settings"):
             if key not in record:
                 raise InputError(f"{self.run_file} is damaged: it has no '{key}'.")
-        return record
+        try:
+            return upgraded_record(record)
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{self.run_file} is damaged: its settings lack {error}.") from None
 
     def settings(self) -> Settings:
         return read_settings(self.record()["settings"])
@@ -112,7 +116,7 @@ class RunFolder:
                 "which a run does not store. It can be loaded, predicted and exported; to train "
                 "or check it again, call solve() from Python."
             )
-        return Problem(record["problem"], device, record.get("natural_faces", False))
+        return Problem(record["problem"], device, record["natural_faces"])
 
     def summary(self) -> dict[str, Any] | None:
         return read_json(self.summary_file, SUMMARY_VERSION) if self.summary_file.exists() else None

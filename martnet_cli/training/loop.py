@@ -23,7 +23,7 @@ from martnet_cli.methods.method import Method, Term
 from martnet_cli.training.budget import ENDLESS, SOONEST_REVIEW, Review, has_stalled, is_hopeless
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.metrics import Metrics
-from martnet_cli.training.optimizers import build_optimizer, learning_rate
+from martnet_cli.training.optimizers import Optimizer, build_optimizer, learning_rate
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ class Trainer:
         self.steps, self.log_every = self.options.steps, self.options.log_every
         method.deadline = Deadline(clock, self.options.max_seconds or math.inf)
         self.parameters = method.parameters()
-        self.optimizer = build_optimizer(self.parameters, method.settings.optimizer)
+        self.optimizer, self.rate = self._new_optimizer(), math.nan
         self.errors = Errors(method.problem, method.model, 1024)
         self.step, self.started, self.saved_step = 0, False, -1
         self.stopped_by: str | None = None
@@ -62,16 +62,21 @@ class Trainer:
         self.last_told = time.monotonic()
         self._snapshot: dict[str, Any] | None = None
 
+    def _new_optimizer(self) -> Optimizer | None:
+        settings = self.method.settings.optimizer
+        return build_optimizer(self.parameters, settings) if self.parameters else None
+
     def restore(self, state: dict[str, Any]) -> None:
         self.method.model.load_state_dict(state["model"])
-        self.optimizer.load_state_dict(state["optimizer"])
+        if self.optimizer and state["optimizer"]:
+            self.optimizer.load_state_dict(state["optimizer"])
         self.method.load_state(state["methods"][self.team.rank % len(state["methods"])])
         self.step = self.saved_step = state["step"]
         self.stopped_by, self.started = state["stopped_by"], True
-        self.recoveries = state.get("recoveries", 0)
-        self.least_defect = state.get("least_defect", math.inf)
-        self.start_up = state.get("start_up", 0.0)
-        self.reviews = [Review(*own) for own in state.get("reviews", [])]
+        self.recoveries = state["recoveries"]
+        self.least_defect = state["least_defect"]
+        self.start_up = state["start_up"]
+        self.reviews = [Review(*own) for own in state["reviews"]]
         self._snapshot = None
 
     def run(self) -> None:
@@ -167,7 +172,7 @@ class Trainer:
         state = self.team.from_leader(lambda: self.folder.checkpoints.latest(device))
         if state is None:
             raise RunError(f"Training diverged, and there is no whole checkpoint. {sign}.")
-        self.optimizer = build_optimizer(self.parameters, self.method.settings.optimizer)
+        self.optimizer = self._new_optimizer()
         self.restore(state | {"recoveries": recoveries})
         purpose = "to end with the best model so far" if is_last else "with a lower learning rate"
         log.warning("%s. Going back to step %d %s.", sign, self.step, purpose)
@@ -185,11 +190,12 @@ class Trainer:
         sums = [p.grad.sum() for p in self.parameters if p.grad is not None]
         if self.team.size == 1:
             sums += [term.value.detach().float() for term in terms.values()]
-        if not math.isfinite(torch.stack(sums).sum().item()):
+        if sums and not math.isfinite(torch.stack(sums).sum().item()):
             raise _DivergedError(self._failure(terms))
-        rate = learning_rate(self.method.settings.optimizer, self.step, progress)
-        self.optimizer.param_groups[0]["lr"] = rate * SLOWER**self.recoveries
-        self.optimizer.step()
+        if self.optimizer:
+            rate = learning_rate(self.method.settings.optimizer, self.step, progress)
+            self.rate = self.optimizer.param_groups[0]["lr"] = rate * SLOWER**self.recoveries
+            self.optimizer.step()
         self.step += 1
         return terms
 
@@ -237,7 +243,7 @@ class Trainer:
             progress = self._progress(now)
             rate = learning_rate(self.method.settings.optimizer, self.step, progress)
             self.reviews.append(
-                Review(self.step, progress, rate if self.method.has_rate else 1.0, defect)
+                Review(self.step, progress, rate if self.optimizer else 1.0, defect)
             )
             if self._may_stall and has_stalled(self.reviews):
                 self.stopped_by, defect = "stalled", self.method.review(self.step, last=True)
@@ -245,7 +251,7 @@ class Trainer:
 
     def _row(self, terms: dict[str, Term], defect: float | None) -> dict[str, float]:
         row = {"step": self.step, "seconds": round(self.clock(), 3)}
-        row["lr"] = self.optimizer.param_groups[0]["lr"] if terms else math.nan
+        row["lr"] = self.rate if terms else math.nan
         row |= dict.fromkeys(self.method.terms, math.nan)
         row |= {name: float(term.value.detach()) for name, term in terms.items()}
         if defect is not None:
@@ -280,7 +286,7 @@ class Trainer:
             "step": self.step, "seconds": self.clock(), "stopped_by": self.stopped_by,
             "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
             "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
-            "optimizer": self.optimizer.state_dict(), "methods": methods,
+            "optimizer": self.optimizer and self.optimizer.state_dict(), "methods": methods,
             "recoveries": self.recoveries, "least_defect": self.least_defect,
             "reviews": [list(own) for own in self.reviews], "start_up": self.start_up,
         }  # fmt: skip

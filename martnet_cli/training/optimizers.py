@@ -13,7 +13,8 @@ steps' noise would leave it hardly better than a short run."""
 
 
 def build_optimizer(parameters: list[Tensor], settings: OptimizerSettings) -> Optimizer:
-    if settings.name == "soap":
+    """For gradient steps, among which `auto` is SOAP."""
+    if settings.name not in ("adam", "adamax"):
         return Soap(parameters, settings.betas, settings.refresh)
     kind = torch.optim.Adam if settings.name == "adam" else torch.optim.Adamax
     return kind(parameters, settings.lr, settings.betas)

@@ -23,7 +23,7 @@ from martnet_cli.training.board import check_installed
 from martnet_cli.training.budget import step_budget
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
-from martnet_cli.training.summary import assessed, outline
+from martnet_cli.training.summary import assessed, outline, unused_note
 from martnet_cli.training.supply import Supply
 
 log = logging.getLogger(__name__)
@@ -98,6 +98,8 @@ class Run:
         if every == "auto":
             every = 100 if steps >= 4000 else 10 if steps >= 100 else 1
         supply = Supply(method, self.folder.path, shared, resuming=state is not None)
+        if self.team.leads and not state and (note := unused_note(method)):
+            log.warning(note)
         update = {"sampler": supply.settings, "threads": torch.get_num_threads()}
         self.settings = settings.model_copy(update=update).with_trainer(
             steps=steps, log_every=every

@@ -70,7 +70,7 @@ class Soap:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.count = state["count"]
         for slot, saved in zip(self.slots, state["slots"], strict=True):
-            for name, tensor in saved.items():  # a checkpoint without the weights leaves them at 1
+            for name, tensor in saved.items():
                 slot[name].copy_(tensor)
 
 

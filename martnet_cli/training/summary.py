@@ -8,6 +8,7 @@ import numpy
 import torch
 
 from martnet_cli import __version__
+from martnet_cli.base.changed import changed_among
 from martnet_cli.base.errors import RunError
 from martnet_cli.base.progress import stage
 from martnet_cli.evaluation.audited import audited
@@ -15,6 +16,7 @@ from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.exact import Errors
 from martnet_cli.methods.conditional.errors import effort_after
+from martnet_cli.methods.method import Method
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.loop import Trainer
 
@@ -37,12 +39,20 @@ def outline(name: str, trainer: Trainer, status: str, warnings: list[str]) -> di
     return summary
 
 
+def unused_note(method: Method) -> str | None:
+    """A sentence on the settings that were changed, and that have no effect on this run."""
+    keys, reason = method.unused_settings()
+    if not (changed := changed_among(method.settings, keys)):
+        return None
+    return f"Changing {', '.join(changed)} has no effect, as this run {reason}."
+
+
 @stage("estimating the error")
 def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]:
     """The outline of a finished run, with its errors and their estimate."""
     method = trainer.method
     problem, model = method.problem, method.model
-    if not all(parameter.isfinite().all() for parameter in method.parameters()):
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise RunError("The weights are not finite. Lower optimizer.lr.")
     summary = outline(name, trainer, "finished", [])
     del summary["error_estimate_reason"]
@@ -61,7 +71,7 @@ def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]
             summary.setdefault(
                 "error_estimate_reason", "it is defined for boundary value problems only"
             )
-    summary["notes"] += face_notes(problem)
+    summary["notes"] += [*face_notes(problem), *filter(None, [unused_note(method)])]
     if trainer.recoveries and trainer.stopped_by != "diverged":
         summary["notes"].append(
             f"Training diverged {trainer.recoveries} time(s), and went on at a lower learning rate."

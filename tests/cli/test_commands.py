@@ -96,9 +96,8 @@ def test_the_papers_settings_come_with_its_method_and_yield_to_a_choice():
         0.005,
         "adamax",
     )
-    assert compose_job(
-        ["problem=pbe100d", "method=paper", "network=gated"]
-    ).settings.network.widths == [96, 32]
+    chosen = compose_job(["problem=pbe100d", "method=paper", "network=gated"]).settings.network
+    assert (chosen.body, chosen.widths) == ("gated", "auto")
     assert compose_job(["problem=pbe100d"]).settings == compose_job(["problem=sine2d"]).settings
 
 

@@ -121,7 +121,7 @@ def test_other_problems_are_left_to_the_network(changes):
     assert not planned(plane(**{"equation": "laplace(u) = k"} | changes)).followed(Blocks)
 
 
-@pytest.mark.parametrize("setting", ["network.blocks=false", "network.widths=[8,8]"])
+@pytest.mark.parametrize("setting", ["network.blocks=false", "network.gates=false"])
 def test_a_setting_turns_it_off_and_check_says_so(setting):
     made = plane(equation="laplace(u) = k")
     assert len(planned(made).lines()) == 1

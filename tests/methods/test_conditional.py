@@ -39,18 +39,18 @@ def test_the_branches_residual_of_an_exact_solution_falls_as_dt():
 def test_the_gradient_equals_a_plain_loop_over_branches(dt):
     made = problem(domain=BOX, equation="laplace(u) - u^3 = x[0]", boundary="u = x[1]")
     built = method(made, *TINY, "method.states=4", "method.boundary_points=3", f"method.dt={dt}")
-    model, batch, scales = shaken(built.model), built.batch(0), built.scales
+    model, batch, scales = shaken(built.model), built.training.batch(0), built.scales
     weights = built.parameters()
-    found = torch.autograd.grad(built.loss(batch, built.frames(0))[0], weights)
+    found = torch.autograd.grad(built.training.loss(batch, built.training.frames(0))[0], weights)
 
     loss, h = 0, 1e-3
-    for x in batch.states.at.x:
+    for x in batch.rows["residual"].x:
         u = model(x[None])[0, 0]
         branches = [model((x + s * h * e)[None]).item() for e in torch.eye(3) for s in (1, -1)]
         drift = (sum(branches) / 6 - u.item()) / (h * h / 3)
         residual = drift - (u.item() ** 3 + x[0].item()) / 2
         loss = loss - 2 * scales.time * residual * u / 4
-    for x in batch.fixed.x:
+    for x in batch.rows["boundary"].x:
         loss = loss + 100 * (model(x[None])[0, 0] - x[1]) ** 2 / 3
     expected = torch.autograd.grad(loss / scales.scale**2, weights)
     torch.testing.assert_close(found, expected, rtol=2e-3, atol=2e-3)

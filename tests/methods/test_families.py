@@ -24,7 +24,7 @@ def exact(x, k):
     return np.cosh(k * x) / np.cosh(k)
 
 
-@pytest.fixture(scope="module", params=["network.blocks=auto", "network.blocks=false"])
+@pytest.fixture(scope="module", params=["network.blocks=true", "network.blocks=false"])
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "rate"
     return solve(FAMILIES["rate"], [request.param], folder=folder).folder

@@ -148,7 +148,7 @@ def test_the_semigroup_rival(capsys):
 def test_a_negative_ion_keeps_both_electrons():
     """No Gaussian binds H-, and the best one has an electron thousands of bohr away."""
     ion = problem(**well(6, "1/norm(x[:3] - x[3:]) - 1/norm(x[:3]) - 1/norm(x[3:])"))
-    chart = method(ion, *UNSOLVED).model.network.chart
+    chart = method(ion, *UNSOLVED).model.chart
     assert chart.center.norm() < 0.1 and chart.reach.max() < 10
 
 

@@ -4,19 +4,17 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING
 from scipy.special import gamma, hyp2f1
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.methods.common.error_course import Effort, Tally
+from martnet_cli.methods.conditional import rows
 from martnet_cli.methods.conditional.course import SteadyCourse
-from martnet_cli.methods.conditional.shaped import rows as rows_module
-from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING
-from martnet_cli.methods.conditional.shaped.sizes import STEPS_PER_UPDATE, Work, sized
+from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
-from martnet_cli.networks.shaped.perceptron import jacobian
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.shaping.grazing import is_grazed
@@ -27,6 +25,7 @@ from tests.helpers import (
     BOX,
     CPU,
     TINY,
+    assert_jacobian,
     built_in,
     by_autograd,
     martnet,
@@ -75,24 +74,15 @@ def started(request):
 def test_its_image_agrees_with_autograd(started):
     built, y = started
     model, generator = built.model.shaped, built.problem.equation.generator(y)
-    jet = model.jet(model.prepare(y, generator, torch.float64))
-    value, image = jet.value, jet.Lf
+    value, image, _ = model.applied(model.prepare(y, generator, torch.float64))
     expected = by_autograd(lambda z: model(z)[:, 0], y, generator)
     torch.testing.assert_close((value, image), (expected[0], expected[2]), rtol=1e-6, atol=1e-8)
 
 
 def test_its_jacobian_agrees_with_differences(started, monkeypatch):
     built, y = started
-    monkeypatch.setattr(rows_module, "PRECISION", torch.float64)
-    model, tape = built.model.shaped, []
-    rows = rows_module.Inside.build(built.problem.equation, model, y, torch.ones_like(y[:, 0]))
-    matrix, weights = jacobian(rows(model, tape), tape), parameters_to_vector(model.parameters())
-    way, moved = random("way").normal(len(weights)), []
-    for step in (1e-6, -1e-6, 0):
-        vector_to_parameters(weights.detach() + step * way, model.parameters())
-        moved.append(rows(model).detach())
-    differences = (moved[0] - moved[1]) / 2e-6
-    assert (matrix @ way - differences).norm() < 1e-5 * differences.norm()
+    monkeypatch.setattr(rows, "PRECISION", torch.float64)
+    assert_jacobian(rows.state_rows(built.places, y))
 
 
 def test_the_data_hold_whatever_the_weights(started):
@@ -125,19 +115,28 @@ def test_which_steady_problems_are_shaped(changes, finding):
 
 
 @pytest.mark.parametrize(
-    "word", ["optimizer.lr=0.003", "network.widths=[8,8]", "method.dt=0.01", "loss.boundary=3.0"]
+    "word", ["optimizer.lr=0.009", "optimizer=adam", "method.dt=0.01", "loss.boundary=3.0"]
 )
-def test_a_tuned_setting_keeps_the_plain_network_unless_the_shaped_one_is_asked_for(word):
+def test_the_model_does_not_depend_on_how_it_is_trained(word):
     made = problem(**HOT_FACE)
-    line = f"shaped model: the boundary data jump. Not followed with {word}."
-    assert line in planned(made, word).lines()
-    assert planned(made, word, "network.shaped=true").followed(Shaping)
+    assert method(made, word).model.spec == method(made).model.spec
+
+
+def test_the_networks_within_it_have_the_shape_that_is_asked_for():
+    words = ["network.widths=[7,5]", "network.activations=[sin,tanh]", "network=gated"]
+    built = method(problem(**HOT_FACE), *words)
+    for net in built.model.shaped.nets:
+        assert [layer.shape[1] for layer in net.layers][:2] == [14, 10]
+        assert net.activations == ["sin", "tanh"]
+    assert built.optimizer_name == "gauss_newton"
 
 
 def test_a_longer_budget_buys_more_weights_and_rows():
     made = problem(**HOT_FACE)
-    spec = planned(made).followed(Shaping).spec
-    short, usual, long = (Work.of(sized(spec, made, own), made).rows for own in (10, None, 1000))
+    short, usual, long = (
+        method(made, f"trainer.max_seconds={seconds}").training.work.rows
+        for seconds in (10, "null", 1000)
+    )
     assert 1.5 * short < usual < long / 1.5
 
 

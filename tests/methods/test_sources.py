@@ -15,6 +15,8 @@ from benchmarks.references.bodies import two_spheres
 from martnet_cli import InputError, load, solve
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.estimate import estimate_error
+from martnet_cli.jets.generator import Generator
+from martnet_cli.jets.noise import jet_of
 from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.kernels import Kernel
@@ -85,7 +87,9 @@ def test_the_kernel_is_bessels(dim):
     expected = r**-order * own / special.kv(order, 2)
     torch.testing.assert_close(value, expected, rtol=1e-8, atol=0)
     slope = -2 * r ** (-order - 1) * above / special.kv(order, 2)
-    torch.testing.assert_close(kernel.slope(r * r, value), slope, rtol=1e-4, atol=0)
+    outward = Generator.derivative_along(r.new_ones(1, 1))
+    jet = jet_of(lambda y: kernel(y.square(), r.new_ones(1)), r[:, None], outward)
+    torch.testing.assert_close(jet.Lf[:, 0] / r, slope, rtol=1e-4, atol=0)
 
 
 @SLOW
@@ -237,10 +241,9 @@ def test_open_space_needs_its_sources():
         method(problem(domain=outside(BALL)), "network.sources=0")
 
 
-def test_a_tuned_network_is_used_where_it_can_be():
-    assert planned(problem(domain=HOLES)).followed(Bodies)
-    assert not planned(problem(domain=HOLES), *TINY).followed(Bodies)
-    assert planned(problem(domain=outside(BALL)), *TINY).followed(Bodies)
+def test_only_their_own_setting_turns_the_sources_off():
+    assert planned(problem(domain=HOLES), *TINY).followed(Bodies)
+    assert not planned(problem(domain=HOLES), "network.sources=0").followed(Bodies)
 
 
 @SLOW

@@ -1,11 +1,13 @@
 """The forward jets against autograd."""
 
+from typing import get_args
+
 import pytest
 import torch
 
+from martnet_cli.base.settings import Activation
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.jets.sketch import draw_frame
-from martnet_cli.networks.body import ACTIVATIONS
 from martnet_cli.networks.build import build_model, model_spec
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.problem.traits import faces_by_condition
@@ -60,7 +62,7 @@ def test_a_full_frame_gives_the_generator(domain, operator):
 
 
 @pytest.mark.parametrize("body", ["mlp", "gated"])
-@pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.parametrize("activation", get_args(Activation))
 def test_every_body_and_activation(body, activation):
     words = [f"network.body={body}", f"network.activations=[{activation}]"]
     assert_image(*setup("ball", "scalar", *words), draw_frame(3, 3, random()))

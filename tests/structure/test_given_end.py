@@ -36,4 +36,4 @@ def test_the_numbers_that_x_is_reduced_to_are_each_taken_once(initial, scalars, 
 def test_in_high_dimension_a_sum_starts_at_its_mean(initial):
     timing = plan_from(initial, dim=300).site.timing
     y = timing.time.at(torch.zeros(1, 300, dtype=torch.float64), 0.1)
-    assert float(timing.jets(timing.start).values(y).exp()) == pytest.approx(1 + 2 * 300 * 0.1)
+    assert float(timing.function(timing.start)(y).exp()) == pytest.approx(1 + 2 * 300 * 0.1)

@@ -160,7 +160,7 @@ def test_a_head_solve_is_given_up_when_the_time_is_well_past():
 @pytest.mark.parametrize("name", ["patches4d", pytest.param("clouds6d", marks=pytest.mark.slow)])
 def test_a_shaped_model_resumes_bit_for_bit_the_same(name, capsys, monkeypatch):
     monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
-    words = ["train", f"problem={name}", "network.shaped=true", *TINY, "trainer.steps=30"]
+    words = ["train", f"problem={name}", *TINY, "network.shaped=true", "trainer.steps=30"]
     assert martnet(capsys, *words, "hydra.run.dir=whole")[0] == 0
     with monkeypatch.context() as patched:
         signal_in_step(patched, 13)

@@ -5,12 +5,11 @@ So a small network learns log |r| from the first paths. Later ones are many more
 with chances in proportion to its guess. They are weighed back, so a poor guess only adds noise.
 """
 
-from itertools import pairwise
-
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.networks.perceptron import Perceptron, random_layers
 from martnet_cli.problem.problem import Problem
 
 WIDTH, STEPS, BATCH, RATE = 32, 200, 512, 0.02
@@ -34,10 +33,8 @@ class Foresight:
         self.mean, self.spread = inputs.mean(0), inputs.std(0) + 1e-6 * inputs.abs().mean(0) + 1e-30
         wanted = (sizes / sizes.mean() + FAINT).log().float()
         self.largest = float(wanted.max())
-        self.layers = [
-            torch.cat([random.normal32(a, b) / a**0.5, 0.3 * random.normal32(1, b)])
-            for a, b in pairwise([inputs.shape[1], WIDTH, WIDTH, 1])
-        ]
+        layers = random_layers([inputs.shape[1], WIDTH, WIDTH, 1], "mlp", random.normal32)
+        self.network = Perceptron(layers, "mlp", ["relu", "relu"])
         self._fit(inputs, wanted, random)
         self.usual = float(self._guess(inputs).exp().mean())
 
@@ -58,20 +55,18 @@ class Foresight:
         return torch.cat([seen, torch.stack(columns, 1)], 1).float()
 
     def _guess(self, inputs: Tensor) -> Tensor:
-        hidden = (inputs - self.mean) / self.spread
-        for index, layer in enumerate(self.layers):
-            hidden = torch.addmm(layer[-1], hidden.relu() if index else hidden, layer[:-1])
-        return hidden[:, 0]
+        return self.network((inputs - self.mean) / self.spread)[:, 0]
 
     @torch.enable_grad()
     def _fit(self, inputs: Tensor, wanted: Tensor, random: Random) -> None:
         """By Adam's rule without momentum. Half of each batch is drawn by the residual's size."""
-        squares = [torch.zeros_like(layer.requires_grad_()) for layer in self.layers]
+        layers = list(self.network.layers)
+        squares = [torch.zeros_like(layer) for layer in layers]
         batches = random.choice(1 + wanted.exp(), STEPS * BATCH).view(STEPS, BATCH)
         for step, rows in enumerate(batches):
             loss = (self._guess(inputs[rows]) - wanted[rows]).square().mean()
-            slopes = torch.autograd.grad(loss, self.layers)
-            for layer, square, slope in zip(self.layers, squares, slopes, strict=True):
+            slopes = torch.autograd.grad(loss, layers)
+            for layer, square, slope in zip(layers, squares, slopes, strict=True):
                 square.lerp_(slope.square(), max(0.05, 1 / (step + 1)))
                 layer.data -= RATE * (1 - step / STEPS) * slope / (square.sqrt() + 1e-12)
-        self.layers = [layer.detach() for layer in self.layers]
+        self.network.requires_grad_(False)

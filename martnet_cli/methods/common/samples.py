@@ -14,6 +14,8 @@ from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey
 
+DEFAULT_STATES, DEFAULT_BOUNDARY_POINTS = 128, 384
+"""A gradient step takes so many."""
 UNIFORM_SHARE, BESIDE_SHARE, BESIDE_DEPTH = 0.3, 0.15, 0.3
 """Of the states of a model with gates, and of the inradius."""
 

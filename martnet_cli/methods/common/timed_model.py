@@ -60,7 +60,7 @@ def framed_model(domain: SpaceTime, spec: dict[str, Any], y: Tensor, random: Ran
 def frame(model: Model, y: Tensor) -> None:
     """In `space` its chart is centred on the states `y`. Time stays in the linear part of it."""
     if model.domain.kind == "space":
-        chart, deviation = model.network.chart, y[:, :-1].std(0)
+        chart, deviation = model.chart, y[:, :-1].std(0)
         chart.center[:-1] = y[:, :-1].mean(0)
         chart.reach[:-1] = REACH * torch.where(deviation > 0, deviation, 1)
         chart.reach[-1] *= 2

@@ -1,35 +1,73 @@
 """A model's error from a solve of its own equation, for problems whose paths cannot tell it."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.domain import BoundaryPoints
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, Rows, row_count
 from martnet_cli.methods.common.samples import pinning_states
+from martnet_cli.methods.conditional.conditions import AtStates, Condition
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
+from martnet_cli.networks.ansatz import Applied
+from martnet_cli.networks.build import NO_BODY
 from martnet_cli.networks.features.corners import Wedge
 from martnet_cli.networks.features.kinks import Sides
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
 from martnet_cli.networks.polynomials import cross_degree
-from martnet_cli.problem.boundary import Conditions
-from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import find_scales
 
+WEIGHTS = {"residual": 1.0, "boundary": 100.0, "flux": 9.0, "interface": 9.0}
+"""Boundary misfit passes into the solution whole, while most of a residual is smoothed away."""
 PRODUCTS = 2200
 """Over twice those of a run's own solve: in two dimensions, a degree of 66 where it has 24."""
 
 
+@dataclass(frozen=True)
+class _Corrected(Condition):
+    """A condition on the `known` model plus a correction, linearised about the former."""
+
+    condition: Condition
+    known: Field
+
+    @property
+    def x(self) -> Tensor:
+        return self.condition.x
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return replace(self, condition=self.condition[rows])
+
+    def operators(self) -> list[tuple[Tensor, Generator | None]]:
+        return self.condition.operators()
+
+    def residual(self, *applied: Applied) -> Tensor:
+        return self.condition.residual(*applied)
+
+    def linearised(self, model: Field, frame: Tensor | None, which: Span) -> Rows:
+        """`model` is the correction, which is zero but for its head."""
+        if isinstance(self.condition, AtStates):
+            at = self.condition.about(self.known)[0]
+            columns, L_columns, _, _ = model.columns(self.x, at.generator, frame, which)
+            matrix = L_columns.addcmul_(columns, at.rate[:, None], value=-1)
+        else:
+            matrix = self.condition.linearised(model, frame, which)[0]
+        change = matrix @ model.network.weights()[: matrix.shape[1], 0]
+        return matrix, self.condition.of_model(self.known, frame) + change
+
+    def of_model(self, model: Field, frame: Tensor | None = None) -> Tensor:
+        return self.linearised(model, frame, "polynomial")[1]
+
+
 class _OfError(Defect):
-    """The defect of (model + correction), linearised about the model. `self.model` is the
-    latter."""
+    """Its model is the correction, and its equation is that of the `known` defect."""
 
     def __init__(self, known: Defect, correction: Field) -> None:
         super().__init__(known.problem, correction)
@@ -37,31 +75,6 @@ class _OfError(Defect):
 
     def rate(self, x: Tensor) -> Tensor:
         return self.known.rate(x)
-
-    def interior_rows(self, x: Tensor, frame: Tensor, which: Span) -> Rows:
-        at = self.known.linearised(x)
-        values, images, u, image = self._features(x, at.generator, frame, which)
-        residual = self.known.residual(x, frame) + image - at.rate * u
-        return images.addcmul_(values, at.rate[:, None], value=-1), residual
-
-    def boundary_rows(self, points: BoundaryPoints, which: Span) -> Rows:
-        matrix, own = super().boundary_rows(points, which)
-        data = self.problem.boundary.at(points).value
-        return matrix, own + data + self.known.misfit(points).value
-
-    def interface_rows(self, crossings: Crossings, which: Span) -> Rows:
-        matrix, own = super().interface_rows(crossings, which)
-        return matrix, own + self.known.flux_jump(crossings)
-
-    def flux_jump(self, crossings: Crossings) -> Tensor:
-        return super().flux_jump(crossings) + self.known.flux_jump(crossings)
-
-    def residual(self, x: Tensor, frame: Tensor) -> Tensor:
-        return self.interior_rows(x, frame, "polynomial")[1]
-
-    def misfit(self, points: BoundaryPoints) -> Conditions:
-        met = self.problem.boundary.at(points)
-        return Conditions(met.fixed, met.rate, self.boundary_rows(points, "polynomial")[1])
 
 
 @torch.no_grad()
@@ -72,10 +85,15 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
     """
     correction, scales = Field(model.domain, _richer(model), random), find_scales(problem)
     correction.scale.fill_(scales.scale)
-    places = Places(_OfError(Defect(problem, model), correction), scales)
+    places = Places(_OfError(Defect(problem, model), correction), scales, WEIGHTS)
 
     def collocation(count: int, *pinning: Tensor) -> Collocation:
-        return places.collocation(problem.region.mixture(count, random), random, *pinning)
+        found = places.collocation(problem.region.mixture(count, random), random, *pinning)
+        found.groups = [
+            group._replace(condition=lambda at, make=group.condition: _Corrected(make(at), model))  # type: ignore[misc]
+            for group in found.groups
+        ]
+        return found
 
     fresh, count = collocation(1024), correction.network.counts["polynomial"]
     before = fresh.measure()[1]
@@ -87,12 +105,12 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
 
 def _richer(model: Field) -> dict[str, Any]:
     domain, spec = model.domain, model.spec
-    dim = len(model.network.chart.active)
+    dim = len(model.chart.active)
     degree = {1: 256, 2: 66}.get(dim, max(spec["degree"], 8) + 2)
     total = cross_degree(dim, degree, PRODUCTS, domain.kind == "torus")
     kept = [feature.entry for feature in model.network.coordinates.present()]
     kept += [entry for entry in spec["features"] if entry["kind"] == Wedge.kind]
     sides = [entry for entry in spec["features"] if entry["kind"] == Sides.kind]
     kept += [Sides.of(entry, domain.dim, 3 * PRODUCTS // 2 // len(sides)) for entry in sides]
-    small = {"widths": [1], "activations": ["sin"], "head_scale": 0.0, "gated_only": False}
+    small = NO_BODY | {"head_scale": 0.0, "gated_only": False}
     return spec | small | {"degree": degree, "cross_degree": total, "features": kept}

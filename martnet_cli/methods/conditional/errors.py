@@ -42,7 +42,7 @@ def eased(problem: Problem, model: Field) -> Problem:
     """One with the same solution, whose paths are easier to follow."""
     if problem.time or model.has(Sources):
         return problem
-    return paced(without_idle(problem, tuple(model.spec.get("idle", ()))))
+    return paced(without_idle(problem, tuple(model.spec["idle"])))
 
 
 def timed_field(

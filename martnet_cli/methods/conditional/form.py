@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from martnet_cli.methods.conditional.shaped.sizes import sized
-from martnet_cli.networks.build import model_spec
+from martnet_cli.methods.conditional.sizes import sized
+from martnet_cli.networks.build import NO_BODY, model_spec
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.structure.pairs import CoupledPairs
 from martnet_cli.structure.plan import Plan
@@ -22,5 +22,5 @@ def with_shaped(spec: dict[str, Any], plan: Plan) -> dict[str, Any]:
     shaping = plan.followed(Shaping)
     if shaping is None or shaping.spec is None:
         return spec
-    shaped = sized(shaping.spec, plan.site.problem, plan.settings.trainer.max_seconds)
-    return spec | {"shaped": shaped}
+    shaped = sized(shaping.spec, plan.site.problem, plan.settings)
+    return spec | NO_BODY | {"shaped": shaped}

@@ -1,7 +1,7 @@
-"""With the body fixed, the martingale and boundary conditions are linear in the head.
+"""Gauss-Newton steps on the head's weights alone, in float64. u is linear in those.
 
-They are solved by least squares, with Newton steps if the equation is nonlinear. A step is kept
-only if it improves the fit on states that it was not fitted to.
+So one step solves a linear equation. A step is kept only if it improves the fit on points that it
+was not fitted to.
 """
 
 import math
@@ -12,19 +12,12 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
+from martnet_cli.methods.conditional.conditions import Condition
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.weights import crossing_length, flux_length, residual_time
 from martnet_cli.networks.network import Span
-from martnet_cli.problem.interfaces import Crossings
-from martnet_cli.structure.scaling import Scales
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
-FIXED_WEIGHT, FLUX_WEIGHT = 10.0, 3.0
-"""Boundary misfit passes into the solution whole, while most of a residual is smoothed away."""
-PASSES = 2
-"""Across an interface rows differ widely in weight, and a second pass wins back the lost digits."""
 NEWTON_STEPS, HALVINGS = 20, 6
 STALLED, ROUNDING = 0.7, 1e-9
 """Newton's method ends when a whole step leaves this share of the score, or the score is this."""
@@ -34,50 +27,27 @@ FIRST_POLICIES = 2
 """Steps that may gain little under controls, whose first guess can be far from the best."""
 
 
-class _Surface(NamedTuple):
-    """Points of the boundary or of interfaces, and the condition there."""
+class Group(NamedTuple):
+    """`condition` makes one from any rows of the `points`. Times its entry of `units`, a residual
+    is a share of the variation of u. The mean square of those has a `weight`."""
 
     points: Any
+    condition: Callable[[Any], Condition]
     units: Tensor
-    emphasis: float
-    rows: Callable[[Any, Span], Rows]
-    misfit: Callable[[Any], Tensor]
+    weight: float
+
+    def chunks(self, size: int) -> Iterator[tuple[Condition, Tensor]]:
+        """Each is made anew, since the best controls change with the model."""
+        for rows in (slice(first, first + size) for first in range(0, len(self.units), size)):
+            yield self.condition(self.points[rows]), self.units[rows]
 
 
 class Collocation:
-    """States and boundary points, each with the weight that puts its defect in scaled units."""
+    """The points of a least-squares solve. The first of the `groups` has the states."""
 
-    def __init__(
-        self,
-        defect: Defect,
-        scales: Scales,
-        frame: Tensor,
-        states: Tensor,
-        boundaries: tuple[BoundaryPoints | None, BoundaryPoints | None],
-        crossings: Crossings | None,
-        shares: Tensor | float = 1.0,
-    ) -> None:
-        """`boundaries` are points with a Dirichlet condition, and with another. `shares` are
-        further weights of the states."""
-        self.defect, self.frame, self.states = defect, frame, states
-        self.times = shares * residual_time(defect, states) / scales.scale
-        self.surfaces = [
-            _Surface(
-                points,
-                flux_length(defect, scales, points) / scales.scale,
-                emphasis,
-                defect.boundary_rows,
-                lambda own: defect.misfit(own).value,
-            )
-            for points, emphasis in zip(boundaries, (FIXED_WEIGHT, FLUX_WEIGHT), strict=True)
-            if points is not None
-        ]
-        self.passes = PASSES if crossings and not defect.problem.time else 1
-        if crossings:
-            units = crossing_length(defect, scales, crossings) / scales.scale
-            self.surfaces.append(
-                _Surface(crossings, units, FLUX_WEIGHT, defect.interface_rows, defect.flux_jump)
-            )
+    def __init__(self, defect: Defect, frame: Tensor, groups: list[Group], passes: int) -> None:
+        self.defect, self.frame, self.groups, self.passes = defect, frame, groups, passes
+        self.states: Tensor = groups[0].points
 
     def _chunk(self, which: Span) -> int:
         directions = len(self.frame) * (which == "all")
@@ -85,26 +55,21 @@ class Collocation:
         return min(size, 1 + COORDINATES // self.states.shape[1])
 
     def rows(self, which: Span) -> Iterator[Rows]:
-        size = self._chunk(which)
-        for x, times in zip(self.states.split(size), self.times.split(size), strict=True):
-            matrix, residual = self.defect.interior_rows(x, self.frame, which)
-            weights = times / math.sqrt(len(self.states))
-            yield matrix.mul_(weights[:, None]), weights * residual
-        for points, units, emphasis, rows, _ in self.surfaces:
-            for start in range(0, len(units), size):
-                matrix, misfit = rows(points[start : start + size], which)
-                weights = emphasis / math.sqrt(len(units)) * units[start : start + size]
-                yield matrix.mul_(weights[:, None]), weights * misfit
+        for group in self.groups:
+            for condition, units in group.chunks(self._chunk(which)):
+                matrix, residual = condition.linearised(self.defect.model, self.frame, which)
+                weights = math.sqrt(group.weight / len(group.units)) * units
+                yield matrix.mul_(weights[:, None]), weights * residual
 
     def measure(self) -> tuple[float, float]:
         """The root of the weighted sum of squares, and the plain sum of the RMS defects."""
-        size = self._chunk("all")
-        residual = torch.cat([self.defect.residual(x, self.frame) for x in self.states.split(size)])
-        sizes = [(1.0, self.times * residual)]
-        sizes += [(own.emphasis, own.units * own.misfit(own.points)) for own in self.surfaces]
-        rms = [(emphasis, float(values.square().mean().sqrt())) for emphasis, values in sizes]
-        score = math.hypot(*(emphasis * value for emphasis, value in rms))
-        return (math.inf, math.inf) if math.isnan(score) else (score, sum(v for _, v in rms))
+        model, score, total = self.defect.model, 0.0, 0.0
+        for group in self.groups:
+            chunks = group.chunks(self._chunk("all") if group is self.groups[0] else model.chunk)
+            defects = torch.cat([units * own.of_model(model, self.frame) for own, units in chunks])
+            square = float(defects.square().mean())
+            score, total = score + group.weight * square, total + math.sqrt(square)
+        return (math.inf, math.inf) if math.isnan(score) else (math.sqrt(score), total)
 
 
 class Points(Protocol):

@@ -9,13 +9,30 @@ from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.samples import draw_boundary, draw_states, toward_walls
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.head_solve import Collocation
+from martnet_cli.methods.conditional.head_solve import Collocation, Group
 from martnet_cli.methods.conditional.timed.states import draw_times, timed_states
+from martnet_cli.methods.conditional.weights import (
+    JUMP_REACH,
+    crossing_length,
+    flux_length,
+    near_jumps,
+    residual_time,
+)
 from martnet_cli.paths.paths import Paths
-from martnet_cli.problem.interfaces import Crossings, draw_crossings
+from martnet_cli.paths.scales import exit_time
+from martnet_cli.problem.interfaces import Crossings, draw_crossings, find_interfaces
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.scaling import Scales
 
+PASSES = 2
+"""Across an interface rows differ widely in weight, and a second pass wins back the lost digits."""
+OFFERED, AT_JUMPS = 8, 0.75
+"""A steady shaped model's states are drawn from this many times as many, this share of them by how
+near a jump they are."""
+DEEP = 0.15
+"""This share is spread evenly over the depth. In high dimension, paths spend no time far inside."""
+MOVES, STRIDE = 8, 1.0
+"""The moves that part copies of a state, and their length over the inradius times the clearance."""
 MOST_TIMED = 8000
 """Boundary points of each kind in a solve with time, which has many more states."""
 
@@ -23,20 +40,54 @@ MOST_TIMED = 8000
 class Places:
     """All its points are the model's own, so with time they have it as their last column."""
 
-    def __init__(self, defect: Defect, scales: Scales) -> None:
+    def __init__(self, defect: Defect, scales: Scales, weights: dict[str, float]) -> None:
+        """`weights` are those of each condition's mean square in a solve."""
         self.defect, self.scales, self.structures = defect, scales, defect.structures
         self.problem, self.model = defect.problem, defect.model
         self.faces = faces_by_condition(self.problem)
-        self.has_free = bool(self.faces.free)
-
-    @property
-    def has_fixed(self) -> bool:
-        return bool(self.faces.fixed) and not self.model.holds_walls
+        self.weights, self.time, self.size = weights, scales.time, scales.scale
+        """Training takes a residual to act for this time, and measures u by this size."""
+        is_held = self.model.holds_walls or self.model.spec["gated_only"]
+        if shaped := self.model.shaped:
+            self.time, self.size = exit_time(self.problem), shaped.spec["size"]
+            is_held = shaped.spec["holds_walls"]
+        present = {
+            "residual": True,
+            "boundary": self.faces.fixed and not is_held,
+            "flux": self.faces.free,
+            "interface": find_interfaces(self.problem),
+        }
+        self.terms = tuple(name for name, has in present.items() if has)
+        """The conditions that training has to impose."""
 
     def on_paths(self, paths: Paths, count: int, random: Random) -> Tensor:
         if self.problem.time:
             return timed_states(self.problem, paths, count, random)
         return draw_states(paths, count, random)
+
+    def training_states(self, paths: Paths, count: int, random: Random) -> Tensor:
+        """Those of a steady shaped model are gathered at its jumps, and spread over the depth."""
+        if self.problem.time or not self.model.shaped:
+            return self.sharpened(self.on_paths(paths, count, random), random)
+        x = self.sharpened(self.on_paths(paths, OFFERED * count, random), random)
+        chance = near_jumps(self.model, x, AT_JUMPS)
+        deep = self.problem.region.radial(int(DEEP * count), random)
+        x = self._scattered(x[random.choice(chance, count - len(deep))], random)
+        return torch.cat([x, deep])
+
+    def _scattered(self, x: Tensor, random: Random) -> Tensor:
+        """Few of the offered states are near a jump, and each is drawn many times. Left so, they
+        would be fitted one by one. These moves part the copies, and keep them about as near."""
+        domain, clearance = self.problem.domain, self.model.clearance
+        before = clearance(x) + JUMP_REACH
+        for _ in range(MOVES):
+            stride = STRIDE * self.problem.region.inradius * before.clamp_max(1)
+            y = x + stride[:, None] * random.directions(*x.shape)
+            y = torch.where(domain.inside(y)[:, None], y, x)
+            after = clearance(y) + JUMP_REACH
+            taken = random.uniform(len(x)) < (before / after) ** 2
+            x, before = torch.where(taken[:, None], y, x), torch.where(taken, after, before)
+        return x
 
     def sharpened(self, x: Tensor, random: Random) -> Tensor:
         """The states, with some moved to where u is sharp. Those with time are by the walls
@@ -65,8 +116,11 @@ class Places:
     def collocation(self, states: Tensor, random: Random, *pinning: Tensor) -> Collocation:
         """For a solve, with as many boundary points of each kind as `states`."""
         count = min(len(states), MOST_TIMED) if self.problem.time else len(states)
-        fixed = self._solve_boundary(count, True, random) if self.has_fixed else None
-        free = self._solve_boundary(count, False, random) if self.has_free else None
+        walls = {}
+        if self.faces.fixed and not self.model.holds_walls:
+            walls["boundary"] = self._solve_boundary(count, True, random)
+        if self.faces.free:
+            walls["flux"] = self._solve_boundary(count, False, random)
         states = self.sharpened(states, random)
         for structure in self.structures:
             states = structure.solve_states(self.model, states, random)
@@ -76,10 +130,17 @@ class Places:
             for more in structure.more_states(states, random):
                 states, shares = torch.cat([states, more.x]), torch.cat([shares, more.shares])
         frame = measuring_frame(states.shape[1], random)
-        crossings = self.crossings(len(states) // 4, random)
-        return Collocation(
-            self.defect, self.scales, frame, states, (fixed, free), crossings, shares
-        )
+        defect, scales, weights = self.defect, self.scales, self.weights
+        times = shares * residual_time(defect, states) / scales.scale
+        groups = [Group(states, defect.at_states, times, weights["residual"])]
+        for name, points in walls.items():
+            lengths = flux_length(defect, scales, points) / scales.scale
+            groups.append(Group(points, defect.on_walls, lengths, weights[name]))
+        if crossings := self.crossings(len(states) // 4, random):
+            lengths = crossing_length(defect, scales, crossings) / scales.scale
+            groups.append(Group(crossings, defect.across, lengths, weights["interface"]))
+        passes = PASSES if crossings and not self.problem.time else 1
+        return Collocation(defect, frame, groups, passes)
 
     def _solve_boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
         points = self.boundary(count, fixed, random)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from martnet_cli.base.settings import LossSettings
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
@@ -12,6 +13,7 @@ from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.interfaces import Crossings, trapping
 from martnet_cli.structure.scaling import Scales
 
+FLUX_ALONE = 3.0
 SEAM_REACH = 0.2
 """Weights fall within this clearance of a seam or a peak."""
 JUMP_REACH = 0.03
@@ -20,6 +22,13 @@ WALL_REACH, EDGE_REACH, EDGE_POWER = 0.3, 0.3, 0.7
 """A steady shaped model's weights fall as the depth does, within this share of the inradius of a
 wall. Within this clearance of a jump or an edge they fall by this further power of it. Above 0 a
 jump's residual has a finite mean square. Near 1 it would pay to hide the solution in a layer."""
+
+
+def square_weights(loss: LossSettings) -> dict[str, float]:
+    """The weight of each term's mean square, in a least-squares step. The martingale's own term in
+    the local time has no part in that, so a flux counts for more than in a gradient step."""
+    flux = FLUX_ALONE * loss.flux
+    return {"residual": loss.martingale, "boundary": loss.boundary, "flux": flux, "interface": flux}
 
 
 def seam_weight(model: Field, x: Tensor, reach: float = SEAM_REACH) -> Tensor:

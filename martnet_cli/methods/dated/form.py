@@ -20,7 +20,7 @@ from martnet_cli.formulas.syntax import PARTIALS, Node, name, number, written
 from martnet_cli.methods.common.timed_model import timed_spec
 from martnet_cli.methods.dated.states import States, dates_of
 from martnet_cli.methods.dated.transition import logged_axes
-from martnet_cli.networks.build import UNUSED
+from martnet_cli.networks.build import NO_NETWORK
 from martnet_cli.networks.dated import SHARE
 from martnet_cli.problem.problem import Problem
 
@@ -128,7 +128,7 @@ class _Writer:
 
 
 def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str, Any]:
-    """The model's description. Its plain network is there for its chart alone."""
+    """The model's description."""
     time, writer = problem.horizon, _Writer(problem, states)
     assert time.exercise is not None
     end = writer.held(time.data).with_names({"t": number(time.given)})
@@ -148,8 +148,15 @@ def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str
         "side": time.side,
         "lefts": lefts,
         "is_date": is_date,
-        "sizes": [count, *HIDDEN, 1],
-        "between": [count + MORE_BETWEEN, *BETWEEN, 2],
+        "at_dates": _network(settings, count, HIDDEN, 1),
+        "between": _network(settings, count + MORE_BETWEEN, BETWEEN, 2),
     }
-    spec = timed_spec(problem, settings.network.model_copy(update=UNUSED), [], polynomials=False)
+    spec = timed_spec(
+        problem, settings.network.model_copy(update=NO_NETWORK), [], polynomials=False
+    )
     return spec | {"form": "dated", "dated": dated, "has_point": time.point is not None}
+
+
+def _network(settings: Settings, inputs: int, widths: list[int], outputs: int) -> dict[str, Any]:
+    shape = settings.network.shape("mlp", widths, ["silu"])
+    return {"sizes": [inputs, *shape.pop("widths"), outputs]} | shape

@@ -12,6 +12,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy
+from martnet_cli.networks.build import NO_BODY
 from martnet_cli.networks.features.gluing import Waves
 from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.polynomials import cross_degree
@@ -34,7 +35,7 @@ def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random)
         Modes(model.domain, _richer(model), random),
         measuring_frame(problem.dim, random),
     )
-    richer.network.chart.load_state_dict(model.network.chart.state_dict())
+    richer.chart.load_state_dict(model.chart.state_dict())
     size = chunk_size(richer.network.counts["polynomial"], 0)
 
     def rows(x: Tensor) -> tuple[Tensor, Rows]:
@@ -67,5 +68,5 @@ def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random)
 def _richer(model: Modes) -> dict[str, Any]:
     domain, degree = model.domain, model.spec["degree"] + MORE_DEGREES
     total = cross_degree(domain.dim, degree, PRODUCTS, domain.kind == "torus")
-    small = {"widths": [1], "activations": ["sin"], "features": Waves.find(domain)}
+    small = NO_BODY | {"features": Waves.find(domain)}
     return model.spec | small | {"degree": degree, "cross_degree": total}

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import Random
@@ -18,7 +19,7 @@ from martnet_cli.methods.eigen import sparse_grid
 from martnet_cli.methods.eigen.held_out import Solved, judge_family, misses
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import UNUSED, model_spec
+from martnet_cli.networks.build import NO_NETWORK, model_spec
 from martnet_cli.networks.members import Member, Members
 from martnet_cli.problem.problem import Problem
 
@@ -38,7 +39,6 @@ class EigenFamily(Method):
     model: Members
     least_paths = None
     terms = ("held_out",)
-    has_rate = False
 
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
@@ -46,7 +46,7 @@ class EigenFamily(Method):
         super().__init__(problem, settings, team)
         self.count = problem.dim - problem.domain.moving
         self.plan = self._member([0.0] * self.count).plan
-        unused = settings.network.model_copy(update=UNUSED)
+        unused = settings.network.model_copy(update=NO_NETWORK)
         spec = spec or model_spec(problem, unused, [], form="members", outputs=problem.eigenpairs)
         self.model = Members(problem.domain, spec, Random(problem.device))
         members = next(own for most, own in _MEMBERS if problem.domain.moving <= most)
@@ -103,6 +103,10 @@ class EigenFamily(Method):
             self._hold_out()
         self._measure()
 
+    def parameters(self) -> list[Tensor]:
+        """Its members are solved one by one."""
+        return []
+
     def backward(self, step: int) -> dict[str, Term]:
         turn, waiting = divmod(step, STEPS_PER_MEMBER)
         if not waiting:
@@ -142,8 +146,8 @@ class EigenFamily(Method):
 
     def _frame(self) -> None:
         """Figures and grids show what any member's chart holds."""
-        own, chart = slice(self.problem.domain.moving), self.model.network.chart
-        charts = [states.network.chart for states in self.model.each_member()]
+        own, chart = slice(self.problem.domain.moving), self.model.chart
+        charts = [states.chart for states in self.model.each_member()]
         low = torch.stack([each.center - each.reach for each in charts]).amin(0)
         high = torch.stack([each.center + each.reach for each in charts]).amax(0)
         chart.center[own], chart.reach[own] = (low + high) / 2, (high - low) / 2

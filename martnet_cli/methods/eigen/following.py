@@ -77,7 +77,7 @@ class Following(Population):
 
     def scatter(self, count: int, random: Random) -> None:
         root = torch.linalg.cholesky(HEAT * torch.linalg.inv(self.model.precision))
-        x = self.model.network.chart.center + random.normal(count, self.problem.dim) @ root.T
+        x = self.model.chart.center + random.normal(count, self.problem.dim) @ root.T
         self.walkers.x = advanced(self.problem, x, STAGE_STEPS, HEAT, random)
 
     @torch.no_grad()
@@ -88,7 +88,7 @@ class Following(Population):
 
     def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
         """With points far beyond the walkers first, at which a false peak of the model shows."""
-        sample, chart = super().draw(count, random, moves), self.model.network.chart
+        sample, chart = super().draw(count, random, moves), self.model.chart
         size = int(FAR_SHARE * len(sample.x))
         reach = sample.x.std(0) * FURTHEST ** random.uniform(size, 1)
         far = chart.center + reach * random.normal(size, self.problem.dim)

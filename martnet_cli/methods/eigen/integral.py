@@ -67,7 +67,7 @@ class _Rays:
 
     @staticmethod
     def fitted(model: Modes, walkers: Tensor) -> "_Rays":
-        center, whitening = model.network.chart.center, torch.linalg.cholesky(model.precision)
+        center, whitening = model.chart.center, torch.linalg.cholesky(model.precision)
         radius = ((walkers - center) @ whitening).norm(dim=1).median()
         return _Rays(center, radius * torch.linalg.inv(whitening))
 

@@ -20,6 +20,7 @@ from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
 from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
 from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, Reviewer, Trial
+from martnet_cli.methods.common.samples import DEFAULT_STATES
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
 from martnet_cli.methods.eigen.following import Following, is_carried
@@ -114,7 +115,8 @@ class Eigen(Method):
         self.squared = self.options.gradient == "squared" or (
             self.options.gradient == "auto" and (rough or not self.self_adjoint)
         )
-        self.batch_size = min(2 * self.options.states, self.options.walkers)
+        states = DEFAULT_STATES if self.options.states == "auto" else self.options.states
+        self.batch_size = min(2 * states, self.options.walkers)
         self.density = self.levels = problem.domain.center.new_zeros(problem.eigenpairs)
         self.norm_error, self.rounds = 0.0, LAST_ROUNDS
         self.gap, self.result = 1.0, dict[str, Any]()
@@ -122,7 +124,7 @@ class Eigen(Method):
 
     def _frame_the_state(self, gaussian: Gaussian | None, random: Random) -> Tilt | None:
         """In `space`, centre and scale the network on the state's best Gaussian."""
-        problem, chart = self.problem, self.model.network.chart
+        problem, chart = self.problem, self.model.chart
         if gaussian:
             widths = gaussian.widths()
             if gaussian.is_round:

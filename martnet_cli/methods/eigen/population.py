@@ -44,7 +44,7 @@ class Population:
         if model.confined:
             precision = 2 * model.precision - (self.tilt.curvature if self.tilt else 0)
             covariance = torch.linalg.inv(precision)
-            center = model.network.chart.center + (covariance @ self.tilt.slope if self.tilt else 0)
+            center = model.chart.center + (covariance @ self.tilt.slope if self.tilt else 0)
             root = torch.linalg.cholesky(self.widening * covariance)
             self.walkers.x = center + random.normal(count, problem.dim) @ root.T
             return
@@ -91,7 +91,7 @@ class Population:
 
     def _log_attraction(self, x: Tensor) -> Tensor:
         """Of 1 + `DRAWN` * volume * the foci's mean density, for the volume that walkers fill."""
-        chart = self.model.network.chart
+        chart = self.model.chart
         log_volume = self.problem.region.interior.log_volume
         if self.model.confined:
             log_volume = float(chart.reach.log().sum())
@@ -115,7 +115,7 @@ class Population:
 
     def _leap(self, x: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Draw one coordinate afresh: across the domain, or in `space` from a Cauchy law."""
-        chart, unit = self.model.network.chart, 2 * random.uniform(len(x), 1) - 1
+        chart, unit = self.model.chart, 2 * random.uniform(len(x), 1) - 1
         axis = random.integers(self.problem.dim, len(x), 1)
         ratio = x.new_zeros(len(x))
         if self.model.confined:

@@ -51,7 +51,7 @@ class _States:
 def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, ...] | None:
     """Fill the term, and return the eigenvalues, their uncertainties and the states' relative
     errors. The result is None if the problem does not separate."""
-    chart = model.network.chart
+    chart = model.chart
     reach = chart.reach * (2 if model.confined else 1)
     axes = Axes.of(problem, chart.center.clone(), reach) if problem.dim <= LARGEST_DIM else None
     if axes is None:

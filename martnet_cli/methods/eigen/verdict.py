@@ -143,9 +143,7 @@ def bias_along_paths(
 @torch.no_grad()
 def place_peak(model: Modes, walkers: Tensor) -> None:
     """Climb from the highest walker to the top of the ground state, and scale it to 1 there."""
-    candidates = torch.cat(
-        [walkers, walkers.mean(0, keepdim=True), model.network.chart.center[None]]
-    )
+    candidates = torch.cat([walkers, walkers.mean(0, keepdim=True), model.chart.center[None]])
     lengths = 2.0 ** torch.arange(2, -14, -1, device=walkers.device)[:, None] * walkers.var(0)
     for _ in range(60):
         heights = torch.cat([model.log_ground(x) for x in candidates.split(model.chunk)])

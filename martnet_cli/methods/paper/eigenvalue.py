@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
-from martnet_cli.networks.body import affine
-from martnet_cli.networks.mlp import uniform_layer
+from martnet_cli.networks.perceptron import affine, uniform_layer
 
 LAG = 100
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from martnet_cli.networks.build import UNUSED, model_spec
+from martnet_cli.networks.build import NO_NETWORK, model_spec
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.structure.plan import Plan
 
@@ -19,16 +19,15 @@ AXIS_FEATURES, MOST_DEGREE, CROSS_FEATURES = 96, 24, 700
 def reduced_form(plan: Plan) -> dict[str, Any]:
     problem = plan.site.problem
     spec = model_spec(
-        problem, plan.settings.network.model_copy(update=UNUSED), [], **plan.choices()
+        problem, plan.settings.network.model_copy(update=NO_NETWORK), [], **plan.choices()
     )
     if not (ranges := problem.dim - problem.domain.moving):
         return spec | {"amplitudes": None}
     modes = min(max(MODES, PER_RANGE * ranges), MOST_MODES)
     degree = max(2, min(MOST_DEGREE, AXIS_FEATURES // ranges))
-    amplitudes = {
-        "body": "gated",
-        "widths": [modes + SPARE] * 2,
-        "activations": ["sin", "silu"],
+    amplitudes: dict[str, Any] = plan.settings.network.shape(
+        "gated", [modes + SPARE] * 2, ["sin", "silu"]
+    ) | {
         "gain": GAIN / ranges**0.5,
         "features": [],
         "degree": degree,

@@ -14,7 +14,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.method import Method, Term
+from martnet_cli.methods.method import NOT_LEARNED, Method, Term
 from martnet_cli.methods.reduced.form import reduced_form
 from martnet_cli.methods.reduced.grid import Grid
 from martnet_cli.methods.reduced.head import corrections
@@ -61,6 +61,7 @@ class FromMembers(Method):
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
+        self.has_gauss_newton = not problem.coordinates.ranges
         super().__init__(problem, settings, team)
         self.plan = Plan(Site(problem), settings)
         random = Random(problem.device, settings.seed, "weights")
@@ -74,8 +75,12 @@ class FromMembers(Method):
             self.default_steps = 0
 
     def parameters(self) -> list[Tensor]:
-        network = self.model.amplitudes or self.model.network
-        return [own for own in network.parameters() if own.numel()]
+        network = self.model.amplitudes
+        return [own for own in network.parameters() if own.numel()] if network else []
+
+    def unused_settings(self) -> tuple[list[str], str]:
+        keys = ["loss"] if self.ranges else NOT_LEARNED
+        return keys, "is solved on a grid. To do without that, set network.blocks=false"
 
     def start(self) -> None:
         self.on_leader(self._start)
@@ -121,8 +126,6 @@ class FromMembers(Method):
 
     def backward(self, step: int) -> dict[str, Term]:
         if (network := self.model.amplitudes) is None:  # there is nothing to learn
-            for own in self.parameters():
-                own.grad = torch.zeros_like(own)
             return {"misfit": Term(self.model.shift)}
         random = self.random("step", step)
         if step % self.every == 0 and self.progress < LAST_MEMBER:

@@ -9,6 +9,7 @@ outputs are arrays of that length. Its last inputs may be `messages`: formulas o
 earlier networks.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -22,12 +23,16 @@ from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.jets.generator import Generator
-from martnet_cli.jets.jet import Jet, as_jet, written_out
+from martnet_cli.jets.jet import as_jet, written_out
 from martnet_cli.jets.noise import Noise
+from martnet_cli.networks.ansatz import Applied
 from martnet_cli.networks.features.feature import take_stored_shapes
+from martnet_cli.networks.perceptron import small_network
 from martnet_cli.networks.shaped.leaves import Leaves
-from martnet_cli.networks.shaped.perceptron import Perceptron, Tape
+from martnet_cli.networks.tape import Tape
 
+UNITS_PER_MESSAGE = 3
+"""Working out a message costs as much as so many units."""
 CHUNK_SIZE = 40_000
 """Points are prepared in chunks of CHUNK_SIZE/d^2, so that a chunk fits the processor's cache."""
 
@@ -56,7 +61,7 @@ class _Wiring:
 
 
 class Shaped(nn.Module):
-    """It takes the place of a model's own network once its training has begun."""
+    """An `Ansatz` that takes the place of a model's own network once its training has begun."""
 
     offset: Tensor
 
@@ -87,7 +92,7 @@ class Shaped(nn.Module):
             if learned.isdisjoint(arg.names) and not arg.names <= scope.constants.keys()
         ] + [self.aside] * self.leaves.has_time
         self.names = {word: self.forest.shared(name(word)) for word in self.leaves.names}
-        self.nets = nn.ModuleList(Perceptron(net["sizes"], random) for net in spec["nets"])
+        self.nets = nn.ModuleList(small_network(net, random.normal) for net in spec["nets"])
         self.register_buffer("offset", domain.center.new_zeros(0))
         self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
 
@@ -115,9 +120,24 @@ class Shaped(nn.Module):
         parts = self._leaves(y)
         return self._output(y, self._inputs(y, parts), parts)[:, None]
 
-    def jet(self, prepared: Prepared, tape: Tape | None = None) -> Jet:
-        """The jet of u at the prepared points, with shape (N,)."""
-        return as_jet(self._output(None, prepared.inputs, dict(prepared.known), tape))
+    def applied(
+        self, prepared: Prepared, frame: Tensor | None = None, tape: Tape | None = None
+    ) -> Applied:
+        """Its networks are small enough to do without a frame."""
+        u = as_jet(self._output(None, prepared.inputs, dict(prepared.known), tape))
+        return Applied(u.value, u.Lf, lambda: prepared.noise.gradient(u, self.leaves.dim))
+
+    def values(self, prepared: Sequence[Prepared], tape: Tape | None = None) -> Sequence[Tensor]:
+        return [self.applied(part, None, tape).u for part in prepared]
+
+    def trained_layers(self) -> list[Tensor]:
+        return list(self.parameters())
+
+    def units(self) -> int:
+        return sum(
+            (sum(net["sizes"]) + UNITS_PER_MESSAGE * net["messages"]) * (net["entries"] or 1)
+            for net in self.spec["nets"]
+        )
 
     def _inputs(self, y: Tensor, parts: dict[Node, Tensor]) -> list[Tensor]:
         """What each network sees before any other has spoken."""
@@ -153,8 +173,8 @@ class Shaped(nn.Module):
         return {self.names[word]: value for word, value in self.leaves.values(y).items()}
 
     @torch.no_grad()
-    def prepare(self, y: Tensor, generator: Generator, dtype: torch.dtype) -> Prepared:
-        """`dtype` is that in which the networks will work."""
+    def prepare(self, y: Tensor, generator: Generator | None, dtype: torch.dtype) -> Prepared:
+        generator = generator or Generator.derivative_along(torch.zeros_like(y[:1]))
         noise = Noise.of(generator, self.leaves.moving, invertible=True)
         size = 16 + CHUNK_SIZE // y.shape[1] ** 2
         chunks = [

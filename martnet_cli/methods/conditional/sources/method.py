@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.limits import check_memory
@@ -11,8 +11,8 @@ from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.least_squares import MOST_FEATURES
 from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, POINTS, Growth
-from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import UNUSED, model_spec
+from martnet_cli.methods.method import NOT_LEARNED, Method, Term
+from martnet_cli.networks.build import NO_NETWORK, model_spec
 from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
@@ -47,6 +47,7 @@ class FromSources(Method):
     least_paths = None
     terms = ("residual",)
     default_steps = 0
+    has_gauss_newton = True
 
     def __init__(
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
@@ -54,7 +55,7 @@ class FromSources(Method):
         super().__init__(problem, settings, team)
         self.plan = Plan(Site(problem), settings)
         if spec is None:
-            network = settings.network.model_copy(update=UNUSED)
+            network = settings.network.model_copy(update=NO_NETWORK)
             spec = model_spec(problem, network, self.plan.features()) | self.plan.choices()
         self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
         self.most, self.is_resumed = self._most(), False
@@ -80,10 +81,14 @@ class FromSources(Method):
         goal = self.tolerance(0) / DEFECT_OVER_ERROR * u.square().mean().sqrt()
         self.ended_by = "tolerance" if sources_of(self.model).doubt <= goal else "sources"
 
+    def parameters(self) -> list[Tensor]:
+        return []
+
+    def unused_settings(self) -> tuple[list[str], str]:
+        return NOT_LEARNED, "is solved by point sources. To train a network, set network.sources=0"
+
     def backward(self, step: int) -> dict[str, Term]:
         """There is nothing to learn."""
-        for own in self.parameters():
-            own.grad = torch.zeros_like(own)
         return {"residual": Term(0 * self.model.shift)}
 
     def review(self, step: int, last: bool) -> float:

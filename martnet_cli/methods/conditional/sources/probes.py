@@ -10,6 +10,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.common.least_squares import Rows
+from martnet_cli.methods.conditional.conditions import Condition
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.sources.leaks import leak_sums
 from martnet_cli.methods.conditional.sources.sites import Spread
@@ -118,9 +119,10 @@ class Probes:
             leaked = leaks.new_zeros(len(leaks))
             for rows in (slice(start, start + size) for start in range(0, len(part), size)):
                 if part is self.outer:
-                    matrix, left = defect.boundary_rows(part[rows].points, which)
+                    condition: Condition = defect.on_walls(part[rows].points)
                 else:
-                    matrix, left = defect.interior_rows(part.x[rows], self.frame, which)
+                    condition = defect.at_states(part.x[rows])
+                matrix, left = condition.linearised(defect.model, self.frame, which)
                 if defect.problem.domain.near:
                     matrix[:, 0] = 0  # a constant does not vanish far away
                 summed.addmm_(leaks[:, rows], matrix)

@@ -5,13 +5,9 @@ import math
 from contextlib import suppress
 from typing import Any, cast
 
-import torch
-from torch import Tensor
-
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
@@ -51,7 +47,7 @@ class Timed(Conditional):
         slower *= SOLVES_COST if self.model.network.counts["polynomial"] > MANY_COLUMNS else 1
         if self.model.shaped:
             self.steered |= self.model.shaped.spec["relative"]
-        else:
+        if self.optimizer_name != "gauss_newton":
             self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
         self.policy: dict[str, Any] = {}
@@ -75,30 +71,14 @@ class Timed(Conditional):
             size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
         return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
 
-    def _is_unstable(self) -> bool:
-        """States thin out towards the given end, where paths would not, and under such weights the
-        martingale's gradient slowly amplifies some errors."""
-        return True
-
     def start(self) -> None:
         self.model.scale.fill_(self.scales.scale)
-
-    def frames(self, step: int) -> list[Tensor]:
-        dim, random = (
-            self.problem.dim,
-            Random(self.problem.device, self.settings.seed, "frame", step),
-        )
-        count = 2 if self.squared and self.directions < dim else 1
-        return [
-            torch.nn.functional.pad(draw_frame(dim, self.directions, random), (0, 1))
-            for _ in range(count)
-        ]
 
     def _pool(self, step: int) -> Paths:
         """Steered paths follow the model as it was when their period began, which is kept."""
         if not self.steered:
             return super()._pool(step)
-        period = step // (self.shaped.period if self.shaped else self.settings.sampler.refresh)
+        period = step // self.training.period
         if self.policy.get("period") != period:
             weights = (
                 self.reviewer.kept["first"]["model"] if not period else self.model.state_dict()

@@ -1,0 +1,1 @@
+"""Stored runs of earlier formats, read as today's. Nothing else in the package knows of those."""

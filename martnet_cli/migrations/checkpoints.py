@@ -1,0 +1,70 @@
+"""The content of a checkpoint, from any earlier version."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_BEFORE_THEY_EXISTED: dict[str, Any] = {
+    "recoveries": 0, "least_defect": math.inf, "start_up": 0.0, "reviews": [],
+}  # fmt: skip
+
+
+def upgraded_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 3:
+        _list_the_features(state)
+    if version < 12:
+        state = _BEFORE_THEY_EXISTED | state
+        _complete_the_model(state["spec"])
+        _keep_the_optimizer_in_use(state)
+    return state
+
+
+def _list_the_features(state: dict[str, Any]) -> None:
+    """Each feature had a key of its own. Version 1 has no pairs."""
+    spec = state["spec"]
+    features = [
+        entry | {"kind": "corner" if entry["form"] == "corner" else "radial"}
+        for entry in spec.pop("radial")
+    ]
+    features.append({"kind": "pairs", "degree": spec["degree"], "shared": spec["cross_degree"]})
+    if faces := spec.pop("bump"):
+        features.append({"kind": "bump"} | faces)
+    if width := spec.pop("mollifier"):
+        features.append({"kind": "mollifier", "width": width})
+    spec |= {"features": features, "gated_only": False}
+    for holder in (state, *(method.get("first", {}) for method in state["methods"])):
+        if weights := holder.get("model"):
+            none: Tensor = weights["network.correction"].new_zeros(0, 3, dtype=torch.long)
+            weights["network.columns.0.pairs"] = weights.pop("network.pairs", none)
+
+
+def _complete_the_model(spec: dict[str, Any]) -> None:
+    """Small networks were of one kind, and before version 8 none of them took messages."""
+    spec.setdefault("idle", [])
+    if shaped := spec.get("shaped"):
+        shaped["nets"] = [
+            {"messages": 0} | net | _network(net["sizes"], "tanh") for net in shaped["nets"]
+        ]
+    if dated := spec.get("dated"):
+        dated["at_dates"] = _network(dated.pop("sizes"), "silu")
+        dated["between"] = _network(dated["between"], "silu")
+
+
+def _network(sizes: list[int], activation: str) -> dict[str, Any]:
+    return {"sizes": sizes, "body": "mlp", "activations": [activation] * (len(sizes) - 2)}
+
+
+def _keep_the_optimizer_in_use(state: dict[str, Any]) -> None:
+    """Every run had a gradient optimiser, even if that moved no weight. In version 1 SOAP has no
+    weights for its rows and columns."""
+    if state["spec"].get("shaped"):
+        state["optimizer"] = None
+    for slot in (state["optimizer"] or {}).get("slots", []):
+        rows, columns = slot["mean"].shape
+        slot.setdefault("row_weight", slot["mean"].new_ones(rows, 1))
+        slot.setdefault("column_weight", slot["mean"].new_ones(1, columns))
+    for method in state["methods"]:
+        if updates := method.pop("shaped", None):
+            method["updates"] = updates | {"remembered": updates["gram"]}

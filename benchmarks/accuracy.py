@@ -137,7 +137,7 @@ CASES = [
     Case("square_modes2d", {"eigenvalue_rel": 1e-3}, 180),
     Case("lshape_eigen2d", {"eigenvalue_rel": 1e-5}, 120),
 ]
-MOST_GIGABYTES = 2.0
+MAX_GIGABYTES = 2.0
 EARLY = ["trainer.steps=300", "method.head_solve=false"]
 
 
@@ -162,7 +162,7 @@ def _accuracy(case: Case, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "steps": int(median(run["steps"] for run in runs)),
         "seconds (target)": f"{wall:.0f} ({case.seconds})",
         "peak GB": f"{gigabytes:.2f}",
-        "met": "yes" if met and gigabytes < MOST_GIGABYTES else "NO",
+        "met": "yes" if met and gigabytes < MAX_GIGABYTES else "NO",
     }
 
 

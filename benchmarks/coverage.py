@@ -30,7 +30,7 @@ RUNS = {
     "uncertain_spread1d": SHORT, "american_put10d": SHORT, "bermudan1d": SHORT,
 }  # fmt: skip
 SEEDS = [0]
-POINTS, SHARE, MOST_SECONDS = 50, 0.2, 30.0
+POINTS, SHARE, MAX_SECONDS = 50, 0.2, 30.0
 SLOPED, SLOPE_POINTS, STEP = ("patches4d", "pbe_nonlinear10d", "barrier1d", "heston2d"), 16, 1e-5
 """Those whose gradients are tried too, against central differences of the reference."""
 
@@ -49,7 +49,7 @@ def _rows(name: str, seed: int) -> list[dict[str, Any]]:
     x, answer = draw(POINTS, random).numpy(), _answer(name, problem)
     options = {
         "tolerance": SHARE * run["error_estimate"],
-        "max_seconds": MOST_SECONDS,
+        "max_seconds": MAX_SECONDS,
         "seed": seed,
     }
     found = {name: (answer(x), u(x), *u.refine(x, **options))}

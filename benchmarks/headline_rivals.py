@@ -31,7 +31,7 @@ from martnet_cli.problem.files import locate, read_problem
 
 WALKED, SHARED = 16, 100
 """The points at which walks are timed, and those that share Sobol's points."""
-LEAST_SECONDS = 60
+MIN_SECONDS = 60
 """For a rival that trains, where our run is shorter."""
 NETWORKS = {"pinn": "a PINN", "deepxde": "DeepXDE", "paper": "the paper's method"}
 
@@ -133,7 +133,7 @@ def quantlib(run: Run) -> str:
 
 def networks(run: Run, contenders: tuple[str, ...] = ("pinn", "deepxde")) -> str:
     """The best of them."""
-    found, seconds = [], max(LEAST_SECONDS, round(run.seconds))
+    found, seconds = [], max(MIN_SECONDS, round(run.seconds))
     for name in contenders:
         settings = peers.search(run.family, name, 0)
         own = peers.run(run.problem, name, seconds, run.seed, settings)

@@ -25,7 +25,7 @@ CONTESTS = {
     "barrier_basket10d": (1e-4, "Euler with a bridge", path_rivals.barrier_basket),
     "basket20d": (1e-5, "Sobol at the end", path_rivals.basket),
 }
-POINTS, MOST_SECONDS = 100, 120
+POINTS, MAX_SECONDS = 100, 120
 
 
 def _contest(name: str, seed: int) -> dict[str, str]:
@@ -37,7 +37,7 @@ def _contest(name: str, seed: int) -> dict[str, str]:
     draw = problem.time.draw if problem.time else problem.region.uniform
     x, goal = draw(POINTS, Random(cpu, "peers", seed)), tolerance * size_of(problem, model)
     np.save(points := folder / "points.npy", x.numpy())
-    limits = [f"--refine={tolerance}", f"--max-seconds={MOST_SECONDS}", f"--seed={seed}"]
+    limits = [f"--refine={tolerance}", f"--max-seconds={MAX_SECONDS}", f"--seed={seed}"]
     command = ["predict", str(folder), str(points), *limits, "-o", str(folder / "refined.npy")]
     began = time.monotonic()
     subprocess.run([sys.executable, "-m", "martnet_cli", *command, "--device=cpu"], check=True)

@@ -17,7 +17,7 @@ from martnet_cli.base.device import choose_device
 from martnet_cli.base.errors import InputError, within_depth
 from martnet_cli.base.team import Team
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.cli.usage import USUAL_REFINEMENT
+from martnet_cli.cli.usage import DEFAULT_REFINEMENT
 from martnet_cli.fitting.fit import Fit, fit
 from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.geometry.space_time import SpaceTime
@@ -107,7 +107,7 @@ class Solution:
         self,
         points: Tensor | ArrayLike,
         t: Time = None,
-        tolerance: float = USUAL_REFINEMENT,
+        tolerance: float = DEFAULT_REFINEMENT,
         *,
         max_seconds: float | None = None,
         gradient: bool = False,

@@ -23,7 +23,7 @@ from martnet_cli.methods.eigen.gaussian import Gaussian
 from martnet_cli.networks.tape import Tape
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import Plan
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.supply import Supply
 
@@ -85,8 +85,8 @@ def planned(made, *overrides):
         return plan_modes(made, settings, bell if made.domain.kind == "space" else None)
     if made.time:
         paths = fresh_paths(made, None, 64, random())
-        return Plan(Site(made, timed_states(made, paths, 512, random())), settings)
-    return Plan(Site(made), settings)
+        return Plan(ProblemSamples(made, timed_states(made, paths, 512, random())), settings)
+    return Plan(ProblemSamples(made), settings)
 
 
 def kinds_in(entries):

@@ -25,7 +25,7 @@ from martnet_cli.training.folder import RunFolder
 POINTS, MORE_STEPS = 4, 10
 AGREEMENT = 1e-8
 """The devices' predictions from one run must agree to this share of the largest."""
-MOST_WORSE = 5.0
+MAX_WORSE = 5.0
 """A few more steps on the other device may raise the error by this factor, as noisy steps do."""
 ROUNDING = 1e-9
 """Errors below this are not compared."""
@@ -84,7 +84,7 @@ class Handover:
         if not load(copy).summary["device"].startswith(self.device):
             raise ValueError("The run was not resumed.")
         before, after = self.found["error"], judged(copy)["error"]
-        if not after <= max(MOST_WORSE * before, ROUNDING):
+        if not after <= max(MAX_WORSE * before, ROUNDING):
             raise ValueError(f"Resuming took the error from {before:.1e} to {after:.1e}.")
         shutil.rmtree(copy)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from martnet_cli.base.errors import show_point
 
-MOST_SHOWN = 20
+MAX_SHOWN = 20
 Range = list[float]
 """Its low and its high end."""
 
@@ -78,11 +78,11 @@ class CoordinateNames:
     def show(self, point: Iterable[float]) -> str:
         """As `S = 1, q = [0, 2]`. A further number is the time."""
         values, parts = [float(value) for value in point], []
-        for name, axes in list(self.blocks.items())[:MOST_SHOWN]:
+        for name, axes in list(self.blocks.items())[:MAX_SHOWN]:
             own = values[axes.start : axes.stop]
             text = f"{own[0]:.6g}" if self.named.get(name) == 1 else show_point(own)
             parts.append(f"{name} = {text}")
-        if len(self.blocks) > MOST_SHOWN:
+        if len(self.blocks) > MAX_SHOWN:
             parts.append("...")
         if len(values) > self.dim:
             parts.append(f"t = {values[-1]:.6g}")

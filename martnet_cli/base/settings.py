@@ -12,7 +12,7 @@ Auto = Literal["auto"]
 Activation = Literal["sin", "silu", "tanh", "gelu", "gelu_tanh"]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 
-USUAL_TOLERANCE = 1e-4
+DEFAULT_TOLERANCE = 1e-4
 """The default of `trainer.tolerance`."""
 
 

@@ -15,7 +15,7 @@ from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, 
 from martnet_cli.methods.common.bounds import MARGIN, Bounds, standard_error
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
-from martnet_cli.methods.dated.work import FEWEST_FOR_BOUNDS
+from martnet_cli.methods.dated.work import MIN_FOR_BOUNDS
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.field import Field
@@ -80,7 +80,7 @@ def _outcomes(
 ) -> dict[str, str]:
     if isinstance(model, Dated):
         defects = Defects.to_judge(problem, model)
-        bounds = bounds_at(defects, y, arguments.paths, FEWEST_FOR_BOUNDS, random, Deadline())
+        bounds = bounds_at(defects, y, arguments.paths, MIN_FOR_BOUNDS, random, Deadline())
         return _bracketed(bounds, model.side)
     assert isinstance(model, Field)
     follow = run_policy if problem.time else run_until_exit

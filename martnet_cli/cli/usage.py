@@ -24,7 +24,7 @@ COMMANDS = {
     "export": "Write a model that runs without this package.",
     "completion": 'Set up tab completion: eval "$(martnet completion bash)"',
 }
-USUAL_REFINEMENT = 1e-5
+DEFAULT_REFINEMENT = 1e-5
 _EXAMPLES = {
     "train": [
         "problem=pbe20d",
@@ -120,10 +120,10 @@ def parser(command: str) -> argparse.ArgumentParser:
             "--refine",
             type=float,
             nargs="?",
-            const=USUAL_REFINEMENT,
+            const=DEFAULT_REFINEMENT,
             metavar="TOLERANCE",
             help="correct along paths, until the uncertainty is this share of the answer's size "
-            f"(default {USUAL_REFINEMENT:g})",
+            f"(default {DEFAULT_REFINEMENT:g})",
         )
         add("--max-seconds", type=float, metavar="S", help="then give what has been reached")
     if command == "verify":

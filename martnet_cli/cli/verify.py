@@ -19,8 +19,8 @@ from martnet_cli.evaluation.dated import DatedErrors
 from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import LOST_IN_NOISE, estimate_error, has_estimate
 from martnet_cli.evaluation.table import compare
-from martnet_cli.methods.common.error_course import THOROUGH, NoEstimateError
 from martnet_cli.methods.common.error_field import ErrorField
+from martnet_cli.methods.common.path_scheme import THOROUGH, NoEstimateError
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated

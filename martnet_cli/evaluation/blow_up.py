@@ -9,7 +9,7 @@ from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_stat
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 
-BLOWN_UP, GROWTH, MOST_STEPS = 1e12, 0.05, 2000
+BLOWN_UP, GROWTH, MAX_STEPS = 1e12, 0.05, 2000
 """The reaction is followed in steps that change u by this share, until it has grown so much."""
 
 
@@ -26,7 +26,7 @@ def blow_up_warning(problem: Problem) -> str | None:
     )[:, :-1]
     u, age = time.data.scalar(time.at(x, 0.0)).clone(), torch.zeros_like(x[:, 0])
     unit = float(u.abs().max()) or 1.0
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         y = time.at(x, age)
         speed = -equation.integrand(equation.at(y), u, torch.zeros_like(y))
         dt = (GROWTH * (u.abs() + GROWTH * unit) / speed.abs()).clamp_max(time.length / 100)

@@ -10,9 +10,9 @@ from martnet_cli.base.random import Random
 from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import Estimate, verdict
-from martnet_cli.methods.common.error_course import Effort, NoEstimateError
 from martnet_cli.methods.common.history import History, judged_times
 from martnet_cli.methods.common.measurement import Measurement, Starts
+from martnet_cli.methods.common.path_scheme import Effort, NoEstimateError
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import even_normals
@@ -25,7 +25,7 @@ FEW_NOISES, GROUP = 32, 64
 """Paths that take so few normal numbers go in groups of this size."""
 UNHURRIED = 10.0
 """Seconds. With fewer left it takes fewer paths."""
-USUAL_PATHS = 3072
+DEFAULT_PATHS = 3072
 """An effort of so many paths gets the usual time."""
 
 
@@ -36,7 +36,10 @@ class DatedErrors:
     def __init__(self, problem: Problem, model: Dated, effort: Effort, random: Random) -> None:
         self.defects, self.random = Defects.to_judge(problem, model), random
         self.work = DatedWork.of(self.defects.transition, model)
-        self.noises, share = model.dates * problem.dim, effort.points * effort.repeats / USUAL_PATHS
+        self.noises, share = (
+            model.dates * problem.dim,
+            effort.points * effort.repeats / DEFAULT_PATHS,
+        )
         share *= min(1.0, max(0.0, effort.deadline.left()) / UNHURRIED)
         self.paths, self.branches = self.work.for_estimate(share, POINTS * REPEATS)
 

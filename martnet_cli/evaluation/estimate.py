@@ -15,15 +15,15 @@ from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.dated import estimate_dated
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
-from martnet_cli.methods.common.error_course import Effort, NoEstimateError
 from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.common.history import History
+from martnet_cli.methods.common.path_scheme import Effort, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
 from martnet_cli.methods.conditional.errors import error_field, timed_field
 from martnet_cli.methods.conditional.spot_error import spot_error
-from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.conditional.timed.on_line import LineField
+from martnet_cli.methods.conditional.timed.scheme import at_point
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
@@ -131,7 +131,7 @@ def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -
         notes = [f"The estimate is from a solve of the error's own equation, because {reason}."]
     at_spots, warnings = _at_spots(Defect(field.problem, model), size, random)
     return Estimate(
-        math.hypot(error, at_spots), size, float(u.std()), warnings, notes + _haste(field)
+        math.hypot(error, at_spots), size, float(u.std()), warnings, notes + _hurry_notes(field)
     )
 
 
@@ -207,7 +207,7 @@ def _with_time(
         entries = {"error_estimate": None, "error_estimate_reason": reason, "notes": [note]}
     else:
         entries = judged_over_time(verdict(problem, measure), problem, model, history)
-        entries["notes"] += _haste(field)
+        entries["notes"] += _hurry_notes(field)
         if entries["error_estimate"] is not None:
             entries |= worst_corner(problem, model, field.samples, random)
         if entries["verdict"] == "poor" and (warning := blow_up_warning(problem)):
@@ -274,7 +274,7 @@ def _check_reached(problem: Problem, model: Field) -> None:
         raise NoEstimateError(f"{fault}, and that jump is lost. Smooth the step with tanh")
 
 
-def _haste(field: ErrorField) -> list[str]:
+def _hurry_notes(field: ErrorField) -> list[str]:
     note = "trainer.max_seconds cut the estimate short, so it is rough. `martnet verify` has time."
     return [note] * field.hurried
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
-from martnet_cli.methods.common.error_course import NoEstimateError
 from martnet_cli.methods.common.history import History
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.conditional.conditions import STIFFNESS
-from martnet_cli.methods.conditional.timed.course import values_over_time
+from martnet_cli.methods.conditional.timed.scheme import values_over_time
 from martnet_cli.networks.model import Model
-from martnet_cli.paths.tempo import MOST_EVENTS
+from martnet_cli.paths.tempo import MAX_EVENTS
 from martnet_cli.problem.events import find_events
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.events import named
@@ -48,10 +48,10 @@ def judged_over_time(
 def _unseen(problem: Problem) -> list[str]:
     """Events that the estimate cannot answer for."""
     events, warnings = find_events(problem), []
-    if len(events) > MOST_EVENTS:
+    if len(events) > MAX_EVENTS:
         warnings.append(
-            f"The formulas change briefly over {MOST_EVENTS} times, and the estimate may miss "
-            f"those from t = {events[MOST_EVENTS].t:.4g} on. Solve a shorter time."
+            f"The formulas change briefly over {MAX_EVENTS} times, and the estimate may miss "
+            f"those from t = {events[MAX_EVENTS].t:.4g} on. Solve a shorter time."
         )
     if brief := [event for event in events if event.key == "obstacle"]:
         warnings.append(

@@ -8,7 +8,7 @@ from martnet_cli.fitting.fit import Fit
 from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.reporting.canvas import array, panels, save
 
-MOST_CURVES, SIDE = 12, 101
+MAX_CURVES, SIDE = 12, 101
 """With more groups of rows, or groups of single rows, the fit is shown by markers."""
 
 
@@ -22,7 +22,7 @@ def draw_fit(misfit: Misfit, found: Fit, file: Path) -> None:
     axis = counts.index(max(counts))
     others = [own for own, count in enumerate(counts) if count > 1 and own != axis]
     groups, group = y[:, others or misfit.free].unique(dim=0, return_inverse=True)
-    has_curves = len(groups) <= min(MOST_CURVES, len(y) / 2)
+    has_curves = len(groups) <= min(MAX_CURVES, len(y) / 2)
     title = ", ".join(f"{key} = {own:.4g}" for key, own in list(found.parameters.items())[:6])
     figure, ((top,), (bottom,)) = panels(2, 1, title)
     figure.set_size_inches(8, 6.4)

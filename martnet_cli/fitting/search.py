@@ -15,7 +15,7 @@ APART = 0.3
 """Starts differ by this share of some range, so that they do not all slide into one valley."""
 SAME = 1e-3
 """Minima are one if they agree to this share of every range."""
-MOST_ROWS = 256
+MAX_ROWS = 256
 """A larger table is searched on so many rows. Only its minima are polished on all."""
 EVALUATIONS = 60
 
@@ -32,7 +32,7 @@ class Minimum:
 
 def minima(misfit: Misfit, random: Random) -> list[Minimum]:
     """The distinct ones, with the lowest first."""
-    few = misfit[random.permutation(len(misfit))[:MOST_ROWS]]
+    few = misfit[random.permutation(len(misfit))[:MAX_ROWS]]
     found = sorted((_descended(few, own) for own in _starts(few, random)), key=lambda m: m.squares)
     places = _distinct(torch.stack([own.shares for own in found]), SAME)
     return sorted((_descended(misfit, own) for own in places), key=lambda own: own.squares)

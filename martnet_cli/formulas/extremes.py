@@ -18,7 +18,7 @@ SHARP = [
     *("exp", "expm1", "cosh", "tanh", "atan", "asinh", "erf", "erfc", "sigmoid", "softplus"),
     *("log", "log10", "log1p", "sqrt", "abs", "sign", "min", "max", "clip", "floor"),
 ]
-MOST_PARTS, MOST_ENTRIES, STARTS, ROUNDS = 16, 8, 3, 40
+MAX_PARTS, MAX_ENTRIES, STARTS, ROUNDS = 16, 8, 3, 40
 LARGE_POWER = 20
 
 
@@ -27,7 +27,7 @@ def extremes(formulas: list[Formula], region: Region) -> Tensor:
 
     They come in that order, so that the middle of a peak precedes its rim.
     """
-    parts = sharp_parts(formulas)[:MOST_PARTS]
+    parts = sharp_parts(formulas)[:MAX_PARTS]
     found = [_descend(part, region).view(3, -1, region.domain.dim) for part in parts]
     places = torch.cat([region.domain.center.expand(3, 0, -1), *found], 1).flatten(0, 1)
     cells = ((places - region.domain.center) / region.domain.half).round(decimals=6).tolist()
@@ -68,7 +68,7 @@ def _descend(part: Formula, region: Region) -> Tensor:
     entries = part(domain.center[None]).numel()
     mixes = torch.eye(entries + 1, entries, device="cpu").to(domain.center)
     mixes[-1] = 1
-    mixes = mixes[-1:] if entries == 1 else mixes[-1 - MOST_ENTRIES :]
+    mixes = mixes[-1:] if entries == 1 else mixes[-1 - MAX_ENTRIES :]
     mixes = mixes.repeat(3 * STARTS, 1)
     aim = torch.arange(3, device=domain.device).repeat_interleave(len(mixes) // 3)
 

@@ -11,7 +11,7 @@ from martnet_cli.formulas.syntax import PARTIALS, Node, difference, number, prod
 from martnet_cli.geometry.region import Region
 
 ORDERS = ("<", "<=", ">", ">=")
-MOST_BRANCHES = 16
+MAX_BRANCHES = 16
 """Of one test, and of the entries of an array."""
 AT_ONCE = 256
 """Over d: the chords along which a level is evaluated together."""
@@ -58,7 +58,7 @@ def _tests(tree: Node, whole: bool) -> Iterator[Node]:
             yield (without_root if whole else difference)(left, right)
 
 
-def branches(node: Node, scope: Scope, most: int = MOST_BRANCHES) -> list[Node]:
+def branches(node: Node, scope: Scope, most: int = MAX_BRANCHES) -> list[Node]:
     """The formula with each abs, min and max replaced by one of the things that it can be."""
     return list(itertools.islice(_branches(node, scope, most), most))
 
@@ -88,7 +88,7 @@ def _indexed(entry: Node) -> Node:
     return Node("abs", (Node("index", (entry.args[0].args[0], *entry.args[1:])),))
 
 
-def entries(node: Node, scope: Scope, most: int = MOST_BRANCHES) -> list[Node]:
+def entries(node: Node, scope: Scope, most: int = MAX_BRANCHES) -> list[Node]:
     shape = Formula(node, scope, "a test")(scope.tensor([0.0] * scope.dim)).shape[1:]
     if shape.numel() == 1:
         return [node]

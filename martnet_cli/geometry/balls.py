@@ -12,7 +12,7 @@ from martnet_cli.geometry.ball import Ball
 from martnet_cli.geometry.shape import Primitive, Shape
 
 S = TypeVar("S", bound=Shape)
-FEWEST = 4
+MIN_BALLS = 4
 """Fewer balls are as quickly asked one by one."""
 CLEAR = 1.001
 """A ball is clear of what is this many radii from its centre."""
@@ -26,7 +26,7 @@ def gathered(shapes: Sequence[S]) -> list["S | Balls"]:
     for _, group in groupby(shapes, lambda shape: isinstance(shape, Ball)):
         run = list(group)
         balls: list[Ball] = [own for own in run if isinstance(own, Ball)]
-        found += [Balls(balls)] if len(balls) >= FEWEST else run
+        found += [Balls(balls)] if len(balls) >= MIN_BALLS else run
     return found
 
 

@@ -18,7 +18,7 @@ from martnet_cli.geometry.composite import Intersection
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.shape import Primitive, Shape, Solid
 
-LEAST_ACCEPTANCE = 0.01
+MIN_ACCEPTANCE = 0.01
 NUMBERS_PER_DRAW = 1 << 22
 _EMPTY = (
     "domain: it is empty, as no point lies inside it. Check that an intersection's shapes "
@@ -77,7 +77,7 @@ class Interior:
             random = Random(domain.device, "interior")
             pilot = self._propose(max(4096, min(1 << 17, NUMBERS_PER_DRAW // domain.dim)), random)
             self.acceptance = float(domain.inside(pilot[0]).sum()) / pilot[1]
-            if self.acceptance >= LEAST_ACCEPTANCE:
+            if self.acceptance >= MIN_ACCEPTANCE:
                 self.log_volume += math.log(self.acceptance)
             else:
                 self.log_volume += math.log(len(pilot[0]) / pilot[1])

@@ -13,7 +13,7 @@ from martnet_cli.geometry.shape import Flat, Gaps, within_all
 
 THIN = 1e-9
 """A polytope or a face whose inradius is under this share of its size counts as empty."""
-MOST_MOVES = 20
+MAX_MOVES = 20
 
 
 def _lowest(cost: NDArray[np.float64], rows: Any, limits: Any, **equalities: Any) -> Any:
@@ -78,7 +78,7 @@ class Polytope(Flat):
         def within(way: Tensor) -> Tensor:
             return way - (held.mT @ (held @ way[..., None]))[..., 0]
 
-        for depth in range(min(dim, MOST_MOVES)):
+        for depth in range(min(dim, MAX_MOVES)):
             way = within(random.directions(count, dim))
             speed = way @ self.normals.T
             length, face = torch.where(speed > 1e-9, self.gaps(x) / speed, torch.inf).min(1)

@@ -31,7 +31,7 @@ ON_DATE = 1e-9
 """A time within this share of the whole from a date is that date."""
 FEW_DATES = 64
 """Up to so many, working out every date's value is quicker than picking its weights."""
-USUAL_WIDTH, MOST_STRETCH = 0.1, 4.0
+DEFAULT_WIDTH, MAX_STRETCH = 0.1, 4.0
 """Between g and C after a whole period: over the size, and the logarithm of how far it may move."""
 
 
@@ -142,13 +142,13 @@ class Dated(Model):
             early, late = self.waiting(before, date - 1), self.waiting(after, date)
             y = self.on_date(x, date - 1)
             end, payoff = (own[:, 0] for own in self.formulas[x.dtype](_SMOOTHED, y, share))
-        unit, is_first = USUAL_WIDTH * after.size * share.sqrt(), date == 1
+        unit, is_first = DEFAULT_WIDTH * after.size * share.sqrt(), date == 1
         apart = torch.where(is_first | ~self.is_date[date - 1], 0, payoff - early)
         ratio = apart / unit
         more = [ratio * (4 + ratio * ratio).rsqrt(), 3 * share.sqrt() - 2, is_first.to(x)]
         inputs = torch.cat([after.inputs, torch.stack(more, 1)], 1)
         added, wider = self.between(inputs).unbind(1)
-        width = unit * (MOST_STRETCH * (wider / MOST_STRETCH).tanh()).exp()
+        width = unit * (MAX_STRETCH * (wider / MAX_STRETCH).tanh()).exp()
         best = early + (apart + self.side * _smoothed_size(apart, width)) / 2
         start = torch.where(is_first, end, torch.where(self.is_date[date - 1], best, early))
         return (1 - share) * (start + share.sqrt() * after.size * added) + share * late

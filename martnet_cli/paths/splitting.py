@@ -9,10 +9,10 @@ from torch import Tensor
 
 from martnet_cli.problem.problem import Problem
 
-USUAL, LEAST_USUAL = 0.8, 1.5
+REACH_QUANTILE, MIN_REACH = 0.8, 1.5
 """A state's reach is its largest coordinate, in deviations. The usual one holds this share of the
 states, and is at least so large that Gaussian tails are seldom split."""
-POWER, MOST_COPIES = 1.5, 64
+POWER, MAX_COPIES = 1.5, 64
 """A path has as many copies as this power of its reach over the usual one. At 2 they cost twice as
 much, and took no more noise away."""
 CROWDED = 4
@@ -28,7 +28,7 @@ class Splitting:
         """From usual states of space and time."""
         x = states[:, :-1]
         self.center, self.deviation = x.mean(0), x.std(0) + 1e-300
-        self.usual = max(LEAST_USUAL, float(self._reach(states).quantile(USUAL)))
+        self.usual = max(MIN_REACH, float(self._reach(states).quantile(REACH_QUANTILE)))
 
     def _reach(self, states: Tensor) -> Tensor:
         return ((states[:, :-1] - self.center) / self.deviation).abs().amax(1)
@@ -36,5 +36,5 @@ class Splitting:
     def is_due(self, states: Tensor, share: Tensor, begun: int) -> Tensor:
         """Whether to halve the copies at these states. Each is a `share` of one of the paths that
         were `begun`."""
-        wanted = ((self._reach(states) / self.usual) ** POWER).clamp_max(MOST_COPIES)
+        wanted = ((self._reach(states) / self.usual) ** POWER).clamp_max(MAX_COPIES)
         return (wanted * share >= 2) & (len(states) < CROWDED * begun)

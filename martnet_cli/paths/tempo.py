@@ -21,7 +21,7 @@ KNOTS = 257
 """Of the table, for the whole time and on each side of each event."""
 STEPS_EACH = 8
 """The steps that an event needs for each factor e between its width and the whole time."""
-MOST_EVENTS = 48
+MAX_EVENTS = 48
 REACH = 0.02
 """Residuals count for less within this share of the time from an event, as they act briefly."""
 
@@ -31,7 +31,7 @@ class Tempo:
     the time left."""
 
     def __init__(self, problem: Problem) -> None:
-        time, events = problem.horizon, find_events(problem)[:MOST_EVENTS]
+        time, events = problem.horizon, find_events(problem)[:MAX_EVENTS]
         new, self.length, self.is_even = problem.domain.center.new_tensor, time.length, not events
         self.centers = new([abs(event.t - time.given) for event in events])
         self.widths = new([event.width for event in events])

@@ -17,7 +17,7 @@ from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.problem import Problem
 
 Motion = Callable[[Tensor], Generator]
-MOST_STEPS = 1500
+MAX_STEPS = 1500
 
 
 def in_space(generator: Generator) -> Generator:
@@ -40,7 +40,7 @@ def step_count(problem: Problem, least: int) -> int:
     quickest = min(exit_time(problem), 8 * drift_time(problem))
     steps = math.ceil(least * max(1, problem.horizon.length / quickest))
     tempo = tempo_of(problem)
-    return min(MOST_STEPS, (steps if tempo.is_even else 2 * steps) + tempo.steps)
+    return min(MAX_STEPS, (steps if tempo.is_even else 2 * steps) + tempo.steps)
 
 
 class TimedStepper:

@@ -40,7 +40,7 @@ SCANS = (0, 64, 512, 4096)
 """The points of the scan of the controls' box, for each effort. The first climbs one hill."""
 MAX_CHEAP_ROWS, ROWS_AT_ONCE = 16, 2048
 """Each row of a Hessian takes a backward pass, which costs little more for so many points."""
-MOST_SCANNED = 16
+MAX_SCANNED = 16
 """With more controls than this, a scan of their box would be too sparse to find anything."""
 Function = Callable[[Tensor], Tensor]
 """From points to the values of u, such that autograd passes through twice."""
@@ -148,7 +148,7 @@ class Controls:
     @property
     def may_have_hills(self) -> bool:
         """Whether the bracket may have several local maxima, which a scan could tell apart."""
-        return self._power > 2 and self.names.dim <= MOST_SCANNED
+        return self._power > 2 and self.names.dim <= MAX_SCANNED
 
     def choose_scan(self, x: Tensor, random: Random) -> None:
         """Take the least scan that does as well as the largest, for random derivatives at x."""

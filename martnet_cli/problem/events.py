@@ -23,7 +23,7 @@ from martnet_cli.problem.timed_equation import TimedEquation
 
 CELLS, SHARE = 64, 0.25
 """A change is brief if this share of it comes within one of so many equal parts of the time."""
-HALVINGS, MOST_CELLS = 61, 2048
+HALVINGS, MAX_CELLS = 61, 2048
 POINTS, SHARP_POINTS = 5, 4
 """The formulas are watched at so many random points, and at so many where they are sharp in x."""
 SWITCH = 1e-9
@@ -131,7 +131,7 @@ class _Watch:
                 brief = _is_brief(levels[-1][1], levels[1][1], low, high)
             brief &= (cells[:, 0] < middle) & (middle < cells[:, 1])
             cells = torch.stack([cells[:, 0], middle, cells[:, 1]], 1)[brief]
-            cells = cells.unfold(1, 2, 1).flatten(0, 1)[:MOST_CELLS]
+            cells = cells.unfold(1, 2, 1).flatten(0, 1)[:MAX_CELLS]
             if not len(cells):
                 break
         return [own[_is_brief(widths, levels[1][1], low, high)] for own, widths in levels]

@@ -21,7 +21,7 @@ from martnet_cli.problem.domain_spec import build_domain
 TIME_KEYS = ("initial", "terminal", "obstacle", "region")
 SOME_TIME = 0.37
 """Formulas that are given no time take this share of the interval, where nothing is special."""
-TAILS, CANDIDATES, MOST_NUMBERS = 0.4, 8192, 500_000
+TAILS, CANDIDATES, MAX_NUMBERS = 0.4, 8192, 500_000
 """This share of the points that `with_tails` picks from so many goes to the data's rare values."""
 
 
@@ -146,7 +146,7 @@ class Horizon:
         """
         if self.point is not None:
             return (x := self.draw(count, random)), x.new_ones(count)
-        x = self.draw(max(count, min(CANDIDATES, MOST_NUMBERS // self.space.dim)), random)
+        x = self.draw(max(count, min(CANDIDATES, MAX_NUMBERS // self.space.dim)), random)
         x = x[self.data.scalar(self.at(x, 0.0)).argsort()]
         rarity = 1 / x.new_ones(len(x)).cumsum(0)
         chance = 1 - TAILS + TAILS * (rarity + rarity.flip(0)) / (2 * rarity.mean())

@@ -19,7 +19,7 @@ from martnet_cli.geometry.shape import Shape
 
 Built = tuple[Shape, dict[str, Any]]
 SINGULAR = ("sqrt", "norm", "log", "log10", "atan2", "asin", "acos", "clip")
-MOST_PIECES = 64
+MAX_PIECES = 64
 
 
 def build_level(given: Any, box: Box, scope: Scope, key: str) -> Built:
@@ -44,14 +44,14 @@ def _logic(tree: Node, box: Box, scope: Scope, key: str) -> Built:
             "joined by `and` or `or`."
         )
     positive = without_root(*(tree.args if tree.op in (">", ">=") else tree.args[::-1]))
-    parts = entries(positive, scope, MOST_PIECES) or [positive]
+    parts = entries(positive, scope, MAX_PIECES) or [positive]
     return _joined([_pieces(Formula(p, scope, f"{key}.inside"), box, key) for p in parts], True)
 
 
 def _pieces(formula: Formula, box: Box, key: str) -> Built:
     """With abs, min or max it has to hold where all of its branches do, or where any does."""
     scope, x = formula.scope, box.sample(4096, Random(box.low.device, "pieces"))
-    found = [Formula(own, scope, formula.key) for own in branches(formula.tree, scope, MOST_PIECES)]
+    found = [Formula(own, scope, formula.key) for own in branches(formula.tree, scope, MAX_PIECES)]
     each, whole = torch.stack([own.scalar(x) for own in found]), formula.scalar(x)
     everywhere = each.amin(0).allclose(whole, equal_nan=True)
     jumps = not formula.ops.isdisjoint(["sign", "floor", *COMPARISONS])

@@ -26,7 +26,7 @@ from martnet_cli.problem.horizon import Horizon
 
 NEAR, RATIO = 1e-8, 100.0
 """The coefficients are taken at this depth over the domain's size, and so many times as deep."""
-LEAST_POWER, MARGIN = 0.05, 1e-3
+MIN_POWER, MARGIN = 0.05, 1e-3
 """A coefficient vanishes if it falls as this power of the depth. Feller's test is passed by so
 much, as the radius in polar coordinates lies on its edge."""
 DEVIATIONS = 3.0
@@ -59,16 +59,16 @@ def naturalness(
             near, deeper = (time.at(y, time.length * times) for y in (near, deeper))
         a, deeper_a = (_variance(own, points, y) for y in (near, deeper))
         power = (deeper_a / a).log() / math.log(RATIO)
-        vanishes = (a <= 0) | (power > LEAST_POWER)
+        vanishes = (a <= 0) | (power > MIN_POWER)
         if not vanishes.any():
             return Naturalness(vanishes, vanishes)
         b, deeper_b = (_drift(own, domain, points, y) for y in (near, deeper))
-        fades = b.abs() * RATIO**LEAST_POWER <= deeper_b.abs()
+        fades = b.abs() * RATIO**MIN_POWER <= deeper_b.abs()
         attracts = 2 * b * depth < (1 - MARGIN) * a
         is_touched = attracts & (a > 0) & (power < 2 - MARGIN)
         needs_none = needs_none & vanishes & ((b >= 0) | fades)
         if not equation.is_timed:
-            is_discounted = own.rate(near) * RATIO**LEAST_POWER > own.rate(deeper).abs()
+            is_discounted = own.rate(near) * RATIO**MIN_POWER > own.rate(deeper).abs()
             needs_none = needs_none & ~(attracts & fades & ~is_discounted)
         takes_none = takes_none & needs_none & ~is_touched
     return Naturalness(needs_none, takes_none)

@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf|infi
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]{3,}!)")
 _MISSING = ("n/a", "na", "null", "none", "-", "?")
 _SUMMARY = re.compile(r"\W*((?:grand )?totals?|sum|mean|average)\b", re.I)
-_SAMPLE, _MOST_ABOVE = 1000, 20
+_SAMPLE, _MAX_LINES_ABOVE = 1000, 20
 _UNIT_APART = re.compile(r"\s+(?=[\[(][^\s\d][^\])]*[\])])")
 """Between columns that spaces separate, `x [m]` is still one name."""
 
@@ -92,7 +92,7 @@ def header_of(file: Path, wanted: Wanted, shown: str) -> list[Heading]:
     """The line that names the coordinates, or else the words just above the rows, or none."""
     with open_text(file) as stream:
         comments: list[_Line] = []
-        sample = list(islice(_content(stream, shown, comments), _MOST_ABOVE))
+        sample = list(islice(_content(stream, shown, comments), _MAX_LINES_ABOVE))
     headings: list[Heading] = []
     for number, line in _with_header(sample, comments, wanted):
         if _is_data(line):
@@ -128,7 +128,7 @@ def _plain_layout(line: str) -> _Layout:
 
 def _by_names(sample: list[_Line], wanted: Wanted, file: str) -> tuple[_Layout, int] | None:
     """A header that names every coordinate gives their order, and other columns may hold words."""
-    for index, (number, line) in enumerate(sample[:_MOST_ABOVE]):
+    for index, (number, line) in enumerate(sample[:_MAX_LINES_ABOVE]):
         layout, place = _plain_layout(line), f"{file}, line {number}"
         headings, first = [Heading.of(cell) for cell in layout.cells(line)], index + 1
         if _is_data(line):

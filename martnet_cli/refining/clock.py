@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.conditional.course import STIFF, mixing_time, seam_reach
-from martnet_cli.methods.conditional.sources.course import local_pace
+from martnet_cli.methods.conditional.scheme import STIFF, mixing_time, seam_reach
+from martnet_cli.methods.conditional.sources.scheme import local_pace
 from martnet_cli.methods.conditional.weights import seam_weight
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
@@ -27,7 +27,8 @@ AGEING, OLDEST = 3.0, 4.0
 """A steady path's span grows to its age over the first number, since one that has lasted will last.
 It grows to the second times the time to a wall."""
 AMONG_SOURCES = 4.0
-"""Their error is tiny and their steps are dear, so those are this much longer than a course's."""
+"""Their error is tiny and their steps are dear, so those are this much longer than an
+estimate's."""
 MIXINGS = 1.5
 """For each level. In so many mixing times a path forgets all but a tenth of its start."""
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.methods.common.bounds import MARGIN
-from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.refining.walk import HEAVY
 from martnet_cli.refining.walkers import Walker
 from martnet_cli.refining.watch import Check
 
 Stencils = Callable[[Tensor, int, Random], tuple[Tensor, Tensor]]
 """From the numbers of N items and a level: starts (N, k, d), and weights (N, k) of their errors."""
-LEAST, COARSE = 256, 0.25
+MIN_PATHS, COARSE = 256, 0.25
 """An item's fewest paths, and the share of their number that the coarser level gets."""
 BIAS_SHARE = 0.25
 """Of the difference between the levels. A bias of the first order is 1/7 of it, and one of the
@@ -34,7 +34,7 @@ SURE = 3.0
 """Standard errors by which the levels must differ, for finer ones to be taken early."""
 NARROWEST = 0.25
 """Where the two ends lie apart, paths go on until they add this share to the half width."""
-GROWTH, FEWEST, FIRST = 3.0, 2048, 16
+GROWTH, MIN_ROUND, FIRST = 3.0, 2048, 16
 """An item gains at most this multiple of its paths at once, and a batch has at least so many. With
 the first few an item has an uncertainty, widened as Student's law is for a skewed sample."""
 
@@ -66,7 +66,7 @@ class Correction:
         self.tolerance, self.usual = tolerance, 0.0
         """The second is a variance that the items might have, whatever their paths have shown."""
         self.units, self.level = sizes, torch.ones_like(sizes, dtype=torch.long)
-        self.least, self.remainder = LEAST, 0.0
+        self.least, self.remainder = MIN_PATHS, 0.0
         """The second is a further uncertainty, which paths cannot narrow."""
         self.moments = sizes.new_zeros(len(sizes), 2, 3, 2)
         """Of each item, coarse and fine: the sums of the powers 0 to 2 of each end."""
@@ -129,8 +129,8 @@ class Correction:
         first = (FIRST + 4) * count.new_tensor([COARSE, 1])
         lacking = lacking.minimum((GROWTH * count).maximum(first))
         total = float(lacking.sum())
-        fewest = max(FEWEST, self.taken / 4)
-        lacking *= min(max(total, fewest), max(most, FEWEST), self.walker.batch()) / total
+        fewest = max(MIN_ROUND, self.taken / 4)
+        lacking *= min(max(total, fewest), max(most, MIN_ROUND), self.walker.batch()) / total
         levels = torch.stack([self.level - 1, self.level], 1)
         for level in levels[lacking > 0].unique().tolist():
             shares = (lacking * (levels == level)).sum(1)

@@ -19,7 +19,7 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
-from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.reduced import finer
 from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field
@@ -29,7 +29,7 @@ from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.fluxes import around_bodies
 from martnet_cli.refining.integrand import Integrand
 from martnet_cli.refining.points import ROUNDING, refusing, scout, what_limits
-from martnet_cli.refining.quadrature import LEAST_EFFECTIVE, Quadrature, sobol
+from martnet_cli.refining.quadrature import MIN_EFFECTIVE, Quadrature, sobol
 from martnet_cli.refining.remainder import SAFETY
 from martnet_cli.refining.slopes import Slopes, inside
 from martnet_cli.refining.walkers import Walker, size_of, walker_for
@@ -89,7 +89,7 @@ def integrate(
     if watch.stop is None:
         with watch.guarding():
             watch.finish([quadrature])
-    if quadrature.effective < LEAST_EFFECTIVE:
+    if quadrature.effective < MIN_EFFECTIVE:
         log.warning(
             "The formula is next to 0 at all but about %.0f points. If it has a narrow peak, "
             "the uncertainty cannot be trusted.",

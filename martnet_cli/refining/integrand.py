@@ -37,7 +37,7 @@ FITS, FIT_POINTS = 3, 8192
 DECADES, MAX_DECADES, FADED = 10, 250, 0.01
 """In open space the formula is tried on spheres that grow tenfold so many times, while r^d stays
 under this power of ten. It has to fall to this share."""
-LEAST_PATHS, FROM_WALLS = 4096, 32_768
+MIN_PATHS, FROM_WALLS = 4096, 32_768
 """The fewest paths, and those for a slope at a wall, where all but one in a hundred end at once."""
 
 
@@ -64,7 +64,7 @@ class Integrand:
         self.has_slopes = not names.isdisjoint(["grad(u)", "dn(u)"])
         self.has_jumps = not self.formula.ops.isdisjoint([*COMPARISONS, "sign", "floor"])
         self.is_curved = degree(tree, {"u", "grad(u)", "dn(u)"}) > 1
-        self.least_paths = FROM_WALLS if self.has_slopes and part is not None else LEAST_PATHS
+        self.least_paths = FROM_WALLS if self.has_slopes and part is not None else MIN_PATHS
         self.has_u = self.has_slopes or "u" in names
         self.closed: float | None = None
         """The model's own integral, if that needs no quadrature."""

@@ -18,10 +18,10 @@ FIRST, NUMBERS = 1024, 1 << 21
 UNSEEN = 3.0
 """Where a jump lies across one of Sobol's axes, as a sphere does, one point of each set decides it.
 All sets may then agree, though so many of them should have differed."""
-LEAST_EFFECTIVE = 500
+MIN_EFFECTIVE = 500
 """The points that must share the integral, for their spread to be trusted."""
-MOST = 1 << 29
-"""Of a set, as Sobol's sequence ends."""
+MAX_POINTS = 1 << 29
+"""A set has at most so many points, as Sobol's sequence ends."""
 
 
 def sobol(dim: int, random: Random) -> Callable[[int], Tensor]:
@@ -43,7 +43,7 @@ class Quadrature:
     each set has the `most` points."""
 
     def __init__(self, integrand: Integrand, tolerance: float, random: Random) -> None:
-        self.integrand, self.tolerance, self.most = integrand, tolerance, MOST
+        self.integrand, self.tolerance, self.most = integrand, tolerance, MAX_POINTS
         self.draws = [sobol(integrand.problem.dim, random) for _ in range(SETS)]
         self.taken, self.sums = 0, integrand.problem.domain.low.new_zeros(SETS, 3)
         """Of each set, over all its points: f, |f| and f^2, with f times its weight."""
@@ -89,6 +89,6 @@ class Quadrature:
     def missing(self) -> float:
         """The error is taken to fall as the number of points to the power 2/3."""
         excess = (self.uncertainty / (self.tolerance * self.size)) ** 1.5
-        if self.effective < LEAST_EFFECTIVE and self.taken < 64 * FIRST:
+        if self.effective < MIN_EFFECTIVE and self.taken < 64 * FIRST:
             excess = max(excess, 2.0)
         return max(0.0, min(self.most, self.taken * excess) - self.taken)

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.base.records import joined, selected
-from martnet_cli.methods.common.error_course import NoEstimateError
-from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.common.importance import ImportanceSampler
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.paths.splitting import Splitting
@@ -90,7 +90,7 @@ class Passes:
 class Guides:
     """What scouts have learned: where to look at the residual, and where to split paths."""
 
-    foresight: Foresight | None = None
+    importance: ImportanceSampler | None = None
     splitting: Splitting | None = None
 
 
@@ -221,8 +221,8 @@ class Walk:
 
     def _look(self, start: Tensor, pace: Tensor, mean: Tensor, uniform: Tensor) -> None:
         live, chance = self.live, torch.full_like(pace, self.share)
-        if self.guides.foresight:
-            chance = chance * self.guides.foresight(live.y, pace)
+        if self.guides.importance:
+            chance = chance * self.guides.importance(live.y, pace)
         rows = (uniform < chance).nonzero()[:, 0]
         time = (live.weight * mean / chance.clamp_max(1))[rows]
         self.looks.append(Looks(live.rows[rows], start[rows], live.y[rows], pace[rows], time))

@@ -14,9 +14,9 @@ from martnet_cli.evaluation.estimate import check_followed
 from martnet_cli.evaluation.policy import control_side, no_reading
 from martnet_cli.evaluation.verdict import LARGEST_LINEARISED, TOO_POOR
 from martnet_cli.methods.common.bounds import standard_error
-from martnet_cli.methods.common.error_course import NoEstimateError
-from martnet_cli.methods.common.error_field import LEAST_SEEN
-from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.common.error_field import MIN_SEEN
+from martnet_cli.methods.common.importance import ImportanceSampler
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import eased
 from martnet_cli.methods.conditional.timed.relative import RelativeDefect
@@ -34,7 +34,7 @@ from martnet_cli.refining.stopping import StoppedWalk
 from martnet_cli.refining.walk import HEAVY, Guides, Looks, Walk, residual_at
 from martnet_cli.refining.watch import Check
 
-NUMBERS, MOST_PATHS = 400_000, 65_536
+NUMBERS, MAX_PATHS = 400_000, 65_536
 """Of a batch: the coordinates of its paths, and their number."""
 PROBED = 0.25
 """The share of the looks at which a nonlinear equation's remainder is probed."""
@@ -127,7 +127,7 @@ class FieldWalker(Walker):
         self.is_bracket = self.is_stopped or bool(self.side)
 
     def batch(self) -> int:
-        return min(MOST_PATHS, 16 + NUMBERS // self.problem.dim) // (8 if self.is_stopped else 1)
+        return min(MAX_PATHS, 16 + NUMBERS // self.problem.dim) // (8 if self.is_stopped else 1)
 
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
         problem, sums = self.problem, self._sums(starts[:, None], 0, random, check)
@@ -135,10 +135,10 @@ class FieldWalker(Walker):
         if len(squares) > 1:
             self.variance = max(0.0, float(squares.mean()))
         sizes = (looks.pace * sums.residual).abs()
-        if sizes.count_nonzero() >= LEAST_SEEN and not self.is_stopped:
+        if sizes.count_nonzero() >= MIN_SEEN and not self.is_stopped:
             splits = may_go_far(problem) and not self.model.is_relative
             self.guides = Guides(
-                Foresight(self.defect.problem, looks.y, looks.pace, sizes, random),
+                ImportanceSampler(self.defect.problem, looks.y, looks.pace, sizes, random),
                 Splitting(looks.y) if splits else None,
             )
         if not problem.equation.is_linear:

@@ -14,12 +14,12 @@ from martnet_cli.reporting.predictions import column_name
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS, ACROSS, CURVES, SIDE = 16, 4, 5, 201
+MAX_PANELS, ACROSS, CURVES, SIDE = 16, 4, 5, 201
 
 
 def _one_for_each(model: Model, title: str) -> tuple["Figure", dict[int, Any]]:
     """The panels, by their parameters' axes."""
-    shown = range(model.domain.space.moving, model.domain.space.dim)[:MOST_PANELS]
+    shown = range(model.domain.space.moving, model.domain.space.dim)[:MAX_PANELS]
     figure, axes = panels(-(-len(shown) // ACROSS), min(len(shown), ACROSS), title)
     for panel in axes.flat[len(shown) :]:
         panel.remove()

@@ -13,7 +13,7 @@ from martnet_cli.problem.interfaces import draw_crossings
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.canvas import array, panels, save
 
-SIDE, POINTS, MOST_LABELS = 400, 6000, 40
+SIDE, POINTS, MAX_LABELS = 400, 6000, 40
 
 
 def draw_domain(problem: Problem, name: str, file: Path) -> None:
@@ -59,7 +59,7 @@ def _label_parts(axis: Any, problem: Problem, points: BoundaryPoints) -> None:
     for face in points.face.unique().tolist():
         if name := face_name(problem.domain, face):
             places.setdefault(name, points[points.face == face])
-    for name, own in list(places.items())[:MOST_LABELS]:
+    for name, own in list(places.items())[:MAX_LABELS]:
         row = (own.x - own.x.mean(0))[:, :2].norm(dim=1).argmin()
         offset = array(own.normal[row, :2]) * (5 + 2.5 * len(name), 10)
         style = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": 9}

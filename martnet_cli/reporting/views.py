@@ -12,7 +12,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reporting.canvas import array, panels, save
 
-POINTS, PIXELS, MOST_LABELS = 160_000, 220, 10
+POINTS, PIXELS, MAX_LABELS = 160_000, 220, 10
 EYE, LIGHT = (0.55, -0.65, 0.52), (0.3, -0.5, 0.81)
 """Directions from the domain. The second view is from the opposite side."""
 _DAB = np.array([(i, j) for i in range(-2, 3) for j in range(-2, 3) if i * i + j * j <= 5])
@@ -28,7 +28,7 @@ def draw_views(problem: Problem, name: str, file: Path) -> None:
     if not domain.near and sum(own.bodies for own in domain.pieces) > 1:
         views.append(("cut open", 1, False))
     figure, axes = panels(1, len(views), name)
-    figure.set_size_inches(4 * len(views), 4.6 + 0.22 * min(len(entries), MOST_LABELS))
+    figure.set_size_inches(4 * len(views), 4.6 + 0.22 * min(len(entries), MAX_LABELS))
     colours = _colours(len(entries))
     chosen = array(problem.boundary.select(points, otherwise=-1))
     for axis, (title, side, from_outside) in zip(axes[0], views, strict=True):
@@ -37,7 +37,7 @@ def draw_views(problem: Problem, name: str, file: Path) -> None:
         axis.set_title(title)
     labels = {
         index: f"{own.text}   ({own.label})" if own.label else own.text
-        for index, own in enumerate(entries[:MOST_LABELS])
+        for index, own in enumerate(entries[:MAX_LABELS])
     }
     labels |= {-1: "no condition"} if (chosen < 0).any() else {}
     for index, label in labels.items():

@@ -22,15 +22,15 @@ from martnet_cli.networks.reduced import DEGREE, THINNEST
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.traits import is_floating
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.spots import BROAD, find_spots
 from martnet_cli.structure.structure import Structure
 
-MOST_DIM = 2
+MAX_DIM = 2
 _SPLINES = ((0, 90), (3, 60), (6, 50), (math.inf, 38))
 """Up to each number of ranges, those that an axis should have in 2-d. With more ranges more members
 are needed, and the network's error hides the grid's."""
-ON_A_LINE, MOST_SPLINES = 160, 110
+ON_A_LINE, MAX_SPLINES = 160, 110
 """With many blocks even the coarsest grid has too many, and its solves would take too long."""
 FINEST, SHRINK = 24, 0.25
 """The largest fineness f. It gives an axis 4f cells, and 2 + f/2 more at each side of a break, each
@@ -51,9 +51,9 @@ WALL, KINK, BEND = DEGREE + 1, DEGREE, DEGREE - 1
 class Blocks(Structure):
     name = "blocks"
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: ProblemSamples) -> None:
         """It is the same with any pace."""
-        super().__init__(Site(site.problem.original))
+        super().__init__(ProblemSamples(site.problem.original))
 
     @cached_property
     def knots(self) -> list[list[float]] | None:
@@ -66,7 +66,7 @@ class Blocks(Structure):
         wanted = next(own for most, own in _SPLINES if problem.dim - moving <= most)
         found = [_within(own, ON_A_LINE if moving == 1 else wanted) for own in breaks]
         found = [self._with_peaks(own, axis) for axis, own in enumerate(found)]
-        return found if math.prod(map(len, found)) <= (MOST_SPLINES + WALL) ** MOST_DIM else None
+        return found if math.prod(map(len, found)) <= (MAX_SPLINES + WALL) ** MAX_DIM else None
 
     def finding(self) -> str | None:
         return "all walls and interfaces lie along the axes" if self.knots else None
@@ -81,7 +81,7 @@ class Blocks(Structure):
 
     def _suits(self) -> bool:
         problem, domain = self.problem, self.problem.domain
-        if domain.moving > MOST_DIM or not problem.equation.is_linear:
+        if domain.moving > MAX_DIM or not problem.equation.is_linear:
             return False
         if not (problem.coordinates.ranges or find_interfaces(problem)):
             return False

@@ -17,7 +17,7 @@ from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.structure import rounds
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_DIM = 3
+MAX_DIM = 3
 """Within walls. Beyond it, sources could not cover those."""
 DEGREE, PRODUCTS = 8, 160
 """Of the polynomials, which take up a smooth source term."""
@@ -64,13 +64,13 @@ class Bodies(Structure):
         problem, domain = self.problem, self.problem.domain
         if domain.near:
             return "the domain is the open space around them"
-        if not 1 < domain.dim <= MOST_DIM or domain.simple or domain.glued or domain.natural:
+        if not 1 < domain.dim <= MAX_DIM or domain.simple or domain.glued or domain.natural:
             return None
         if problem.coordinates.ranges or problem.equation.controls or find_interfaces(problem):
             return None
         holes = [own for own, sign in domain.shape.clauses() if sign < 0]
         count = sum(len(own.primitives()) for own in holes)
-        is_beyond = len(domain.primitives) > rounds.MOST + 1 and count > 1
+        is_beyond = len(domain.primitives) > rounds.MAX_ROUND_FACES + 1 and count > 1
         if not domain.is_smooth:
             found = "the domain has a mesh"
         elif is_beyond or (count > 1 and self.is_exact):

@@ -23,7 +23,7 @@ from martnet_cli.structure.approach import Focus, along_to, toward
 from martnet_cli.structure.rim import find_rim
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_CORNERS = 8
+MAX_CORNERS = 8
 SMOOTH = 0.05
 """A corner needs nothing if its power is within this of 1, or is as near to 2 or above."""
 WEDGE_DEGREE, FAR = 24, 1e6
@@ -74,8 +74,8 @@ class Corners(Structure):
         )
 
     def left_out(self) -> list[str]:
-        rest, rough = len(self.found[MOST_CORNERS:]), len(self._sharp()) - len(self._wedged())
-        parts = [f"{counted(rest, 'corner')} beyond the sharpest {MOST_CORNERS}"] if rest else []
+        rest, rough = len(self.found[MAX_CORNERS:]), len(self._sharp()) - len(self._wedged())
+        parts = [f"{counted(rest, 'corner')} beyond the sharpest {MAX_CORNERS}"] if rest else []
         if rough:
             parts.append(
                 f"all but the polar coordinates of {counted(rough, 'corner')} (the factor that "
@@ -86,7 +86,7 @@ class Corners(Structure):
     def features(self) -> list[Entry]:
         """Those with wedges share the columns."""
         domain, wedged, entries = self.problem.domain.member, self._wedged(), []
-        for own in self.found[:MOST_CORNERS]:
+        for own in self.found[:MAX_CORNERS]:
             entries += Corner.pair(_place(own, _pole(domain, own.vertex)))
         x = torch.cat([self.site.x, boundary_survey(self.problem).x]) if wedged else self.site.x
         for own in wedged:
@@ -111,7 +111,7 @@ class Corners(Structure):
 
     def _sharp(self) -> list[Singular]:
         """Those at which the gradient is unbounded."""
-        return [own for own in self.found[:MOST_CORNERS] if own.power < 1]
+        return [own for own in self.found[:MAX_CORNERS] if own.power < 1]
 
     def _wedged(self) -> list[Singular]:
         """An eigenfunction is a factor times the exponential of a series. If the factor vanishes at
@@ -126,7 +126,7 @@ class Corners(Structure):
         return (x[:, None, :2] - centers).norm(dim=2).amin(1) / self.problem.domain.size
 
 
-class CornerRim(Structure):
+class ReentrantWalls(Structure):
     """It takes the place of the walls' own factor."""
 
     name = "corners' rim"

@@ -20,7 +20,7 @@ from martnet_cli.networks.features.feature import Entry
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_DISTANCES, LARGEST_DIM = 64, 128
+MAX_DISTANCES, LARGEST_DIM = 64, 128
 ROUNDING = 1e-9
 NEAR = 1e-7
 """Of a distance's usual size: where the potential's coefficient is read."""
@@ -182,7 +182,7 @@ def find_distances(problem: Problem, x: Tensor) -> tuple[list[Distance], bool]:
             is_distance = bool(fits) and all(fits)
             sees_x[node] = not is_distance and (varies or any(sees_x[arg] for arg in node.args))
         alone &= not sees_x[tree]
-    return found[:MOST_DISTANCES], alone and 0 < len(found) <= MOST_DISTANCES
+    return found[:MAX_DISTANCES], alone and 0 < len(found) <= MAX_DISTANCES
 
 
 def _keep_sharpest(found: list[Distance], fit: Distance, x: Tensor) -> None:
@@ -212,7 +212,7 @@ def _square(node: Node, scope: Scope) -> Node | None:
 def _fitted(formula: Formula, rooted: bool, x: Tensor) -> list[Distance | None]:
     """One for each entry of the formula."""
     count = formula(x[:1]).numel()
-    if count > (4 * MOST_DISTANCES if rooted else 1):
+    if count > (4 * MAX_DISTANCES if rooted else 1):
         return []
 
     def entry(index: int, y: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from martnet_cli.networks.features.timed import Traits
 from martnet_cli.problem.events import Event, find_events
 from martnet_cli.structure.structure import Structure
 
-MOST_FOLLOWED, MOST_NAMED = 6, 4
+MAX_FOLLOWED, MAX_NAMED = 6, 4
 
 
 class Events(Structure):
@@ -19,7 +19,7 @@ class Events(Structure):
         """For each, the time on a scale that is logarithmic both ways from it, and a step there. u
         has a kink where its equation jumps."""
         events, length, trees = find_events(self.problem), self.problem.horizon.length, []
-        for event in events if len(events) <= MOST_FOLLOWED else ():
+        for event in events if len(events) <= MAX_FOLLOWED else ():
             z = written("(t - c)/w", c=event.t, w=event.width)
             trees.append(written("asinh(z)/asinh(k)", z=z, k=length / event.width))
             step = "z/(1 + abs(z)) * (z > 0)" if event.jumps else "erf(z)"
@@ -31,8 +31,8 @@ class Events(Structure):
 
     def left_out(self) -> list[str]:
         events = find_events(self.problem)
-        many = f"the formulas change briefly more than {MOST_FOLLOWED} times, at {named(events)}"
-        return [many] if len(events) > MOST_FOLLOWED else []
+        many = f"the formulas change briefly more than {MAX_FOLLOWED} times, at {named(events)}"
+        return [many] if len(events) > MAX_FOLLOWED else []
 
     def features(self) -> list[Entry]:
         return [self.site.timing.entry(Traits, self.trees)]
@@ -40,4 +40,4 @@ class Events(Structure):
 
 def named(events: list[Event]) -> str:
     times = list(dict.fromkeys(f"{event.t:.4g}" for event in events))
-    return "t = " + ", ".join(times[:MOST_NAMED] + ["..."] * (len(times) > MOST_NAMED))
+    return "t = " + ", ".join(times[:MAX_NAMED] + ["..."] * (len(times) > MAX_NAMED))

@@ -19,7 +19,7 @@ from martnet_cli.paths.skew import deviations
 from martnet_cli.problem.interfaces import Interface, find_interfaces, trapping
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_KINKS = 12
+MAX_KINKS = 12
 """The interfaces that get features."""
 SHARE = 0.4
 """Of the states, which are moved to either side of an interface."""
@@ -38,11 +38,11 @@ class Interfaces(Structure):
         return f"k in div(k*grad(u)) jumps across {counted(count, 'surface')}" if count else None
 
     def left_out(self) -> list[str]:
-        rest = len(find_interfaces(self.problem)[MOST_KINKS:])
-        return [f"{counted(rest, 'interface')} beyond the first {MOST_KINKS}"] if rest else []
+        rest = len(find_interfaces(self.problem)[MAX_KINKS:])
+        return [f"{counted(rest, 'interface')} beyond the first {MAX_KINKS}"] if rest else []
 
     def features(self) -> list[Entry]:
-        kinks = [Kink.of(own) for own in find_interfaces(self.problem)[:MOST_KINKS]]
+        kinks = [Kink.of(own) for own in find_interfaces(self.problem)[:MAX_KINKS]]
         budget = self.site.columns // len(kinks)
         orders = TIMED_ORDERS if self.problem.time else ORDERS
         sides = [Sides.of(kink, self.problem.dim, budget, orders) for kink in kinks]
@@ -50,7 +50,7 @@ class Interfaces(Structure):
 
     def _layers(self) -> list[Entry]:
         """Given data seldom meet the condition on the flux, so a layer grows into each side."""
-        timing, interfaces = self.site.timing, find_interfaces(self.problem)[:MOST_KINKS]
+        timing, interfaces = self.site.timing, find_interfaces(self.problem)[:MAX_KINKS]
         multiples = MULTIPLES if len(interfaces) <= FEW else [1.0]
         fronts, contacts = list[Node](), list[Node]()
         for interface in interfaces:

@@ -24,7 +24,7 @@ from martnet_cli.structure.scaling import Scales
 from martnet_cli.structure.structure import Structure, counted
 
 HALVINGS = 30
-MOST_SEAMS, OWN_SEAMS = 6, 4
+MAX_SEAMS, OWN_SEAMS = 6, 4
 """Of a model, and the most faces that each get their own seam for one cut."""
 
 
@@ -45,13 +45,13 @@ class Jumps(Structure):
     def seams(self) -> list[Entry]:
         """With one more than a model takes, if there are more."""
         problem, scales, found = self.problem, self.site.scales, []
-        for first, second in Edges.probe(problem).jumping_groups(problem, scales, MOST_SEAMS + 1):
+        for first, second in Edges.probe(problem).jumping_groups(problem, scales, MAX_SEAMS + 1):
             found.append(EdgeSeam.of(self._group(first), self._group(second)))
         for cut in find_cuts(problem, scales):
             faces = cut.points.face.unique().tolist()
             groups = [[face] for face in faces] if len(faces) <= OWN_SEAMS else [faces]
             found += [self._cut_seam(cut, group) for group in groups]
-        return found[: MOST_SEAMS + 1]
+        return found[: MAX_SEAMS + 1]
 
     def finding(self) -> str | None:
         if not (self.problem.domain.bounded and self.seams):
@@ -60,12 +60,12 @@ class Jumps(Structure):
         return f"the boundary data jump or change their kind along {seams}"
 
     def left_out(self) -> list[str]:
-        if len(self.seams) <= MOST_SEAMS:
+        if len(self.seams) <= MAX_SEAMS:
             return []
-        return [f"the boundary data's seams beyond the first {MOST_SEAMS}"]
+        return [f"the boundary data's seams beyond the first {MAX_SEAMS}"]
 
     def features(self) -> list[Entry]:
-        return self.seams[:MOST_SEAMS]
+        return self.seams[:MAX_SEAMS]
 
     def solve_states(self, model: Model, x: Tensor, random: Random) -> Tensor:
         return toward(model.network.gates.clearance, model.domain, x, random)

@@ -22,7 +22,7 @@ against all the others, and the distances between the numbers of those that coup
 along. That finds chains and lattices."""
 CHEAP_DIM, MAX_DIM = 100, 4000
 """Beyond the second, a head solve has no room for even one product for each coordinate."""
-ROWS, MOST_OFFSETS = 5, 4
+ROWS, MAX_OFFSETS = 5, 4
 PROBES, STEP = 4, 1e-4
 CLEAR, DOUBTFUL = 100.0, 10.0
 """A pair's mean square, over the median of all pairs."""
@@ -59,7 +59,7 @@ def coupled_pairs(problem: Problem) -> tuple[Tensor, Tensor]:
         tried = torch.isin(pairs, rows).any(1)
         offsets = pairs.diff()[:, 0]
         found = offsets[tried][_scores(problem, pairs[tried]) > CLEAR].unique()
-        if not 0 < len(found) <= MOST_OFFSETS:
+        if not 0 < len(found) <= MAX_OFFSETS:
             return pairs[:0], pairs[:0]
         # A ring closes at d less the offset. The rows stay, as pairs that mostly do not couple.
         pairs = pairs[tried | torch.isin(offsets, torch.cat([found, dim - found]))]

@@ -8,18 +8,18 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.peak import Peak
-from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.timed import Traits
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.cusps import RootedDistances
-from martnet_cli.structure.haste import haste_at
+from martnet_cli.structure.diffusion_scaling import diffusion_scaling_at
 from martnet_cli.structure.spots import NARROW, Spot, box_around, find_spots, widest
 from martnet_cli.structure.structure import Structure, Weighted
 
 INNERMOST = 0.1
 """Its points come to within this share of its width."""
-LEAST_GIVEN = 1e-3
+MIN_GIVEN = 1e-3
 """The model's start spreads a peak of the given end by itself, so its columns begin at this share
 of the domain's size. Narrower ones would only let the solve hide a source among them."""
 STEADY_ORDERS, CHANGING_ORDERS = 3, 12
@@ -30,7 +30,7 @@ WEIGHTS = {"steady": 100, "time": 15, "modes": 1}
 
 class Peaks(Structure):
     name = "peaks"
-    marks = (Peak, Puff)
+    marks = (Peak, HeatKernelBasis)
 
     @cached_property
     def narrow(self) -> list[Spot]:
@@ -61,8 +61,10 @@ class Peaks(Structure):
         equation, moving = self.problem.equation, list(range(len(spot.x)))
         changes = any("t" in formula.inlined().names for formula in equation.formulas)
         orders = CHANGING_ORDERS if changes else STEADY_ORDERS
-        at_peak, share = haste_at(self.problem, spot)
-        entry = Puff.of(spot.x, spot.variance, spot.size, at_peak.restricted(moving), orders)
+        at_peak, share = diffusion_scaling_at(self.problem, spot)
+        entry = HeatKernelBasis.of(
+            spot.x, spot.variance, spot.size, at_peak.restricted(moving), orders
+        )
         return entry | {"slowed": self.site.timing.entry(Traits, [share])} if share else entry
 
     def foci(self) -> list[Focus]:
@@ -112,7 +114,7 @@ class Peaks(Structure):
 
 
 def _resolvable(spot: Spot) -> Spot:
-    factor = max(1.0, LEAST_GIVEN * spot.size / spot.width) if spot.owner == "given end" else 1.0
+    factor = max(1.0, MIN_GIVEN * spot.size / spot.width) if spot.owner == "given end" else 1.0
     return replace(spot, width=factor * spot.width, variance=factor**2 * spot.variance)
 
 

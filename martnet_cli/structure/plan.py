@@ -13,7 +13,7 @@ from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.bodies import Bodies
 from martnet_cli.structure.constant import ConstantByBump, ConstantByLayers
-from martnet_cli.structure.corners import CornerRim, Corners
+from martnet_cli.structure.corners import Corners, ReentrantWalls
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
 from martnet_cli.structure.events import Events
 from martnet_cli.structure.given_end import GivenEnd
@@ -24,9 +24,9 @@ from martnet_cli.structure.pairs import CoupledPairs
 from martnet_cli.structure.peaks import Peaks
 from martnet_cli.structure.ridges import Symmetry
 from martnet_cli.structure.rounds import Rounds
+from martnet_cli.structure.samples import Kind, ProblemSamples, kind_of
 from martnet_cli.structure.separation import Separation
 from martnet_cli.structure.shaping.structure import Shaping
-from martnet_cli.structure.site import Kind, Site, kind_of
 from martnet_cli.structure.structure import Structure
 from martnet_cli.structure.sums import Sums
 from martnet_cli.structure.walls import WallFormula, WallLayers
@@ -111,7 +111,7 @@ PLAN = (
     ),
     Row(Corners, steady=_CORNERS, time=_CORNERS, modes=_CORNERS),
     Row(
-        CornerRim,
+        ReentrantWalls,
         modes=Cell("a factor of the model vanishes on the walls, and as u does at the corners"),
         needs=(Corners,),
     ),
@@ -133,7 +133,7 @@ PLAN = (
         steady=Cell("gates and inputs hold what is sharp there", (_GATES,)),
         time=Cell("gates hold the layers that grow from them"),
         modes=Cell("a factor of the model vanishes on them"),
-        gives_way_to=(CornerRim,),
+        gives_way_to=(ReentrantWalls,),
         of_gaps=True,
     ),
     Row(Jumps, steady=_JUMPS, time=_JUMPS, gives_way_to=(Shaping,), of_gaps=True),
@@ -212,7 +212,7 @@ def _turned_off(cell: Cell, settings: Settings) -> str | None:
 
 def held_by(model: Model, problem: Problem) -> list[Structure]:
     """The structures that a model has features for, which give it its points and weights."""
-    site = Site(problem)
+    site = ProblemSamples(problem)
     return [row.structure(site) for row in PLAN if model.has(*row.structure.marks)]
 
 
@@ -220,7 +220,7 @@ def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]
     """For the methods that are there for comparison, which follow no plan."""
     if not network.degree:
         return []
-    site = Site(problem)
+    site = ProblemSamples(problem)
     found = [*Rounds(site).features(), *Corners(site).features()]
     return [entry for entry in found if role_of(entry) == "coordinate"]
 
@@ -228,7 +228,7 @@ def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]
 class Plan:
     """The table, applied to one problem."""
 
-    def __init__(self, site: Site, settings: Settings) -> None:
+    def __init__(self, site: ProblemSamples, settings: Settings) -> None:
         self.site, self.settings = site, settings
         rows = [row for row in PLAN if site.problem.domain.is_smooth or not row.of_gaps]
         self._cells = {row.structure: cell for row in rows if (cell := row.cell(site.kind))}

@@ -27,7 +27,7 @@ from martnet_cli.networks.polynomials import chebyshev_table, cross_degree
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.structure import Structure, counted
 
-MOST_DIRECTIONS = 4
+MAX_DIRECTIONS = 4
 """With more, polynomials in them would have too low a degree to help."""
 PROBES, CHECKS, AGREEMENT = 24, 64, 1e-7
 SWEEPS = 200
@@ -112,7 +112,7 @@ def symmetry_axes(problem: Problem) -> Tensor | None:
         return None
     if problem.equation.controls:
         return None
-    most, random = min(MOST_DIRECTIONS, dim - 3), Random(problem.device, "symmetry")
+    most, random = min(MAX_DIRECTIONS, dim - 3), Random(problem.device, "symmetry")
     edge = problem.region.surface.sample(PROBES, random, balance=0.5)
     found = torch.stack(list(_gradients(problem, edge, random)))[..., :dim].nan_to_num(0, 0, 0)
     sizes = found.flatten(1).norm(dim=1)
@@ -153,7 +153,7 @@ def _reductions(formula: Formula, x: Tensor, normal: Tensor) -> list[Tensor]:
             reduced.add(node)
         elif node.names & varying and node.names <= known:
             value = Formula(node, scope, formula.key, ["x", "n"])(x, {"n": normal})
-            if value[0].numel() <= min(MOST_DIRECTIONS, scope.coordinates.moving - 1):
+            if value[0].numel() <= min(MAX_DIRECTIONS, scope.coordinates.moving - 1):
                 reduced.add(node)
                 found.append(value)
     return found

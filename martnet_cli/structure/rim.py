@@ -7,7 +7,7 @@ from torch import Tensor
 from martnet_cli.geometry.corners import Vertex
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.rim import Rim, line_gap, rim_walls, wedge_gap
+from martnet_cli.networks.features.rim import CornerFactor, line_gap, rim_walls, wedge_gap
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 
@@ -39,7 +39,7 @@ def find_rim(problem: Problem, corners: list[Vertex]) -> Entry | None:
         else:
             others.append(face)
     entry = {
-        "kind": Rim.kind,
+        "kind": CornerFactor.kind,
         "wedges": wedges,
         "lines": lines,
         "fixed": others,

@@ -18,7 +18,7 @@ from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.structure.structure import Structure, counted
 
-MOST = 8
+MAX_ROUND_FACES = 8
 """Of the spheres and cylinders that get a coordinate, and of the holes that are level sets."""
 
 
@@ -59,11 +59,11 @@ class Rounds(Structure):
         return counted(count, "round face") if self.problem.domain.bounded else "the state's bell"
 
     def left_out(self) -> list[str]:
-        rest = len(self.radials[MOST:]) + len(self.hollows[MOST:])
-        return [f"{counted(rest, 'round face')} beyond the first {MOST}"] if rest else []
+        rest = len(self.radials[MAX_ROUND_FACES:]) + len(self.hollows[MAX_ROUND_FACES:])
+        return [f"{counted(rest, 'round face')} beyond the first {MAX_ROUND_FACES}"] if rest else []
 
     def features(self) -> list[Entry]:
-        return [*self.radials[:MOST], *self.hollows[:MOST]]
+        return [*self.radials[:MAX_ROUND_FACES], *self.hollows[:MAX_ROUND_FACES]]
 
 
 def _round(shape: Shape) -> Ball | Cylinder | None:

@@ -31,7 +31,7 @@ FAINT = 1e-4
 BROAD, BROAD_DIM = 0.15, 3
 """Up to this dimension a peak of this share of the domain's size is followed too: polynomials
 barely hold it."""
-MOST_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
+MAX_SPOTS, LARGEST_DIM, DIRECTIONS = 6, 200, 12
 HALVINGS = 24
 """Of the domain's size, down to the innermost ring. A finite peak within it gets twice as many."""
 RIM = 6
@@ -158,7 +158,7 @@ def _search(problem: Problem, narrow: float, region: Region) -> list[Spot]:
     changes = any("t" in formula.inlined().names for formula in formulas)
     moments = []
     lefts = [share * time.length for share in (MOMENTS if changes else MOMENTS[:1])]
-    for event in find_events(problem)[:MOST_SPOTS]:
+    for event in find_events(problem)[:MAX_SPOTS]:
         lefts.append(abs(event.t + event.width * event.jumps - time.given))
     for left in lefts:
         with time.frozen(left):
@@ -335,7 +335,7 @@ class _Search:
 
 
 def _is_new(x: Tensor, known: list[Spot]) -> bool:
-    return len(known) < MOST_SPOTS and all((x - own.x).norm() >= 2 * own.width for own in known)
+    return len(known) < MAX_SPOTS and all((x - own.x).norm() >= 2 * own.width for own in known)
 
 
 def _variation(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.networks.features.feature import Entry, Feature
 from martnet_cli.networks.model import Model
 from martnet_cli.structure.approach import Focus
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Structure(ABC):
     found_late: ClassVar[bool] = False
     """Whether the search waits for a review. Until then its features are empty."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: ProblemSamples) -> None:
         self.site, self.problem = site, site.problem
 
     @abstractmethod

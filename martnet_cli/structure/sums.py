@@ -14,7 +14,7 @@ from martnet_cli.networks.features.timed import Traits
 from martnet_cli.structure.structure import Structure, counted
 
 REDUCTIONS = ("sum", "mean", "prod", "norm", "dot", "@", "logsumexp")
-MOST_SCALARS, MOST_ENTRIES = 5, 32
+MAX_SCALARS, MAX_ENTRIES = 5, 32
 """Of the numbers that the formulas reduce x to, and of the vectors that they are reduced from."""
 FURTHER, SLACK = 5.0, 1.1
 """A feature is bounded if states spread so much further widen its range by at most this factor."""
@@ -29,7 +29,7 @@ class Sums(Structure):
     def scalars(self) -> list[Node]:
         timing = self.site.timing
         trees = [timing.start, *self._reduced, *timing.kinks]
-        return self._distinct(trees, lambda size: size == 1)[:MOST_SCALARS]
+        return self._distinct(trees, lambda size: size == 1)[:MAX_SCALARS]
 
     @cached_property
     def entries(self) -> list[Node]:
@@ -37,7 +37,7 @@ class Sums(Structure):
         sums = [node for node in self._reduced if node.op in ("sum", "mean")]
         terms = [node.args[0] for node in sums if node.args[0].op != "name"]
         trees = [*self.site.timing.kinks, *terms]
-        return self._distinct(trees, lambda size: 1 < size <= MOST_ENTRIES)[:1]
+        return self._distinct(trees, lambda size: 1 < size <= MAX_ENTRIES)[:1]
 
     def finding(self) -> str | None:
         parts = [counted(len(self.scalars), "number")] if self.scalars else []

@@ -25,7 +25,7 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
-from martnet_cli.structure.haste import haste_at
+from martnet_cli.structure.diffusion_scaling import diffusion_scaling_at
 from martnet_cli.structure.spots import Spot, find_spots, widest
 
 LIFETIMES = 4.0
@@ -171,7 +171,7 @@ class Timing:
         sizes = self.function(tree)(self.time.at(x, 0.0)).abs()[:, 0]
         if not sizes[1:].max() < CONFINED * sizes[0]:
             return tree
-        at_peak, share = haste_at(self.problem, spot)
+        at_peak, share = diffusion_scaling_at(self.problem, spot)
         drift = 0 * center if at_peak.drift is None else at_peak.drift[0]
         vectors = {"c": center, "b": drift, "a": at_peak.diffusion.diagonal()[0] / spot.variance}
         parts = {key: vector(own.expand_as(center).tolist()) for key, own in vectors.items()}

@@ -27,7 +27,7 @@ from martnet_cli.structure.edges import Edges
 from martnet_cli.structure.structure import Structure, counted
 from martnet_cli.structure.timing import Timing
 
-WIDEST, RATIO, MOST_LAYERS = 4.0, 3.0, 12
+WIDEST, RATIO, MAX_LAYERS = 4.0, 3.0, 12
 """The gates' times start at this many of the problem's, and fall by this ratio."""
 WITHIN_LAYER, WITHIN_DEPTH = 100.0, 15.0
 """They end this far below the time in which a layer forms, and in which a usual point meets a
@@ -37,7 +37,7 @@ DEPTHS_DIM = 24
 """The widths of `Depths`, over how far paths get. Its cost grows as d^2, so it has a largest d."""
 MULTIPLES = [0.2, 0.5, 1.0, 2.5]
 """With time the gates' times are these multiples of the time that is left."""
-MOST_SLOWER = 4
+MAX_SLOWER = 4
 """Further ones, for materials that are slower than the fastest."""
 WALL_REACH = 0.1
 """In the layers of a drift, weights fall within this share of the inradius of a wall."""
@@ -105,7 +105,7 @@ class WallLayers(Structure):
         if not find_interfaces(self.problem):
             return MULTIPLES
         contrast = float(self._diffusivities().max() / self._diffusivities().min())
-        count = min(MOST_SLOWER, math.ceil(math.log(contrast, RATIO)))
+        count = min(MAX_SLOWER, math.ceil(math.log(contrast, RATIO)))
         return [MULTIPLES[0] / contrast ** (k / count) for k in range(count, 0, -1)] + MULTIPLES
 
     def weight(self, x: Tensor) -> Tensor | float:
@@ -125,7 +125,7 @@ class WallLayers(Structure):
         speeds = walls.speeds(x, self.site.generator)
         to_wall = float((walls.gaps(x) / speeds).amin(1).median()) ** 2
         span = WIDEST * usual / min(self._quickest() / WITHIN_LAYER, to_wall / WITHIN_DEPTH)
-        count = min(MOST_LAYERS, 1 + math.ceil(math.log(span, RATIO)))
+        count = min(MAX_LAYERS, 1 + math.ceil(math.log(span, RATIO)))
         times = WIDEST * usual / span ** torch.linspace(0, 1, count, device="cpu").to(x)
         layers = Layers.of(walls, times, speeds, x)
         return [layers, *self._depths(usual)] if walls.planes else [layers]

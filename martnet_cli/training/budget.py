@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from martnet_cli.base.settings import USUAL_TOLERANCE, TrainerSettings
+from martnet_cli.base.settings import DEFAULT_TOLERANCE, TrainerSettings
 
 ENDLESS = 10**9
 """The steps of a run that only its time limits."""
@@ -34,7 +34,7 @@ def step_budget(settings: TrainerSettings, usual: int) -> int:
         return settings.steps
     if settings.max_seconds:
         return ENDLESS
-    longer = (USUAL_TOLERANCE / (settings.tolerance or USUAL_TOLERANCE)) ** 0.5
+    longer = (DEFAULT_TOLERANCE / (settings.tolerance or DEFAULT_TOLERANCE)) ** 0.5
     return usual if longer <= 1 else 100 * round(usual * min(longer, LONGEST) / 100)
 
 

@@ -5,9 +5,9 @@ import torch
 from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
-from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.methods.common.error_field import ErrorField
-from martnet_cli.methods.common.foresight import Foresight
+from martnet_cli.methods.common.importance import ImportanceSampler
+from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.timed.on_line import _within
 from tests.helpers import BOX, built_in, method, of_kind, problem, random, shaken
@@ -107,7 +107,9 @@ def test_a_foresight_finds_where_a_residual_gathers():
     made = problem(dim=5)
     x, pace = made.region.uniform(20_000, random()), torch.ones(20_000).double()
     sizes = (12 * x.sum(1)).exp() * random("noise").uniform(len(x))
-    chances = Foresight(made, x[:10_000], pace[:10_000], sizes[:10_000], random())(x, pace)[10_000:]
+    chances = ImportanceSampler(made, x[:10_000], pace[:10_000], sizes[:10_000], random())(x, pace)[
+        10_000:
+    ]
     looked_at_evenly, weighed = sizes[10_000:].square(), sizes[10_000:].square() / chances
     assert weighed.mean() * chances.mean() < looked_at_evenly.mean() / 20
 
@@ -128,5 +130,5 @@ def test_the_error_on_a_line_keeps_to_its_obstacle(side):
 def test_paths_with_a_matrix_at_each_state_are_fewer_and_in_smaller_batches(scale, crowd, batches):
     operator = f"sum({scale}*(1 + eye(d))*hessian(u))"
     made = of_kind("time", operator, dim=12, domain={"shape": "space"}, boundary=None, region=BOX)
-    course = error_field(made, method(made).model, Effort(1, 1), random()).course
-    assert (course.crowd, len(course.batches(torch.zeros(25_000, 13)))) == (crowd, batches)
+    scheme = error_field(made, method(made).model, Effort(1, 1), random()).scheme
+    assert (scheme.crowd, len(scheme.batches(torch.zeros(25_000, 13)))) == (crowd, batches)

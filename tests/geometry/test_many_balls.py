@@ -26,7 +26,7 @@ def test_all_at_once_they_answer_as_one_by_one(monkeypatch):
         {"shape": "ball", "center": c, "radius": r} for c, r in zip(CENTERS, RADII, strict=True)
     ]
     together = problem(domain=cut(*listed, listed[0])).region
-    monkeypatch.setattr(balls, "FEWEST", 100)
+    monkeypatch.setattr(balls, "MIN_BALLS", 100)
     apart = problem(domain=cut(*listed, listed[0])).region
     assert [len(own.domain.pieces) for own in (together, apart)] == [2, 14]
     x, face = 2 * random().uniform(4000, 3) - 1, random("faces").integers(6 + 13, 4000)

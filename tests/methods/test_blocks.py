@@ -15,7 +15,7 @@ from martnet_cli.methods.reduced.grid import Grid
 from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.structure.blocks import Blocks
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 from tests.families import FAMILIES, UNIT, between
 from tests.helpers import (
     BALL,
@@ -102,7 +102,7 @@ def test_a_banded_solve_agrees_with_a_dense_one(size):
 @pytest.mark.parametrize("name", MEMBERS)
 def test_the_grid_solves_a_member(name):
     made = plane(**MEMBERS[name])
-    grid = Grid(made, Blocks(Site(made)).knots)
+    grid = Grid(made, Blocks(ProblemSamples(made)).knots)
     u = grid.values(grid.solve(made.domain.center[2:])).flatten()[grid.inner]
     torch.testing.assert_close(u, made.exact.scalar(grid.x[grid.inner]), rtol=0, atol=1e-7)
 

@@ -60,10 +60,10 @@ def test_a_run_resumes_exactly_after_it_gained_pairs(capsys):
 
 @pytest.mark.parametrize(("costly", "solves"), [(0, [0, 200]), (10_000, [0, 200, 201])])
 def test_a_costly_solve_that_the_body_adds_little_to_is_made_once(costly, solves, monkeypatch):
-    made, real = [], trial.FieldTrial._solve
+    made, real = [], trial.FieldSelection._solve
     monkeypatch.setattr(trial, "COSTLY_FEATURES", costly)
     monkeypatch.setattr(
-        trial.FieldTrial, "_solve", lambda own, which: (made.append(own.step), real(own, which))
+        trial.FieldSelection, "_solve", lambda own, which: (made.append(own.step), real(own, which))
     )
     solution = solve(CHAIN, [*SMALL, "trainer.tolerance=0", "trainer.steps=201"])
     assert made == solves

@@ -4,15 +4,15 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from martnet_cli.methods.conditional.shaped.gauss_newton import MOST_DAMPING
+from martnet_cli.methods.conditional.shaped.gauss_newton import MAX_DAMPING
 from scipy.special import gamma, hyp2f1
 
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
-from martnet_cli.methods.common.error_course import Effort, Tally
+from martnet_cli.methods.common.path_scheme import Effort, Tally
 from martnet_cli.methods.conditional import rows
-from martnet_cli.methods.conditional.course import SteadyCourse
+from martnet_cli.methods.conditional.scheme import SteadyScheme
 from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.problem.files import locate, read_problem
@@ -191,10 +191,10 @@ def test_an_export_gives_the_same_values(name, capsys, monkeypatch):
 def test_damping_that_has_grown_until_steps_are_lost_in_rounding_falls_again():
     training = method(built_in("patches4d"), "trainer.max_seconds=1").shaped
     training.step(0, 0.0)
-    training.optimizer.damping = MOST_DAMPING
+    training.optimizer.damping = MAX_DAMPING
     for update in range(1, 5):
         training.step(update * STEPS_PER_UPDATE, 0.0)
-    assert training.optimizer.damping == MOST_DAMPING / 16
+    assert training.optimizer.damping == MAX_DAMPING / 16
 
 
 def test_walls_pass_messages_only_where_they_meet_at_a_slant():
@@ -225,9 +225,9 @@ def test_a_shaped_model_that_is_given_time_goes_past_the_default_tolerance(words
 def test_the_paths_of_an_estimate_do_not_crawl_among_many_walls():
     built = method(built_in("correlated_exit10d"))
     built.model.shaped.begin()
-    course = SteadyCourse(built.defect, Effort(64, 1), random())
-    tally = Tally(course.starts(64).x)
-    assert next(course.legs(tally)).pace.median() > 0.1
+    scheme = SteadyScheme(built.defect, Effort(64, 1), random())
+    tally = Tally(scheme.starts(64).x)
+    assert next(scheme.segments(tally)).pace.median() > 0.1
 
 
 @pytest.mark.parametrize(("seconds", "solves"), [(100, False), (1e9, True)])

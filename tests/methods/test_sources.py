@@ -17,7 +17,7 @@ from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.jets.generator import Generator
 from martnet_cli.jets.noise import jet_of
-from martnet_cli.methods.common.error_course import Effort
+from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.kernels import Kernel
 from martnet_cli.structure.bodies import Bodies

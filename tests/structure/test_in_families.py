@@ -12,7 +12,7 @@ from martnet_cli import solve
 from martnet_cli.methods.common.review import EARLY_STEP
 from martnet_cli.networks.features.peak import Peak
 from martnet_cli.reporting.export import export_model
-from martnet_cli.structure.haste import haste_at
+from martnet_cli.structure.diffusion_scaling import diffusion_scaling_at
 from martnet_cli.structure.idle import idle_axes
 from martnet_cli.structure.spots import find_spots
 from tests.families import SPACE, between
@@ -107,7 +107,7 @@ def test_a_peak_that_a_parameter_moves_is_left_to_the_network():
 
 def test_each_member_spreads_a_peak_on_its_own_clock():
     made = of_kind("time", "laplace(u)/k + exp(-1e4*dot(x, x))", **K)
-    fastest, share = haste_at(made, *find_spots(made))
+    fastest, share = diffusion_scaling_at(made, *find_spots(made))
     y = made.horizon.at(made.region.uniform(50, random()), 0.0)
     found = planned(made).site.timing.function(share)(y)[:, 0]
     torch.testing.assert_close(

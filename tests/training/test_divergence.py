@@ -4,7 +4,7 @@ import pytest
 
 from martnet_cli import RunError, solve
 from martnet_cli.methods.conditional.method import Conditional
-from martnet_cli.methods.conditional.trial import FieldTrial
+from martnet_cli.methods.conditional.selection import FieldSelection
 from martnet_cli.training.metrics import read_metrics
 from tests.helpers import TINY, spec, summary_of
 
@@ -60,7 +60,7 @@ def test_a_run_ends_with_the_best_model_that_it_had(monkeypatch):
 
     def review(self, step, last):
         if step:  # the last solve would mend what was spoiled
-            monkeypatch.setattr(FieldTrial, "_is_due", lambda *_: False)
+            monkeypatch.setattr(FieldSelection, "_is_due", lambda *_: False)
         return real(self, step, last)
 
     monkeypatch.setattr(Conditional, "review", review)

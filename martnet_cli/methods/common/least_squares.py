@@ -9,7 +9,7 @@ from torch import Tensor
 Rows = tuple[Tensor, Tensor]
 """A matrix, and the values that its product with the unknowns should cancel."""
 
-MOST_FEATURES = 12_000
+MAX_FEATURES = 12_000
 """Past this a solve takes longer than training, and is skipped."""
 BAND = 384
 """Rows of the normal equations that one product fills. Fewer would run less efficiently."""

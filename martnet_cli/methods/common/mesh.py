@@ -17,10 +17,10 @@ RESOLVED = 1e-9
 """The last Chebyshev coefficients of the data on an interval, over the data's size."""
 STENCIL = 3
 """That is tested over this many times the interval, since a spline spans several."""
-MOST_INTERVALS, ROUNDS = 500, 24
+MAX_INTERVALS, ROUNDS = 500, 24
 JUMP_CELLS, JUMP_HALVINGS = 4099, 40
 """The first is prime, so that no node falls on a pole at a round number."""
-MOST_OVER_WIDEST = 4
+MAX_OVER_WIDEST = 4
 """A short stretch is divided as if it were at least the whole over this number."""
 
 
@@ -51,7 +51,7 @@ def break_points(
         places = np.append(places, middles[rough])
         lengths = np.append(lengths, sizes[rough] / np.where(rest[rough] > 1e-3, 8, 2))
         breaks = _march(places, lengths.clip(FINEST), widest)
-        if len(breaks) > MOST_INTERVALS:
+        if len(breaks) > MAX_INTERVALS:
             places, lengths = places[: -rough.sum()], lengths[: -rough.sum()]
             break
     lengths[:2] = ends
@@ -92,7 +92,7 @@ def break_points_between(
     parts = []
     for low, high in pairwise([-1.0, *jumps, 1.0]):
         middle, half = (high + low) / 2, (high - low) / 2
-        longest = min(widest / half, MOST_OVER_WIDEST * widest)
+        longest = min(widest / half, MAX_OVER_WIDEST * widest)
         ends = [min(end / half, longest) if abs(own) == 1 else longest / 16 for own in (low, high)]
         within = [((place - middle) / half, length / half) for place, length in spots]
         within = [own for own in within if abs(own[0]) <= 1]

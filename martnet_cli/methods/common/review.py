@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypedDict
 
 from martnet_cli.base.deadline import OutOfTimeError
-from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.networks.model import Model
 
 EARLY_STEP = 200
@@ -30,7 +30,7 @@ Candidate = Callable[[list[Kept]], float | None]
 """Given the rivals so far, it leaves another in the model and returns its defect, or else None."""
 
 
-class Trial(ABC):
+class ModelSelection(ABC):
     """One review of one form of model: what may be tried, and how the results are ranked."""
 
     def __init__(self, step: int, last: bool, tolerance: float) -> None:
@@ -55,15 +55,15 @@ class Reviewer:
         self.model = model
         self.kept: dict[str, Kept] = {}
 
-    def __call__(self, trial: Trial) -> Kept:
+    def __call__(self, selection: ModelSelection) -> Kept:
         """Returns the winner, which it leaves in the model."""
         rivals: list[Kept] = []
-        for candidate in trial.candidates():
+        for candidate in selection.candidates():
             if (defect := candidate(rivals)) is not None:
                 rivals.append(self._copy(defect))
-        winner, name = min(rivals, key=_defect), "best" if trial.step else "first"
-        if trial.last and winner["defect"] >= trial.tolerance:
-            winner = self._best_of_all(trial, rivals)
+        winner, name = min(rivals, key=_defect), "best" if selection.step else "first"
+        if selection.last and winner["defect"] >= selection.tolerance:
+            winner = self._best_of_all(selection, rivals)
         elif name not in self.kept or winner["defect"] < self.kept[name]["defect"]:
             self.kept[name] = winner
         self.model.load_state_dict(winner["model"])
@@ -73,7 +73,7 @@ class Reviewer:
         weights = {name: value.clone() for name, value in self.model.state_dict().items()}
         return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
 
-    def _best_of_all(self, trial: Trial, rivals: list[Kept]) -> Kept:
+    def _best_of_all(self, selection: ModelSelection, rivals: list[Kept]) -> Kept:
         """An earlier stage of the training contends only if it was better than the last."""
         contenders = [(kept, True) for kept in rivals]
         for name, kept in self.kept.items():
@@ -84,7 +84,7 @@ class Reviewer:
 
         def rank(contender: tuple[Kept, bool]) -> float:
             self.model.load_state_dict(contender[0]["model"])
-            return trial.rank(*contender)
+            return selection.rank(*contender)
 
         try:
             return min(contenders, key=rank)[0] if len(contenders) > 1 else least

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.error_course import ErrorEquation
+from martnet_cli.methods.common.path_scheme import ErrorEquation
 from martnet_cli.methods.conditional.conditions import (
     AcrossInterfaces,
     AtStates,
@@ -25,7 +25,7 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import held_by
 from martnet_cli.structure.structure import Structure
 
-SHAPED_AT_ONCE, FEWEST_AT_ONCE = 60_000, 256
+SHAPED_AT_ONCE, MIN_AT_ONCE = 60_000, 256
 """Over (d + 2)^2: the points of a shaped model that are taken together, to limit the memory. With
 fewer than the second, an operation would cost less than its dispatch."""
 
@@ -46,7 +46,7 @@ class Defect(ErrorEquation):
     def at_once(self) -> int:
         """A shaped model needs no frame."""
         if self.model.in_use:
-            return max(FEWEST_AT_ONCE, SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
+            return max(MIN_AT_ONCE, SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
         return super().at_once
 
     def at_states(self, x: Tensor) -> AtStates:

@@ -9,7 +9,7 @@ from torch import Tensor
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.least_squares import MOST_FEATURES, Rows, row_count
+from martnet_cli.methods.common.least_squares import MAX_FEATURES, Rows, row_count
 from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.conditions import AtStates, Condition
 from martnet_cli.methods.conditional.defect import Defect
@@ -97,7 +97,7 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
 
     fresh, count = collocation(1024), correction.network.counts["polynomial"]
     before = fresh.measure()[1]
-    if count <= MOST_FEATURES / 2:
+    if count <= MAX_FEATURES / 2:
         pinning = pinning_states(problem, correction.spec["degree"], random)
         solve_head(collocation(row_count(count), pinning), fresh, "polynomial", Deadline())
     return correction, before * scales.scale, fresh.measure()[1] * scales.scale

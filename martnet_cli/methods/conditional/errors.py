@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.error_course import Effort
 from martnet_cli.methods.common.error_field import ErrorField
-from martnet_cli.methods.conditional.course import SteadyCourse
+from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.sources.course import LocalCourse
-from martnet_cli.methods.conditional.timed.course import TimedCourse, TimedField
+from martnet_cli.methods.conditional.scheme import SteadyScheme
+from martnet_cli.methods.conditional.sources.scheme import LocalScheme
 from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
-from martnet_cli.methods.conditional.timed.relative import RelativeCourse, RelativeDefect
+from martnet_cli.methods.conditional.timed.relative import RelativeDefect, RelativeScheme
+from martnet_cli.methods.conditional.timed.scheme import TimedField, TimedScheme
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
 from martnet_cli.problem.pace import paced
@@ -24,7 +24,7 @@ LOW_DIM = 4
 """Up to this dimension the residual is rough and cancels, which takes many paths and looks."""
 HIGH_DIM = 1000
 """Above it one round of paths with time takes a minute, so there is no other."""
-MOST_SCOUTS = 1536
+MAX_SCOUTS = 1536
 LONG_RUN = 4000
 """From this many steps on, a run can afford more points, and so needs fewer rounds."""
 
@@ -34,8 +34,8 @@ def error_field(
 ) -> ErrorField:
     if problem.time:
         return timed_field(problem, model, effort, random, apart)
-    course = LocalCourse if model.has(Sources) else SteadyCourse
-    return ErrorField(course(Defect(eased(problem, model), model), effort, random), apart)
+    scheme = LocalScheme if model.has(Sources) else SteadyScheme
+    return ErrorField(scheme(Defect(eased(problem, model), model), effort, random), apart)
 
 
 def eased(problem: Problem, model: Field) -> Problem:
@@ -49,15 +49,15 @@ def timed_field(
     problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
 ) -> TimedField:
     if model.is_relative:
-        return TimedField(RelativeCourse(RelativeDefect(problem, model), effort, random), apart)
+        return TimedField(RelativeScheme(RelativeDefect(problem, model), effort, random), apart)
     made = LineField if fits_on_line(problem, model) else TimedField
-    return made(TimedCourse(Defect(problem, model), effort, random), apart)
+    return made(TimedScheme(Defect(problem, model), effort, random), apart)
 
 
 def effort_after(steps: int, problem: Problem, deadline: Deadline) -> Effort:
     """In proportion to the training that went before, which keeps it a small part of the run."""
     effort = _timed_effort(steps, problem) if problem.time else _steady_effort(steps, problem)
-    scouts = min(MOST_SCOUTS, effort.points * effort.repeats)
+    scouts = min(MAX_SCOUTS, effort.points * effort.repeats)
     return replace(effort, scouts=scouts, deadline=deadline)
 
 

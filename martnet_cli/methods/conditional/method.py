@@ -5,14 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.base.settings import USUAL_TOLERANCE, ConditionalSettings, Settings
+from martnet_cli.base.settings import DEFAULT_TOLERANCE, ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.methods.common.review import Reviewer
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.descent import Descent
 from martnet_cli.methods.conditional.form import steady_form
 from martnet_cli.methods.conditional.places import Places
-from martnet_cli.methods.conditional.trial import FieldTrial
+from martnet_cli.methods.conditional.selection import FieldSelection
 from martnet_cli.methods.conditional.updates import Updates
 from martnet_cli.methods.conditional.weights import square_weights
 from martnet_cli.methods.method import Method, Term
@@ -22,8 +22,8 @@ from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.idle import Idle, idle_axes, without_idle
 from martnet_cli.structure.plan import Plan, is_wanted
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.scaling import Scales
-from martnet_cli.structure.site import Site
 
 FINEST = 1e-7
 """The defect at which a shaped model's float32 networks have nothing more to give."""
@@ -69,7 +69,7 @@ class Conditional(Method):
         return keys, "takes Gauss-Newton updates. For gradient steps, choose optimizer=soap"
 
     def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
-        self.plan = Plan(Site(self.problem), self.settings)
+        self.plan = Plan(ProblemSamples(self.problem), self.settings)
         random = Random(self.problem.device, self.settings.seed, "weights")
         model = Field(self.problem.original.domain, spec or steady_form(self.plan), random)
         return model, self.plan.site.scales
@@ -95,14 +95,14 @@ class Conditional(Method):
         """A shaped model was sized for its time, so the default does not end it once it trains."""
         given = super().tolerance(step)
         has_time = self.model.shaped and step and self.settings.trainer.max_seconds
-        return FINEST if has_time and given == USUAL_TOLERANCE else given
+        return FINEST if has_time and given == DEFAULT_TOLERANCE else given
 
     def review(self, step: int, last: bool) -> float:
         return float(self.on_leader(lambda: self._review(step, last)))
 
     def _review(self, step: int, last: bool) -> float:
         source, random = getattr(self, "source", None), self.random("review", step)
-        trial = FieldTrial(
+        selection = FieldSelection(
             step,
             last,
             self.tolerance(step),
@@ -113,7 +113,7 @@ class Conditional(Method):
             random,
             self.deadline,
         )
-        return trial.assessed(self.reviewer(trial)["defect"])
+        return selection.assessed(self.reviewer(selection)["defect"])
 
     def findings(self) -> dict[str, Any]:
         return {"notes": self.plan.notes(self.model)}

@@ -33,7 +33,7 @@ DEEP = 0.15
 """This share is spread evenly over the depth. In high dimension, paths spend no time far inside."""
 MOVES, STRIDE = 8, 1.0
 """The moves that part copies of a state, and their length over the inradius times the clearance."""
-MOST_TIMED = 8000
+MAX_TIMED = 8000
 """Boundary points of each kind in a solve with time, which has many more states."""
 
 
@@ -115,7 +115,7 @@ class Places:
 
     def collocation(self, states: Tensor, random: Random, *pinning: Tensor) -> Collocation:
         """For a solve, with as many boundary points of each kind as `states`."""
-        count = min(len(states), MOST_TIMED) if self.problem.time else len(states)
+        count = min(len(states), MAX_TIMED) if self.problem.time else len(states)
         walls = {}
         if self.faces.fixed and not self.model.holds_walls:
             walls["boundary"] = self._solve_boundary(count, True, random)

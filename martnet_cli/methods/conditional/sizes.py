@@ -13,8 +13,8 @@ from martnet_cli.problem.problem import Problem
 
 STEPS_PER_UPDATE = 10
 """An update of all the weights counts as this many steps. It costs about as much as those do."""
-USUAL_SECONDS, USUAL_WEIGHTS = 100.0, 900
-GROWTH, FEWEST_WEIGHTS, MOST_WEIGHTS = 0.25, 300, 3000
+DEFAULT_SECONDS, DEFAULT_WEIGHTS = 100.0, 900
+GROWTH, MIN_WEIGHTS, MAX_WEIGHTS = 0.25, 300, 3000
 """With `trainer.max_seconds` the weights grow as this power of it. An update costs their cube."""
 ENTRIES_SHARE, MESSAGES_SHARE = 0.6, 0.85
 """Of the weights, for the networks that take entries one by one, and if they pass messages. Those
@@ -34,22 +34,22 @@ SOLVE_SECONDS, UNIT_SECONDS = 0.05, 2e-5
 unit in each channel. Steps follow these figures and not the clock, so that runs can be repeated."""
 CONTROLS_COST = 2.2
 """Finding the best controls adds to each update, and to the first solve and the estimate."""
-STEADY_SECONDS, TIMED_SECONDS, MOST_UPDATES = 65.0, 45.0, 600
+STEADY_SECONDS, TIMED_SECONDS, MAX_UPDATES = 65.0, 45.0, 600
 """For all the updates. With time, the first solve and the estimates take longer."""
-PER_RANGE, MOST_BREADTH, MOST_SECONDS = 0.25, 2.0, 180.0
+PER_RANGE, MAX_BREADTH, MAX_SECONDS = 0.25, 2.0, 180.0
 """A family's error falls about as 1/weights. So each range adds this share of them, up to this
 multiple. The seconds grow as its square, up to so many. A run then stays within five minutes."""
 
 
 def _breadth(problem: Problem) -> float:
-    return min(1 + PER_RANGE * len(problem.coordinates.ranged), MOST_BREADTH)
+    return min(1 + PER_RANGE * len(problem.coordinates.ranged), MAX_BREADTH)
 
 
 def sized(spec: dict[str, Any], problem: Problem, settings: Settings) -> dict[str, Any]:
     """With the networks' hidden layers."""
-    seconds, network = settings.trainer.max_seconds or USUAL_SECONDS, settings.network
-    weights = USUAL_WEIGHTS * (seconds / USUAL_SECONDS) ** GROWTH
-    weights = min(max(weights * _breadth(problem), FEWEST_WEIGHTS), MOST_WEIGHTS)
+    seconds, network = settings.trainer.max_seconds or DEFAULT_SECONDS, settings.network
+    weights = DEFAULT_WEIGHTS * (seconds / DEFAULT_SECONDS) ** GROWTH
+    weights = min(max(weights * _breadth(problem), MIN_WEIGHTS), MAX_WEIGHTS)
     main, *others = spec["nets"]
     if not others:
         return spec | {"nets": [_widened(main, LAYERS_ALONE, weights, network)]}
@@ -97,10 +97,10 @@ class Work:
         if options.boundary_points != "auto":
             surface_rows = STEPS_PER_UPDATE * options.boundary_points
         units = ansatz.units() * (problem.coordinates.moving + 2)
-        height, width = rows / (ROWS_PER_WEIGHT * USUAL_WEIGHTS), weights / USUAL_WEIGHTS
+        height, width = rows / (ROWS_PER_WEIGHT * DEFAULT_WEIGHTS), weights / DEFAULT_WEIGHTS
         cost = SOLVE_SECONDS * height * width * min(height, width) + UNIT_SECONDS * height * units
         seconds = TIMED_SECONDS if problem.time else STEADY_SECONDS
-        updates = min(MOST_UPDATES, min(seconds * _breadth(problem) ** 2, MOST_SECONDS) / cost)
+        updates = min(MAX_UPDATES, min(seconds * _breadth(problem) ** 2, MAX_SECONDS) / cost)
         updates /= CONTROLS_COST if problem.equation.controls else 1
         return Work(
             10 * math.ceil(rows / 10),

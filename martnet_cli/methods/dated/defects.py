@@ -24,7 +24,7 @@ from martnet_cli.problem.problem import Problem
 
 NUMBERS_AT_ONCE = 400_000
 """Of the branches' coordinates. More would not fit the processor's cache."""
-MOST_BRANCHES_AT_ONCE = 16_384
+MAX_BRANCHES_AT_ONCE = 16_384
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Defects:
         self, x: Tensor, date: Tensor, left: Tensor, waiting: Tensor, branches: int, random: Random
     ) -> Tensor:
         """At states in the periods of these dates, with so much time left."""
-        at_once = min(MOST_BRANCHES_AT_ONCE, NUMBERS_AT_ONCE // x.shape[1])
+        at_once = min(MAX_BRANCHES_AT_ONCE, NUMBERS_AT_ONCE // x.shape[1])
         size = 1 + at_once // branches
         means = [
             self._mean(x[rows], date[rows], left[rows], waiting[rows], branches, random)

@@ -29,7 +29,7 @@ CLOCKS, MORE_BETWEEN = 3, 3
 """The inputs that the model adds itself: for the date, and within a period."""
 TEMPERATURES = (0.7, 2.0)
 """Over how far an entry moves in a period."""
-LEAST_SIZE = 0.5
+MIN_SIZE = 0.5
 """The size of u is at least this share of the payoff's median where that is not 0."""
 POINTS, ROUNDING = 4096, 1e-9
 
@@ -136,7 +136,7 @@ def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str
     writer.coordinates()
     smooth = [writer.smooth(own) for own in (payoff, end)]
     sizes = torch.cat([writer.values(own).abs() for own in (payoff, end)])
-    least = LEAST_SIZE * float(sizes[sizes > 0].median()) if sizes.any() else 1.0
+    least = MIN_SIZE * float(sizes[sizes > 0].median()) if sizes.any() else 1.0
     size = written("sqrt(c^2 + (a^2 + b^2)/2)", c=least, a=smooth[0], b=smooth[1])
     for own in smooth:
         writer.feed(written("a/s", a=own, s=size))

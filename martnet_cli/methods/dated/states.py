@@ -9,7 +9,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.problem.problem import Problem
 
-MOST_PATHS, FEWEST_PATHS, NUMBERS = 16_384, 512, 6_000_000
+MAX_PATHS, MIN_PATHS, NUMBERS = 16_384, 512, 6_000_000
 BOLD = 0.25
 """This share of the paths has 1 + 1/sqrt(d) times the noise, as branches go beyond the states."""
 LATE = 0.2
@@ -27,11 +27,11 @@ def dates_of(problem: Problem) -> tuple[list[float], list[bool]]:
 class States:
     """`x` is (dates + 1, paths, d), from the far end on."""
 
-    def __init__(self, transition: Transition, random: Random, most: int = MOST_PATHS) -> None:
+    def __init__(self, transition: Transition, random: Random, most: int = MAX_PATHS) -> None:
         problem, time = transition.problem, transition.time
         lefts = dates_of(problem)[0][::-1]
         work = len(lefts) * problem.dim * (1 + transition.cost)
-        count = max(FEWEST_PATHS, min(most, int(NUMBERS / work)))
+        count = max(MIN_PATHS, min(most, int(NUMBERS / work)))
         noise = 1 + (random.uniform(count, 1) < BOLD) * problem.dim**-0.5
         places, ones = [time.starts(count, random)], noise.new_ones(count).double()
         for left, later in pairwise(lefts):

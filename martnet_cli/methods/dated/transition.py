@@ -20,7 +20,7 @@ from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space, step_count
 from martnet_cli.problem.problem import Problem
 
-STEPS, WALLED_STEPS, MOST_STEPS = 16, 96, 32
+STEPS, WALLED_STEPS, MAX_STEPS = 16, 96, 32
 """Over the whole time, without and with a boundary, and the most from one date to the next."""
 SAME = 1e-9
 BITS = 22
@@ -114,7 +114,7 @@ class Transition:
         ends = [0.0, *self.time.exercise.lefts, self.time.length]
         longest = max(b - a for a, b in pairwise(ends)) / self.time.length
         in_all = step_count(problem, WALLED_STEPS if problem.domain.bounded else STEPS)
-        self.steps = finer * min(MOST_STEPS, 2 * math.ceil(in_all * longest / 2))
+        self.steps = finer * min(MAX_STEPS, 2 * math.ceil(in_all * longest / 2))
         self.extrapolates = not (self.constant or problem.domain.bounded)
 
     @property

@@ -13,11 +13,11 @@ steps, and what a gradient step takes besides."""
 FEW_DIM = 3
 TRAINING, SOLVING, BOUNDING, ESTIMATING = (30.0, 90.0), (10.0, 15.0), (10.0, 60.0), (6.0, 5.0)
 """Seconds for each, in few dimensions and in more."""
-LEAST_SHARE = 0.02
+MIN_SHARE = 0.02
 """Of that time, however short the training was."""
-FEWEST_FOR_BOUNDS = 256
+MIN_FOR_BOUNDS = 256
 """Branches. With fewer, their noise would push the dual bound out."""
-SOLVE_STATES, BOUND_PATHS, MOST_BRANCHES = 8192, 24_000, 512
+SOLVE_STATES, BOUND_PATHS, MAX_BRANCHES = 8192, 24_000, 512
 """The noise of Sobol's branches falls about as one over their number, so few hundreds do."""
 
 
@@ -42,7 +42,7 @@ class DatedWork:
         return self._split(SOLVING, share, SOLVE_STATES, 1024)
 
     def for_bounds(self, share: float) -> tuple[int, int]:
-        return self._split(BOUNDING, share, BOUND_PATHS, 64, FEWEST_FOR_BOUNDS)
+        return self._split(BOUNDING, share, BOUND_PATHS, 64, MIN_FOR_BOUNDS)
 
     def for_estimate(self, share: float, paths: int) -> tuple[int, int]:
         return self._split(ESTIMATING, share, paths, paths // 4)
@@ -51,7 +51,7 @@ class DatedWork:
         self, seconds: tuple[float, float], share: float, usual: int, fewest: int, least: int = 16
     ) -> tuple[int, int]:
         """Sobol's points need a power of two."""
-        at_each = seconds[self.is_large] * max(LEAST_SHARE, min(1.0, share))
+        at_each = seconds[self.is_large] * max(MIN_SHARE, min(1.0, share))
         at_each /= self.branch_seconds * self.dates
-        branches = min(MOST_BRANCHES, max(least, 2 ** math.floor(math.log2(at_each / usual))))
+        branches = min(MAX_BRANCHES, max(least, 2 ** math.floor(math.log2(at_each / usual))))
         return min(4 * usual, max(fewest, int(at_each / branches))), branches

@@ -17,17 +17,17 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.error_course import (
-    Course,
-    Effort,
-    ErrorEquation,
-    Leg,
-    NoEstimateError,
-    Tally,
-)
 from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.measurement import Starts
+from martnet_cli.methods.common.path_scheme import (
+    Effort,
+    ErrorEquation,
+    NoEstimateError,
+    PathScheme,
+    Segment,
+    Tally,
+)
 from martnet_cli.methods.eigen.error_solve import solved_error
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
@@ -44,9 +44,9 @@ from martnet_cli.problem.problem import Problem
 
 POWERS = {"integral": 1, "l2": 2}
 WALKERS = 2048
-POINTS, REPEATS, MOST_STEPS, LOOKS = 48, 24, 600, 30_000
+POINTS, REPEATS, MAX_STEPS, LOOKS = 48, 24, 600, 30_000
 RELAXATIONS = 3.0
-"""Paths last this many times the slowest relaxation, if `MOST_STEPS` allow."""
+"""Paths last this many times the slowest relaxation, if `MAX_STEPS` allow."""
 
 
 def walkers_under(
@@ -94,10 +94,10 @@ def density_error(
         of_shape = solved
     elif of_shape > of_scale:
         relaxation = gap * float(found.weight[0])
-        course = _GuidedCourse(_OfLogarithm(problem, model), sample, relaxation, random)
+        scheme = _GuidedScheme(_OfLogarithm(problem, model), sample, relaxation, random)
         with suppress(NoEstimateError):
-            along = ErrorField(course).measure().rms
-            of_shape = min(of_shape, along + course.unseen * of_shape)
+            along = ErrorField(scheme).measure().rms
+            of_shape = min(of_shape, along + scheme.unseen * of_shape)
     is_lost = abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap
     return DensityError(math.hypot(of_shape, of_scale), rate if is_lost else None)
 
@@ -141,9 +141,9 @@ class _OfLogarithm(ErrorEquation):
         return -local_jump(self.model, crossings, torch.float64).energy
 
 
-class _GuidedCourse(Course):
-    """One leg, in which paths forget their start. `unseen` is the share of the slowest mode, whose
-    rate is `relaxation`, that is left after it."""
+class _GuidedScheme(PathScheme):
+    """One segment, in which paths forget their start. `unseen` is the share of the slowest mode,
+    whose rate is `relaxation`, that is left after it."""
 
     largest_discount, grows = math.inf, "the paths are not finite"
 
@@ -154,7 +154,7 @@ class _GuidedCourse(Course):
         super().__init__(equation, Effort(2 * POINTS, REPEATS), random)
         self.sample = sample
         self.dt = min(drift_time(self.problem) / 4, RELAXATIONS / relaxation / 100)
-        self.steps = min(MOST_STEPS, math.ceil(RELAXATIONS / relaxation / self.dt))
+        self.steps = min(MAX_STEPS, math.ceil(RELAXATIONS / relaxation / self.dt))
         self.unseen = math.exp(-2 * relaxation * self.dt * self.steps)
 
     def starts(self, count: int) -> Starts:
@@ -165,11 +165,11 @@ class _GuidedCourse(Course):
         weights = x.new_tensor([2.0, 0.0]).repeat_interleave(half)
         return Starts(x, weights, slice(half, None))
 
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         stepper = Stepper(self.problem, self.dt, self.random)
         paths = simulate(tally.x, stepper, self.equation.motion, self.steps, dtype=tally.x.dtype)
         pace = torch.ones_like(paths.local_time)
-        yield Leg(paths, pace, min(1.0, LOOKS / len(pace)))
+        yield Segment(paths, pace, min(1.0, LOOKS / len(pace)))
 
     def frame(self) -> Tensor:
         return measuring_frame(self.problem.dim, self.random)

@@ -18,7 +18,7 @@ from martnet_cli.networks.modes import Modes
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
 
-MOST_DIM, MORE_DEGREES, PRODUCTS = 6, 12, 1000
+MAX_DIM, MORE_DEGREES, PRODUCTS = 6, 12, 1000
 EXPLAINED = 0.3
 """The solve gives a number if it leaves under this share of the residual, on fresh points."""
 RIDGES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
@@ -29,7 +29,7 @@ TAILS = 0.005
 
 def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random) -> float | None:
     """The relative L2 error, from a `sample` that follows the density. It serves no boundary."""
-    if problem.domain.has_faces or problem.dim > MOST_DIM:
+    if problem.domain.has_faces or problem.dim > MAX_DIM:
         return None
     richer, frame = (
         Modes(model.domain, _richer(model), random),

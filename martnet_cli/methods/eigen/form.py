@@ -19,7 +19,7 @@ from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
 from martnet_cli.structure.plan import Plan
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 
 REACH = 4.0
 """In `space` the network resolves this many widths of the state on either side."""
@@ -55,11 +55,11 @@ def plan_modes(problem: Problem, settings: Settings, gaussian: Gaussian | None) 
     random = Random(problem.device, "distances")
     x = problem.region.uniform(POINTS, random)
     if gaussian is None:
-        return Plan(Site(problem, x), settings)
+        return Plan(ProblemSamples(problem, x), settings)
 
     def around(bell: Gaussian) -> Plan:
         states = bell.center + random.normal(POINTS, problem.dim) @ bell.root()
-        return Plan(Site(problem, states, bell), settings)
+        return Plan(ProblemSamples(problem, states, bell), settings)
 
     plan = around(gaussian)
     distances = plan.followed(DistancesAlone) or plan.followed(RootedDistances)

@@ -14,7 +14,7 @@ from martnet_cli.paths.walkers import Walkers
 
 POINTS, MOVES = 256, 12
 """At which a member's states are kept, and the moves that bring walkers to their squares' sum."""
-LEAST_SIZE = 0.01
+MIN_SIZE = 0.01
 """Of the gap. An eigenvalue that is nearer to 0 has its error taken relative to that."""
 SPREAD_POINTS, EVEN = 2048, 0.05
 """At which the error's spread is worked out, and the share of its square that is taken as even."""
@@ -102,7 +102,7 @@ def misses(model: Members, members: list[Solved]) -> Misses:
         for name in ("levels", "errors", "bounds")
     )
     parameters = torch.stack([own.y[0, model.domain.moving :] for own in members])
-    size = _rms(levels).clamp_min(LEAST_SIZE * min(own.gap for own in members))
+    size = _rms(levels).clamp_min(MIN_SIZE * min(own.gap for own in members))
     return Misses(
         (model.eigenvalues(parameters) - levels) / size,
         _rms(torch.stack([own.state_errors(model) for own in members])),

@@ -10,7 +10,7 @@ from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.problem import Problem
 
-LEAST_LOG = -200.0
+MIN_LOG = -200.0
 """log u is kept above this, so that N(u)/u is never 0/0."""
 _RULE = [((float(t) + 1) / 2, float(w) / 2) for t, w in zip(*leggauss(12), strict=True)]
 
@@ -27,7 +27,7 @@ def potential(problem: Problem, x: Tensor) -> Tensor:
 
 
 def mean_field(problem: Problem, at: Coefficients, log_u: Tensor) -> Tensor:
-    u = log_u.clamp_min(LEAST_LOG).exp()
+    u = log_u.clamp_min(MIN_LOG).exp()
     return problem.equation.nonlinear(at, u, None) / u
 
 

@@ -18,8 +18,8 @@ from martnet_cli.base.settings import ConditionalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.common.frames import direction_count, measuring_frame
-from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, Reviewer, Trial
+from martnet_cli.methods.common.least_squares import MAX_FEATURES, row_count
+from martnet_cli.methods.common.review import HOPELESS, Candidate, Kept, ModelSelection, Reviewer
 from martnet_cli.methods.common.samples import DEFAULT_STATES
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
@@ -181,13 +181,13 @@ class Eigen(Method):
         if self.model.terms.size:
             return 0.0
         random = self.random("review", step)
-        trial = _ModesTrial(step, last, self, random)
+        selection = _ModesSelection(step, last, self, random)
         before = copy.deepcopy((self.model.state_dict(), self.population.walkers.x))
         gap = self.gap if step else math.inf
-        relative = self.reviewer(trial)["defect"]
+        relative = self.reviewer(selection)["defect"]
         if self.model.terms.size:
             return 0.0
-        if not (last or relative < trial.tolerance):
+        if not (last or relative < selection.tolerance):
             return relative
         least = (
             TRIAL_POINTS if self.problem.eigenpairs == 1 else 16_384
@@ -278,7 +278,7 @@ class Eigen(Method):
         return found, result, math.inf if math.isnan(relative) else relative
 
     def _can_solve(self, which: Span) -> bool:
-        return self.options.head_solve and 1 < self.model.network.counts[which] <= MOST_FEATURES
+        return self.options.head_solve and 1 < self.model.network.counts[which] <= MAX_FEATURES
 
     def _solver(self, random: Random) -> EigenSolver:
         frame = measuring_frame(self.problem.dim, random)
@@ -336,7 +336,7 @@ class Eigen(Method):
         self.reviewer.kept = {name: state[name] for name in ("first", "best") if state.get(name)}
 
 
-class _ModesTrial(Trial):
+class _ModesSelection(ModelSelection):
     """A head solve tests each of its own steps, so what it started from is no rival."""
 
     def __init__(self, step: int, last: bool, method: Eigen, random: Random) -> None:

@@ -16,10 +16,10 @@ from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
-MOST_AXES = 4
+MAX_AXES = 4
 ERRORS = 4.0
 """A quotient counts as lower if it is so by this many standard errors."""
-MOST_POINTS = 200_000
+MAX_POINTS = 200_000
 """Each holds a hundred trial functions, so more would set the run's memory."""
 
 
@@ -33,7 +33,7 @@ class NextState:
 
 def search_next(problem: Problem, model: Modes, found: Survey) -> NextState:
     """One half of the walkers chooses the combination, and the other judges it without bias."""
-    found = found.first(MOST_POINTS)
+    found = found.first(MAX_POINTS)
     x, share = found.x[: found.inside], found.share[: found.inside]
     values, slopes = _ingredients(problem, model, found)
     mass, count = share * found.weight[: found.inside], model.network.outputs
@@ -91,7 +91,7 @@ def _ingredients(problem: Problem, model: Modes, found: Survey) -> tuple[Tensor,
     x, share = found.x[: found.inside], found.share[: found.inside]
     offsets, stretch = _offsets(problem, x, share)
     spread = problem.equation.generator(x[:256]).diffusion.diagonal().mean(0)
-    axes = (share @ offsets.square() / spread).topk(min(MOST_AXES, problem.dim))[1]
+    axes = (share @ offsets.square() / spread).topk(min(MAX_AXES, problem.dim))[1]
     ways = torch.cat([spread.rsqrt().diag()[:, axes], slow_directions(problem, found)], 1)
     ways = ways / (share @ (offsets @ ways).square()).sqrt()
     values, slopes = [], []

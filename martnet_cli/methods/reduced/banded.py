@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-LEAST_BLOCK = 64
+MIN_BLOCK = 64
 
 
 def solve_banded(diagonals: Tensor, below: Tensor, right: Tensor) -> Tensor:
@@ -18,7 +18,7 @@ def solve_banded(diagonals: Tensor, below: Tensor, right: Tensor) -> Tensor:
     u_k = y_k - W_k u_k+1, where (D_k - L_k W_k-1) (W_k, y_k) = (U_k, right_k - L_k y_k-1).
     Rows are first scaled by their diagonal entry, or a penalty's would mislead the pivoting.
     """
-    size, block = len(right), max(LEAST_BLOCK, int(below.abs().max()))
+    size, block = len(right), max(MIN_BLOCK, int(below.abs().max()))
     spare = -size % block + block
     diagonals, right = pad(diagonals, (0, spare)), pad(right, (0, spare))
     diagonals[below == 0, size:] = 1

@@ -20,7 +20,7 @@ from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.spots import find_spots
 
-MEMBERS, USUAL_SPLINES, FEWEST, MOST = 40, 9000, 4, 128
+MEMBERS, DEFAULT_SPLINES, MIN_MEMBERS, MAX_MEMBERS = 40, 9000, 4, 128
 """On a finer grid of this size, so many members are solved within the ranges, and at most as many
 in their corners."""
 INSIDE = 1 - 1e-6
@@ -51,8 +51,8 @@ class Finer:
         self.knots = [finer(own) for own in knots]
         self.grid = Grid(problem, self.knots)
         self.splines = [a.of(own, 0)[0] for a, own in zip(self.grid.axes, knots, strict=True)]
-        size = math.prod(axis.count for axis in self.grid.axes) / USUAL_SPLINES
-        self.count = min(max(FEWEST, round(MEMBERS / size)), MOST)
+        size = math.prod(axis.count for axis in self.grid.axes) / DEFAULT_SPLINES
+        self.count = min(max(MIN_MEMBERS, round(MEMBERS / size)), MAX_MEMBERS)
         self.low, self.high = (
             own[len(knots) :] for own in (problem.domain.low, problem.domain.high)
         )
@@ -109,6 +109,6 @@ class Finer:
             u = grid.values(grid.solve(parameters))
             own = grid.values(model.table @ model.weights(parameters[None])[0], self.splines)
             found.append(torch.stack([grid.norm(own - u), grid.norm(u), (u * grid.volume).sum()]))
-            if self.deadline.left() < 0 and len(found) >= FEWEST:
+            if self.deadline.left() < 0 and len(found) >= MIN_MEMBERS:
                 break
         return torch.stack(found, 1)

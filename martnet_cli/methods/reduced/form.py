@@ -6,13 +6,13 @@ from martnet_cli.networks.build import NO_NETWORK, model_spec
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.structure.plan import Plan
 
-MODES, PER_RANGE, MOST_MODES = 128, 6, 192
+MODES, PER_RANGE, MAX_MODES = 128, 6, 192
 """100 modes hold a plate of 16 conductivities to 1e-5. A source that moves over it needs more."""
 SPARE = 16
 """The body's layers are this much wider than its outputs."""
 GAIN = 2.0
 """The length of the body's inputs, in a corner of the ranges."""
-AXIS_FEATURES, MOST_DEGREE, CROSS_FEATURES = 96, 24, 700
+AXIS_FEATURES, MAX_DEGREE, CROSS_FEATURES = 96, 24, 700
 """The head's polynomials."""
 
 
@@ -23,8 +23,8 @@ def reduced_form(plan: Plan) -> dict[str, Any]:
     )
     if not (ranges := problem.dim - problem.domain.moving):
         return spec | {"amplitudes": None}
-    modes = min(max(MODES, PER_RANGE * ranges), MOST_MODES)
-    degree = max(2, min(MOST_DEGREE, AXIS_FEATURES // ranges))
+    modes = min(max(MODES, PER_RANGE * ranges), MAX_MODES)
+    degree = max(2, min(MAX_DEGREE, AXIS_FEATURES // ranges))
     amplitudes: dict[str, Any] = plan.settings.network.shape(
         "gated", [modes + SPARE] * 2, ["sin", "silu"]
     ) | {

@@ -24,16 +24,16 @@ from martnet_cli.networks.reduced import Reduced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.plan import Plan, is_wanted
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 
 STEPS, BATCH = 5000, 256
 """With these a plate of 16 conductivities is learned to about 1e-3, in two minutes."""
 FIRST, HELD, PER_MODE = 80, 1e-5, 2
 """The modes come from so many members. If they leave more than this share of another's change, they
 come from so many for each mode."""
-HELD_OUT, FIRST_SHARE, FEWEST = 24, 0.4, 4
+HELD_OUT, FIRST_SHARE, MIN_MEMBERS = 24, 0.4, 4
 """The first members may take this share of `trainer.max_seconds`, but for the fewest."""
-USUAL_SPLINES, STEPS_PER_MEMBER, LAST_MEMBER = 1400, 4, 0.8
+DEFAULT_SPLINES, STEPS_PER_MEMBER, LAST_MEMBER = 1400, 4, 0.8
 """Further members come so often, on a grid of this size, until this share of the run is over."""
 FAINTEST = 1e-10
 """A mode under this share of the solution is rounding."""
@@ -45,7 +45,9 @@ def is_reduced(problem: Problem, settings: Settings, spec: dict[str, Any] | None
     """A stored run keeps its form."""
     if spec is not None:
         return bool(spec["form"] == "reduced")
-    return is_wanted(Blocks, problem, settings) and Blocks(Site(problem)).knots is not None
+    return (
+        is_wanted(Blocks, problem, settings) and Blocks(ProblemSamples(problem)).knots is not None
+    )
 
 
 class FromMembers(Method):
@@ -63,12 +65,12 @@ class FromMembers(Method):
     ) -> None:
         self.has_gauss_newton = not problem.coordinates.ranges
         super().__init__(problem, settings, team)
-        self.plan = Plan(Site(problem), settings)
+        self.plan = Plan(ProblemSamples(problem), settings)
         random = Random(problem.device, settings.seed, "weights")
         self.model = Reduced(problem.domain, spec or reduced_form(self.plan), random)
         self.grid = Grid(problem, self.model.spec["knots"])
         self.ranges = problem.dim - problem.domain.moving
-        size = math.prod(self.model.counts) / USUAL_SPLINES
+        size = math.prod(self.model.counts) / DEFAULT_SPLINES
         self.every = max(1, round(STEPS_PER_MEMBER * size))
         self.examples = self.held_out = self.model.table.new_zeros(0)
         if not self.ranges:
@@ -93,9 +95,9 @@ class FromMembers(Method):
         places = self._places(HELD_OUT + PER_MODE * model.modes, self.random("members"))
         deadline, solved = self.deadline.for_share(FIRST_SHARE), list[Tensor]()
         for wanted in (HELD_OUT + FIRST, len(places)):
-            while len(solved) < wanted and (deadline.left() > 0 or len(solved) < FEWEST):
+            while len(solved) < wanted and (deadline.left() > 0 or len(solved) < MIN_MEMBERS):
                 solved.append(grid.solve(model.scaled.parameters(places[len(solved)])))
-            members, apart = torch.stack(solved), min(HELD_OUT, len(solved) // FEWEST)
+            members, apart = torch.stack(solved), min(HELD_OUT, len(solved) // MIN_MEMBERS)
             self._find_modes(members[apart:])
             rows = torch.stack([self._row(*own) for own in zip(places, members, strict=False)])
             self.held_out, self.examples = rows[:apart], rows[apart:]

@@ -13,7 +13,7 @@ from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
 
 HALFWAY = 1.5
 """A feature is halfway through its range at about this many of its distance's lengths."""
-MOST_ANGLES, CLOSE = 48, 1.0
+MAX_ANGLES, CLOSE = 48, 1.0
 
 
 class Distances(Feature):
@@ -71,7 +71,7 @@ class Angles(Distances):
         self.pulls = (self.shifts[:, None] @ self.matrices)[:, 0]
         first, second = torch.triu_indices(count, count, 1, device=forms.device)
         overlaps = torch.linalg.matrix_norm(self.matrices[first] @ self.matrices[second].mT, 2)
-        kept = (overlaps > 1e-6 * forms.abs().max()).nonzero()[:MOST_ANGLES, 0]
+        kept = (overlaps > 1e-6 * forms.abs().max()).nonzero()[:MAX_ANGLES, 0]
         self.forms, self.first, self.second = forms, first[kept], second[kept]
         self.units = 1 / (
             overlaps[kept] * self.lengths[self.first, 0] * self.lengths[self.second, 0]

@@ -13,6 +13,7 @@ from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, Role
 from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
+from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
 from martnet_cli.networks.features.layers import Layers
@@ -29,10 +30,9 @@ from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.products import Products
-from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.radial import Radial
 from martnet_cli.networks.features.ridges import RidgePolynomials, Ridges
-from martnet_cli.networks.features.rim import Rim
+from martnet_cli.networks.features.rim import CornerFactor
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.features.sources import Sources
@@ -53,7 +53,7 @@ KINDS: dict[str, type[Feature]] = {
         Radial,
         Corner,
         Wedge,
-        Rim,
+        CornerFactor,
         Hollow,
         Depths,
         Waves,
@@ -63,7 +63,7 @@ KINDS: dict[str, type[Feature]] = {
         EdgeSeam,
         CutSeam,
         Peak,
-        Puff,
+        HeatKernelBasis,
         Plain,
         Pairs,
         Products,

@@ -43,7 +43,7 @@ def rim_walls(domain: Domain, rim: Entry, as_distance: bool = False) -> Walls:
     return walls
 
 
-class Rim(Bump):
+class CornerFactor(Bump):
     """A bump of those gaps, which vanishes at the corners just as a solution does."""
 
     kind = "rim"

@@ -13,9 +13,9 @@ from martnet_cli.structure.shaping.draft import Draft
 ROUNDING, EXACT = 1e-10, 1e-7
 """A drift is followed if its fit leaves under the second share of it, since a rough one could lead
 out of the domain,"""
-MOST_GROWTH = 2.0
+MAX_GROWTH = 2.0
 """and if paths do not grow by more than e to this power in the whole time."""
-STEP, LEAST_RATIO = 1e-4, 0.1
+STEP, MIN_RATIO = 1e-4, 0.1
 """Of the argument's deviation, for a slope. The least ratio of two places' noises."""
 
 
@@ -56,7 +56,7 @@ def _fitted_drift(draft: Draft) -> tuple[Tensor, Tensor] | None:
     matrices = fit[1:].view(-1, problem.dim, problem.dim).mT
     growth = (p @ matrices.diagonal(dim1=1, dim2=2)).max() * problem.horizon.length
     is_exact = ((design @ fit - drift).norm(dim=0) <= EXACT * size).all()
-    return (fit[0], matrices) if is_exact and growth < MOST_GROWTH else None
+    return (fit[0], matrices) if is_exact and growth < MAX_GROWTH else None
 
 
 def halfway(draft: Draft, spread: Node, argument: Node, near: Tensor) -> Node:
@@ -74,4 +74,4 @@ def halfway(draft: Draft, spread: Node, argument: Node, near: Tensor) -> Node:
     change = (draft.values(spread.with_names(moved)) / draft.values(spread)).log() / 2
     rise = draft.values(argument.with_names(moved)) - values
     c = float((change / rise)[near].nanmedian().nan_to_num(0, 0, 0))
-    return written("v/sqrt((1 + c*a)^2 + e^2)", v=spread, a=argument, c=c, e=LEAST_RATIO)
+    return written("v/sqrt((1 + c*a)^2 + e^2)", v=spread, a=argument, c=c, e=MIN_RATIO)

@@ -9,7 +9,7 @@ from martnet_cli.structure.shaping.draft import Draft
 SMOOTH = ("exp", "expm1", "sin", "cos", "tanh", "atan", "erf", "erfc", "sigmoid", "softplus")
 """Steps that take any argument. That of a logarithm or a root could be moved out of its range."""
 SHARP = ("abs", "sign", "min", "max", "clip", *ORDERS)
-MOST_MOVED = 48
+MAX_MOVED = 48
 """Entries of arguments, from the outermost inwards."""
 
 Move = Callable[[str, Node, Node, int], Node]
@@ -18,7 +18,7 @@ number), to the moved argument."""
 
 
 def with_arguments_moved(tree: Node, steps: tuple[str, ...], draft: Draft, move: Move) -> Node:
-    made, room = dict[Node, Node](), MOST_MOVED
+    made, room = dict[Node, Node](), MAX_MOVED
 
     def length_of(argument: Node) -> int | None:
         """None if it stays as it is."""

@@ -22,7 +22,7 @@ ENTRY_GAIN = 0.6
 """The deviation of the inputs of a network for entries."""
 RANGE_GAIN = 0.2
 """That of a family's parameters. u is far smoother in them than in x."""
-MOST_STRETCH = 3.0
+MAX_STRETCH = 3.0
 """The logarithm of the most by which a network widens or narrows a layer."""
 
 
@@ -33,7 +33,7 @@ class UnshapedError(Exception):
 def stretch(output: Node) -> Node:
     """exp(n), up to a limit. A width or a share that could vanish would let the model hide its
     whole error in a layer that no state falls in."""
-    return written("exp(c*tanh(n/c))", n=output, c=MOST_STRETCH)
+    return written("exp(c*tanh(n/c))", n=output, c=MAX_STRETCH)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from martnet_cli.formulas.syntax import Node, written
 from martnet_cli.geometry.box import Box
 from martnet_cli.structure.shaping.draft import Draft
 
-MOST_POWER, FLOOR = 4.0, 1e-9
+MAX_POWER, FLOOR = 4.0, 1e-9
 """Of a depth, in the variance of an argument. It is at least this share of the box."""
 
 
@@ -59,6 +59,6 @@ def spread(draft: Draft, tree: Node, rows: Tensor | slice = slice(None)) -> Node
         return written("sum(f^2)", f=affine(draft, noise, rows))
     logs = draft.values(depths)[rows].log()
     wanted = (noise.square().sum(1) + 1e-300).log()
-    powers = ((logs - logs.mean(0)).pinverse(1e-6) @ (wanted - wanted.mean())).clamp(0, MOST_POWER)
+    powers = ((logs - logs.mean(0)).pinverse(1e-6) @ (wanted - wanted.mean())).clamp(0, MAX_POWER)
     rest = affine(draft, noise * (-logs @ powers / 2).exp()[:, None], rows)
     return written("exp(dot(p, log(z)))*sum(f^2)", p=draft.constant(powers), z=depths, f=rest)

@@ -22,18 +22,18 @@ from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.events import Events
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.shaping import fits
 from martnet_cli.structure.shaping.ahead import halfway, mean_place
 from martnet_cli.structure.shaping.arguments import SHARP, SMOOTH, with_arguments_moved
 from martnet_cli.structure.shaping.draft import RANGE_GAIN, STILL, Draft, stretch
 from martnet_cli.structure.shaping.logs import LoggedWall, integrals
 from martnet_cli.structure.shaping.switches import without_steps
-from martnet_cli.structure.site import Site
 from martnet_cli.structure.walls import WallFormula
 
 GAIN = 1.5
 """The deviation of the clock as an input, and the length of the coordinates."""
-LEAST_SPREAD = 1e-3
+MIN_SPREAD = 1e-3
 """The share of its usual diffusion that a kink keeps where there is none, so as to have a width."""
 REGAINED, BESIDE_DRIFT = 0.25, 0.01
 """The share that it has regained over the whole time, from a face on which it vanishes. The second
@@ -44,7 +44,7 @@ BESIDE_KINK = 0.25
 """The share of the states, nearest to a kink, at which its diffusion is fitted."""
 LAYER = 2.0
 """The input of a kink or a wall levels off at this many widths from it."""
-STATE_VALUES, FEWEST_STATES = 600_000, 768
+STATE_VALUES, MIN_STATES = 600_000, 768
 """Over (d + 2)^2: the states at which a draft is tried. It keeps the stack of every part."""
 RARE = 1e-3
 """The share of the states that lie beyond where a family's inputs level off."""
@@ -53,11 +53,11 @@ DENSITY_RANGE = 1e4
 
 
 class TimedWriter:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: ProblemSamples) -> None:
         self.site, self.problem, self.timing = site, site.problem, site.timing
         faces, self.held = faces_by_condition(self.problem), self.timing.disagreeing
         others = sorted({*faces.fixed, *faces.free}.difference(self.held))
-        count = max(FEWEST_STATES, STATE_VALUES // (self.problem.dim + 2) ** 2)
+        count = max(MIN_STATES, STATE_VALUES // (self.problem.dim + 2) ** 2)
         self.logged = LoggedWall.find(self.problem, self.timing)
         groups = [own for own in (self.held, others) if own] + [own.faces for own in self.logged]
         self.draft = Draft(self.problem, self.timing.y[:count], groups)
@@ -160,7 +160,7 @@ class TimedWriter:
             near = distance <= distance.quantile(BESIDE_KINK)
             usual = float(variance[near].mean())
             fitted = fits.spread(draft, draft.untrained(source), near)
-            spread = written("v + c", v=fitted, c=LEAST_SPREAD * usual)
+            spread = written("v + c", v=fitted, c=MIN_SPREAD * usual)
             if self.has_tails:
                 met, share = fitted, REGAINED
                 if not drift and (ahead := mean_place(draft, timing.levelled)):
@@ -169,7 +169,7 @@ class TimedWriter:
                 spread = written("v + c*s", v=met, c=share * usual, s=timing.share)
                 draft.feed(written("v/w", v=fitted, w=spread))
         if drift:
-            blur = LEAST_SPREAD * float(draft.values(drift).square().mean()) / timing.time.length
+            blur = MIN_SPREAD * float(draft.values(drift).square().mean()) / timing.time.length
             spread = spread if usual > 0 else number(blur)
             own = float(draft.variance(at_end).mean())
             return written("T^2*v/3 + c", T=timing.levelled, v=spread, c=own)

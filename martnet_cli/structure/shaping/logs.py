@@ -23,7 +23,7 @@ from martnet_cli.problem.traits import boundary_survey
 from martnet_cli.structure.shaping.draft import Draft
 from martnet_cli.structure.timing import Timing
 
-MOST_KNOTS = 48
+MAX_KNOTS = 48
 """Of one table. Those that matter most are kept, and the networks have to do without the rest."""
 ECHOES = (1.0, 3.0)
 """The networks see the table as it is at these depths, over the domain's, since other walls send
@@ -74,7 +74,7 @@ class Table:
 def _most_needed(lefts: np.ndarray, values: np.ndarray) -> list[int]:
     """Douglas and Peucker's choice: each next knot is the furthest from the line so far."""
     kept = [0, len(lefts) - 1]
-    while len(kept) <= MOST_KNOTS:
+    while len(kept) <= MAX_KNOTS:
         apart = np.abs(values - np.interp(lefts, lefts[kept], values[kept]))
         if apart.max() <= 1e-9 * np.abs(values).max():
             break

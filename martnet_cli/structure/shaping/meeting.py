@@ -17,7 +17,7 @@ SLANT, PARALLEL = 0.05, 0.999
 """Walls meet at a slant if the size of their correlation is between these."""
 WIDE, NARROW, LEVELS_OFF = 0.6, 0.15, 0.7
 """Depths, over the deepest: within which walls count as near, and beyond which powers fade."""
-USUAL_POWER, POWER_RANGE, WALL_GAIN = 0.3, 0.5, 0.3
+FIRST_POWER, POWER_RANGE, WALL_GAIN = 0.3, 0.5, 0.3
 """A wall's part in the power of an edge: at first, and how far it may move. Then the scale of its
 part in the logarithm of the factor."""
 MESSAGES = ("n0", "R @ (e*n1)", "R @ (w*n2)", "R^2 @ (e*n0)", "dot(e, n3)", "dot(w, n3)")
@@ -78,7 +78,7 @@ class Meeting:
         angles = ("R @ w", "R @ w^2/sum(w^2)", "R @ e", "R @ f", "R @ v", "R @ l", "R^2 @ w")
         net = self._network((*nearness, *angles), ("w", "e", "r^p"))
         draft.feed(*map(self.tree, ("dot(e, R @ e)", "dot(f, R @ f)", "sum(e)")))
-        power = written("q + c*tanh(n)", q=USUAL_POWER, c=POWER_RANGE, n=draft.output(net=net))
+        power = written("q + c*tanh(n)", q=FIRST_POWER, c=POWER_RANGE, n=draft.output(net=net))
         return self.tree(
             "b*exp(dot(l, q) + c*dot(e, n))", q=power, c=WALL_GAIN, n=draft.output(net=net)
         )

@@ -20,11 +20,11 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.softening import POISSON, softened
 from martnet_cli.formulas.syntax import Node, name, total, written
 from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
 from martnet_cli.structure.shaping.draft import RANGE_GAIN, Draft, Net, stretch
 from martnet_cli.structure.shaping.grazing import Grazing
 from martnet_cli.structure.shaping.meeting import ROOT, Meeting
-from martnet_cli.structure.site import Site
 
 STATES = 1024
 CLEARANCE = 0.5
@@ -32,7 +32,7 @@ CLEARANCE = 0.5
 
 
 class SteadyWriter:
-    def __init__(self, site: Site, groups: list[tuple[list[int], Node]]) -> None:
+    def __init__(self, site: ProblemSamples, groups: list[tuple[list[int], Node]]) -> None:
         """Each of the `groups` has faces, and the formula of u on them."""
         self.site, self.data = site, [tree for _, tree in groups]
         x = site.problem.region.radial(STATES, Random(site.problem.device, "shaping"))

@@ -15,9 +15,9 @@ from martnet_cli.structure.shaping.steady import SteadyWriter
 from martnet_cli.structure.structure import Structure
 from martnet_cli.structure.walls import WallFormula, WallLayers
 
-MOST_DIM = 32
+MAX_DIM = 32
 """A step's cost grows as d^2, where that of the plain network grows as d."""
-MOST_FACES = 64
+MAX_FACES = 64
 MAX_SWITCHES = 12
 """The model holds a copy of its Dirichlet data for each time at which they switch."""
 LARGEST = 30.0
@@ -30,9 +30,9 @@ class Shaping(Structure):
     @cached_property
     def spec(self) -> dict[str, Any] | None:
         problem = self.problem
-        if problem.dim > MOST_DIM or problem.domain.wraps or problem.equation.idle:
+        if problem.dim > MAX_DIM or problem.domain.wraps or problem.equation.idle:
             return None
-        if problem.domain.face_count > MOST_FACES or problem.boundary.manufactured:
+        if problem.domain.face_count > MAX_FACES or problem.boundary.manufactured:
             return None
         try:
             return self._in_time() if problem.time else self._steady()

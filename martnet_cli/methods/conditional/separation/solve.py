@@ -27,9 +27,9 @@ from martnet_cli.structure.scaling import Scales
 from martnet_cli.structure.separation import LARGEST_DIM, Axes
 from martnet_cli.structure.spots import find_spots
 
-MOST_ENTRIES = 600
+MAX_ENTRIES = 600
 """Of all the matrices together. Each takes about 20,000 numbers to store, and to evaluate."""
-MOST_RANK, MOST_TIMES = 48, 400
+MAX_RANK, MAX_TIMES = 48, 400
 LOG_STEP = 0.4
 """The trapezoid rule's step in log t, at which its error is about exp(-pi^2/step)."""
 FADED = 1e-12
@@ -45,7 +45,7 @@ def separate(problem: Problem, scales: Scales, term: Separated, deadline: Deadli
     if problem.dim > LARGEST_DIM or is_floating(problem):
         return False
     axes = Axes.of(problem, problem.domain.center, problem.domain.half)
-    most = min(MOST_RANK, round(math.sqrt(MOST_ENTRIES / max(problem.dim - 2, 0.1))))
+    most = min(MAX_RANK, round(math.sqrt(MAX_ENTRIES / max(problem.dim - 2, 0.1))))
     if axes is None:
         return False
     axes = replace(axes, spots=find_spots(problem))
@@ -88,7 +88,7 @@ def _times(flows: list["_Flow"], usual: float) -> Iterator[tuple[float, float]]:
         return math.log(time) / LOG_STEP + 2 * extra * math.asinh(math.sqrt(time / onset))
 
     time = min(usual * FADED, *(flow.instant for flow in flows))
-    for wanted in place(time) + np.arange(MOST_TIMES):
+    for wanted in place(time) + np.arange(MAX_TIMES):
         for _ in range(8):  # Newton's method in log t
             time *= math.exp((wanted - place(time)) / density(time))
         yield time, time / density(time)

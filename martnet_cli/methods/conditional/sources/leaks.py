@@ -12,7 +12,7 @@ from torch import Tensor
 
 from martnet_cli.methods.conditional.sources.sites import Spread
 
-LEVELS, MOST = 4, 256
+LEVELS, MAX_CENTERS = 4, 256
 """The widths of the patches, which halve from the domain's length, and the patches of each."""
 EMPHASIS = 10.0
 """Over the leak's energy in open space. In a slender part the same leak does far more."""
@@ -29,7 +29,7 @@ def leak_sums(points: Spread, counts: Tensor, dim: int, length: float, rate: Ten
     sizes = counts * _sizes(points, dim) / length ** (x.shape[1] - 2)
     for level in range(LEVELS):
         width = length / 2**level
-        centers = Spread.inner(x, torch.full_like(sizes, width))[counts].thinned(1.0, MOST).x
+        centers = Spread.inner(x, torch.full_like(sizes, width))[counts].thinned(1.0, MAX_CENTERS).x
         bumps = (1 - (torch.cdist(centers, x) / (WIDE * width)) ** 2).relu() ** 2
         parts.append(bumps * (EMPHASIS * sizes / (1 + rate * width)))
     return torch.cat(parts)

@@ -9,7 +9,7 @@ from martnet_cli.base.limits import check_memory
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.common.least_squares import MOST_FEATURES
+from martnet_cli.methods.common.least_squares import MAX_FEATURES
 from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, POINTS, Growth
 from martnet_cli.methods.method import NOT_LEARNED, Method, Term
 from martnet_cli.networks.build import NO_NETWORK, model_spec
@@ -18,9 +18,9 @@ from martnet_cli.networks.field import Field
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.bodies import Bodies
 from martnet_cli.structure.plan import Plan, is_wanted
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 
-USUAL, PER_BODY = 5000, 25
+DEFAULT_SOURCES, PER_BODY = 5000, 25
 """The most sources by default. With these a run takes about a minute on two cores."""
 DEFECT_OVER_ERROR = 10.0
 """`trainer.tolerance` bounds a defect, and elsewhere the error is this much smaller, or more."""
@@ -32,7 +32,7 @@ def has_sources(problem: Problem, settings: Settings, spec: dict[str, Any] | Non
         return any(entry["kind"] == Sources.kind for entry in spec["features"])
     is_default = settings.method.name == "conditional"
     if is_default and is_wanted(Bodies, problem, settings):
-        return Bodies(Site(problem)).finding() is not None
+        return Bodies(ProblemSamples(problem)).finding() is not None
     if problem.domain.near and not problem.time:
         raise InputError(
             "domain: open space is solved by point sources. Use the default method, and leave "
@@ -53,7 +53,7 @@ class FromSources(Method):
         self, problem: Problem, settings: Settings, team: Team, spec: dict[str, Any] | None = None
     ) -> None:
         super().__init__(problem, settings, team)
-        self.plan = Plan(Site(problem), settings)
+        self.plan = Plan(ProblemSamples(problem), settings)
         if spec is None:
             network = settings.network.model_copy(update=NO_NETWORK)
             spec = model_spec(problem, network, self.plan.features()) | self.plan.choices()
@@ -66,8 +66,8 @@ class FromSources(Method):
         if isinstance(given := self.settings.network.sources, int):
             return given
         bodies = sum(own.bodies for own in self.problem.domain.pieces)
-        wanted = MOST_FEATURES if self.settings.trainer.max_seconds else PER_BODY * bodies
-        return min(max(USUAL, wanted), MOST_FEATURES)
+        wanted = MAX_FEATURES if self.settings.trainer.max_seconds else PER_BODY * bodies
+        return min(max(DEFAULT_SOURCES, wanted), MAX_FEATURES)
 
     def start(self) -> None:
         rounds = Growth(self.plan.site, self.model, self.random("sources"), self.deadline)

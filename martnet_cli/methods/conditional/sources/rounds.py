@@ -34,18 +34,18 @@ from martnet_cli.networks.field import Field
 from martnet_cli.problem.domain_spec import NEAR
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.bodies import Bodies
-from martnet_cli.structure.site import Site
+from martnet_cli.structure.samples import ProblemSamples
 
 log = logging.getLogger(__name__)
-GROWTH, FEWEST_NEW = 1.5, 50
+GROWTH, MIN_NEW = 1.5, 50
 """A round multiplies the sources by the first at most, and may always add the second."""
 BULK, FINER = 0.9, 1.5
 """The points that hold this share of the squared defect get sources, so many times as close."""
-LAST_GROWTH, MOST_ROUNDS = 1.25, 40
+LAST_GROWTH, MAX_ROUNDS = 1.25, 40
 """A round that could grow by less is not worth its time, nor is it compared with."""
 DEARER = 3.0
 """A round takes up to so many times as long as the one before."""
-MOST_LEFT, COMPARED = 0.99, 2
+MAX_LEFT, COMPARED = 0.99, 2
 """The largest q, and the earlier rounds that are compared with. One may change little by chance."""
 WORST_DEFECT = 1000.0
 """However little the rounds change, they go on while the defect is this many times the goal."""
@@ -67,14 +67,16 @@ class Outcome:
 
     def implied(self, before: "Outcome") -> tuple[float, Tensor]:
         """The RMS error that is left, and the change of the head since then at that size."""
-        left = min(self.defect / (before.defect + 1e-300), MOST_LEFT)
+        left = min(self.defect / (before.defect + 1e-300), MAX_LEFT)
         factor = math.nan if before is self else left / math.sqrt(1 - left**2)
         change = self.head - pad(before.head, (0, 0, 0, self.count - before.count))
         return factor * _rms(self.u - before.u), factor * change
 
 
 class Growth:
-    def __init__(self, site: Site, model: Field, random: Random, deadline: Deadline) -> None:
+    def __init__(
+        self, site: ProblemSamples, model: Field, random: Random, deadline: Deadline
+    ) -> None:
         self.site, self.problem, self.model = site, site.problem, model
         self.random, self.deadline = random, deadline
         self.defect, self.is_exact = Defect(self.problem, model), Bodies(site).is_exact
@@ -88,7 +90,7 @@ class Growth:
         if not self.problem.domain.near:
             self.model.shift.fill_(self.site.scales.shift)
         sites, goal = self._first(), max(goal, ROUNDING)
-        for index in range(MOST_ROUNDS):
+        for index in range(MAX_ROUNDS):
             began, kept = self.deadline.clock(), dict(self.model.state_dict())
             try:
                 fresh, blame = self._solve(sites, self.deadline if index else Deadline())
@@ -105,7 +107,7 @@ class Growth:
                 return "max_seconds"
             if LAST_GROWTH * len(sites) > most:
                 break
-            wanted = max(GROWTH * len(sites), len(sites) + FEWEST_NEW)
+            wanted = max(GROWTH * len(sites), len(sites) + MIN_NEW)
             wanted = most if LAST_GROWTH * wanted > most else wanted
             sites = joined([sites, self._more(fresh, blame, wanted - len(sites))])
         return "sources"

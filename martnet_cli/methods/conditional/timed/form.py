@@ -8,9 +8,9 @@ from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
 from martnet_cli.methods.conditional.form import with_shaped
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry
+from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.kinds import KINDS, build_features, role_of
 from martnet_cli.networks.features.plain import Plain
-from martnet_cli.networks.features.puff import Puff
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.timed import (
     Clock,
@@ -84,7 +84,7 @@ def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
 
 def _fitted(entry: Entry, timing: Timing, ramp: Entry) -> Entry:
     """A feature of x alone stays as it is at all times, and its weight changes with the clock."""
-    if entry["kind"] == Puff.kind:
+    if entry["kind"] == HeatKernelBasis.kind:
         return entry | {"unramped": ramp}
     if KINDS[entry["kind"]].has_time:
         return entry

@@ -8,13 +8,13 @@ from typing import Any, cast
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.common.error_course import NoEstimateError
+from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import effort_after, error_field
 from martnet_cli.methods.conditional.method import Conditional
-from martnet_cli.methods.conditional.timed.course import at_point
 from martnet_cli.methods.conditional.timed.form import timed_form
+from martnet_cli.methods.conditional.timed.scheme import at_point
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.networks.features.timed import Start
 from martnet_cli.networks.field import Field
@@ -23,8 +23,8 @@ from martnet_cli.paths.scales import diffusivity, exit_time
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.scaling import Scales
-from martnet_cli.structure.site import Site
 
 STEERED_PATHS = 2048
 FULL_STEPS_DIM, STEERED_COST, OBSTACLE_COST = 12, 3.0, 1.4
@@ -59,7 +59,7 @@ class Timed(Conditional):
         problem, random = self.problem, Random(self.problem.device, "pilot")
         paths = fresh_paths(problem, None, 1024, random)
         y = timed_states(problem, paths, sample_count(problem, 4096), random)
-        self.plan = Plan(Site(problem, y), self.settings)
+        self.plan = Plan(ProblemSamples(problem, y), self.settings)
         weights = Random(problem.device, self.settings.seed, "weights")
         model = framed_model(problem.horizon.domain, spec or timed_form(self.plan), y, weights)
         time, starts = exit_time(problem), y[: max(16, sample_count(problem, 1024) // 8)]

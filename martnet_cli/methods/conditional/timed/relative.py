@@ -16,11 +16,11 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.error_course import Leg, Tally
 from martnet_cli.methods.common.history import judged_times
 from martnet_cli.methods.common.measurement import Starts
+from martnet_cli.methods.common.path_scheme import Segment, Tally
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.timed.course import TimedCourse
+from martnet_cli.methods.conditional.timed.scheme import TimedScheme
 from martnet_cli.paths.timed import TimedStepper
 
 FAINTEST = 1e-12
@@ -59,7 +59,7 @@ class RelativeDefect(Defect):
         return Starts(y[rows], chance.mean() / chance[rows])
 
 
-class RelativeCourse(TimedCourse):
+class RelativeScheme(TimedScheme):
     """The given end is exact, and each path's sum is turned into an absolute error at its start."""
 
     defect: RelativeDefect
@@ -71,6 +71,6 @@ class RelativeCourse(TimedCourse):
     def over_time(self, count: int) -> Starts:
         return self.defect.where_mass_is(count, 1.5, self.random, at_all_times=True)
 
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         tally.weight *= self.defect.size(tally.x)
         return self.stepped(tally, TimedStepper(self.problem, self.steps, self.random))

@@ -105,7 +105,7 @@ class ErrorEquation(ABC):
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     """Some steps of the paths that are still going. The defect is evaluated at a `share` of their
     states. `pace` is the equation's time per unit of the paths' own, at each state."""
 
@@ -148,14 +148,14 @@ class Tally:
         return self.total.new_zeros(self.begun).index_add(0, self.origin, self.total)
 
 
-class Course(ABC):
+class PathScheme(ABC):
     """Where paths start, how they are stepped, and when they have gone far enough."""
 
     largest_discount: float
     grows: str
     """Why there is no estimate, if the discount passes that."""
     crowd = 1
-    """With a `Foresight` there are this many times as many paths, for as many residuals."""
+    """With a `ImportanceSampler` there are this many times as many paths, for as many residuals."""
     rate_stride = 1
     """A path keeps its rate for so many steps."""
     splitting: Splitting | None = None
@@ -169,7 +169,7 @@ class Course(ABC):
     def starts(self, count: int) -> Starts: ...
 
     @abstractmethod
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         """Each begins where the tally stands. After the last it adds what is left to the total."""
 
     @abstractmethod

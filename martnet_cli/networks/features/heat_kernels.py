@@ -18,7 +18,7 @@ from martnet_cli.networks.features.peak import NARROWEST, RATIO
 from martnet_cli.networks.polynomials import chebyshev_table
 
 
-class Puff(Feature):
+class HeatKernelBasis(Feature):
     """G_k - P(T) G_k, and both Gaussians times T and polynomials of T, for the time T that is left.
 
     G_k is the peak's own Gaussian of the `variance`, after an age that is negative for the

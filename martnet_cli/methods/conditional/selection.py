@@ -8,18 +8,18 @@ from dataclasses import replace
 from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
-from martnet_cli.methods.common.error_course import NoEstimateError
-from martnet_cli.methods.common.least_squares import MOST_FEATURES, row_count
-from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, Trial
+from martnet_cli.methods.common.least_squares import MAX_FEATURES, row_count
+from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, ModelSelection
 from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.errors import HIGH_DIM, effort_after, error_field, timed_field
 from martnet_cli.methods.conditional.head_solve import NEWTON_STEPS, Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.methods.conditional.spot_error import spot_error
-from martnet_cli.methods.conditional.timed.course import at_point, values_over_time
+from martnet_cli.methods.conditional.timed.scheme import at_point, values_over_time
 from martnet_cli.methods.conditional.timed.states import fresh_paths
-from martnet_cli.networks.features.puff import Puff
+from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.network import Span
@@ -34,7 +34,7 @@ COSTLY_FEATURES, OUTDONE = 3000, 10
 earlier one still has this many times less defect than the body, which then adds little to it."""
 DEFECT_OVER_ERROR = 10
 """What a steady model's defect usually is, over its error."""
-LEAST_TIMED_ROWS = 8000
+MIN_TIMED_ROWS = 8000
 """With fewer, the corners of space and time that few states reach are left loose."""
 MANY_ROWS = 8500
 """A solve with time that asks for more has columns for thin layers, and gets twice as many."""
@@ -57,7 +57,7 @@ FIRST_SHARE = 0.15
 """Such a solve may take this share of `trainer.max_seconds`, or a short run would never train."""
 
 
-class FieldTrial(Trial):
+class FieldSelection(ModelSelection):
     def __init__(
         self,
         step: int,
@@ -95,7 +95,7 @@ class FieldTrial(Trial):
         a run that could go on with a shaped model has the paths confirm it.
         """
         time, solved = self.problem.time, self.model.network.corrected and not self.last
-        if self.model.has(Puff) and not self.model.network.corrected:
+        if self.model.has(HeatKernelBasis) and not self.model.network.corrected:
             return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
         if self.model.shaped and not (time or self.step):
             return min(defect, 1.0)  # the model is still a constant, which has no spread
@@ -127,7 +127,7 @@ class FieldTrial(Trial):
         """At step 0 it is a rival even if there is no solve, as the model that nothing changed."""
         network = self.model.network
         which: Span = "all" if self.step else "polynomial"
-        if self.solves and 1 < network.counts[which] <= MOST_FEATURES and self._is_due(rivals):
+        if self.solves and 1 < network.counts[which] <= MAX_FEATURES and self._is_due(rivals):
             with suppress(OutOfTimeError):
                 self._solve(which)
         return self._defect() if network.corrected or not rivals else None
@@ -139,7 +139,7 @@ class FieldTrial(Trial):
         if self.model.shaped:
             return not self.step and self.problem.time is not None
         if self.step == EARLY_STEP:
-            budget = min(self.settings.network.pair_features, MOST_FEATURES - network.counts["all"])
+            budget = min(self.settings.network.pair_features, MAX_FEATURES - network.counts["all"])
             if self.model.has(Ridges) or add_pairs(self.problem, network, budget):
                 return True
         if not self.step or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance:
@@ -207,7 +207,7 @@ class FieldTrial(Trial):
         """The states to which a solve is fitted."""
         problem, places, random = self.problem, self.places, self.random
         if problem.time:
-            rows = max(LEAST_TIMED_ROWS, rows * (2 if rows > MANY_ROWS else 1))
+            rows = max(MIN_TIMED_ROWS, rows * (2 if rows > MANY_ROWS else 1))
             return self._on_own_paths(min(rows, 20_000_000 // problem.dim))
         assert self.source is not None
         states = places.on_paths(self.source.pool(self.step), rows, random)

@@ -18,12 +18,12 @@ from martnet_cli.jets.generator import Diffusion, Generator
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.spots import Spot
 
-MEMBERS, MOST_TERMS, MOST_DEGREE = 1024, 120, 8
+MEMBERS, MAX_TERMS, MAX_DEGREE = 1024, 120, 8
 """s is a polynomial of the parameters, which is fitted in so many members."""
 NEGLIGIBLE = 1e-9
 
 
-class Haste(NamedTuple):
+class DiffusionScaling(NamedTuple):
     """The generator at the peak, with the diffusion of the `fastest` member, and each member's
     `share` s of that. It is None if they are all alike."""
 
@@ -31,24 +31,24 @@ class Haste(NamedTuple):
     share: Node | None
 
 
-def haste_at(problem: Problem, spot: Spot) -> Haste:
+def diffusion_scaling_at(problem: Problem, spot: Spot) -> DiffusionScaling:
     at_peak, moving = problem.equation.generator(spot.point), len(spot.x)
     if not spot.parameters:
-        return Haste(at_peak, None)
+        return DiffusionScaling(at_peak, None)
     x = problem.region.over_ranges(spot.x.expand(MEMBERS, -1), Random(problem.device, "haste"))
     speeds = problem.equation.generator(x).diffusion.diagonal()[:, :moving].sum(1)
     if speeds.min() >= (1 - NEGLIGIBLE) * speeds.max():
-        return Haste(at_peak, None)
+        return DiffusionScaling(at_peak, None)
     factor = speeds.max() / at_peak.diffusion.diagonal()[0, :moving].sum()
     diffusion = Diffusion(factor * at_peak.diffusion.value, problem.dim)
     share = _polynomial(problem, x, speeds / speeds.max())
-    return Haste(Generator(diffusion, at_peak.drift), written("max(s, 0)", s=share))
+    return DiffusionScaling(Generator(diffusion, at_peak.drift), written("max(s, 0)", s=share))
 
 
 def _polynomial(problem: Problem, x: torch.Tensor, values: torch.Tensor) -> Node:
     """That of the parameters which fits the values at x best."""
     domain, axes = problem.domain, range(problem.domain.moving, problem.dim)
-    degrees = [n for n in range(MOST_DEGREE + 1) if math.comb(len(axes) + n, n) <= MOST_TERMS]
+    degrees = [n for n in range(MAX_DEGREE + 1) if math.comb(len(axes) + n, n) <= MAX_TERMS]
     terms = [own for n in {0, 1, *degrees} for own in combinations_with_replacement(axes, n)]
     z = (x - domain.center) / domain.half
     table = torch.stack([z[:, list(term)].prod(1) for term in terms], 1)

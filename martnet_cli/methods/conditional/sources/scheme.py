@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.error_course import Leg, Tally
-from martnet_cli.methods.conditional.course import SteadyCourse
+from martnet_cli.methods.common.path_scheme import Segment, Tally
+from martnet_cli.methods.conditional.scheme import SteadyScheme
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import diffusivity
@@ -22,7 +22,7 @@ EDGE_SHARE, AT_EDGES = 0.25, 0.03
 source's. A step takes the wall for a plane, and exits crowd to edges, where the misfit is
 largest."""
 STEPS, LEG = 32, 16
-"""Of a span, and of a leg."""
+"""Of a span, and of a segment."""
 LOOKED_AT, MIXED = 0.1, 2048
 """The share of the states at which the residual is taken, and the steps after which a path that has
 no end is left."""
@@ -38,14 +38,14 @@ def local_pace(problem: Problem, model: Field, x: Tensor, span: float) -> Tensor
     return pace if problem.domain.near else pace / (1 + pace)
 
 
-class LocalCourse(SteadyCourse):
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+class LocalScheme(SteadyScheme):
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         """Paths that outlast the effort's steps leave out the error where they then stand."""
         problem, most = self.problem, self.effort.most_steps
         stepper = Stepper(problem, self.time / STEPS, self.random)
         for _ in range((min(most, MIXED) if self.floating else most) // LEG):
             paths = simulate(tally.x, stepper, self._motion, LEG, dtype=tally.x.dtype)
-            yield Leg(paths, local_pace(problem, self.model, paths.x(), self.time), LOOKED_AT)
+            yield Segment(paths, local_pace(problem, self.model, paths.x(), self.time), LOOKED_AT)
             is_gone = problem.domain.has_escaped(tally.x)
             tally.weight[tally.alive[is_gone]] = 0
             tally.alive, tally.x = tally.alive[~is_gone], tally.x[~is_gone]

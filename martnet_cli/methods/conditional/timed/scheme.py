@@ -12,10 +12,16 @@ from martnet_cli.base.random import Random
 from martnet_cli.jets.autograd import differentiate, opaque
 from martnet_cli.jets.noise import jet_of
 from martnet_cli.jets.sketch import draw_frame
-from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
-from martnet_cli.methods.common.error_field import LEAST_REPEATS, ErrorField
+from martnet_cli.methods.common.error_field import MIN_REPEATS, ErrorField
 from martnet_cli.methods.common.history import History, judged_times
 from martnet_cli.methods.common.measurement import Starts
+from martnet_cli.methods.common.path_scheme import (
+    Effort,
+    NoEstimateError,
+    PathScheme,
+    Segment,
+    Tally,
+)
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import simulate
@@ -34,12 +40,12 @@ LARGE_MATRIX = 100
 """Entries."""
 RATE_STRIDE = 4
 """Where the rate needs the model."""
-LEG_STEPS, NUMBERS_AT_ONCE = 16, 400_000
-"""A leg's states are held at once, so it has this many steps of paths with so many coordinates."""
+SEGMENT_STEPS, NUMBERS_AT_ONCE = 16, 400_000
+"""A segment's states are held at once, so it has at most so many steps and coordinates."""
 ENTRIES_AT_ONCE = 1_000_000
 """Of the states' own diffusion matrices. With more, a step no longer fits in the cache."""
 SPLIT_STEPS = 4
-"""Of a leg, if paths may be split at its end."""
+"""Of a segment, if paths may be split at its end."""
 FULL_FRAME_DIM = 24
 NEGLIGIBLE = 0.01
 """A path of less weight may stray to where the formulas have no value."""
@@ -50,7 +56,7 @@ RARE_NUMBERS = 6000
 """Their coordinates together, which keeps their cost down in high dimension."""
 
 
-class TimedCourse(Course):
+class TimedScheme(PathScheme):
     largest_discount = 1e6
     grows = "the term in u makes errors grow a millionfold along paths"
 
@@ -84,7 +90,7 @@ class TimedCourse(Course):
     def may_stray(self) -> bool:
         return self.problem.domain.kind == "space" and not self.problem.domain.bounded
 
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         """A point's own paths do not stray, as their mean corrects its value."""
         if self.may_stray and self.time.point is None:
             stepper = StrayingStepper(self.problem, self.steps, self.random, len(tally.x))
@@ -95,20 +101,20 @@ class TimedCourse(Course):
         else:
             yield from self.to_given_end(tally, TimedStepper(self.problem, self.steps, self.random))
 
-    def to_given_end(self, tally: Tally, stepper: TimedStepper) -> Iterator[Leg]:
+    def to_given_end(self, tally: Tally, stepper: TimedStepper) -> Iterator[Segment]:
         yield from self.stepped(tally, stepper)
         if len(tally.x):
             misfit = self.defect.model.evaluate(tally.x)[:, 0] - self.time.data.scalar(tally.x)
             tally.total[tally.alive] += tally.weight[tally.alive] * misfit
 
-    def stepped(self, tally: Tally, stepper: TimedStepper) -> Iterator[Leg]:
+    def stepped(self, tally: Tally, stepper: TimedStepper) -> Iterator[Segment]:
         tally.x = stepper.started(tally.x)
-        most = SPLIT_STEPS if self.splitting else LEG_STEPS
+        most = SPLIT_STEPS if self.splitting else SEGMENT_STEPS
         while stepper.taken < self.steps and len(tally.x):
             self._split(tally, stepper)
             first, count = stepper.taken, min(most, self.steps - stepper.taken)
             paths = simulate(tally.x, stepper, self.equation.motion, count, dtype=tally.x.dtype)
-            yield Leg(paths, stepper.spans(paths.x(), first + paths.ages()), self.share)
+            yield Segment(paths, stepper.spans(paths.x(), first + paths.ages()), self.share)
 
     def _split(self, tally: Tally, stepper: TimedStepper) -> None:
         while self.splitting:
@@ -127,10 +133,10 @@ class TimedCourse(Course):
         return x.split(1 + min(NUMBERS_AT_ONCE // x.shape[1], ENTRIES_AT_ONCE // (1 + entries)))
 
 
-class RareCourse(TimedCourse):
+class RareEventScheme(TimedScheme):
     """Only the rare paths count, by the size of their sums."""
 
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         stepper = EarlyStrayingStepper(self.problem, self.steps, self.random, len(tally.x))
         yield from self.to_given_end(tally, stepper)
         weights = stepper.weights()
@@ -138,13 +144,13 @@ class RareCourse(TimedCourse):
 
 
 class TimedField(ErrorField):
-    course: TimedCourse
+    scheme: TimedScheme
 
     def over_time(self) -> History:
         """With half the far end's paths and scouts, from more points, as they cover more."""
         effort = self.effort
-        starts = self._focused(self.course.over_time, effort.scouts // 2)(2 * effort.points)
-        samples = self._until_clear(starts, max(LEAST_REPEATS, effort.repeats // 4), effort.rounds)
+        starts = self._focused(self.scheme.over_time, effort.scouts // 2)(2 * effort.points)
+        samples = self._until_clear(starts, max(MIN_REPEATS, effort.repeats // 4), effort.rounds)
         return History.of(self.problem, starts, samples)
 
 
@@ -172,26 +178,26 @@ def at_point(field: ErrorField, with_rare: bool = True) -> PointError:
     The third is F's curvature in the gradient times the variance of the sums, which is the integral
     of the error's squared gradient, and for other nonlinear terms the error squared over u.
     """
-    course = field.course
-    assert isinstance(course, TimedCourse)
-    y = course.starts(1).x
+    scheme = field.scheme
+    assert isinstance(scheme, TimedScheme)
+    y = scheme.starts(1).x
     sums = field.samples(y, field.effort.points * field.effort.repeats)[0]
     mean, deviation = float(sums.mean()), float(sums.std())
-    left = 2 * deviation / math.sqrt(len(sums)) + (2 * abs(mean) + deviation / 4) / course.steps
-    if not field.problem.equation.is_linear or course.time.obstacle:
-        size = abs(float(course.defect.model.evaluate(y))) + abs(mean) + deviation + 1e-300
-        left += (_curvature(course.defect, y, field.random) + 1 / size) * (deviation**2 + mean**2)
-    return PointError(mean, left + (_on_rare_paths(course, y) if with_rare else 0.0))
+    left = 2 * deviation / math.sqrt(len(sums)) + (2 * abs(mean) + deviation / 4) / scheme.steps
+    if not field.problem.equation.is_linear or scheme.time.obstacle:
+        size = abs(float(scheme.defect.model.evaluate(y))) + abs(mean) + deviation + 1e-300
+        left += (_curvature(scheme.defect, y, field.random) + 1 / size) * (deviation**2 + mean**2)
+    return PointError(mean, left + (_on_rare_paths(scheme, y) if with_rare else 0.0))
 
 
-def _on_rare_paths(course: TimedCourse, y: Tensor) -> float:
+def _on_rare_paths(scheme: TimedScheme, y: Tensor) -> float:
     """A polynomial is far off just beyond the states that it was fitted to. One path in 100,000
     that gets there can hold ten times the error that all the others show."""
-    effort = course.effort
-    if course.may_stray and effort.deadline.left() > 0:
+    effort = scheme.effort
+    if scheme.may_stray and effort.deadline.left() > 0:
         with suppress(NoEstimateError):
-            field = ErrorField(RareCourse(course.defect, effort, course.random))
-            count = min(RARE_PATHS, LEAST_REPEATS + RARE_NUMBERS // course.problem.dim)
+            field = ErrorField(RareEventScheme(scheme.defect, effort, scheme.random))
+            count = min(RARE_PATHS, MIN_REPEATS + RARE_NUMBERS // scheme.problem.dim)
             sizes = field.samples(y, count)[0]
             return float(sizes.mean() + 2 * sizes.std() / math.sqrt(len(sizes)))
     return 0.0

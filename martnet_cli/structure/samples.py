@@ -40,7 +40,7 @@ class Bell(Protocol):
     def precision(self) -> Tensor: ...
 
 
-class Site:
+class ProblemSamples:
     def __init__(
         self, problem: Problem, states: Tensor | None = None, bell: Bell | None = None
     ) -> None:

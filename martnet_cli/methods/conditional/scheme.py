@@ -7,9 +7,15 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.jets.generator import Generator
 from martnet_cli.jets.sketch import draw_frame
-from martnet_cli.methods.common.error_course import Course, Effort, Leg, NoEstimateError, Tally
 from martnet_cli.methods.common.frames import FULL_FRAME_DIM
 from martnet_cli.methods.common.measurement import Starts
+from martnet_cli.methods.common.path_scheme import (
+    Effort,
+    NoEstimateError,
+    PathScheme,
+    Segment,
+    Tally,
+)
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.weights import SEAM_REACH, near_jumps, seam_weight
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
@@ -21,10 +27,10 @@ from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.scaling import find_scales
 
-LEAST_SHARE = 0.1
+MIN_SHARE = 0.1
 """Of a young path's states, at which the defect is evaluated."""
 STIFF = 2.0
-"""A leg lasts at most this many times the drift's own time."""
+"""A segment lasts at most this many times the drift's own time."""
 FINER_AT_SEAMS = 5
 """This many times the steps keep each to about a third of the distance to a seam."""
 CANDIDATES, AT_JUMPS = 16_384, 0.5
@@ -34,7 +40,7 @@ afar seldom find."""
 CROWD = 3
 """With more, the steps would cost more than the residuals. Nonlinear steps do already."""
 GROWTH = 1.3
-"""Of the time step from one leg to the next, while it may grow."""
+"""Of the time step from one segment to the next, while it may grow."""
 
 
 def mixing_time(problem: Problem, x: Tensor) -> float:
@@ -48,7 +54,7 @@ def seam_reach(model: Field, x: Tensor) -> float:
     return min(SEAM_REACH, float(model.clearance(x).median())) if model.in_use else SEAM_REACH
 
 
-class SteadyCourse(Course):
+class SteadyScheme(PathScheme):
     """The equation is multiplied by the model's weight beside its seams. That bounds the residual
     there, and slows paths down as far as they need to resolve the seam."""
 
@@ -76,14 +82,14 @@ class SteadyCourse(Course):
         x = self.problem.region.uniform(count, self.random)
         return Starts(x, x.new_ones(count), slice(None) if self.floating else None)
 
-    def legs(self, tally: Tally) -> Iterator[Leg]:
+    def segments(self, tally: Tally) -> Iterator[Segment]:
         effort, age, settled = self.effort, 0.0, None
         horizon = self.mixing_time * (1 if effort.cutoff > 0.01 else 3)
         for dt, steps in self._schedule():
             stepper = Stepper(self.problem, dt, self.random)
             paths = simulate(tally.x, stepper, self._motion, steps, dtype=tally.x.dtype)
-            share = max(effort.looks * dt / self.time, LEAST_SHARE) / max(1.0, age / self.time)
-            yield Leg(paths, seam_weight(self.model, paths.x(), self.reach), min(1.0, share))
+            share = max(effort.looks * dt / self.time, MIN_SHARE) / max(1.0, age / self.time)
+            yield Segment(paths, seam_weight(self.model, paths.x(), self.reach), min(1.0, share))
             age += dt * steps
             self.steps_taken += steps
             total, weight = tally.total.mean(), tally.weight.mean()
@@ -113,7 +119,7 @@ class SteadyCourse(Course):
         return 4 * self.steps_taken > self.effort.most_steps
 
     def _schedule(self) -> Iterator[tuple[float, int]]:
-        """Each leg's time step, and their number.
+        """Each segment's time step, and their number.
 
         Short steps come first, since a rough residual matters only next to the start. Paths that
         outlast a strong damping are where it is weak, so their steps grow with their age.

@@ -89,7 +89,7 @@ DOWNLOAD = $(PYTHON) -m pip download --quiet --constraint constraints.txt --dest
 wheels:
 	rm -rf wheels
 	$(PYTHON) -m pip wheel --quiet --wheel-dir wheels 'antlr4-python3-runtime==4.9.*'
-	$(DOWNLOAD) --find-links wheels hydra-core pydantic filelock
+	$(DOWNLOAD) --find-links wheels chardet hydra-core pydantic filelock
 	$(DOWNLOAD) --no-deps scikit-fem
 
 # It runs the checkout as it is, under the machine's own Python and torch. Their bytecode is kept,

@@ -1,19 +1,14 @@
 """Opening text files however they were saved, and undoing what word processors do to maths."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import TextIO
 
+import chardet
+
 from martnet_cli.base.errors import InputError, suggest
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 _SYMBOLS = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
     | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
@@ -39,23 +34,11 @@ def existing_file(name: str | Path, what: str) -> Path:
 
 
 def open_text(file: Path) -> TextIO:
-    """Decode by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, whichever fits.
-
-    Bytes of another code page can only be words. They become U+FFFD, which no number or formula
-    accepts.
-    """
+    """Bytes of another code page can only be words. They become U+FFFD, which no number or formula
+    accepts."""
     with file.open("rb") as raw:
-        head = raw.read(1 << 20)
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None:
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(head)
-            encoding = "utf-8"
-        except UnicodeDecodeError:
-            encoding = "cp1252"
-    return file.open(encoding=encoding, errors="replace")
+        found = chardet.detect(raw.read(1 << 20), max_bytes=1 << 20, include_encodings=_ENCODINGS)
+    return file.open(encoding=found["encoding"] or "utf-8", errors="replace")
 
 
 def plain_symbols(text: str) -> str:

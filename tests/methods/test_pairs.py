@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from martnet_cli import load, solve
-from martnet_cli.methods.conditional import trial
+from martnet_cli.methods.conditional import selection
 from martnet_cli.networks.features.pairs import Pairs
 from martnet_cli.reporting.export import export_model
 from martnet_cli.structure.pairs import add_pairs
@@ -60,10 +60,12 @@ def test_a_run_resumes_exactly_after_it_gained_pairs(capsys):
 
 @pytest.mark.parametrize(("costly", "solves"), [(0, [0, 200]), (10_000, [0, 200, 201])])
 def test_a_costly_solve_that_the_body_adds_little_to_is_made_once(costly, solves, monkeypatch):
-    made, real = [], trial.FieldSelection._solve
-    monkeypatch.setattr(trial, "COSTLY_FEATURES", costly)
+    made, real = [], selection.FieldSelection._solve
+    monkeypatch.setattr(selection, "COSTLY_FEATURES", costly)
     monkeypatch.setattr(
-        trial.FieldSelection, "_solve", lambda own, which: (made.append(own.step), real(own, which))
+        selection.FieldSelection,
+        "_solve",
+        lambda own, which: (made.append(own.step), real(own, which)),
     )
     solution = solve(CHAIN, [*SMALL, "trainer.tolerance=0", "trainer.steps=201"])
     assert made == solves

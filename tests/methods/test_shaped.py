@@ -4,12 +4,12 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from martnet_cli.methods.conditional.shaped.gauss_newton import MAX_DAMPING
 from scipy.special import gamma, hyp2f1
 
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.methods.common.gauss_newton import MAX_DAMPING
 from martnet_cli.methods.common.path_scheme import Effort, Tally
 from martnet_cli.methods.conditional import rows
 from martnet_cli.methods.conditional.scheme import SteadyScheme

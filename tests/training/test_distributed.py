@@ -9,8 +9,7 @@ import torch
 
 from martnet_cli.base.team import Team, joined
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.conditional.batches import Batch, Fixed, States
-from martnet_cli.methods.conditional.defect import Defect
+from martnet_cli.methods.conditional.rows import state_rows, wall_rows
 from martnet_cli.methods.paper.increments import Stretches
 from martnet_cli.paths.paths import Paths
 from tests.helpers import BOX, CPU, TINY, method, problem, shaken, summary, torchrun
@@ -42,7 +41,7 @@ def gradient(built):
 
 
 def batches_of(built):
-    return getattr(built, "epochs", built)
+    return getattr(built, "epochs", None) or built.training
 
 
 def alone(name, rank):
@@ -53,7 +52,7 @@ def alone(name, rank):
 
 def on_the_joint_batch(name):
     (one, a), (two, b) = alone(name, 0), alone(name, 1)
-    made, model = one.problem, one.model
+    made = one.problem
     if name == "paper":
         pools = [built.source.pool(0) for built in (one, two)]
         assert not torch.equal(pools[0].length, pools[1].length)
@@ -61,11 +60,11 @@ def on_the_joint_batch(name):
         joint = Stretches(first, torch.cat([a[0].steps, b[0].steps]), None), 40
         one.source = SimpleNamespace(plan=one.source.plan, pool=lambda _: Paths.join(pools))
     else:
-        assert not torch.equal(a.states.at.x, b.states.at.x)
-        edge = torch.cat([a.fixed.x, b.fixed.x])
+        assert not torch.equal(a.rows["residual"].x, b.rows["residual"].x)
+        x, edge = (torch.cat([a.rows[term].x, b.rows[term].x]) for term in a.rows)
         points = BoundaryPoints(edge, edge, made.domain.gaps(edge).argmin(1))
-        states = States.build(Defect(made, model), torch.cat([a.states.at.x, b.states.at.x]))
-        joint = replace(Batch(states, None, None, None), fixed=Fixed.build(made, model, points))
+        rows = {"residual": state_rows(one.places, x), "boundary": wall_rows(one.places, points)}
+        joint = replace(a, rows=rows)
     batches_of(one).batch = lambda _: joint
     return gradient(one)
 

@@ -9,6 +9,8 @@ from torch import Tensor
 _BEFORE_THEY_EXISTED: dict[str, Any] = {
     "recoveries": 0, "least_defect": math.inf, "start_up": 0.0, "reviews": [],
 }  # fmt: skip
+_OF_FEATURES: dict[str, dict[str, Any]] = {"corner": {"power": 2 / 3}, "sides": {"orders": [16, 8]}}
+"""The values that keys had before they were stored."""
 
 
 def upgraded_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -43,6 +45,7 @@ def _list_the_features(state: dict[str, Any]) -> None:
 def _complete_the_model(spec: dict[str, Any]) -> None:
     """Small networks were of one kind, and before version 8 none of them took messages."""
     spec.setdefault("idle", [])
+    spec["features"] = [_OF_FEATURES.get(entry["kind"], {}) | entry for entry in spec["features"]]
     if shaped := spec.get("shaped"):
         shaped["nets"] = [
             {"messages": 0} | net | _network(net["sizes"], "tanh") for net in shaped["nets"]

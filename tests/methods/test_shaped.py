@@ -189,11 +189,12 @@ def test_an_export_gives_the_same_values(name, capsys, monkeypatch):
 
 
 def test_damping_that_has_grown_until_steps_are_lost_in_rounding_falls_again():
-    training = method(built_in("patches4d"), "trainer.max_seconds=1").shaped
-    training.step(0, 0.0)
+    built = method(built_in("patches4d"), "trainer.max_seconds=1")
+    built.backward(0)
+    training = built.training
     training.optimizer.damping = MAX_DAMPING
     for update in range(1, 5):
-        training.step(update * STEPS_PER_UPDATE, 0.0)
+        built.backward(update * STEPS_PER_UPDATE)
     assert training.optimizer.damping == MAX_DAMPING / 16
 
 

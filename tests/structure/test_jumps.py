@@ -1,7 +1,9 @@
 import pytest
 
+from martnet_cli.methods.common.path_scheme import Effort
+from martnet_cli.methods.conditional.scheme import SteadyScheme
 from martnet_cli.structure.jumps import Jumps
-from tests.helpers import BOX, kinds_in, of_kind, planned
+from tests.helpers import BOX, kinds_in, method, of_kind, planned, random
 
 HOT = {"part": "x0_low", "condition": "u = 1"}
 PLAIN = "network.shaped=false"
@@ -34,3 +36,17 @@ def test_those_beyond_the_most_that_a_model_takes_are_named():
     plan = planned(of_kind("steady", boundary=f"u = {stripes}"), PLAIN)
     assert len(plan.followed(Jumps).features()) == 6
     assert "jumps: the boundary data's seams beyond the first 6. Not followed." in plan.lines()
+
+
+def test_the_two_ends_of_a_ball_on_a_line_have_no_seam_between_them():
+    made = of_kind("steady", dim=1, boundary="u = where(abs(x[0]) < 0.5, 1, x[0])")
+    assert planned(made, PLAIN).followed(Jumps) is None
+
+
+def test_the_paths_of_an_estimate_often_start_beside_a_seam_and_are_weighed_back():
+    built = method(of_kind("steady", "laplace(u) - u", dim=2, boundary="dn(u) = (x[1] > 0)"))
+    starts = SteadyScheme(built.defect, Effort(64, 1), random()).starts(20_000)
+    is_near = (starts.x.abs() - starts.x.new_tensor([1, 0])).norm(dim=1) < 0.1
+    area = 0.1**2  # two half discs, over the unit disc
+    assert is_near.double().mean() > 5 * area
+    assert float((starts.weights * is_near).mean()) == pytest.approx(area, rel=0.25)

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from martnet_cli import InputError, load
+from martnet_cli.base.settings import read_settings
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
+from martnet_cli.migrations.records import upgraded_record
 from martnet_cli.networks.build import FORMS
 from martnet_cli.networks.features.kinds import KINDS
 from martnet_cli.training import checkpoints
@@ -63,7 +65,7 @@ def predicts_and_resumes(source, capsys):
     shutil.copytree(source, "run")
     expected, solution = json.loads(Path("run/expected.json").read_text()), load("run")
     values = solution(expected["points"], **expected.get("parameters", {}))
-    np.testing.assert_allclose(values, expected["values"], rtol=1e-8)
+    np.testing.assert_allclose(values, expected["values"], rtol=1e-9)
     steps = expected.get("steps", 3)
     assert solution.summary["steps"] == steps
     status, _, errors = martnet(capsys, "resume", "run", f"trainer.steps={steps + 2}")
@@ -112,3 +114,14 @@ def test_a_runs_hydra_files_and_interpolations_are_inert(run, capsys, monkeypatc
     status, output, _ = martnet(capsys, "resume", run, "trainer.steps=4")
     assert (status, output.startswith("${oc.env:WORD}: finished")) == (0, True)
     assert not Path("made").exists()
+
+
+@pytest.mark.parametrize(
+    ("rate", "shaped", "optimizer"), [(1e-2, True, "auto"), (9e-3, False, "soap")]
+)
+def test_a_record_of_version_9_keeps_the_model_that_its_settings_chose(rate, shaped, optimizer):
+    record = json.loads((FIXTURES / "v11" / "bodies" / "run.json").read_text())
+    assert (record["format_version"], record["settings"]["network"]["shaped"]) == (9, "auto")
+    record["settings"]["optimizer"]["lr"] = rate
+    settings = read_settings(upgraded_record(record)["settings"])
+    assert (settings.network.shaped, settings.optimizer.name) == (shaped, optimizer)

@@ -38,7 +38,7 @@ class Corner(Feature):
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
-        self.power = entry.get("power", 2 / 3)
+        self.power = entry["power"]
         self.unit = LARGEST ** (1.5 * self.power)
 
     def forward(self, x: Tensor) -> Tensor:

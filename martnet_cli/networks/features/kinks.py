@@ -62,7 +62,7 @@ class Sides(Feature):
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
-        self.orders, self.fewer = entry.get("orders", ORDERS)
+        self.orders, self.fewer = entry["orders"]
         dim, degree = chart.dim, entry["degree"]
         degree -= degree % 2 * (self.domain.kind == "torus")  # waves come in pairs
         self.kink = Kink(chart, entry)

@@ -45,7 +45,7 @@ class Team:
         return value
 
     def average_gradients(self, parameters: list[Tensor]) -> None:
-        if self.size == 1:
+        if self.size == 1 or not parameters:
             return
         own = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         shared = self.mean(torch.cat([gradient.flatten() for gradient in own]))

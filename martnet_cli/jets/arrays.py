@@ -163,7 +163,7 @@ rule("stack")(lambda arrays, dim=0: cat([array.unsqueeze(dim) for array in array
 rule("diag_embed")(lambda a: a[..., None] * a.new_ones(a.shape[-1]).diag())
 
 
-def _reduction(name: str) -> Callable[[Callable[[Jet, int], Tensor]], None]:
+def _reduction(*names: str) -> Callable[[Callable[[Jet, int], Tensor]], None]:
     """Register a reduction that keeps its axis, which it is given counted from the last."""
 
     def register(function: Callable[[Jet, int], Tensor]) -> None:
@@ -171,7 +171,7 @@ def _reduction(name: str) -> Callable[[Callable[[Jet, int], Tensor]], None]:
             found = function(a, _from_end(a, dim))
             return found if keepdim else found.squeeze(dim)
 
-        rule(name)(reduced)
+        rule(*names)(reduced)
 
     return register
 
@@ -211,7 +211,7 @@ def _logsumexp(a: Jet, dim: int) -> Tensor:
 _reduction("mean")(lambda a, dim: a.sum(dim, keepdim=True) / a.shape[dim])
 _reduction("amax")(lambda a, dim: a.gather(dim, a.value.argmax(dim, keepdim=True)))
 _reduction("amin")(lambda a, dim: a.gather(dim, a.value.argmin(dim, keepdim=True)))
-_reduction("linalg_vector_norm")(lambda a, dim: a.square().sum(dim, keepdim=True).sqrt())
+_reduction("norm", "linalg_vector_norm")(lambda a, dim: a.square().sum(dim, keepdim=True).sqrt())
 
 
 @rule("matmul", "__matmul__")

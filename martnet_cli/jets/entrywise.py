@@ -38,10 +38,6 @@ def _chain(z: Jet, f: Tensor, df: Factor, d2f: Callable[[], Factor | None] | Non
     return Jet(f, Lf, lambda: z.tangent.times(df, f.shape), z)
 
 
-def _factor(operand: Operand) -> Factor:
-    return operand if isinstance(operand, Tensor) else float(operand)
-
-
 def _like(operand: Operand, other: Tensor) -> Tensor:
     return other.new_full((), operand) if isinstance(operand, int | float) else operand
 
@@ -75,7 +71,8 @@ def mul(a: Operand, b: Operand) -> Tensor:
         a, b = b, a
     assert isinstance(a, Jet)
     if not isinstance(b, Jet):
-        return _chain(a, a.value * b, _factor(b))
+        value = a.value * b
+        return _chain(a, value, b.to(value.dtype) if isinstance(b, Tensor) else float(b))
     if a is b:
         return a.square()
     value, Lf = a.value * b.value, torch.addcmul(a.value * b.Lf, b.value, a.Lf)
@@ -98,7 +95,7 @@ def div(a: Operand, b: Operand) -> Tensor:
     if isinstance(b, Jet):
         return mul(a, b.reciprocal())
     assert isinstance(a, Jet)
-    return _chain(a, a.value / b, 1 / _factor(b))
+    return _chain(a, a.value / b, 1 / b)
 
 
 @rule("pow", "__pow__")
@@ -107,8 +104,8 @@ def power(base: Operand, exponent: Operand) -> Tensor:
         return (exponent * _like(base, exponent).log()).exp()
     assert isinstance(base, Jet)
     z, p = base.value, exponent
-    if not isinstance(p, Tensor) and p in (0, 1, 2):
-        return (torch.ones_like(z), base, base.square())[int(p)]
+    if not isinstance(p, Tensor) and p == 2:
+        return base.square()
 
     def derivative(factor: Operand, order: int) -> Tensor:
         """A derivative that vanishes must do so at z = 0 too."""

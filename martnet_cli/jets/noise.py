@@ -35,7 +35,7 @@ class Noise:
         if diffusion.is_absent:
             return Noise(None, moving)
         if diffusion.value.ndim == 3:
-            return Noise(Diffusion(diffusion.value[:, :moving, :moving] / 2, moving).root, moving)
+            return Noise(diffusion.root[:, :moving, :moving] / 2**0.5, moving)
         value = diffusion.value[:, None] if diffusion.is_scalar else diffusion.value[:, :moving]
         variance = value.clamp_min(0) / 2
         return Noise((variance + FAINT * variance.max() if invertible else variance).sqrt(), moving)

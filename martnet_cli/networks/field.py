@@ -118,7 +118,8 @@ class Field(Model):
         return sum((term(x) for term in self.terms.present()), self.shift + self.scale * output)
 
     def lift(self, x: Tensor, generator: Generator) -> Lift:
-        zero, seed = x.new_zeros(len(x)), self.network.seed(x, generator)
+        zero = x.new_zeros(len(x))
+        seed = self.network.seed(x, generator) if self.terms.size else x
         base = as_jet(sum((term(seed)[:, 0] for term in self.terms.present()), self.shift + zero))
         if not self.factor:
             return Lift(generator, self.scale + zero, zero, base.value, base.Lf)

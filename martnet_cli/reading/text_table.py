@@ -2,6 +2,9 @@
 
 The first rows of numbers decide the separator and the decimal mark. Lines of words above them are
 a title or a header. Every later line has to fit, or the message names it.
+
+The sniffers of csv, CleverCSV and DuckDB are not used, since they lose tables that have a title, a
+row of units or a `sep=` line.
 """
 
 import csv

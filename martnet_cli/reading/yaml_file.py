@@ -12,7 +12,8 @@ from martnet_cli.reading.text import FENCE, open_text
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.2's numbers and booleans: `1e-3` is a number, `010` is ten, and `on` is a name."""
+    """YAML 1.2's numbers and booleans: `1e-3` is a number, `010` is ten, and `on` is a name.
+    Unlike in ruamel.yaml, a date stays text."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 

@@ -41,7 +41,13 @@ OURS = {
     "mlp": ["network=mlp"],
     "no-head-solve": ["method.head_solve=false", "trainer.tolerance=0"],
     # A horizon of one step leaves independent points, and no paths.
-    "pinn": ["method.gradient=squared", "sampler.horizon=1e-30", "trainer.tolerance=0"],
+    "pinn": [
+        "method.gradient=squared",
+        "sampler.horizon=1e-30",
+        "trainer.tolerance=0",
+        "network.shaped=false",
+        "network.blocks=false",
+    ],
     **{name: [f"method={name}"] for name in ("paper", "deep_bsde", "fbsnn", "semigroup")},
 }
 SCRIPTS = {"deepxde": "benchmarks.deepxde_peer", "limit": "benchmarks.limit"}

@@ -33,9 +33,10 @@ COMMAND = [sys.executable, "-m", "martnet_cli"]
 BALL = {"shape": "ball", "center": 0, "radius": 1}
 BOX = {"shape": "box", "low": -1, "high": 1}
 NOTCHED = {"shape": "difference", "of": [BOX, {"shape": "box", "low": 0, "high": 2}]}
+PLAIN = ["network.shaped=false", "network.blocks=false"]
 TINY = [
     "network.widths=[8,4]", "network.degree=2", "network.cross_features=0", "sampler.paths=1000",
-    "trainer.figures=false", "trainer.tolerance=0", "network.shaped=false", "network.blocks=false",
+    "trainer.figures=false", "trainer.tolerance=0", *PLAIN,
 ]  # fmt: skip
 """Settings under which a run takes a moment."""
 UNTRAINED = [*TINY, "trainer.steps=0", "method.head_solve=false"]

@@ -10,7 +10,7 @@ from martnet_cli.methods.common.importance import ImportanceSampler
 from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.timed.on_line import _within
-from tests.helpers import BOX, built_in, method, of_kind, problem, random, shaken
+from tests.helpers import BOX, PLAIN, built_in, method, of_kind, problem, random, shaken
 
 EFFORT = Effort(points=64, repeats=48, steps=16, looks=6, cutoff=0.05, most_steps=3000)
 MADE = {"manufactured": True, "exact": "1 + sin(x[0]) + x[1]*x[2]"}
@@ -26,7 +26,7 @@ CASES = {
 
 
 def spoiled(made, size):
-    built = method(made, "network.degree=8", "network.widths=[8,4]", "sampler.paths=4000")
+    built = method(made, "network.degree=8", "network.widths=[8,4]", "sampler.paths=4000", *PLAIN)
     built.review(0, last=False)
     return shaken(built.model, size)
 

@@ -6,7 +6,7 @@ import pytest
 
 from martnet_cli import InputError, load, solve
 from tests.families import FAMILIES, between
-from tests.helpers import BOX, martnet
+from tests.helpers import BOX, PLAIN, martnet
 
 X = np.linspace(-0.95, 0.95, 30)
 SIGMA = 1e-3
@@ -26,7 +26,7 @@ def measured(product=1.2, c=1.5, seed=0):
 
 @pytest.fixture(scope="module")
 def u(tmp_path_factory):
-    words = ["network.degree=6", "trainer.figures=false"]
+    words = ["network.degree=6", "trainer.figures=false", *PLAIN]
     return solve(BENT, words, folder=tmp_path_factory.mktemp("runs") / "bent")
 
 

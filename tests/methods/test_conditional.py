@@ -9,6 +9,7 @@ from martnet_cli.methods.conditional.branches import branch_image
 from tests.helpers import (
     BALL,
     BOX,
+    PLAIN,
     TINY,
     built_in,
     method,
@@ -82,7 +83,7 @@ def test_the_head_solve_ends_a_problem_that_it_can_represent(name, most):
 
 
 COUPLED = {"dim": 4, "manufactured": True, "exact": "exp(x[0]*x[1]/2) + 1/(3 + x[2] - x[3])"}
-BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=3000"]
+BODY_ALONE = ["method.head_solve=false", "trainer.steps=500", "sampler.paths=3000", *PLAIN]
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from martnet_cli import solve
 from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.pace import paced
-from tests.helpers import BOX, built_in, problem, random, spec, summary_of
+from tests.helpers import BOX, PLAIN, built_in, problem, random, spec, summary_of
 
 AT_ONCE = ["trainer.steps=0", "trainer.figures=false"]
 ROD = {"dim": 1, "domain": BOX, "equation": "div(where(x[0] < 0, 1, 9)*grad(u)) = 0"}
@@ -43,7 +43,11 @@ def test_the_estimate_sees_a_jump_of_the_flux():
     given = spec(**ROD, boundary="u = x[0]", exact="0.8 + x[0]*where(x[0] < 0, 1.8, 0.2)")
     for steps, most in ((100, 0.8), (500, 2e-3)):
         found = summary_of(
-            given, "method.head_solve=false", f"trainer.steps={steps}", "network.widths=[16,8]"
+            given,
+            "method.head_solve=false",
+            f"trainer.steps={steps}",
+            "network.widths=[16,8]",
+            *PLAIN,
         )
         error = found["errors"]["rel_l2"]
         assert error < most and error / 3 < found["error_estimate"] < 3 * error

@@ -11,11 +11,11 @@ from martnet_cli.cli.composing import compose_job
 from martnet_cli.paths.plan import make_plan
 from martnet_cli.paths.store import PathFile, write_paths
 from martnet_cli.problem.pace import paced
-from tests.helpers import BOX, ROOT, built_in, problem, random, spec
+from tests.helpers import BOX, PLAIN, ROOT, built_in, problem, random, spec
 
 SHORT = [
     "trainer.figures=false", "trainer.steps=400", "network.separation=false",
-    "network.widths=[32,16]", "sampler.paths=3000",
+    "network.widths=[32,16]", "sampler.paths=3000", *PLAIN,
 ]  # fmt: skip
 
 

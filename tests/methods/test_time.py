@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from martnet_cli import InputError, RunError, load, solve
 from martnet_cli.evaluation.checks import check_problem
-from tests.helpers import BOX, martnet, problem, same_weights, spec, summary_of
+from tests.helpers import BOX, PLAIN, martnet, problem, same_weights, spec, summary_of
 
 SPACE = {"domain": {"shape": "space"}, "boundary": None, "time": {"end": 1}}
 HEAT = spec(dim=1, domain=BOX, time={"end": 0.5}, equation="dt(u) = laplace(u)", initial="u = 1")
@@ -31,7 +31,7 @@ RICCATI = spec(
     exact="dot(x, x)/(5 - 4*t) + d/2*log(5 - 4*t)",
 )
 AT_ONCE = ["trainer.steps=0", "trainer.figures=false"]
-SMALL = ["network.widths=[16,8]", "trainer.figures=false", "trainer.tolerance=0"]
+SMALL = [*PLAIN, "network.widths=[16,8]", "trainer.figures=false", "trainer.tolerance=0"]
 
 
 def black_scholes_put(x, left):

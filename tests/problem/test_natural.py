@@ -13,7 +13,7 @@ from martnet_cli.paths.step import Stepper
 from martnet_cli.problem.domain_spec import stored_domain
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
-from tests.helpers import BALL, BOX, CPU, built_in, random
+from tests.helpers import BALL, BOX, CPU, ROOT, built_in, random
 
 HALF_LINE = {
     "coordinates": ["r"], "domain": {"shape": "box", "low": 0, "high": math.inf},
@@ -126,7 +126,7 @@ def test_an_older_run_keeps_the_condition_that_it_was_begun_with(tmp_path):
         "name": "old",
         "problem": given | {"boundary": "u = 1"},
         "callables": [],
-        "settings": {},
+        "settings": json.loads((ROOT / "tests/fixtures/v6/rough/run.json").read_text())["settings"],
     }
     for more, natural in (
         ({"format_version": 6}, []),

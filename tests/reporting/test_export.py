@@ -12,7 +12,7 @@ from martnet_cli.formulas.formula import Scope
 from martnet_cli.formulas.functions import FUNCTIONS
 from martnet_cli.reporting import export
 from martnet_cli.reporting.export import reader, serialised
-from tests.helpers import BALL, BOX, CPU, NOTCHED, ROOT, TINY, martnet, random, spec
+from tests.helpers import BALL, BOX, CPU, NOTCHED, PLAIN, ROOT, TINY, martnet, random, spec
 
 ALONE = """
 import sys, numpy, torch
@@ -59,7 +59,9 @@ def test_onnx_keeps_constants_in_float64(capsys):
         "dim": 2, "domain": {"shape": "torus", "low": 0, "high": 1},
         "equation": "-laplace(u) + u = sin(2*pi*(x[0] + 2*x[1]))",
     }  # fmt: skip
-    solution = solve(given, ["trainer.figures=false", "network.degree=6", "sampler.paths=500"])
+    solution = solve(
+        given, ["trainer.figures=false", "network.degree=6", "sampler.paths=500", *PLAIN]
+    )
     assert martnet(capsys, "export", solution.folder, "-o", "m.onnx")[0] == 0
     (found,) = onnxruntime.InferenceSession("m.onnx").run(None, {"x": X + 100})
     np.testing.assert_allclose(found[:, 0], solution(X + 100), rtol=0, atol=1e-13)

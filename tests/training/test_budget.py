@@ -14,7 +14,17 @@ from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.training.budget import ENDLESS, Review, has_stalled, step_budget
 from martnet_cli.training.folder import RunFolder
 from martnet_cli.training.loop import Trainer
-from tests.helpers import TINY, built_in, martnet, method, problem, random, same_weights, summary
+from tests.helpers import (
+    PLAIN,
+    TINY,
+    built_in,
+    martnet,
+    method,
+    problem,
+    random,
+    same_weights,
+    summary,
+)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +80,7 @@ def test_a_run_that_nears_a_stall_is_reviewed_early(monkeypatch, later, steps):
 
 @pytest.mark.slow
 def test_a_stalled_run_stops_says_so_and_can_be_extended(capsys):
-    words = ["trainer.tolerance=1e-14", "network.widths=[4,4]", "sampler.paths=1000"]
+    words = ["trainer.tolerance=1e-14", "network.widths=[4,4]", "sampler.paths=1000", *PLAIN]
     solution = solve(
         "sine2d", [*words, "trainer.steps=2000", "trainer.figures=false"], folder="run"
     )

@@ -7,7 +7,8 @@ from tests.helpers import random
 
 
 def settings(**changes):
-    return OptimizerSettings(**{"name": "soap", "lr": 0.1, "betas": (0.9, 0.9)} | changes)
+    usual = {"name": "soap", "lr": 0.1, "betas": (0.9, 0.9)}
+    return OptimizerSettings(**usual | {"full_rate_steps": None, "linear_decay_power": 1} | changes)
 
 
 @pytest.mark.parametrize(("power", "halfway"), [({}, 0.05), ({"linear_decay_power": 2}, 0.025)])

@@ -12,7 +12,7 @@ from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.cli.points import points_in, read_set
 from martnet_cli.cli.usage import parser
 from martnet_cli.evaluation.policy import control_side, no_reading, run_policy, run_until_exit
-from martnet_cli.methods.common.bounds import MARGIN, Bounds, standard_error
+from martnet_cli.methods.common.bounds import MARGIN, PriceBounds, standard_error
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.work import MIN_FOR_BOUNDS
@@ -90,10 +90,10 @@ def _outcomes(
     if duals[0] is None:
         return {"mean cost": _mean(float(cost.mean()), standard_error(cost))}
     dual, side = torch.cat([own for own in duals if own is not None]), problem.horizon.side
-    return _bracketed(Bounds.of(cost, dual, side), side)
+    return _bracketed(PriceBounds.of(cost, dual, side), side)
 
 
-def _bracketed(bounds: Bounds, side: int) -> dict[str, str]:
+def _bracketed(bounds: PriceBounds, side: int) -> dict[str, str]:
     ends = [_mean(bounds.lower, bounds.lower_error), _mean(bounds.upper, bounds.upper_error)]
     (cost, dual), (low, high) = ends[::side], bounds.bracket
     width = 2 * (high - low) / (abs(high + low) + 1e-300)

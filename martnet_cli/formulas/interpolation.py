@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 
-def with_slope(s: Tensor, knots: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Its value and its slope at each entry of s. At a knot the slope is that of the next piece."""
+def interp(s: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Its value at each entry of s. At a knot its slope is that of the next piece."""
     knots, values = knots.flatten(), values.flatten()
     if torch.compiler.is_compiling():  # ONNX has no search
         passed = (s[..., None] >= knots).sum(-1)
@@ -14,11 +14,7 @@ def with_slope(s: Tensor, knots: Tensor, values: Tensor) -> tuple[Tensor, Tensor
     none = knots.new_zeros(1)
     slopes = torch.cat([none, (values[1:] - values[:-1]) / (knots[1:] - knots[:-1]), none])
     before, slope = (passed - 1).clamp_min(0), slopes[passed]
-    return values[before] + slope * (s - knots[before]), slope
-
-
-def interp(s: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    return with_slope(s, knots, values)[0]
+    return values[before] + slope * (s - knots[before])
 
 
 def fault_of(knots: Tensor, values: Tensor) -> str | None:

@@ -44,7 +44,7 @@ class Interval(NamedTuple):
         return Interval(torch.where(mask, -math.inf, low), torch.where(mask, math.inf, high))
 
 
-class Bounds:
+class IntervalBounds:
     """Of the `nodes`, which are those of the tree that depend on t."""
 
     def __init__(self, tree: Node, scope: Scope, known: list[str]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.shape import Gaps, Primitive
+from martnet_cli.jets.autograd import differentiate
 
 Function = Callable[[Tensor], Tensor]
 ROUNDS, REACHED = 20, 1e-11
@@ -21,11 +22,8 @@ SLACK = 1e-3
 
 def with_slope(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     """A value that is not a number, as of a root outside the set, counts as -1."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = function(x)
-        (slope,) = torch.autograd.grad(value.sum(), x)
-    return value.detach().nan_to_num(-1), slope.nan_to_num(0, 0, 0)
+    value, slope = differentiate(function, x)
+    return value.nan_to_num(-1), slope.nan_to_num(0, 0, 0)
 
 
 def climb(function: Function, x: Tensor, low: Tensor, high: Tensor) -> Tensor:

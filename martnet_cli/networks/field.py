@@ -126,8 +126,8 @@ class Field(Model):
         pushed, rate = doob_transform(self.factor.log, x, generator, self.domain.coordinates.moving)
         return Lift(pushed, self.scale * self.factor(x)[:, 0], rate, base.value, base.Lf)
 
-    def exact(self, x: Tensor, generator: Generator | None, frame: Tensor | None) -> Applied:
-        """u as it stands under any generator: in float64, and with what a head solve has added."""
+    def as_it_stands(self, x: Tensor, generator: Generator | None, frame: Tensor | None) -> Applied:
+        """u under any generator: in float64, and with what a head solve has added."""
         if generator is None:
             return values_alone(self(x)[:, 0])
         if shaped := self.in_use:

@@ -4,7 +4,6 @@ The mean m and the modes f_j are splines on a grid in x, and the c_j are the out
 A problem without ranges has the mean alone.
 """
 
-from itertools import product
 from typing import Any
 
 import torch
@@ -101,22 +100,3 @@ class Reduced(Field):
         """All of u is the base."""
         u, zero = as_jet(self(self.network.seed(x, generator))[:, 0]), torch.zeros_like(x[:, 0])
         return Lift(generator, zero, zero, u.value, u.Lf)
-
-
-def terms_of(generator: Generator, moving: int) -> dict[tuple[int, ...], Tensor]:
-    """The factor of each derivative in it, by that one's order along each axis."""
-    diffusion, terms = generator.diffusion, {}
-    for first, second in product(range(moving), repeat=2):
-        orders = tuple((axis == first) + (axis == second) for axis in range(moving))
-        if first == second:
-            terms[orders] = diffusion.diagonal()[:, first] / 2
-        elif diffusion.value.ndim == 3:
-            terms[orders] = diffusion.value[:, first, second]
-    if generator.drift is not None:
-        terms |= {along(axis, moving): generator.drift[:, axis] for axis in range(moving)}
-    return terms
-
-
-def along(axis: int, moving: int) -> tuple[int, ...]:
-    """The orders of a first derivative."""
-    return tuple(int(own == axis) for own in range(moving))

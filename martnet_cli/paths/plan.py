@@ -31,7 +31,7 @@ GPU a fraction of a second."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class PathPlan:
     """`start` is the name of a distribution, or points that the paths take in turn.
 
     `paced` paths are those of the evened-out equation, whichever form of the problem is given.
@@ -106,7 +106,7 @@ class Plan:
         return paced(problem) if self.paced else unpaced(problem)
 
 
-def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Plan:
+def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> PathPlan:
     problem = paced(problem) if settings.paced else problem
     start = _start(problem, settings.start)
     dt = exit_time(problem) / STEPS_TO_EXIT if settings.dt == "auto" else settings.dt
@@ -126,7 +126,7 @@ def make_plan(problem: Problem, settings: SamplerSettings, rank: int = 0) -> Pla
     check_memory(
         64 * longest * (state_bytes + 50), "A few paths", "Raise sampler.dt.", problem.device
     )
-    plan = Plan(
+    plan = PathPlan(
         1, dt, steps, start, settings.drift, settings.seed, 0, 0, 1, bool(problem.equation.pace)
     )
     if not problem.domain.bounded:

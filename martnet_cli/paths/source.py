@@ -17,7 +17,7 @@ from martnet_cli.base.locks import locked
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import SamplerSettings
 from martnet_cli.paths.paths import Paths
-from martnet_cli.paths.plan import Plan
+from martnet_cli.paths.plan import PathPlan
 from martnet_cli.paths.store import PathFile, probe_points, probe_values, region_of, write_paths
 from martnet_cli.problem.problem import Problem
 
@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 class Source(ABC):
     """The pool of paths at a step depends on that step alone, so a resumed run sees the same."""
 
-    def __init__(self, problem: Problem, plan: Plan, settings: SamplerSettings, least: int) -> None:
+    def __init__(
+        self, problem: Problem, plan: PathPlan, settings: SamplerSettings, least: int
+    ) -> None:
         """A pool holds `sampler.memory_mb` of paths, and at least `least` for each start point."""
         self.problem, self.plan, self.refresh = problem, plan, settings.refresh
         self.least = least * plan.start_count
@@ -84,7 +86,7 @@ class Store(Source):
         return self.file.read(list(key))
 
 
-def check_pool(plan: Plan, least: int, device: torch.device) -> None:
+def check_pool(plan: PathPlan, least: int, device: torch.device) -> None:
     if plan.paths < least * plan.start_count:
         raise InputError(
             f"method.batch: a batch of {least} needs that many paths from each start point, and "
@@ -93,7 +95,7 @@ def check_pool(plan: Plan, least: int, device: torch.device) -> None:
     check_memory(3 * least * plan.path_bytes, "One batch of paths", "Lower method.batch.", device)
 
 
-def shared_name(problem: Problem, plan: Plan) -> str:
+def shared_name(problem: Problem, plan: PathPlan) -> str:
     """A file name that jobs agree on exactly when they need the same paths."""
     digest = hashlib.sha256(
         json.dumps([asdict(plan), problem.domain.spec, region_of(problem)]).encode()
@@ -103,7 +105,7 @@ def shared_name(problem: Problem, plan: Plan) -> str:
     return f"{digest.hexdigest()[:16]}.h5"
 
 
-def obtain(file: Path, problem: Problem, plan: Plan) -> PathFile:
+def obtain(file: Path, problem: Problem, plan: PathPlan) -> PathFile:
     """Open the file, making it first if it is not there. Of several processes, one makes it."""
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -120,7 +122,7 @@ def obtain(file: Path, problem: Problem, plan: Plan) -> PathFile:
     return PathFile(file, problem)
 
 
-def differences(stored: Plan, wanted: Plan) -> list[str]:
+def differences(stored: PathPlan, wanted: PathPlan) -> list[str]:
     """The settings in which a file departs from the run's own."""
     keys = {"paths": "paths", "dt": "dt", "steps": "horizon", "start": "start", "seed": "seed",
             "drift": "drift", "paced": "paced"}  # fmt: skip

@@ -20,7 +20,7 @@ from martnet_cli.base.limits import check_disk
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.paths.paths import FIELDS, Paths
-from martnet_cli.paths.plan import Plan
+from martnet_cli.paths.plan import PathPlan
 from martnet_cli.problem.problem import Problem
 
 FORMAT_VERSION = 2
@@ -37,7 +37,7 @@ def probe_points(problem: Problem) -> dict[str, Any]:
     return points
 
 
-def probe_values(problem: Problem, plan: Plan, points: dict[str, Any]) -> dict[str, Any]:
+def probe_values(problem: Problem, plan: PathPlan, points: dict[str, Any]) -> dict[str, Any]:
     x = points["x"]
     generator = plan.generator(problem, x)
     values = {
@@ -55,12 +55,12 @@ def region_of(problem: Problem) -> dict[str, Any] | None:
     return problem.horizon.region.domain.outline if "region" in problem.spec else None
 
 
-def check_room(file: Path, plan: Plan) -> None:
+def check_room(file: Path, plan: PathPlan) -> None:
     remedy = "Lower sampler.paths or use sampler.mode=stream."
     check_disk(plan.paths * plan.path_bytes, file, remedy)
 
 
-def write_paths(file: Path, problem: Problem, plan: Plan) -> None:
+def write_paths(file: Path, problem: Problem, plan: PathPlan) -> None:
     """Pieces are written as they are made, and the file gets its name only once it is whole."""
     check_room(file, plan)
     with replacing(file) as scratch, created(scratch) as handle:
@@ -94,7 +94,7 @@ class PathFile:
             check_version(
                 version.item() if isinstance(version, np.integer) else None, FORMAT_VERSION, file
             )
-            self.plan = Plan(**json.loads(handle.attrs["plan"]))
+            self.plan = PathPlan(**json.loads(handle.attrs["plan"]))
             if len(handle["pieces"]) != self.plan.pieces:
                 raise ValueError("pieces are missing")
             same = handle["center"].shape == (problem.dim,)

@@ -26,7 +26,7 @@ from martnet_cli.jets.generator import rows_of
 from martnet_cli.problem.coordinates_spec import new_name, read_count
 from martnet_cli.problem.maximum import (
     ENDLESS,
-    Bounds,
+    ControlBounds,
     maximise,
     maximise_globally,
     top_of_linear,
@@ -109,7 +109,7 @@ class Controls:
             tree = number(float(diffuses))
         return tree if size == 1 else written("a + linspace(0, 0, m)", a=tree, m=float(size))
 
-    def bounds(self, x: Tensor) -> Bounds:
+    def bounds(self, x: Tensor) -> ControlBounds:
         def column(formula: Formula | None, size: int, otherwise: float) -> Tensor:
             value = x.new_full([1], otherwise) if formula is None else formula(x)
             if formula and value.shape[1:] not in ((), (size,)):
@@ -124,7 +124,7 @@ class Controls:
             )
             for word, size in self.names.sizes.items()
         ]
-        return Bounds(*(torch.cat(own, 1) for own in zip(*columns, strict=True)))
+        return ControlBounds(*(torch.cat(own, 1) for own in zip(*columns, strict=True)))
 
     def by_name(self, values: Tensor) -> dict[str, Tensor]:
         return {

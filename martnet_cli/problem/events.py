@@ -16,7 +16,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.formulas.chain_rule import stand_ins
 from martnet_cli.formulas.extremes import extremes
 from martnet_cli.formulas.formula import Formula
-from martnet_cli.formulas.intervals import Bounds, Interval
+from martnet_cli.formulas.intervals import Interval, IntervalBounds
 from martnet_cli.formulas.syntax import Node, difference
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.timed_equation import TimedEquation
@@ -89,7 +89,7 @@ class _Watch:
         sharp = extremes([formula], region)[:SHARP_POINTS]
         self.x = torch.cat([region.uniform(POINTS, Random(problem.device, "events")), sharp])
         self.tree = formula.inlined().rewritten(_with_remainder)
-        self.bounds = Bounds(self.tree, formula.scope, list(self._given(1)))
+        self.bounds = IntervalBounds(self.tree, formula.scope, list(self._given(1)))
 
     def events(self) -> tuple[list[Event], int]:
         """Each run of cells that is brief at some size, and holds no briefer one.

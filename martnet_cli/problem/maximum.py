@@ -32,7 +32,7 @@ STARTS, APART = 3, 0.2
 VALUES_AT_ONCE = 1 << 21
 
 
-class Bounds(NamedTuple):
+class ControlBounds(NamedTuple):
     """(N, m) each. The ends may be infinite, and the search begins at `usual`."""
 
     low: Tensor
@@ -40,7 +40,7 @@ class Bounds(NamedTuple):
     usual: Tensor
 
 
-def maximise(gain: Gain, bounds: Bounds, scanned: list[int]) -> Tensor:
+def maximise(gain: Gain, bounds: ControlBounds, scanned: list[int]) -> Tensor:
     """The best values. Those that have none pass `ENDLESS`, and among equals the usual stays."""
     values, rows = bounds.usual.clone(), torch.arange(len(bounds.low), device=bounds.low.device)
     for column in scanned:
@@ -61,7 +61,7 @@ def maximise(gain: Gain, bounds: Bounds, scanned: list[int]) -> Tensor:
     return values
 
 
-def maximise_globally(gain: Gain, bounds: Bounds, scanned: list[int], points: int) -> Tensor:
+def maximise_globally(gain: Gain, bounds: ControlBounds, scanned: list[int], points: int) -> Tensor:
     """The best of several climbs: those of `maximise` with every variable scanned in turn and with
     the `scanned` ones, and those from a scan of so many of Sobol's `points`."""
     count, size = bounds.usual.shape
@@ -77,7 +77,7 @@ def maximise_globally(gain: Gain, bounds: Bounds, scanned: list[int], points: in
     return best
 
 
-def _scan_of_box(gain: Gain, bounds: Bounds, points: int) -> list[Tensor]:
+def _scan_of_box(gain: Gain, bounds: ControlBounds, points: int) -> list[Tensor]:
     """`STARTS` sets of values (N, m). Each is the best point that is not near an earlier one."""
     (count, size), device = bounds.usual.shape, bounds.usual.device
     with torch.device("cpu"):
@@ -104,7 +104,7 @@ def _spread(unit: Tensor, low: Tensor, high: Tensor, usual: Tensor) -> Tensor:
     return torch.where(low.isinf() & high.isinf(), usual + (math.pi * (unit - 0.5)).tan(), values)
 
 
-def top_of_linear(gain: Gain, bounds: Bounds) -> Tensor:
+def top_of_linear(gain: Gain, bounds: ControlBounds) -> Tensor:
     """The same for linear functions: each value goes to the bound that its slope leads to."""
     with torch.enable_grad():
         values = bounds.usual.clone().requires_grad_()
@@ -112,7 +112,7 @@ def top_of_linear(gain: Gain, bounds: Bounds) -> Tensor:
     return bounds.high.where(slope > 0, bounds.low.where(slope < 0, bounds.usual))
 
 
-def top_of_quadratic(gain: Gain, bounds: Bounds) -> Tensor:
+def top_of_quadratic(gain: Gain, bounds: ControlBounds) -> Tensor:
     """The same for functions that are their own model."""
     values, rows = bounds.usual.clone(), torch.arange(len(bounds.low), device=bounds.low.device)
     _, slope, bend = _quadratic(gain, values, rows)
@@ -130,7 +130,7 @@ def top_of_quadratic(gain: Gain, bounds: Bounds) -> Tensor:
     return values
 
 
-def _scan(gain: Gain, values: Tensor, bounds: Bounds, column: int) -> Tensor:
+def _scan(gain: Gain, values: Tensor, bounds: ControlBounds, column: int) -> Tensor:
     low, high, present = (own[:, column] for own in (bounds.low, bounds.high, values))
     if not (low.isfinite() | high.isfinite()).any():
         return present

@@ -37,7 +37,7 @@ def steps_at(level: int) -> float:
     return STEPS * float(FINER) ** (level - 1)
 
 
-class Clock:
+class StepClock:
     """A step's mean is `span` * `pace` / the level's steps."""
 
     def __init__(self, problem: Problem, model: Field) -> None:

@@ -24,7 +24,7 @@ from martnet_cli.paths.splitting import Splitting
 from martnet_cli.paths.step import Step, Stepper
 from martnet_cli.paths.timed import in_space
 from martnet_cli.problem.interfaces import Interface, find_interfaces
-from martnet_cli.refining.clock import STEPS, Clock, steps_at
+from martnet_cli.refining.clock import STEPS, StepClock, steps_at
 from martnet_cli.refining.watch import Check
 
 LOOKS = 3.0
@@ -113,7 +113,7 @@ class Walk:
     def __init__(
         self,
         defect: Defect,
-        clock: Clock,
+        clock: StepClock,
         guides: Guides,
         starts: Tensor,
         level: int,

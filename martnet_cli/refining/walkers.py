@@ -28,7 +28,7 @@ from martnet_cli.networks.model import Model
 from martnet_cli.paths.splitting import Splitting, may_go_far
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating, sample_count
-from martnet_cli.refining.clock import FINER, Clock
+from martnet_cli.refining.clock import FINER, StepClock
 from martnet_cli.refining.remainder import Remainder
 from martnet_cli.refining.stopping import StoppedWalk
 from martnet_cli.refining.walk import HEAVY, Guides, Looks, Walk, residual_at
@@ -119,7 +119,7 @@ class FieldWalker(Walker):
         super().__init__(problem, model)
         check_followed(problem, model, self.size)
         self.defect = self.made(eased(problem, model), model)
-        self.clock, self.floats = Clock(self.defect.problem, model), is_floating(problem)
+        self.clock, self.floats = StepClock(self.defect.problem, model), is_floating(problem)
         self.is_stopped = bool(problem.time and problem.time.obstacle)
         self.guides = Guides()
         self.remainder: Remainder | None = None

@@ -51,9 +51,9 @@ WALL, KINK, BEND = DEGREE + 1, DEGREE, DEGREE - 1
 class Blocks(Structure):
     name = "blocks"
 
-    def __init__(self, site: ProblemSamples) -> None:
+    def __init__(self, samples: ProblemSamples) -> None:
         """It is the same with any pace."""
-        super().__init__(ProblemSamples(site.problem.original))
+        super().__init__(ProblemSamples(samples.problem.original))
 
     @cached_property
     def knots(self) -> list[list[float]] | None:
@@ -90,7 +90,7 @@ class Blocks(Structure):
         if not all(isinstance(own, Box) for own in domain.primitives):
             return False
         half = domain.half[: domain.moving]
-        diffusion = self.site.generator.diffusion.matrix()[:, : len(half), : len(half)]
+        diffusion = self.samples.generator.diffusion.matrix()[:, : len(half), : len(half)]
         sizes = torch.linalg.eigvalsh(diffusion / half.outer(half))
         is_elliptic = bool((sizes[:, 0] > WEAKEST * sizes[:, -1]).all())
         return is_elliptic and not (is_floating(problem) or drift_dominates(problem))
@@ -105,7 +105,7 @@ class Blocks(Structure):
         tests += [(level, BEND) for own in formulas for level in levels(own, problem.region)]
         found: list[Breaks] = [{-1.0: WALL, 1.0: WALL} for _ in range(domain.moving)]
         for level, count in tests:
-            axes = with_slope(level.scalar, self.site.x)[1].any(0).nonzero()[:, 0].tolist()
+            axes = with_slope(level.scalar, self.samples.x)[1].any(0).nonzero()[:, 0].tolist()
             if len(axes) == 1 and axes[0] < domain.moving:
                 _add(found[axes[0]], self._zeros(level, axes[0]), count)
             elif count == KINK and min(axes, default=0) < domain.moving:

@@ -35,13 +35,13 @@ class Bodies(Structure):
         """The equation about a usual u: in the domain, or far away in open space."""
         if self.problem.domain.near:
             return far_coefficients(self.problem)
-        return self._linearised(self.site.x)
+        return self._linearised(self.samples.x)
 
     def _linearised(self, x: Tensor) -> Coefficients:
         equation = self.problem.equation
         if equation.is_linear:
             return equation.at(x)
-        usual = 0.0 if self.problem.domain.near else self.site.scales.shift
+        usual = 0.0 if self.problem.domain.near else self.samples.scales.shift
         return equation.linearised(equation.at(x), torch.full_like(x[:, 0], usual), 0 * x)
 
     @cached_property
@@ -88,7 +88,7 @@ class Bodies(Structure):
 
     def choices(self) -> dict[str, Any]:
         """A constant source needs no more than a quadratic."""
-        source = self._linearised(self.site.x).source
+        source = self._linearised(self.samples.x).source
         degree = (
             2 * bool(source.any()) if self.is_exact and source.min() == source.max() else DEGREE
         )

@@ -29,7 +29,7 @@ class ConstantByLayers(Structure):
         """Walls that are followed for their flux data alone have no layers, and so no gates."""
         if not (self.problem.domain.bounded and has_constant_data(self.problem)):
             return False
-        return WallLayers(self.site).cause is not None
+        return WallLayers(self.samples).cause is not None
 
     def finding(self) -> str | None:
         return "one constant wherever u is fixed" if self.is_constant else None

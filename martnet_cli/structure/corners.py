@@ -62,7 +62,7 @@ class Corners(Structure):
     def rim(self) -> Entry | None:
         """Gaps to all the Dirichlet walls that are smooth around these corners."""
         held = [own.vertex for own in self._sharp() if own.fixed_sides == 2]
-        return None if self.site.ranges else find_rim(self.problem, held)
+        return None if self.samples.ranges else find_rim(self.problem, held)
 
     def finding(self) -> str | None:
         if not self.found:
@@ -88,14 +88,18 @@ class Corners(Structure):
         domain, wedged, entries = self.problem.domain.member, self._wedged(), []
         for own in self.found[:MAX_CORNERS]:
             entries += Corner.pair(_place(own, _pole(domain, own.vertex)))
-        x = torch.cat([self.site.x, boundary_survey(self.problem).x]) if wedged else self.site.x
+        x = (
+            torch.cat([self.samples.x, boundary_survey(self.problem).x])
+            if wedged
+            else self.samples.x
+        )
         for own in wedged:
-            columns = self.site.columns // len(wedged)
+            columns = self.samples.columns // len(wedged)
             degree = min(WEDGE_DEGREE, math.isqrt(2 * columns) - 2)
-            if self.site.ranges:
+            if self.samples.ranges:
                 degree = degree // 2
             entries.append(Wedge.of(_place(own, _far_pole(domain, own.vertex)), x, degree))
-        return [self.site.over_ranges(entry, WEDGE_WEIGHTS) for entry in entries]
+        return [self.samples.over_ranges(entry, WEDGE_WEIGHTS) for entry in entries]
 
     def foci(self) -> list[Focus]:
         size = self.problem.domain.size
@@ -116,7 +120,7 @@ class Corners(Structure):
     def _wedged(self) -> list[Singular]:
         """An eigenfunction is a factor times the exponential of a series. If the factor vanishes at
         a corner in the wrong way, the residual there has no finite mean square to be lessened."""
-        if self.site.kind != "modes":
+        if self.samples.kind != "modes":
             return self._sharp()
         exact = (0, 2) if self.rim else (0,)
         return [own for own in self._sharp() if own.fixed_sides in exact]
@@ -133,7 +137,7 @@ class ReentrantWalls(Structure):
 
     @cached_property
     def entry(self) -> Entry | None:
-        return Corners(self.site).rim
+        return Corners(self.samples).rim
 
     def finding(self) -> str | None:
         return "the domain lies within the wedge of each re-entrant corner" if self.entry else None

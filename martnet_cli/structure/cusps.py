@@ -67,7 +67,7 @@ class RootedDistances(Structure):
 
     @cached_property
     def search(self) -> tuple[list[Distance], bool]:
-        return find_distances(self.problem, self.site.states[:, : self.problem.dim])
+        return find_distances(self.problem, self.samples.states[:, : self.problem.dim])
 
     @cached_property
     def distances(self) -> list[Distance]:
@@ -76,7 +76,7 @@ class RootedDistances(Structure):
     @cached_property
     def slopes(self) -> list[float]:
         """Of each distance's cusp, or 0."""
-        x = self.site.states[:64, : self.problem.dim]
+        x = self.samples.states[:64, : self.problem.dim]
         return [own.cusp(self.problem, x) for own in self.distances]
 
     def finding(self) -> str | None:
@@ -86,7 +86,7 @@ class RootedDistances(Structure):
         return f"the equation has {counted(len(self.distances), 'distance')}, {cusps} with a cusp"
 
     def features(self) -> list[Entry]:
-        shared = _described(self.distances, self.site.states)
+        shared = _described(self.distances, self.samples.states)
         entries = [
             shared | {"kind": Distances.kind, "knees": [KNEE]},
             shared | {"kind": DistanceScales.kind, "knees": MORE_KNEES},
@@ -116,7 +116,7 @@ class DistancesAlone(RootedDistances):
     @cached_property
     def bell(self) -> tuple[Tensor, Tensor] | None:
         """The centre and precision of the nearest Gaussian that has this symmetry."""
-        equation, x, given = self.problem.equation, self.site.states, self.site.bell
+        equation, x, given = self.problem.equation, self.samples.states, self.samples.bell
         plain = equation.constant_principal and not equation.has_first_order
         if given is None or self.problem.eigenpairs > 1 or not plain or not self.search[1]:
             return None

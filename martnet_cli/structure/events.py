@@ -35,7 +35,7 @@ class Events(Structure):
         return [many] if len(events) > MAX_FOLLOWED else []
 
     def features(self) -> list[Entry]:
-        return [self.site.timing.entry(Traits, self.trees)]
+        return [self.samples.timing.entry(Traits, self.trees)]
 
 
 def named(events: list[Event]) -> str:

@@ -13,13 +13,13 @@ class GivenEnd(Structure):
     name = "given end"
 
     def finding(self) -> str:
-        count = len(self.site.timing.kinks)
+        count = len(self.samples.timing.kinks)
         sharp = f"sharp in {counted(count, 'place')}" if count else "smooth"
         return f"the {self.problem.horizon.key} data are {sharp}"
 
     def features(self) -> list[Entry]:
         """The data, and how other smoothings differ from it, which is what a kink's layer holds."""
-        timing, trees, gates = self.site.timing, [], []
+        timing, trees, gates = self.samples.timing, [], []
         if "x" in timing.start.names:
             trees.append(timing.start)
         for multiple in WIDTHS if timing.kinks else ():

@@ -43,14 +43,14 @@ class Interfaces(Structure):
 
     def features(self) -> list[Entry]:
         kinks = [Kink.of(own) for own in find_interfaces(self.problem)[:MAX_KINKS]]
-        budget = self.site.columns // len(kinks)
+        budget = self.samples.columns // len(kinks)
         orders = TIMED_ORDERS if self.problem.time else ORDERS
         sides = [Sides.of(kink, self.problem.dim, budget, orders) for kink in kinks]
         return [*kinks, *sides, *(self._layers() if self.problem.time else [])]
 
     def _layers(self) -> list[Entry]:
         """Given data seldom meet the condition on the flux, so a layer grows into each side."""
-        timing, interfaces = self.site.timing, find_interfaces(self.problem)[:MAX_KINKS]
+        timing, interfaces = self.samples.timing, find_interfaces(self.problem)[:MAX_KINKS]
         multiples = MULTIPLES if len(interfaces) <= FEW else [1.0]
         fronts, contacts = list[Node](), list[Node]()
         for interface in interfaces:
@@ -66,13 +66,13 @@ class Interfaces(Structure):
 
     def _speeds(self, interface: Interface) -> list[float]:
         """The level's deviation per root of time, behind the interface and ahead of it."""
-        crossings, valid = interface.nearest(self.problem, self.site.x)
+        crossings, valid = interface.nearest(self.problem, self.samples.x)
         steepness = with_slope(interface.level.scalar, crossings.x[0, valid])[1].norm(dim=1)
         return (deviations(self.problem, crossings[valid]) * steepness).median(1)[0].tolist()
 
     def _front(self, level: Node, speed: float) -> Node:
         """erf(level/(speed sqrt(2 T))) on the side where that is positive, and 0 on the other."""
-        timing = self.site.timing
+        timing = self.samples.timing
         depth = written(f"v/{speed * math.sqrt(2)!r}", v=level)
         return written("erf(where(v > 0, v, 0)/sqrt(T))", v=depth, T=timing.levelled)
 
@@ -84,7 +84,7 @@ class Interfaces(Structure):
             name: self._front(level, speed)
             for name, speed in zip("abce", (-behind, ahead, -ahead, behind), strict=True)
         }
-        timing = self.site.timing
+        timing = self.samples.timing
         gaps = ("a + b - 1", "a - c", "b - e")
         return [written(f"({gap})/s", s=timing.clock, **fronts) for gap in gaps]
 

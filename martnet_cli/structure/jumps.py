@@ -44,7 +44,7 @@ class Jumps(Structure):
     @cached_property
     def seams(self) -> list[Entry]:
         """With one more than a model takes, if there are more."""
-        problem, scales, found = self.problem, self.site.scales, []
+        problem, scales, found = self.problem, self.samples.scales, []
         for first, second in Edges.probe(problem).jumping_groups(problem, scales, MAX_SEAMS + 1):
             found.append(EdgeSeam.of(self._group(first), self._group(second)))
         for cut in find_cuts(problem, scales):
@@ -93,8 +93,8 @@ class Jumps(Structure):
         domain, exposed = self.problem.domain, self.problem.region.surface.exposed
         others = [face for face in exposed.nonzero()[:, 0].tolist() if face not in faces]
         walls = Walls(self.problem.original.domain, faces, others)
-        crossing = (domain.half.square() / self.site.generator.diffusion.diagonal()).median()
-        units: Tensor = walls.speeds(self.site.x, self.site.generator) * crossing.sqrt()
+        crossing = (domain.half.square() / self.samples.generator.diffusion.diagonal()).median()
+        units: Tensor = walls.speeds(self.samples.x, self.samples.generator) * crossing.sqrt()
         return Nearness(walls, units)
 
 

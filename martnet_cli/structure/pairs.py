@@ -42,7 +42,7 @@ class CoupledPairs(Structure):
 
     def finding(self) -> str | None:
         """Where it could not be followed, it is sought only while that is cheap."""
-        most = MAX_DIM if self.site.kind == "steady" else CHEAP_DIM
+        most = MAX_DIM if self.samples.kind == "steady" else CHEAP_DIM
         count = len(coupled_pairs(self.problem)[0]) if 2 < self.problem.dim <= most else 0
         return f"the data couple {counted(count, 'pair')} of coordinates" if count else None
 

@@ -54,8 +54,8 @@ class Peaks(Structure):
             entries = [Peak.of(spot.x, spot.width, spot.size) for spot in self.spots]
         else:
             entries = [self._puff(spot) for spot in self.spots]
-        most = WEIGHTS[self.site.kind]
-        return [self.site.over_ranges(entry, most // len(entries)) for entry in entries]
+        most = WEIGHTS[self.samples.kind]
+        return [self.samples.over_ranges(entry, most // len(entries)) for entry in entries]
 
     def _puff(self, spot: Spot) -> Entry:
         equation, moving = self.problem.equation, list(range(len(spot.x)))
@@ -65,7 +65,7 @@ class Peaks(Structure):
         entry = HeatKernelBasis.of(
             spot.x, spot.variance, spot.size, at_peak.restricted(moving), orders
         )
-        return entry | {"slowed": self.site.timing.entry(Traits, [share])} if share else entry
+        return entry | {"slowed": self.samples.timing.entry(Traits, [share])} if share else entry
 
     def foci(self) -> list[Focus]:
         return [_focus(spot) for spot in self.spots]
@@ -85,7 +85,7 @@ class Peaks(Structure):
         return found
 
     def _obstacle(self, spot: Spot) -> str | None:
-        if self.site.kind == "modes" and self.problem.domain.kind == "torus":
+        if self.samples.kind == "modes" and self.problem.domain.kind == "torus":
             return "Gaussians are not periodic"
         return spot.obstacle
 
@@ -101,14 +101,14 @@ class Peaks(Structure):
 
     def _find(self, narrow: float) -> list[Spot]:
         """An eigenproblem's cusps are followed as what they are."""
-        if self.site.kind != "modes":
+        if self.samples.kind != "modes":
             return find_spots(self.problem, narrow)
-        x, region = self.site.states, None
+        x, region = self.samples.states, None
         if self.problem.domain.kind == "space":
             region = box_around(x.mean(0), x.std(0))
         if not (spots := find_spots(self.problem, narrow, region)):
             return []
-        found = RootedDistances(self.site)
+        found = RootedDistances(self.samples)
         cusps = [own for own, slope in zip(found.distances, found.slopes, strict=True) if slope]
         return [s for s in spots if all(own.square(s.x[None]) > s.width**2 for own in cusps)]
 

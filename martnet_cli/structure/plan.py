@@ -212,27 +212,27 @@ def _turned_off(cell: Cell, settings: Settings) -> str | None:
 
 def held_by(model: Model, problem: Problem) -> list[Structure]:
     """The structures that a model has features for, which give it its points and weights."""
-    site = ProblemSamples(problem)
-    return [row.structure(site) for row in PLAN if model.has(*row.structure.marks)]
+    samples = ProblemSamples(problem)
+    return [row.structure(samples) for row in PLAN if model.has(*row.structure.marks)]
 
 
 def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]:
     """For the methods that are there for comparison, which follow no plan."""
     if not network.degree:
         return []
-    site = ProblemSamples(problem)
-    found = [*Rounds(site).features(), *Corners(site).features()]
+    samples = ProblemSamples(problem)
+    found = [*Rounds(samples).features(), *Corners(samples).features()]
     return [entry for entry in found if role_of(entry) == "coordinate"]
 
 
 class Plan:
     """The table, applied to one problem."""
 
-    def __init__(self, site: ProblemSamples, settings: Settings) -> None:
-        self.site, self.settings = site, settings
-        rows = [row for row in PLAN if site.problem.domain.is_smooth or not row.of_gaps]
-        self._cells = {row.structure: cell for row in rows if (cell := row.cell(site.kind))}
-        self._structures = {made: made(site) for made in self._cells}
+    def __init__(self, samples: ProblemSamples, settings: Settings) -> None:
+        self.samples, self.settings = samples, settings
+        rows = [row for row in PLAN if samples.problem.domain.is_smooth or not row.of_gaps]
+        self._cells = {row.structure: cell for row in rows if (cell := row.cell(samples.kind))}
+        self._structures = {made: made(samples) for made in self._cells}
         alone = (own for own in self._cells if _ROWS[own].alone and self.followed(own))
         if made := next(alone, None):
             self._cells = {made: self._cells[made]}
@@ -240,7 +240,7 @@ class Plan:
 
     def followed(self, structure: type[S]) -> S | None:
         is_sought = structure in self._cells
-        if not (is_sought and is_wanted(structure, self.site.problem, self.settings)):
+        if not (is_sought and is_wanted(structure, self.samples.problem, self.settings)):
             return None
         if self._rival(structure):
             return None
@@ -278,7 +278,7 @@ class Plan:
         for made, own in self._structures.items():
             if self._cells[made] is EMPTY and (finding := own.finding()):
                 unused.append(finding)
-            if is_wanted(made, self.site.problem, self.settings):
+            if is_wanted(made, self.samples.problem, self.settings):
                 missed += self._left_out(made)
             if not self.followed(made):
                 continue
@@ -287,7 +287,7 @@ class Plan:
             elif note := own.note(model):
                 notes.append(note)
         if unused:
-            notes.append(f"Found, but not used {_KINDS[self.site.kind]}: {'; '.join(unused)}.")
+            notes.append(f"Found, but not used {_KINDS[self.samples.kind]}: {'; '.join(unused)}.")
         if missed:
             notes.append(f"Found, and left to the network: {'; '.join(missed)}.")
         return notes
@@ -308,7 +308,7 @@ class Plan:
         """Why something that was found is not followed. None if it only lacks what it needs."""
         cell = self._cells[structure]
         if cell is EMPTY:
-            return _KINDS[self.site.kind]
+            return _KINDS[self.samples.kind]
         if setting := _turned_off(cell, self.settings):
             return f"with {setting}"
         rival = self._rival(structure)

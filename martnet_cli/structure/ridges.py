@@ -56,7 +56,7 @@ class Symmetry(Structure):
     def features(self) -> list[Entry]:
         """The reach is the whole radius, unless the data change too often along it."""
         assert self.axes is not None
-        ranges = self.site.ranges
+        ranges = self.samples.ranges
         count, budget = len(self.axes) + 1 + ranges, FAMILY_PRODUCTS if ranges else PRODUCTS
         degree = cross_degree(count, HIGHEST_DEGREE, budget, periodic=False)
         reach, shortest = 1.0, DEVIATIONS / self.problem.domain.moving**0.5

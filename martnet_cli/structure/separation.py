@@ -122,7 +122,7 @@ class Separation(Structure):
     found_late = True
 
     def finding(self) -> str | None:
-        domain, x = self.problem.domain, self.site.states[:, : self.problem.dim]
+        domain, x = self.problem.domain, self.samples.states[:, : self.problem.dim]
         center, half = (domain.center, domain.half) if domain.bounded else (x.mean(0), 4 * x.std(0))
         if self.problem.dim > LARGEST_DIM or self.problem.is_density:
             return None
@@ -130,7 +130,7 @@ class Separation(Structure):
         return "paths move along each axis independently" if axes else None
 
     def features(self) -> list[Entry]:
-        return [Products.none_yet() if self.site.kind == "modes" else Separated.none_yet()]
+        return [Products.none_yet() if self.samples.kind == "modes" else Separated.none_yet()]
 
     def note(self, model: Model) -> str | None:
         if not (term := model.terms.of_kind(Separated)) or not term.size:

@@ -36,8 +36,8 @@ class Structure(ABC):
     found_late: ClassVar[bool] = False
     """Whether the search waits for a review. Until then its features are empty."""
 
-    def __init__(self, site: ProblemSamples) -> None:
-        self.site, self.problem = site, site.problem
+    def __init__(self, samples: ProblemSamples) -> None:
+        self.samples, self.problem = samples, samples.problem
 
     @abstractmethod
     def finding(self) -> str | None:

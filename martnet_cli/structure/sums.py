@@ -27,7 +27,7 @@ class Sums(Structure):
 
     @cached_property
     def scalars(self) -> list[Node]:
-        timing = self.site.timing
+        timing = self.samples.timing
         trees = [timing.start, *self._reduced, *timing.kinks]
         return self._distinct(trees, lambda size: size == 1)[:MAX_SCALARS]
 
@@ -36,7 +36,7 @@ class Sums(Structure):
         """One vector at most, whose entries are the terms of a sum."""
         sums = [node for node in self._reduced if node.op in ("sum", "mean")]
         terms = [node.args[0] for node in sums if node.args[0].op != "name"]
-        trees = [*self.site.timing.kinks, *terms]
+        trees = [*self.samples.timing.kinks, *terms]
         return self._distinct(trees, lambda size: 1 < size <= MAX_ENTRIES)[:1]
 
     def finding(self) -> str | None:
@@ -46,12 +46,12 @@ class Sums(Structure):
         return f"the formulas reduce x to {' and '.join(parts)}" if parts else None
 
     def features(self) -> list[Entry]:
-        return [self.site.timing.entry(Traits, [*self.scalars, *self.entries])]
+        return [self.samples.timing.entry(Traits, [*self.scalars, *self.entries])]
 
     @cached_property
     def _reduced(self) -> list[Node]:
         """A norm is taken by its square, which is smooth. Each sphere has one too."""
-        problem, timing = self.problem, self.site.timing
+        problem, timing = self.problem, self.samples.timing
         others = [problem.horizon.obstacle, *problem.equation.formulas]
         trees = [timing.start, *(own.inlined() for own in others if own)]
         found = []
@@ -68,7 +68,7 @@ class Sums(Structure):
         """Those that vary, and are no affine image of an earlier one, each mapped into [-1, 1]."""
         found, seen = [], list[Tensor]()
         for tree in trees:
-            values = self.site.timing.values(tree)
+            values = self.samples.timing.values(tree)
             if not fits(values.shape[1]) or not values.isfinite().all():
                 continue
             low, high = values.flatten().quantile(values.new_tensor([0.002, 0.998])).tolist()
@@ -81,7 +81,7 @@ class Sums(Structure):
 
     def _within_one(self, tree: Node, values: Tensor, low: float, high: float) -> Node:
         """Squashing slows the polynomials' convergence, so a bounded tree is only scaled."""
-        timing = self.site.timing
+        timing = self.samples.timing
         further = timing.spread_out(FURTHER)
         least, most = torch.cat([values, timing.function(tree)(further)]).aminmax()
         template = _SQUASHED

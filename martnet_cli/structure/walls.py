@@ -60,45 +60,45 @@ class WallLayers(Structure):
 
     @cached_property
     def rim(self) -> Entry | None:
-        return Corners(self.site).rim
+        return Corners(self.samples).rim
 
     @cached_property
     def cause(self) -> str | None:
         """Of a steady solution's layers."""
         if self.fixed and THIN * self._quickest() < exit_time(self.problem):
             return "damping or a drift makes thin layers"
-        if self.fixed and Edges.probe(self.problem).disagree(self.problem, self.site.scales):
+        if self.fixed and Edges.probe(self.problem).disagree(self.problem, self.samples.scales):
             return "the data disagree with the equation where faces meet"
         return None
 
     def finding(self) -> str | None:
-        if self.site.kind != "steady":
+        if self.samples.kind != "steady":
             return f"u is fixed on {counted(len(self.fixed), 'face')}" if self.fixed else None
         if self.cause is None and self._has_flux_data():
             return "flux data meet on the edges of a box"
         return self.cause
 
     def features(self) -> list[Entry]:
-        if self.site.kind == "modes":
+        if self.samples.kind == "modes":
             return [Bump.of(self.fixed, self.walls.other_faces)]
-        if self.site.kind == "time":
+        if self.samples.kind == "time":
             return [self.survival(self._multiples())]
-        return self._layers() if self.cause else self._depths(self.site.scales.time)
+        return self._layers() if self.cause else self._depths(self.samples.scales.time)
 
     def survival(self, multiples: list[float]) -> Entry:
         """The gates of a problem with time. Of several materials they go by the fastest."""
-        problem, timing = self.problem, self.site.timing
+        problem, timing = self.problem, self.samples.timing
         x = problem.region.mixture(512, Random(problem.device, "walls"))
         at = x
         if find_interfaces(problem):
-            at = self.site.x[self._diffusivities().argmax()].expand_as(x)
+            at = self.samples.x[self._diffusivities().argmax()].expand_as(x)
         walls = rim_walls(problem.domain, self.rim, as_distance=True) if self.rim else self.walls
         speeds = walls.speeds(x, problem.equation.generator(at))
         time = timing.entry(Traits, [timing.levelled])
         return Survival.of(self.walls, time, multiples, speeds) | {"rim": self.rim}
 
     def _diffusivities(self) -> Tensor:
-        return self.site.generator.diffusion.diagonal().mean(1)
+        return self.samples.generator.diffusion.diagonal().mean(1)
 
     def _multiples(self) -> list[float]:
         """Slower materials have thinner layers."""
@@ -116,13 +116,13 @@ class WallLayers(Structure):
         return depth / (depth + WALL_REACH * self.problem.region.inradius)
 
     def _quickest(self) -> float:
-        return min(self.site.scales.time, layer_time(self.problem))
+        return min(self.samples.scales.time, layer_time(self.problem))
 
     def _layers(self) -> list[Entry]:
-        walls, x, usual = self.walls, self.site.x, self.site.scales.time
+        walls, x, usual = self.walls, self.samples.x, self.samples.scales.time
         if self.problem.equation.nonlinear_in_value:  # it may damp far less inside than at the wall
             usual = math.sqrt(usual * exit_time(self.problem))
-        speeds = walls.speeds(x, self.site.generator)
+        speeds = walls.speeds(x, self.samples.generator)
         to_wall = float((walls.gaps(x) / speeds).amin(1).median()) ** 2
         span = WIDEST * usual / min(self._quickest() / WITHIN_LAYER, to_wall / WITHIN_DEPTH)
         count = min(MAX_LAYERS, 1 + math.ceil(math.log(span, RATIO)))
@@ -142,7 +142,7 @@ class WallLayers(Structure):
     def _depths(self, time: float) -> list[Entry]:
         if self.problem.dim > DEPTHS_DIM:
             return []
-        reach = (self.site.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
+        reach = (self.samples.generator.diffusion.diagonal().median(0)[0] * time).sqrt()
         half = self.problem.domain.half
         reach = torch.where(reach > 1e-12 * half, reach, half)  # along some axes no path moves
         return [Depths.of(reach.new_tensor(DEPTHS)[:, None] * reach)]
@@ -156,7 +156,7 @@ class WallFormula(Structure):
     @cached_property
     def switching(self) -> tuple[Node, list[float]] | None:
         """The data, and the times at which they switch."""
-        return _boundary_formula(self.site.timing) if self.site.timing.disagrees else None
+        return _boundary_formula(self.samples.timing) if self.samples.timing.disagrees else None
 
     @property
     def formula(self) -> Node | None:

@@ -9,7 +9,7 @@ from torch.func import grad, hessian, jacrev, vmap
 from martnet_cli import InputError
 from martnet_cli.formulas.formula import Scope
 from martnet_cli.formulas.functions import ELEMENTWISE
-from martnet_cli.formulas.intervals import Bounds, Interval
+from martnet_cli.formulas.intervals import Interval, IntervalBounds
 from martnet_cli.jets.autograd import differentiate
 from tests.helpers import BOX, CPU, by_autograd, problem, random
 
@@ -82,7 +82,7 @@ def test_bounds_hold_every_value_between_their_ends():
     scope, early = Scope(2, CPU, {}, timed=True), random().uniform(len(X))
     for seed in range(400):
         formula = scope.formula(f"t + {in_time(plain.Random(seed), 3)}", "f")
-        low, high = Bounds(formula.tree, scope, [])(X, Interval(early, early + 0.2), {})[-1]
+        low, high = IntervalBounds(formula.tree, scope, [])(X, Interval(early, early + 0.2), {})[-1]
         for share in torch.linspace(0, 0.2, 30, dtype=torch.float64):
             value = formula(torch.cat([X, (early + share)[:, None]], 1))
             slack = 1e-9 * (1 + value.abs())

@@ -166,11 +166,11 @@ def test_a_narrow_peak_that_is_missed_is_warned_of():
 
 def test_a_width_follows_a_variance_to_its_mean():
     made = Problem(read_problem(locate("heston_family2d")), CPU)
-    site = planned(made).site
-    draft = Draft(made, site.states, [])
-    price, v, kappa, theta = site.states.T[:4]
-    rate = kappa * made.horizon.left(site.states)
-    found = draft.values(mean_place(draft, site.timing.levelled))
+    samples = planned(made).samples
+    draft = Draft(made, samples.states, [])
+    price, v, kappa, theta = samples.states.T[:4]
+    rate = kappa * made.horizon.left(samples.states)
+    found = draft.values(mean_place(draft, samples.timing.levelled))
     assert found[:, 0].equal(price)
     way = (theta - v) * (1 + torch.expm1(-rate) / rate)
     torch.testing.assert_close(found[:, 1] - v, way, rtol=0.011, atol=1e-12)

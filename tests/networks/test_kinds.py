@@ -43,9 +43,9 @@ FORMS = {"steady": steady_form, "time": timed_form, "modes": modes_form}
 def formed(made):
     """The model that the plan gives, and points of its own."""
     plan = planned(made, *TINY, "network.degree=4")
-    spec = json.loads(json.dumps(FORMS[plan.site.kind](plan)))
+    spec = json.loads(json.dumps(FORMS[plan.samples.kind](plan)))
     domain = made.time.domain if made.time else made.domain
-    return build_model(domain, spec, random()), plan.site.states[:12]
+    return build_model(domain, spec, random()), plan.samples.states[:12]
 
 
 def with_pairs():

@@ -8,14 +8,16 @@ from scipy import optimize
 from martnet_cli import InputError, solve
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.problem.controls import Controls
-from martnet_cli.problem.maximum import ENDLESS, Bounds, maximise, top_of_quadratic
+from martnet_cli.problem.maximum import ENDLESS, ControlBounds, maximise, top_of_quadratic
 from tests.helpers import BOX, problem, random
 
 SEARCHES = [top_of_quadratic, lambda gain, bounds: maximise(gain, bounds, [])]
 
 
 def bounds(count, low, high, usual):
-    return Bounds(*(torch.tensor(own).double().expand(count, -1) for own in (low, high, usual)))
+    return ControlBounds(
+        *(torch.tensor(own).double().expand(count, -1) for own in (low, high, usual))
+    )
 
 
 @pytest.mark.parametrize("search", SEARCHES)

@@ -10,7 +10,7 @@ from martnet_cli import InputError
 from martnet_cli.base.coordinates import CoordinateNames
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.formulas.formula import Scope
-from martnet_cli.formulas.intervals import Bounds, Interval
+from martnet_cli.formulas.intervals import Interval, IntervalBounds
 from martnet_cli.problem.problem import Problem
 from martnet_cli.reading.tables import read_points
 from tests.helpers import BOX, CPU, by_autograd, problem, random
@@ -152,7 +152,7 @@ def test_interp_is_numpys_and_its_bounds_hold_every_knot():
     found = scope.formula("interp(x, k, v)", "f")(x)
     np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-13)
     span = Interval(*torch.tensor([[0.1, 0.5], [0.4, 2]]).double())
-    low, high = Bounds(scope.tree("interp(t, k, v)", "f"), scope, [])(x[:2], span, {})[-1]
+    low, high = IntervalBounds(scope.tree("interp(t, k, v)", "f"), scope, [])(x[:2], span, {})[-1]
     np.testing.assert_allclose([low, high], [[-4, np.interp(0.5, knots, values)], [9, 0.5]])
 
 

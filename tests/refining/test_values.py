@@ -15,7 +15,7 @@ from martnet_cli import InputError, load, solve
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
-from martnet_cli.refining.clock import Clock
+from martnet_cli.refining.clock import StepClock
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.walkers import Samples
 from martnet_cli.refining.watch import Watch, duration
@@ -273,7 +273,7 @@ def test_a_long_step_that_lands_on_a_seam_counts_for_little():
     x = built.problem.region.radial(20_000, random())
     order = built.model.clearance(x).argsort()
     near, far = x[order[:2]], x[order[-2:]]
-    clock = Clock(built.problem, built.model)
+    clock = StepClock(built.problem, built.model)
     assert (clock.counted(far, near) < 0.05).all()
     assert (clock.counted(near, far) == 1).all()
     assert (clock.counted(near, near.flip(0)) == 1).all()

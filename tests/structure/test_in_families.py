@@ -109,7 +109,7 @@ def test_each_member_spreads_a_peak_on_its_own_clock():
     made = of_kind("time", "laplace(u)/k + exp(-1e4*dot(x, x))", **K)
     fastest, share = diffusion_scaling_at(made, *find_spots(made))
     y = made.horizon.at(made.region.uniform(50, random()), 0.0)
-    found = planned(made).site.timing.function(share)(y)[:, 0]
+    found = planned(made).samples.timing.function(share)(y)[:, 0]
     torch.testing.assert_close(
         found * fastest.diffusion.diagonal()[0, 0], 2 / y[:, 3], rtol=1e-5, atol=0
     )

@@ -52,7 +52,8 @@ def test_a_setting_that_turns_one_off_is_named_and_the_other_comes_back():
 )
 def test_separation_is_found_from_the_motion(operator, found):
     assert (
-        bool(Separation(planned(of_kind("steady", operator, domain=BOX)).site).finding()) == found
+        bool(Separation(planned(of_kind("steady", operator, domain=BOX)).samples).finding())
+        == found
     )
 
 

@@ -10,7 +10,7 @@ MARGIN = 2
 
 
 @dataclass(frozen=True)
-class Bounds:
+class PriceBounds:
     """With their standard errors, and an allowance for the `bias` of any time steps."""
 
     lower: float
@@ -20,10 +20,10 @@ class Bounds:
     bias: float
 
     @staticmethod
-    def of(rule: Tensor, dual: Tensor, side: int, bias: float = 0.0) -> "Bounds":
+    def of(rule: Tensor, dual: Tensor, side: int, bias: float = 0.0) -> "PriceBounds":
         """From each path's worth under the rule and in the dual."""
         lower, upper = ((float(own.mean()), standard_error(own)) for own in (rule, dual)[::side])
-        return Bounds(*lower, *upper, bias)
+        return PriceBounds(*lower, *upper, bias)
 
     @property
     def bracket(self) -> tuple[float, float]:

@@ -55,7 +55,7 @@ class Condition(ABC):
     @torch.no_grad()
     def of_model(self, model: Field, frame: Tensor | None = None) -> Tensor:
         """The residuals of a model as it stands, in float64."""
-        return self.residual(*(model.exact(x, own, frame) for x, own in self.operators()))
+        return self.residual(*(model.as_it_stands(x, own, frame) for x, own in self.operators()))
 
 
 @dataclass(frozen=True)

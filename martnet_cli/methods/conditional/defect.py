@@ -97,7 +97,7 @@ class Defect(ErrorEquation):
         values, residuals = [], []
         for part in x.split(self.at_once) if self.model.in_use else [x]:
             states = self.at_states(part)
-            applied = self.model.exact(part, states.at.generator, frame)
+            applied = self.model.as_it_stands(part, states.at.generator, frame)
             values.append(applied.u)
             residuals.append(states.free_residual(applied))
         return torch.cat(values), torch.cat(residuals)

@@ -12,7 +12,9 @@ from martnet_cli.structure.shaping.structure import Shaping
 
 def steady_form(plan: Plan) -> dict[str, Any]:
     """The model's description."""
-    spec = model_spec(plan.site.problem, plan.settings.network, plan.features(), **plan.choices())
+    spec = model_spec(
+        plan.samples.problem, plan.settings.network, plan.features(), **plan.choices()
+    )
     if plan.followed(CoupledPairs):
         spec["features"].append(Pairs.none_yet(spec["degree"], spec["cross_degree"]))
     return with_shaped(spec, plan)
@@ -22,5 +24,5 @@ def with_shaped(spec: dict[str, Any], plan: Plan) -> dict[str, Any]:
     shaping = plan.followed(Shaping)
     if shaping is None or shaping.spec is None:
         return spec
-    shaped = sized(shaping.spec, plan.site.problem, plan.settings)
+    shaped = sized(shaping.spec, plan.samples.problem, plan.settings)
     return spec | NO_BODY | {"shaped": shaped}

@@ -72,7 +72,7 @@ class Conditional(Method):
         self.plan = Plan(ProblemSamples(self.problem), self.settings)
         random = Random(self.problem.device, self.settings.seed, "weights")
         model = Field(self.problem.original.domain, spec or steady_form(self.plan), random)
-        return model, self.plan.site.scales
+        return model, self.plan.samples.scales
 
     def start(self) -> None:
         self.model.shift.fill_(self.scales.shift)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.bounds import Bounds
+from martnet_cli.methods.common.bounds import PriceBounds
 from martnet_cli.methods.dated.defects import Defects
 
 ROUNDS = 16
@@ -16,7 +16,7 @@ ROUNDS = 16
 
 def bounds_at(
     defects: Defects, y: Tensor, paths: int, branches: int, random: Random, deadline: Deadline
-) -> Bounds:
+) -> PriceBounds:
     """Training took half as many steps, so the rule's mean gain holds the bias that is left."""
     found, size = [], max(2, math.ceil(paths / ROUNDS))
     for _ in range(math.ceil(paths / size)):
@@ -27,4 +27,4 @@ def bounds_at(
     u = float(defects.model.evaluate(y[None]))
     rule, dual = torch.cat([own.rule for own in found]), torch.cat([own.dual for own in found])
     bias = 0.0 if defects.transition.constant else abs(float(rule.mean()))
-    return Bounds.of(u + rule, u + dual, defects.model.side, bias)
+    return PriceBounds.of(u + rule, u + dual, defects.model.side, bias)

@@ -71,14 +71,14 @@ def framing(plan: Plan) -> Gaussian | None:
     """The Gaussian that the model is framed on, with any symmetry that the model has."""
     if (alone := plan.followed(DistancesAlone)) and alone.bell:
         return Gaussian(*alone.bell)
-    bell = plan.site.bell
+    bell = plan.samples.bell
     return Gaussian(bell.center, bell.precision) if bell else None
 
 
 def modes_form(plan: Plan) -> dict[str, Any]:
     """The model's description."""
-    problem, network, x = plan.site.problem, plan.settings.network, plan.site.states
-    bell, linear = plan.site.bell, problem.equation.is_linear
+    problem, network, x = plan.samples.problem, plan.settings.network, plan.samples.states
+    bell, linear = plan.samples.bell, problem.equation.is_linear
     gaussian = Gaussian(bell.center, bell.precision) if bell and network.gates else None
     fades = gaussian is not None and _levels_off(problem, gaussian, x)
     rough = fades or plan.followed(RootedDistances) or plan.followed(DistancesAlone)
@@ -108,7 +108,7 @@ def _rebound(found: RootedDistances) -> Gaussian | None:
 
     It does where only correlation binds, as in a negative ion.
     """
-    x, slopes = found.site.states, zip(found.distances, found.slopes, strict=True)
+    x, slopes = found.samples.states, zip(found.distances, found.slopes, strict=True)
     attracting = [(own, slope**2) for own, slope in slopes if slope < 0]
     if not any(pull * own.square(x).mean() > ESCAPED**2 for own, pull in attracting):
         return None

@@ -14,7 +14,7 @@ from martnet_cli.methods.eigen.local_energy import Local, Sample
 from martnet_cli.methods.eigen.nonlinear import anchor, stiffness_over
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import (
-    Estimate,
+    RayleighQuotients,
     Survey,
     estimate,
     real_eigenvectors,
@@ -42,7 +42,7 @@ class _Progress:
     stalls: int = 0
     idle: int = 0
 
-    def record(self, before: Estimate, reached: float | None, gap: float) -> None:
+    def record(self, before: RayleighQuotients, reached: float | None, gap: float) -> None:
         """`reached` is the residual after the round's step, if one was taken."""
         spread, level = float(before.spreads[0]), float(before.values[0])
         stalled = reached is None or 0.7 * self.spread < reached < 2 * gap
@@ -92,7 +92,7 @@ class EigenSolver:
             start += len(x)
             yield values.mul_(root[:, None]), images.mul_(root[:, None]), part, root
 
-    def _judge(self, sample: Sample) -> Estimate:
+    def _judge(self, sample: Sample) -> RayleighQuotients:
         return estimate(self.survey(sample)[0], self.model.mixing[:, :1])
 
     @torch.no_grad()
@@ -118,7 +118,7 @@ class EigenSolver:
                 return
 
     def _newton_rows(
-        self, found: Survey, parts: list[Local], which: Span, now: Estimate
+        self, found: Survey, parts: list[Local], which: Span, now: RayleighQuotients
     ) -> Iterator[Rows]:
         """A change c of log u0 changes the energy by -G c. The constant's column serves lam.
 

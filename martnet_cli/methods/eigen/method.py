@@ -33,7 +33,13 @@ from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_fie
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.response import Shift, shift_by_response
 from martnet_cli.methods.eigen.separation import separate
-from martnet_cli.methods.eigen.spectrum import Estimate, Survey, estimate, ritz_mixing, survey
+from martnet_cli.methods.eigen.spectrum import (
+    RayleighQuotients,
+    Survey,
+    estimate,
+    ritz_mixing,
+    survey,
+)
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
 from martnet_cli.methods.eigen.verdict import ROUGH, judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
@@ -208,7 +214,7 @@ class Eigen(Method):
 
     def _confirmed(
         self, most: float, before: tuple[dict[str, Any], Tensor], random: Random, count: int
-    ) -> tuple[Survey, Estimate, float]:
+    ) -> tuple[Survey, RayleighQuotients, float]:
         """The last assessment. A solve may have left a false peak where its own walkers never went,
         which this far larger sample finds. If the residual passes `most`, the model and the walkers
         go back to where they were `before`, for another solve, and failing that for none."""
@@ -223,7 +229,7 @@ class Eigen(Method):
             found = self.assess(random, count, precise=True)
         return found
 
-    def _judge(self, found: Survey, result: Estimate, random: Random) -> dict[str, Any]:
+    def _judge(self, found: Survey, result: RayleighQuotients, random: Random) -> dict[str, Any]:
         problem, model, linear = self.problem, self.model, self.problem.equation.is_linear
         excitations, further = result.values - result.values[0], torch.zeros_like(result.values)
         if not linear:
@@ -238,7 +244,7 @@ class Eigen(Method):
             entries["notes"].append(self.barrier.note())
         return entries if linear else entries | energy_entries(self.population, result, entries)
 
-    def _shift(self, found: Survey, result: Estimate, random: Random) -> Shift:
+    def _shift(self, found: Survey, result: RayleighQuotients, random: Random) -> Shift:
         """None is made unless that leaves less doubt."""
         shifts = [Shift(0.0, mean_field_bias(self.model, self.problem, found, result))]
         if self._can_solve("polynomial"):
@@ -260,7 +266,7 @@ class Eigen(Method):
 
     def assess(
         self, random: Random, count: int, precise: bool = False
-    ) -> tuple[Survey, Estimate, float]:
+    ) -> tuple[Survey, RayleighQuotients, float]:
         """Mix the modes and estimate their eigenvalues. The number is the residual over the gap."""
         began, frame = time.monotonic(), measuring_frame(self.problem.dim, random)
         self.population.move(5, random)

@@ -13,7 +13,7 @@ from martnet_cli.methods.eigen.gaussian import Gaussian, normal_points
 from martnet_cli.methods.eigen.integral import log_integral, mean_over_square
 from martnet_cli.methods.eigen.mean_field import at_zero, mean_field, stiffness, stored_energy
 from martnet_cli.methods.eigen.population import Population
-from martnet_cli.methods.eigen.spectrum import Estimate, Survey
+from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
@@ -93,13 +93,17 @@ def least_rate(model: Modes, problem: Problem, found: Survey) -> Tensor:
     return torch.full_like(own, max(gap + min(float(found.share @ own), 0.0), SOFTEST * gap))
 
 
-def residual_norm(model: Modes, problem: Problem, found: Survey, result: Estimate) -> float:
+def residual_norm(
+    model: Modes, problem: Problem, found: Survey, result: RayleighQuotients
+) -> float:
     """sqrt(E[r^2/k]). The error e of log u has |E[f e]| <= sqrt(E[f^2/k]) times this, for any f."""
     residual = found.applied[:, 0] - result.values * found.weight
     return float(found.emphasis() @ (residual.square() / least_rate(model, problem, found))) ** 0.5
 
 
-def mean_field_bias(model: Modes, problem: Problem, found: Survey, result: Estimate) -> float:
+def mean_field_bias(
+    model: Modes, problem: Problem, found: Survey, result: RayleighQuotients
+) -> float:
     """An error e of log u moves lam by the mean of stiffness * e, which is first order in e.
 
     At the right norm e has the mean 0, so any constant may be taken off the stiffness.
@@ -118,7 +122,7 @@ def norm_bias(model: Modes, problem: Problem, found: Survey, norm_error: float) 
 
 
 def energy_entries(
-    population: Population, result: Estimate, verdict: dict[str, Any]
+    population: Population, result: RayleighQuotients, verdict: dict[str, Any]
 ) -> dict[str, Any]:
     """The functional that the ground state minimises: lam, less what that counts twice."""
     problem, model, walkers = population.problem, population.model, population.walkers.x

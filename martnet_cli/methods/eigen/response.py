@@ -19,7 +19,7 @@ from martnet_cli.methods.common.least_squares import NormalEquations, Rows, row_
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Local
 from martnet_cli.methods.eigen.nonlinear import least_rate, residual_norm, stiffness_over
-from martnet_cli.methods.eigen.spectrum import Estimate, Survey
+from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey
 from martnet_cli.networks.modes import Modes
 
 SMOOTHING = 1e-9
@@ -35,7 +35,9 @@ class Shift:
 
 
 @torch.no_grad()
-def shift_by_response(solver: EigenSolver, found: Survey, result: Estimate) -> Shift | None:
+def shift_by_response(
+    solver: EigenSolver, found: Survey, result: RayleighQuotients
+) -> Shift | None:
     problem, model, network = solver.problem, solver.model, solver.model.network
     count = row_count(network.counts["polynomial"])
     equations = NormalEquations(_rows(solver, *solver.survey(solver.draw(count))))

@@ -83,7 +83,7 @@ def survey(
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RayleighQuotients:
     """For each mode: its Rayleigh quotient, the standard error, and the RMS of its residual."""
 
     values: Tensor
@@ -91,7 +91,7 @@ class Estimate:
     spreads: Tensor
 
 
-def estimate(found: Survey, mixing: Tensor) -> Estimate:
+def estimate(found: Survey, mixing: Tensor) -> RayleighQuotients:
     ratios, applied = found.ratios.detach() @ mixing, found.applied.detach() @ mixing
     weighted, weight = found.share[:, None] * ratios, found.weight[:, None]
     norms = (weighted * weight * ratios).sum(0)
@@ -102,7 +102,7 @@ def estimate(found: Survey, mixing: Tensor) -> Estimate:
     )
     mean_weight = found.share @ found.weight
     spreads = (found.emphasis() @ residual.square() / norms / mean_weight).sqrt()
-    return Estimate(values, by_walker.square().sum(0).sqrt() / norms, spreads)
+    return RayleighQuotients(values, by_walker.square().sum(0).sqrt() / norms, spreads)
 
 
 def real_eigenvectors(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.eigen.gap import MARGIN, gap_below, slowest_share
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.missed import search_next
-from martnet_cli.methods.eigen.spectrum import Estimate, Survey, survey
+from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey, survey
 from martnet_cli.networks.modes import Modes
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
@@ -30,7 +30,7 @@ def judge(
     problem: Problem,
     model: Modes,
     found: Survey,
-    result: Estimate,
+    result: RayleighQuotients,
     self_adjoint: bool,
     further: Tensor,
     random: Random | None,

@@ -17,7 +17,7 @@ AXIS_FEATURES, MAX_DEGREE, CROSS_FEATURES = 96, 24, 700
 
 
 def reduced_form(plan: Plan) -> dict[str, Any]:
-    problem = plan.site.problem
+    problem = plan.samples.problem
     spec = model_spec(
         problem, plan.settings.network.model_copy(update=NO_NETWORK), [], **plan.choices()
     )

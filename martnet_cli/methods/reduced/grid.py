@@ -12,15 +12,17 @@ that this is Galerkin's method once it is integrated by parts.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.errors import RunError
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
+from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.reduced.axis import Axis
 from martnet_cli.methods.reduced.banded import solve_banded
-from martnet_cli.networks.reduced import DEGREE, along, terms_of
+from martnet_cli.networks.reduced import DEGREE
 from martnet_cli.problem.problem import Problem
 
 PENALTY = 1e14
@@ -163,3 +165,22 @@ def _solved(bands: Tensor, right: Tensor) -> Tensor:
     for count in right.shape:
         below = (below[:, None] * count + steps).flatten()
     return solve_banded(diagonals, below, right.flatten()).view(right.shape)
+
+
+def terms_of(generator: Generator, moving: int) -> dict[tuple[int, ...], Tensor]:
+    """The factor of each derivative in it, by that one's order along each axis."""
+    diffusion, terms = generator.diffusion, {}
+    for first, second in product(range(moving), repeat=2):
+        orders = tuple((axis == first) + (axis == second) for axis in range(moving))
+        if first == second:
+            terms[orders] = diffusion.diagonal()[:, first] / 2
+        elif diffusion.value.ndim == 3:
+            terms[orders] = diffusion.value[:, first, second]
+    if generator.drift is not None:
+        terms |= {along(axis, moving): generator.drift[:, axis] for axis in range(moving)}
+    return terms
+
+
+def along(axis: int, moving: int) -> tuple[int, ...]:
+    """The orders of a first derivative."""
+    return tuple(int(own == axis) for own in range(moving))

@@ -38,16 +38,16 @@ CHUNK_SIZE = 40_000
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedJets:
     """The jets that no weight changes: each network's `inputs`, and the `known` parts of u."""
 
     inputs: list[Tensor]
     known: dict[Node, Tensor]
     noise: Noise
 
-    def __getitem__(self, rows: Tensor | slice) -> "Prepared":
+    def __getitem__(self, rows: Tensor | slice) -> "PreparedJets":
         known = {node: jet[rows] for node, jet in self.known.items()}
-        return Prepared([jet[rows] for jet in self.inputs], known, self.noise[rows])
+        return PreparedJets([jet[rows] for jet in self.inputs], known, self.noise[rows])
 
 
 @dataclass(frozen=True)
@@ -121,13 +121,15 @@ class Shaped(nn.Module):
         return self._output(y, self._inputs(y, parts), parts)[:, None]
 
     def applied(
-        self, prepared: Prepared, frame: Tensor | None = None, tape: Tape | None = None
+        self, prepared: PreparedJets, frame: Tensor | None = None, tape: Tape | None = None
     ) -> Applied:
         """Its networks are small enough to do without a frame."""
         u = as_jet(self._output(None, prepared.inputs, dict(prepared.known), tape))
         return Applied(u.value, u.Lf, lambda: prepared.noise.gradient(u, self.leaves.dim))
 
-    def values(self, prepared: Sequence[Prepared], tape: Tape | None = None) -> Sequence[Tensor]:
+    def values(
+        self, prepared: Sequence[PreparedJets], tape: Tape | None = None
+    ) -> Sequence[Tensor]:
         return [self.applied(part, None, tape).u for part in prepared]
 
     def trained_layers(self) -> list[Tensor]:
@@ -173,7 +175,7 @@ class Shaped(nn.Module):
         return {self.names[word]: value for word, value in self.leaves.values(y).items()}
 
     @torch.no_grad()
-    def prepare(self, y: Tensor, generator: Generator | None, dtype: torch.dtype) -> Prepared:
+    def prepare(self, y: Tensor, generator: Generator | None, dtype: torch.dtype) -> PreparedJets:
         generator = generator or Generator.derivative_along(torch.zeros_like(y[:1]))
         noise = Noise.of(generator, self.leaves.moving, invertible=True)
         size = 16 + CHUNK_SIZE // y.shape[1] ** 2
@@ -183,7 +185,7 @@ class Shaped(nn.Module):
         ]
         jets = [written_out(torch.cat(own)) for own in zip(*chunks, strict=True)]
         inputs, known = jets[: len(self.nets)], jets[len(self.nets) :]
-        return Prepared(inputs, dict(zip(self.known, known, strict=True)), noise)
+        return PreparedJets(inputs, dict(zip(self.known, known, strict=True)), noise)
 
     def _unlearned(self, y: Tensor, dtype: torch.dtype) -> list[Tensor]:
         parts = self._leaves(y)

@@ -53,8 +53,8 @@ DENSITY_RANGE = 1e4
 
 
 class TimedWriter:
-    def __init__(self, site: ProblemSamples) -> None:
-        self.site, self.problem, self.timing = site, site.problem, site.timing
+    def __init__(self, samples: ProblemSamples) -> None:
+        self.samples, self.problem, self.timing = samples, samples.problem, samples.timing
         faces, self.held = faces_by_condition(self.problem), self.timing.disagreeing
         others = sorted({*faces.fixed, *faces.free}.difference(self.held))
         count = max(MIN_STATES, STATE_VALUES // (self.problem.dim + 2) ** 2)
@@ -72,7 +72,7 @@ class TimedWriter:
         self._feed(draft.coordinates, gain=GAIN / self.problem.domain.moving**0.5)
         draft.feed(*draft.ranged, gain=RANGE_GAIN)
         draft.feed(timing.clock, gain=GAIN)
-        draft.feed(*Events(self.site).trees, gain=None)
+        draft.feed(*Events(self.samples).trees, gain=None)
         draft.feed(*integrals(draft, timing))
         moved = with_arguments_moved(timing.data, SMOOTH + SHARP, draft, self._moved)
         start = softened(moved, self._width, [])
@@ -196,8 +196,8 @@ class TimedWriter:
         """The network sees each depth z: a gap, over how far the diffusion gets across it in the
         time left. Where the given end misses the Dirichlet data b, u becomes
         b + (u - b) prod erf(exp(n) z/sqrt(2))."""
-        draft, site = self.draft, self.site
-        speeds = [walls.speeds(site.x, site.generator) for walls in draft.walls]
+        draft, samples = self.draft, self.samples
+        speeds = [walls.speeds(samples.x, samples.generator) for walls in draft.walls]
         least = 1e-6 / self.timing.time.length**0.5
         speed = draft.constant(torch.cat(speeds).clamp_min(least))
         ends = list(accumulate(map(len, speeds), initial=0))[-1 - len(self.logged) :]
@@ -213,7 +213,7 @@ class TimedWriter:
             for wall, (i, j) in zip(self.logged, pairwise(map(float, ends)), strict=True)
         ]
         if self.held:
-            found, count, left = WallFormula(site).switching, len(speeds[0]), self.timing.left
+            found, count, left = WallFormula(samples).switching, len(speeds[0]), self.timing.left
             assert found is not None
             data, switches = without_steps(*found, self.timing.time)
             for wall, (inside, on_wall) in zip(self.logged, responses, strict=True):

@@ -32,11 +32,13 @@ CLEARANCE = 0.5
 
 
 class SteadyWriter:
-    def __init__(self, site: ProblemSamples, groups: list[tuple[list[int], Node]]) -> None:
+    def __init__(self, samples: ProblemSamples, groups: list[tuple[list[int], Node]]) -> None:
         """Each of the `groups` has faces, and the formula of u on them."""
-        self.site, self.data = site, [tree for _, tree in groups]
-        x = site.problem.region.radial(STATES, Random(site.problem.device, "shaping"))
-        self.draft = draft = Draft(site.problem, torch.cat([x, site.x]), [own for own, _ in groups])
+        self.samples, self.data = samples, [tree for _, tree in groups]
+        x = samples.problem.region.radial(STATES, Random(samples.problem.device, "shaping"))
+        self.draft = draft = Draft(
+            samples.problem, torch.cat([x, samples.x]), [own for own, _ in groups]
+        )
         grazing = Grazing(draft)
         speeds = draft.variance(name(GAPS)).mean(0).sqrt().masked_fill(grazing.is_still, 1)
         root_times = draft.values(name(GAPS)) / speeds
@@ -56,7 +58,7 @@ class SteadyWriter:
         self._entrywise: dict[frozenset[str], Net] = {}
 
     def spec(self) -> dict[str, Any]:
-        draft, size = self.draft, self.site.scales.scale
+        draft, size = self.draft, self.samples.scales.scale
         draft.feed(draft.coordinates, self.bump)
         draft.feed(*draft.ranged, gain=RANGE_GAIN)
         ends = [sum(self.counts[: index + 1]) for index in range(len(self.counts))]

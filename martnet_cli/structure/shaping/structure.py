@@ -50,19 +50,19 @@ class Shaping(Structure):
 
     @cached_property
     def jumps(self) -> bool:
-        return bool(Jumps(self.site).finding())
+        return bool(Jumps(self.samples).finding())
 
     def _in_time(self) -> dict[str, Any] | None:
-        site = self.site
+        samples = self.samples
         if self.problem.horizon.obstacle or self.jumps:
             return None
-        if site.timing.disagrees:
-            if (found := WallFormula(site).switching) is None:
+        if samples.timing.disagrees:
+            if (found := WallFormula(samples).switching) is None:
                 return None
             data, switches = found
             if len(switches) > (0 if "interp" in data.ops else MAX_SWITCHES):
                 return None
-        return TimedWriter(site).spec()
+        return TimedWriter(samples).spec()
 
     def _steady(self) -> dict[str, Any] | None:
         problem = self.problem
@@ -76,15 +76,15 @@ class Shaping(Structure):
             entries = chosen[points.face == face].unique().tolist()
             groups.setdefault(tuple(entries), []).append(face)
         data = [(faces, self._data(entries)) for entries, faces in groups.items()]
-        writer = SteadyWriter(self.site, data)
+        writer = SteadyWriter(self.samples, data)
         return writer.spec() if grazes or self.jumps or writer.meeting.is_slanted else None
 
     def _suits_its_walls(self) -> bool:
         """They are all Dirichlet, and something is sharp there, but not a thin layer."""
         problem = self.problem
-        if faces_by_condition(problem).free or not (self.jumps or WallLayers(self.site).cause):
+        if faces_by_condition(problem).free or not (self.jumps or WallLayers(self.samples).cause):
             return False
-        return THIN * min(self.site.scales.time, layer_time(problem)) >= exit_time(problem)
+        return THIN * min(self.samples.scales.time, layer_time(problem)) >= exit_time(problem)
 
     def _data(self, indices: tuple[int, ...]) -> Node:
         """One formula for the entries of the conditions that share a face."""
@@ -95,10 +95,10 @@ class Shaping(Structure):
         if len(indices) > 1 and entry.where:
             others = self._data(indices[1:])
             tree = written("where(k, a, b)", k=entry.where.inlined(), a=tree, b=others)
-        scope, scales = entry.rest.scope, self.site.scales
+        scope, scales = entry.rest.scope, self.samples.scales
         if not tree.names <= {"x", *scope.constants} or tree.ops & {*PARTIALS, "floor", "==", "!="}:
             raise UnshapedError
-        inside = Formula(tree, scope, entry.key).scalar(self.site.x)
+        inside = Formula(tree, scope, entry.key).scalar(self.samples.x)
         if not (inside - scales.shift).abs().max() < LARGEST * scales.scale:
             raise UnshapedError
         return tree

@@ -70,7 +70,7 @@ class FromSources(Method):
         return min(max(DEFAULT_SOURCES, wanted), MAX_FEATURES)
 
     def start(self) -> None:
-        rounds = Growth(self.plan.site, self.model, self.random("sources"), self.deadline)
+        rounds = Growth(self.plan.samples, self.model, self.random("sources"), self.deadline)
         goal = self.tolerance(0) / DEFECT_OVER_ERROR
         self.ended_by = self.on_leader(lambda: rounds.run(self.most, goal))
 

@@ -75,11 +75,11 @@ class Outcome:
 
 class Growth:
     def __init__(
-        self, site: ProblemSamples, model: Field, random: Random, deadline: Deadline
+        self, samples: ProblemSamples, model: Field, random: Random, deadline: Deadline
     ) -> None:
-        self.site, self.problem, self.model = site, site.problem, model
+        self.samples, self.problem, self.model = samples, samples.problem, model
         self.random, self.deadline = random, deadline
-        self.defect, self.is_exact = Defect(self.problem, model), Bodies(site).is_exact
+        self.defect, self.is_exact = Defect(self.problem, model), Bodies(samples).is_exact
         domain = self.problem.domain
         self.length = domain.extent / (NEAR if domain.near else 1)
         self.x, self.outcomes = self.problem.region.uniform(POINTS, random), list[Outcome]()
@@ -88,7 +88,7 @@ class Growth:
         """Until the relative error is under the `goal`, or there are the `most` sources. Returns
         the summary's `stopped_by`."""
         if not self.problem.domain.near:
-            self.model.shift.fill_(self.site.scales.shift)
+            self.model.shift.fill_(self.samples.scales.shift)
         sites, goal = self._first(), max(goal, ROUNDING)
         for index in range(MAX_ROUNDS):
             began, kept = self.deadline.clock(), dict(self.model.state_dict())

@@ -43,7 +43,7 @@ so many of the clock's polynomials."""
 
 def timed_form(plan: Plan) -> dict[str, Any]:
     """The model's description."""
-    problem, timing, network = plan.site.problem, plan.site.timing, plan.settings.network
+    problem, timing, network = plan.samples.problem, plan.samples.timing, plan.settings.network
     clock = timing.entry(Traits, [written("2*v - 1", v=timing.clock)])
     series = timing.entry(InTime, [timing.clock], groups=_groups(plan) or [[clock, *CLOCK_ALONE]])
     start, ramp = _start_and_ramp(plan)
@@ -52,14 +52,14 @@ def timed_form(plan: Plan) -> dict[str, Any]:
         found += _varying(plan, found)
     if any(role_of(entry) == "column" and entry.get("in_space") for entry in found):
         # Those columns are made to go with polynomials of x, so these take the same clock.
-        found.append(_fitted(_plain(plan, plan.site.columns), timing, ramp))
+        found.append(_fitted(_plain(plan, plan.samples.columns), timing, ramp))
         network = network.model_copy(update={"cross_features": 0})
     spec = timed_spec(problem, network, [start, ramp, clock, *found, series], polynomials=True)
     return with_shaped(spec, plan)
 
 
 def _plain(plan: Plan, budget: int) -> Entry:
-    problem = plan.site.problem
+    problem = plan.samples.problem
     total = timed_degree(problem, plan.settings.network)
     while total and math.comb(problem.dim + total, total) > budget:
         total -= 1
@@ -68,15 +68,18 @@ def _plain(plan: Plan, budget: int) -> Entry:
 
 def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
     """The gates of layers and seams as columns, with amplitudes that vary with x and the clock."""
-    timing, chart = plan.site.timing, Chart(plan.site.problem.horizon.domain, levels_off=False)
+    timing, chart = (
+        plan.samples.timing,
+        Chart(plan.samples.problem.horizon.domain, levels_off=False),
+    )
     kinds = (Survival.kind, Fronts.kind, EdgeSeam.kind, CutSeam.kind)
     gates = [entry for entry in found if entry["kind"] in kinds]
-    if not gates or plan.site.problem.dim > VARYING_DIM:
+    if not gates or plan.samples.problem.dim > VARYING_DIM:
         return []
     gates = [entry | {"role": "column"} for entry in gates]
     count = sum(own.size for own in build_features(chart, gates, "column"))
     more = {
-        "varying": _plain(plan, VARYING_COLUMNS * plan.site.columns // (count * VARYING_ORDERS)),
+        "varying": _plain(plan, VARYING_COLUMNS * plan.samples.columns // (count * VARYING_ORDERS)),
         "over_time": timing.entry(Clock, [timing.clock], orders=VARYING_ORDERS),
     }
     return [entry | more for entry in gates]
@@ -97,9 +100,9 @@ def _fitted(entry: Entry, timing: Timing, ramp: Entry) -> Entry:
 def _start_and_ramp(plan: Plan) -> tuple[Entry, Entry]:
     """Where the given end disagrees with the walls, the start goes from one to the other if they
     have one formula. The ramp then closes on them if that is built in, and else stays open."""
-    timing, walls = plan.site.timing, plan.followed(WallLayers)
+    timing, walls = plan.samples.timing, plan.followed(WallLayers)
     gate = walls.survival([1.0]) if walls and timing.disagrees else None
-    if outside := WallFormula(plan.site).formula:
+    if outside := WallFormula(plan.samples).formula:
         start = timing.entry(Start, [timing.start, outside, timing.share], walls=gate)
     else:
         start = timing.entry(Start, [timing.start, timing.share], walls=None)
@@ -113,7 +116,7 @@ def _groups(plan: Plan) -> list[list[Any]]:
     if sums := plan.followed(Sums):
         for key, trees in (("scalars", sums.scalars), ("entries", sums.entries)):
             if trees:
-                found[key] = [plan.site.timing.entry(Traits, trees)]
+                found[key] = [plan.samples.timing.entry(Traits, trees)]
     if given := plan.followed(GivenEnd):
         found["gates"] = given.features()
     if walls := plan.followed(WallLayers):

@@ -84,17 +84,17 @@ def _test_exact(problem: Problem) -> list[Finding]:
         )
     at = problem.equation.under(problem.exact.scalar).at(x)
     u, gradient = differentiate(problem.exact.scalar, x)
-    image = jet_of(problem.exact.scalar, x, at.generator).Lf
+    Lu = jet_of(problem.exact.scalar, x, at.generator).Lf
     right, what = problem.equation.integrand(at, u, gradient), "the equation"
     if problem.is_eigen and not problem.is_density:
-        value = float(((right - image) / (at.weight * u)).nanmedian())
+        value = float(((right - Lu) / (at.weight * u)).nanmedian())
         if problem.exact_eigenvalues:
             value, what = problem.exact_eigenvalues[0], "the equation with exact_eigenvalues[0]"
         right = right - value * at.weight * u
     reach = 2 * problem.domain.size
     variation = (u.std() + 1e-6 * u.abs().max()).nan_to_num(0)
-    size = image.abs().mean() + right.abs().mean() + variation * diffusivity(problem) / reach**2
-    residual, findings = image - right, []
+    size = Lu.abs().mean() + right.abs().mean() + variation * diffusivity(problem) / reach**2
+    residual, findings = Lu - right, []
     if time := problem.time:
         size = size + u.abs().mean() / time.length
         end = time.at(x[:, :-1], 0.0)

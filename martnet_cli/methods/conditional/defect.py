@@ -26,8 +26,8 @@ from martnet_cli.structure.plan import held_by
 from martnet_cli.structure.structure import Structure
 
 SHAPED_AT_ONCE, MIN_AT_ONCE = 60_000, 256
-"""Over (d + 2)^2: the points of a shaped model that are taken together, to limit the memory. With
-fewer than the second, an operation would cost less than its dispatch."""
+"""A shaped model takes SHAPED_AT_ONCE/(d + 2)^2 points together, which limits the memory. With
+fewer than MIN_AT_ONCE, an operation would cost less than its dispatch."""
 
 
 class Defect(ErrorEquation):

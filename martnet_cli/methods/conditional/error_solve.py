@@ -13,7 +13,7 @@ from martnet_cli.methods.common.least_squares import MAX_FEATURES, Rows, row_cou
 from martnet_cli.methods.common.samples import pinning_states
 from martnet_cli.methods.conditional.conditions import AtStates, Condition
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.head_solve import Collocation, solve_head
+from martnet_cli.methods.conditional.head_solve import Collocation, Group, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.networks.ansatz import Applied
 from martnet_cli.networks.build import NO_BODY
@@ -66,6 +66,10 @@ class _Corrected(Condition):
         return self.linearised(model, frame, "polynomial")[1]
 
 
+def _about(known: Field, group: Group) -> Group:
+    return group._replace(condition=lambda points: _Corrected(group.condition(points), known))
+
+
 class _OfError(Defect):
     """Its model is the correction, and its equation is that of the `known` defect."""
 
@@ -89,10 +93,7 @@ def solve_for_error(problem: Problem, model: Field, random: Random) -> tuple[Fie
 
     def collocation(count: int, *pinning: Tensor) -> Collocation:
         found = places.collocation(problem.region.mixture(count, random), random, *pinning)
-        found.groups = [
-            group._replace(condition=lambda at, make=group.condition: _Corrected(make(at), model))  # type: ignore[misc]
-            for group in found.groups
-        ]
+        found.groups = [_about(model, group) for group in found.groups]
         return found
 
     fresh, count = collocation(1024), correction.network.counts["polynomial"]

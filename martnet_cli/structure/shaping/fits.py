@@ -42,9 +42,9 @@ def affine(draft: Draft, values: Tensor, rows: Tensor | slice = slice(None)) -> 
 
 def drift(draft: Draft, tree: Node) -> Node:
     """What each entry gains per unit time."""
-    image = draft.jet(tree).Lf
-    fitted = affine(draft, image.reshape(len(image), -1))
-    return fitted if image.ndim > 1 else written("sum(f)", f=fitted)
+    Lf = draft.jet(tree).Lf
+    fitted = affine(draft, Lf.reshape(len(Lf), -1))
+    return fitted if Lf.ndim > 1 else written("sum(f)", f=fitted)
 
 
 def spread(draft: Draft, tree: Node, rows: Tensor | slice = slice(None)) -> Node:

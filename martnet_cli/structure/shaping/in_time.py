@@ -45,7 +45,7 @@ BESIDE_KINK = 0.25
 LAYER = 2.0
 """The input of a kink or a wall levels off at this many widths from it."""
 STATE_VALUES, MIN_STATES = 600_000, 768
-"""Over (d + 2)^2: the states at which a draft is tried. It keeps the stack of every part."""
+"""A draft is tried at so many states over (d + 2)^2, as it keeps the jet of every part."""
 RARE = 1e-3
 """The share of the states that lie beyond where a family's inputs level off."""
 DENSITY_RANGE = 1e4

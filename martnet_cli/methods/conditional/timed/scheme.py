@@ -216,7 +216,7 @@ def _curvature(defect: Defect, y: Tensor, random: Random) -> float:
 
         at = (equation := defect.equation.under(tilted)).at(y)
         u, slope = differentiate(tilted, y)
-        image = jet_of(partial(opaque, tilted), y, at.generator).Lf if equation.controls else 0.0
-        residuals.append(image - equation.integrand(at, u, slope))
+        Lu = jet_of(partial(opaque, tilted), y, at.generator).Lf if equation.controls else 0.0
+        residuals.append(Lu - equation.integrand(at, u, slope))
     bend = (residuals[0] + residuals[2] - 2 * residuals[1]).abs() / 2
     return float(bend / (defect.equation.generator(y).diffusion.along(move) + 1e-300))

@@ -29,11 +29,19 @@ POISSON = Kernel(parse("sqrt(a^2 + w^2)", ""), parse("1/2 + atan(a/w)/pi", ""))
 """For boundary data, with w the distance from the wall. This step is harmonic in (a, w)."""
 TEMPERATURE = 1 / (math.sqrt(math.pi) * math.log(2))
 """Over each entry's deviation. It makes the mean of the larger of two equal entries right."""
+SINGULAR = ("atan2", "log", "norm", "sqrt")
 SHARP = ("abs", "min", "max", "clip", "sign", "floor", "interp", *COMPARISONS)
 
 
 def is_smooth_in_x(tree: Node) -> bool:
     return not any(node.op in SHARP and "x" in node.names for node in tree.walk())
+
+
+def extends_inward(tree: Node) -> bool:
+    """Whether boundary data can be part of a model inside the domain. A kink or a singular point of
+    theirs would be a source there that no residual shows."""
+    is_singular = any(node.op in SINGULAR and "x" in node.names for node in tree.walk())
+    return is_smooth_in_x(tree) and not is_singular
 
 
 def softened(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.formulas.softening import is_smooth_in_x
+from martnet_cli.formulas.softening import SINGULAR, extends_inward
 from martnet_cli.formulas.syntax import Node
 from martnet_cli.geometry.box import Box
 from martnet_cli.networks.features.bump import Bump
@@ -178,8 +178,7 @@ def _boundary_formula(timing: Timing) -> tuple[Node, list[float]] | None:
         return None
     entry = boundary.entries[chosen[0]]
     tree = Node("neg", (Node("/", (entry.rest.inlined(), entry.of_u.inlined())),))
-    singular = not tree.ops.isdisjoint(["atan2", "log", "norm", "sqrt"])
-    if singular or not timing.can_store(tree) or not is_smooth_in_x(tree):
+    if not (timing.can_store(tree) and extends_inward(tree) and tree.ops.isdisjoint(SINGULAR)):
         return None
     values = timing.function(tree)
     fits = values(timing.y).isfinite().all() and is_periodic(timing.time.domain, values)

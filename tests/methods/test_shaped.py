@@ -263,3 +263,14 @@ def test_a_randomly_accelerated_particle_leaves_when_masoliver_and_porra_say():
     series = hyp2f1(1, -1 / 3, 7 / 6, s) + hyp2f1(1, -1 / 3, 7 / 6, 1 - s)
     exact = 0.75 ** (5 / 6) / gamma(4 / 3) * 4 ** (1 / 3) * (s * (1 - s)) ** (1 / 6) * series
     np.testing.assert_allclose(u(np.column_stack([2 * s - 1, 0 * s])), exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("condition", ["dn(u) =", "dn(u) + u ="])
+def test_a_kink_of_logged_boundary_data_stays_on_the_wall(condition):
+    """Inside, it would be a line of sources that no residual shows."""
+    boundary = f"{condition} abs(x[1] - 0.3)*interp(t, [0, 0.2, 1], [0, 1, 0.3])"
+    model = method(of_kind("time", dim=2, boundary=boundary, time={"end": 1})).model
+    model.shaped.begin()
+    y = torch.tensor([[0.8, 0.3 - 1e-7, 0.5], [0.8, 0.3 + 1e-7, 0.5]], dtype=torch.float64)
+    below, above = model.gradient(y)
+    torch.testing.assert_close(below, above, rtol=0, atol=1e-5)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.formula import Formula
+from martnet_cli.formulas.softening import extends_inward
 from martnet_cli.formulas.syntax import Node, number, total, written
 from martnet_cli.problem.boundary import Entry
 from martnet_cli.problem.problem import Problem
@@ -112,7 +113,7 @@ class LoggedWall:
             points = points[problem.boundary.select(points) == index]
             met = problem.boundary.at(points)
             data = _data(entry, is_fixed := bool(met.fixed.all()))
-            if len(points.x) and timing.can_store(data):
+            if len(points.x) and timing.can_store(data) and extends_inward(data):
                 variance = problem.equation.generator(points.x).diffusion.along(points.normal)
                 rate, deviation = float(met.rate.median().relu()), float(variance.median().sqrt())
                 found.append(

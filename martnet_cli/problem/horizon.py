@@ -138,7 +138,9 @@ class Horizon:
             found = torch.cat([found, x[self.space.inside(x)]])
         return found[:count]
 
-    def with_tails(self, count: int, random: Random) -> tuple[Tensor, Tensor]:
+    def with_tails(
+        self, count: int, random: Random, candidates: int = CANDIDATES
+    ) -> tuple[Tensor, Tensor]:
         """Points of the region, and the weights that make them uniform.
 
         The error may gather where the data are rarest, as at a front that has nearly left the
@@ -146,7 +148,7 @@ class Horizon:
         """
         if self.point is not None:
             return (x := self.draw(count, random)), x.new_ones(count)
-        x = self.draw(max(count, min(CANDIDATES, MAX_NUMBERS // self.space.dim)), random)
+        x = self.draw(max(count, min(candidates, MAX_NUMBERS // self.space.dim)), random)
         x = x[self.data.scalar(self.at(x, 0.0)).argsort()]
         rarity = 1 / x.new_ones(len(x)).cumsum(0)
         chance = 1 - TAILS + TAILS * (rarity + rarity.flip(0)) / (2 * rarity.mean())

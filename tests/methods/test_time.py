@@ -271,7 +271,7 @@ def test_burgers_equation_on_a_ring():
     given |= {"time": {"end": 0.6}, "initial": "u = 0.5 + sin(pi*x[0])"}
     u = solve(
         given | {"equation": "dt(u) + u*grad(u)[0] = 0.05*laplace(u)"},
-        [*AT_ONCE, "trainer.steps=100"],
+        [*AT_ONCE, "trainer.steps=500"],
     )
     x, n = np.linspace(-1, 1, 101), np.arange(1, 60)[:, None]
     terms = 2 * special.iv(n, 1 / (0.1 * np.pi)) * np.exp(-0.05 * 0.6 * (n * np.pi) ** 2)

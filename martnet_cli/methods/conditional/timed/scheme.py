@@ -46,6 +46,9 @@ ENTRIES_AT_ONCE = 1_000_000
 """Of the states' own diffusion matrices. With more, a step no longer fits in the cache."""
 SPLIT_STEPS = 4
 """Of a segment, if paths may be split at its end."""
+CANDIDATES = 65_536
+"""Starts are picked from so many points. Half of the squared error of a front that is leaving the
+region can lie in a ten-thousandth of it."""
 FULL_FRAME_DIM = 24
 NEGLIGIBLE = 0.01
 """A path of less weight may stray to where the formulas have no value."""
@@ -79,7 +82,7 @@ class TimedScheme(PathScheme):
         return 1.0 if self.time.obstacle else min(1.0, LOOKS * (1 + steered) / STEPS)
 
     def starts(self, count: int) -> Starts:
-        x, weights = self.time.with_tails(count, self.random)
+        x, weights = self.time.with_tails(count, self.random, CANDIDATES)
         return Starts(self.time.at(x, self.time.length), weights)
 
     def over_time(self, count: int) -> Starts:

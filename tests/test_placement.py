@@ -97,7 +97,8 @@ def test_a_key_fixes_the_numbers_on_every_device_unless_the_device_draws_them(gp
     "kind", [pytest.param(kind, marks=() if kind in QUICK else SLOW) for kind in RUNS]
 )
 def test_each_kind_trains_predicts_and_resumes_across_devices(kind, gpu, capsys):
-    ran(capsys, "train", *RUNS[kind], "trainer.steps=10", "device=cuda", "hydra.run.dir=run")
+    first = 100 if kind == "A shock" else 10  # a very poor answer to it could not be refined
+    ran(capsys, "train", *RUNS[kind], f"trainer.steps={first}", "device=cuda", "hydra.run.dir=run")
     assert summary("run")["device"] == "cuda:0"
     problem, words = save_points("run"), ["run", "x.npy", "--gradient"]
     on_gpu, on_cpu = (predicted(capsys, *words, "--device", own) for own in ("cuda", "cpu"))
@@ -105,7 +106,7 @@ def test_each_kind_trains_predicts_and_resumes_across_devices(kind, gpu, capsys)
     np.testing.assert_array_equal(on_gpu, on_cpu)
     if not problem.is_eigen and summary("run")["method"] not in RIVALS:
         ran(capsys, "predict", *words, "--refine=0.1", "--max-seconds=0.5", "--device=cuda")
-    for steps, device in ((20, "cpu"), (30, "cuda")):
+    for steps, device in ((first + 10, "cpu"), (first + 20, "cuda")):
         said = ran(capsys, "resume", "run", f"device={device}", f"trainer.steps={steps}", *BRIEFLY)
         assert summary("run")["device"].startswith(device)
         assert "was made with another" not in said

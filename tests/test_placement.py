@@ -97,7 +97,7 @@ def test_a_key_fixes_the_numbers_on_every_device_unless_the_device_draws_them(gp
     "kind", [pytest.param(kind, marks=() if kind in QUICK else SLOW) for kind in RUNS]
 )
 def test_each_kind_trains_predicts_and_resumes_across_devices(kind, gpu, capsys):
-    first = 100 if kind == "A shock" else 10  # a very poor answer to it could not be refined
+    first = 600 if kind == "A shock" else 10  # a very poor answer to it could not be refined
     ran(capsys, "train", *RUNS[kind], f"trainer.steps={first}", "device=cuda", "hydra.run.dir=run")
     assert summary("run")["device"] == "cuda:0"
     problem, words = save_points("run"), ["run", "x.npy", "--gradient"]

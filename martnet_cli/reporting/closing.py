@@ -16,7 +16,7 @@ _REASONS = {
 def closing_text(summary: dict[str, Any], folder: Path) -> str:
     lines = [
         f"{summary['problem']}: finished in {summary['seconds']:.1f} s after {summary['steps']:,} "
-        f"gradient steps ({_REASONS[summary['stopped_by']]})"
+        f"steps ({_REASONS[summary['stopped_by']]})"
     ]
     rows = _eigenvalue_rows(summary)
     if states := summary.get("state_error_estimates"):

@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from martnet_cli import InputError, load
 from martnet_cli.base.settings import read_settings
+from martnet_cli.cli.points import points_in
+from martnet_cli.methods.build import RIVALS
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.migrations.records import upgraded_record
@@ -59,6 +62,46 @@ WHOLE = ("v1", "v2", "v3-separated", "v4-steered", "v4-interface", "v5")
 @pytest.mark.parametrize("source", [own for own in RUNS if named(own).startswith(WHOLE)], ids=named)
 def test_a_stored_run_resumes_to_a_whole_summary(source, capsys):
     predicts_and_resumes(source, capsys)
+
+
+def saved_points(source):
+    """Save a sample's points as x.npy, and return its parameters as NAME=VALUE."""
+    expected = json.loads((source / "expected.json").read_text())
+    np.save("x.npy", np.array(expected["points"]))
+    return [f"{name}={value}" for name, value in expected.get("parameters", {}).items()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", RUNS, ids=named)
+def test_a_stored_run_is_exported_with_its_values(source, capsys):
+    expected = json.loads((source / "expected.json").read_text())
+    (inputs,) = points_in("x.npy", RunFolder(source).model(CPU)[0], saved_points(source))
+    assert martnet(capsys, "export", source, "-o", "model.pt2")[0] == 0
+    values = torch.export.load("model.pt2").module()(inputs)
+    np.testing.assert_allclose(values.ravel(), np.ravel(expected["values"]), rtol=1e-9)
+
+
+UNRESOLVED = "v3-gates"
+"""This sample does not follow its equation's peak, so paths cannot correct it."""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", RUNS, ids=named)
+def test_a_stored_run_is_verified_and_refined(source, capsys):
+    """Where the Feynman-Kac formula gives no values, refining is refused with the reason."""
+    chosen = [f"--set={word}" for word in saved_points(source)]
+    status, _, errors = martnet(
+        capsys, "predict", source, "x.npy", "--refine=0.1", "--max-seconds=0.2", *chosen
+    )
+    is_rival = summary(source)["method"] in RIVALS
+    if is_rival or RunFolder(source).problem(CPU).is_eigen or named(source) == UNRESOLVED:
+        assert (status, "cannot be refined, because" in errors) == (2, True)
+        assert martnet(capsys, "verify", source, "--paths=2")[0] == 0
+        return
+    assert status == 0, errors
+    words = ["verify", source, "--points=x.npy", "--paths=4", "-o", "verified.npy", *chosen]
+    assert martnet(capsys, *words)[0] == 0
+    assert np.isfinite(np.load("verified.npy")).all()
 
 
 def predicts_and_resumes(source, capsys):

@@ -6,6 +6,7 @@ thread, and its seconds are the processor's, so a record can be taken beside oth
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
@@ -57,8 +58,11 @@ def _measured(name: str) -> dict[str, list[float]]:
 
 
 def _row(name: str, now: dict[str, list[float]], before: dict[str, list[float]]) -> dict[str, Any]:
-    """The figures are geometric means over the seeds."""
-    error, earlier_error = (geometric_mean(run["errors"]) for run in (now, before))
+    """The figures are geometric means over the seeds, in which no error is under rounding."""
+    error, earlier_error = (
+        geometric_mean(max(own, sys.float_info.epsilon) for own in run["errors"])
+        for run in (now, before)
+    )
     seconds, earlier_seconds = (geometric_mean(run["seconds"]) for run in (now, before))
     is_accurate = error <= max(MAX_ERROR_RATIO * earlier_error, NEGLIGIBLE_ERROR)
     return {

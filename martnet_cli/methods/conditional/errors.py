@@ -15,6 +15,7 @@ from martnet_cli.methods.conditional.timed.relative import RelativeDefect, Relat
 from martnet_cli.methods.conditional.timed.scheme import TimedField, TimedScheme
 from martnet_cli.networks.features.sources import Sources
 from martnet_cli.networks.field import Field
+from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.idle import without_idle
@@ -24,6 +25,9 @@ LOW_DIM = 4
 """Up to this dimension the residual is rough and cancels, which takes many paths and looks."""
 HIGH_DIM = 1000
 """Above it one round of paths with time takes a minute, so there is no other."""
+CONTROLLED_ROUNDS = 12
+"""With controls in open space the sums along paths have heavy tails, and three rounds can leave the
+estimate three times too low. In a low dimension more are cheap, and they end once it is clear."""
 MAX_SCOUTS = 1536
 LONG_RUN = 4000
 """From this many steps on, a run can afford more points, and so needs fewer rounds."""
@@ -96,4 +100,7 @@ def _timed_effort(steps: int, problem: Problem) -> Effort:
     elif problem.equation.is_steered:
         paths /= 2  # every step needs the model's gradient
     points = 128 if paths > 1000 else 48
-    return Effort(points, max(2, int(paths / points)), 3 if problem.dim <= HIGH_DIM else 1)
+    rounds = 3 if problem.dim <= HIGH_DIM else 1
+    if problem.equation.controls and may_go_far(problem) and problem.dim <= LOW_DIM:
+        rounds = CONTROLLED_ROUNDS
+    return Effort(points, max(2, int(paths / points)), rounds)

@@ -59,6 +59,8 @@ class ErrorField:
         measured again with as many paths, spread over as many points as the noise allows."""
         effort, starts = self.effort, self._focused(self.scheme.starts, self.effort.scouts)
         found = self._measure(starts(effort.points), effort.repeats, effort.rounds)
+        if not math.isfinite(found.rms):
+            raise NoEstimateError("the residual's sums along some paths overflow")
         share = (2 * found.noise**2 / (NOISE * found.rms**2 + 1e-300)) ** 2
         repeats = max(MIN_REPEATS, math.ceil(share * effort.repeats))
         if effort.rounds == 1 or 2 * repeats > effort.repeats or self._is_spent():

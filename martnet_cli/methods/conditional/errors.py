@@ -27,7 +27,7 @@ HIGH_DIM = 1000
 """Above it one round of paths with time takes a minute, so there is no other."""
 CONTROLLED_ROUNDS = 12
 """With controls in open space the sums along paths have heavy tails, and three rounds can leave the
-estimate three times too low. In a low dimension more are cheap, and they end once it is clear."""
+estimate three times too low. On a line more are cheap, and they end once it is clear."""
 MAX_SCOUTS = 1536
 LONG_RUN = 4000
 """From this many steps on, a run can afford more points, and so needs fewer rounds."""
@@ -101,6 +101,6 @@ def _timed_effort(steps: int, problem: Problem) -> Effort:
         paths /= 2  # every step needs the model's gradient
     points = 128 if paths > 1000 else 48
     rounds = 3 if problem.dim <= HIGH_DIM else 1
-    if problem.equation.controls and may_go_far(problem) and problem.dim <= LOW_DIM:
+    if problem.equation.controls and may_go_far(problem) and problem.domain.moving == 1:
         rounds = CONTROLLED_ROUNDS
     return Effort(points, max(2, int(paths / points)), rounds)

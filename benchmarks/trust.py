@@ -20,7 +20,7 @@ from benchmarks.references.tables import errors_against
 from martnet_cli import Solution, solve
 from martnet_cli.base.atomic import write_json
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.history import judged_times, period_of
+from martnet_cli.estimate.history import judged_times, period_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.training.folder import RunFolder
 

@@ -13,8 +13,8 @@ from tests.helpers import ROOT, TINY, summary
 
 LAYERS = [
     "base", "migrations", "reading", "jets", "geometry", "formulas", "problem", "paths",
-    "networks", "structure", "methods", "evaluation", "training", "reporting", "refining",
-    "fitting", "cli",
+    "networks", "structure", "estimate", "methods", "evaluation", "training", "reporting",
+    "refining", "fitting", "cli",
 ]  # fmt: skip
 
 

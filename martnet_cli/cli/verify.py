@@ -15,12 +15,13 @@ from martnet_cli.base.random import DeviceRandom
 from martnet_cli.cli.output import check_replaceable
 from martnet_cli.cli.points import pieces_of, points_in
 from martnet_cli.cli.usage import parser
+from martnet_cli.estimate.effort import THOROUGH
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.field import ErrorField
 from martnet_cli.evaluation.dated import DatedErrors
 from martnet_cli.evaluation.describe import FLOATING_NOTE
 from martnet_cli.evaluation.estimate import LOST_IN_NOISE, estimate_error, has_estimate
 from martnet_cli.evaluation.table import compare
-from martnet_cli.methods.common.error_field import ErrorField
-from martnet_cli.methods.common.path_scheme import THOROUGH, NoEstimateError
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated

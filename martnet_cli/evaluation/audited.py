@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.history import PERIODS, judged_times, period_of
 from martnet_cli.evaluation.audit import Function, audit, audit_dates, audit_norm
 from martnet_cli.evaluation.verdict import GRADES, POOR
-from martnet_cli.methods.common.history import PERIODS, judged_times, period_of
 from martnet_cli.methods.eigen.density import POWERS, walkers_under
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.measurement import Measurement, Starts
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.measurement import Measurement, Starts
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.effort import Effort
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.history import History, judged_times
+from martnet_cli.estimate.measurement import Measurement, Starts
 from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import Estimate, verdict
-from martnet_cli.methods.common.history import History, judged_times
-from martnet_cli.methods.common.measurement import Measurement, Starts
-from martnet_cli.methods.common.path_scheme import Effort, NoEstimateError
 from martnet_cli.methods.dated.bounds import bounds_at
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import even_normals

@@ -9,21 +9,22 @@ from typing import Any
 from torch import Tensor
 
 from martnet_cli.base.random import DeviceRandom, Random
+from martnet_cli.estimate.effort import Effort
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.field import ErrorField
+from martnet_cli.estimate.history import History
 from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.blow_up import blow_up_warning
 from martnet_cli.evaluation.corner import worst_corner
 from martnet_cli.evaluation.dated import estimate_dated
 from martnet_cli.evaluation.over_time import judged_over_time
 from martnet_cli.evaluation.verdict import POOR, Estimate, verdict
-from martnet_cli.methods.common.error_field import ErrorField
-from martnet_cli.methods.common.history import History
-from martnet_cli.methods.common.path_scheme import Effort, NoEstimateError
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.error_solve import solve_for_error
-from martnet_cli.methods.conditional.errors import error_field, timed_field
+from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.spot_error import spot_error
+from martnet_cli.methods.conditional.timed.at_point import at_point
 from martnet_cli.methods.conditional.timed.on_line import LineField
-from martnet_cli.methods.conditional.timed.scheme import at_point
 from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
@@ -170,7 +171,7 @@ def _with_time(
     problem: Problem, model: Field, effort: Effort, random: Random, uncertainty: float | None
 ) -> dict[str, Any]:
     """For the region, at the far end and over all times. A point's `uncertainty` may be known."""
-    time, field = problem.horizon, timed_field(problem, model, effort, random, inner_spots(problem))
+    time, field = problem.horizon, error_field(problem, model, effort, random, inner_spots(problem))
     is_point = time.point is not None
     x = time.draw(1 if is_point else sample_count(problem, 1024), random)
     u = model.evaluate(time.at(x, time.length))
@@ -196,7 +197,7 @@ def _with_time(
     def history() -> History:
         """Paths leave out the residual around peaks, where the error is largest early on."""
         found, defect = field.over_time(), Defect(problem, model)
-        peaks = [spot_error(defect, spot, random).worst for spot in field.apart]
+        peaks = [spot_error(defect, spot, random).worst for spot in field.guides.apart]
         times = [time.given - time.direction * left for _, left in peaks]
         return replace(found, t=found.t + times, rms=found.rms + [rms for rms, _ in peaks])
 

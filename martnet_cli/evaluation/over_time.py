@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.history import History, values_over_time
 from martnet_cli.evaluation.verdict import Estimate, poor_warnings
-from martnet_cli.methods.common.history import History
-from martnet_cli.methods.common.path_scheme import NoEstimateError
-from martnet_cli.methods.conditional.conditions import STIFFNESS
-from martnet_cli.methods.conditional.timed.scheme import values_over_time
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import MAX_EVENTS
 from martnet_cli.problem.events import find_events
+from martnet_cli.problem.obstacle import STIFFNESS
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.events import named
 

@@ -14,11 +14,11 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.sketch import draw_frame
-from martnet_cli.methods.conditional.conditions import with_obstacle
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import Stage, stages
+from martnet_cli.problem.obstacle import with_obstacle
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.scaling import find_scales
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.problem.problem import Problem
 
 POOR, POOR_AGAINST_SPREAD = 0.01, 0.1

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.measurement import Measurement, Starts
 from martnet_cli.fitting.misfit import Misfit
-from martnet_cli.methods.common.measurement import Measurement, Starts
-from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.reduced.finer import SAFETY, Finer
 from martnet_cli.networks.model import Model
 from martnet_cli.networks.reduced import Reduced

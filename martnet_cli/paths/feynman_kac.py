@@ -8,15 +8,12 @@ reflect, then v at the start is the mean over paths of
 with the discount D = exp(-integral of rate dt - integral of c dL) and the local time L.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.paths.paths import Paths
-from martnet_cli.problem.boundary import Conditions
 from martnet_cli.problem.problem import Problem
 
 
@@ -26,24 +23,18 @@ class Functional:
 
     value: Tensor
     remaining: Tensor
-    largest_discount: float
 
 
-def accumulate(
-    paths: Paths,
-    rate: Tensor,
-    source: Tensor,
-    conditions: Callable[[BoundaryPoints], Conditions],
-    stops: Conditions | None = None,
-) -> Functional:
-    """`rate` and `source` are given at every state, and integrated by the trapezoid rule. A path
-    ends at the first state that `stops` has as fixed, with the value there."""
+def solution_functional(problem: Problem, paths: Paths) -> Functional:
+    """The functional whose mean is the solution of a linear problem, by the trapezoid rule."""
+    at = [problem.equation.at(x) for x in paths.x().split(1 + 2**20 // problem.dim)]
+    rate, source = torch.cat([part.rate for part in at]), torch.cat([part.source for part in at])
     duration = paths.duration
     lost = _trapezoid(rate, duration).roll(1)
     gained, contact_loss = torch.zeros_like(lost), torch.zeros_like(lost)
     if paths.domain.space.bounded:
         points, states = paths.contacts((paths.face >= 0).nonzero()[:, 0])
-        met, local_time = conditions(points), paths.local_time[states].double()
+        met, local_time = problem.boundary.at(points), paths.local_time[states].double()
         exits = local_time == 0
         contact_loss[states] = loss = torch.where(met.fixed | exits, 0, met.rate * local_time)
         # The discount falls during the contact, which gives the factor (1 - exp(-loss))/loss.
@@ -52,20 +43,15 @@ def accumulate(
     path = torch.repeat_interleave(paths.length)
     exponent = (lost + contact_loss).cumsum(0)
     exponent = exponent - exponent[paths.first][path]
-    discount, stopped = (-exponent).exp(), torch.zeros_like(exponent)
+    discount = (-exponent).exp()
     reached = (contact_loss - exponent).exp()
-    if stops is not None:
-        count = stops.fixed.cumsum(0)
-        count = count - (count - stops.fixed.long())[paths.first][path]
-        stopped = torch.where(stops.fixed & (count == 1), discount * stops.value, 0)
-        discount, reached = discount * (count == 0), reached * (count == 0)
     # The source is integrated over time as a mean over surviving paths. Weighing it at the exit
     # would overrate a layer next to the boundary, where paths spend next to no time.
     source = source.index_fill(0, paths.last[paths.exited], 0)
     inside = _trapezoid(discount * source, (duration > 0).double() * paths.dt)
-    parts = reached * gained + stopped - inside
+    parts = reached * gained - inside
     value = lost.new_zeros(len(paths)).index_add_(0, path, parts)
-    return Functional(value, discount[paths.last] * ~paths.exited, float(discount.max()))
+    return Functional(value, discount[paths.last] * ~paths.exited)
 
 
 def _trapezoid(values: Tensor, duration: Tensor) -> Tensor:
@@ -73,10 +59,3 @@ def _trapezoid(values: Tensor, duration: Tensor) -> Tensor:
     the boundary can be, counts as zero."""
     values = values.nan_to_num(0, 0, 0)
     return (values + values.roll(-1)) / 2 * duration
-
-
-def solution_functional(problem: Problem, paths: Paths) -> Functional:
-    """The functional whose mean is the solution of a linear problem."""
-    parts = [problem.equation.at(x) for x in paths.x().split(1 + 2**20 // problem.dim)]
-    rate, source = torch.cat([p.rate for p in parts]), torch.cat([p.source for p in parts])
-    return accumulate(paths, rate, source, problem.boundary.at)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from martnet_cli.geometry.domain import BoundaryPoints, Domain
 from martnet_cli.jets.generator import Generator
-from martnet_cli.paths.step import Stepping
+from martnet_cli.paths.step import Stepper
 
 STATE_FIELDS = ("offsets", "face", "local_time")
 PATH_FIELDS = ("length", "exited", "last_fraction", "start")
@@ -59,11 +59,6 @@ class Paths:
     def by_start(self) -> list[Tensor]:
         """The paths from each start point."""
         return list(self.start.argsort(stable=True).split(self.start.bincount().tolist()))
-
-    def ages(self) -> Tensor:
-        """The steps that its path had taken, at each state."""
-        states = torch.arange(len(self.offsets), device=self.offsets.device)
-        return states - self.first.repeat_interleave(self.length)
 
     def x(self, states: Tensor | None = None) -> Tensor:
         """The positions of the given states, or of all."""
@@ -122,7 +117,7 @@ def gathered(trail: list[Visits], length: Tensor) -> tuple[Tensor, Tensor, Tenso
 
 def simulate(
     x: Tensor,
-    stepper: Stepping,
+    stepper: Stepper,
     generator: Callable[[Tensor], Generator],
     steps: int,
     start: Tensor | None = None,

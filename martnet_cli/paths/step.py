@@ -8,14 +8,12 @@ this moves it is the local time gained. Both leave a bias of order dt.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
-from martnet_cli.geometry.domain import Domain
 from martnet_cli.jets.generator import Diffusion, Generator
 from martnet_cli.paths.natural import held_back
 from martnet_cli.paths.skew import skewed
@@ -55,15 +53,6 @@ class Touches:
     end: Tensor
     variance: Tensor
     dt: Tensor
-
-
-class Stepping(Protocol):
-    """What moves the points of a `domain` on by the time `dt`."""
-
-    domain: Domain
-    dt: float
-
-    def __call__(self, x: Tensor, generator: Generator, /) -> Step: ...
 
 
 def free_end(dt: Tensor, x: Tensor, generator: Generator, normals: Tensor) -> Tensor:

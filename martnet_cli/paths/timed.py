@@ -48,11 +48,9 @@ class TimedStepper:
 
     The time that is left falls as cos^2(angle/2), for an angle that goes evenly from 0 to pi. So
     steps are short at both ends: a model may be rough at a point that all paths start from, and a
-    smoothed kink is smooth in the root of that time. Its own unit of time is one step. All this
-    is on the clock of the problem's `Tempo`.
+    smoothed kink is smooth in the root of that time. All this is on the clock
+    of the problem's `Tempo`.
     """
-
-    dt = 1.0
 
     def __init__(self, problem: Problem, steps: int, random: Random) -> None:
         self.time, self.steps, self.taken = problem.horizon, steps, 0
@@ -63,24 +61,14 @@ class TimedStepper:
         """The points, with at least a moment left."""
         return self.time.at(y[:, :-1], self.time.left(y).clamp_min(1e-12 * self.time.length))
 
-    def levels(self) -> list[float]:
-        """cos(angle/2), now and after the next step."""
-        return [math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1)]
-
-    def normals(self, count: int) -> Tensor:
-        return self.in_space.random.normal(count, self.time.space.dim)
-
-    def split(self, chosen: Tensor) -> None:
-        """Copies of these paths follow the others from now on."""
-
     def next_dt(self, y: Tensor) -> Tensor:
-        now, after = self.levels()
+        now, after = (math.cos(math.pi / 2 * (self.taken + n) / self.steps) for n in (0, 1))
         left = self.time.left(y)
         return (left - self.tempo.left(self.tempo.reading(left) * (after / now) ** 2)).clamp_min(0)
 
     def __call__(self, y: Tensor, generator: Generator) -> Step:
         dt = self.next_dt(y)
-        step = self.in_space(y[:, :-1], in_space(generator).scaled(dt), self.normals(len(y)))
+        step = self.in_space(y[:, :-1], in_space(generator).scaled(dt))
         step.x = self.time.at(step.x, (self.time.left(y) - step.fraction * dt).clamp_min(0))
         self.taken += 1
         return step

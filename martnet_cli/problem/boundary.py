@@ -22,15 +22,15 @@ NORMAL, SLOPE = (Node("name", value=word) for word in ("n", "dn(u)"))
 
 
 @dataclass(frozen=True)
-class Conditions:
+class BoundaryData:
     """u = value where `fixed`, and dn(u) + rate*u = value elsewhere."""
 
     fixed: Tensor
     rate: Tensor
     value: Tensor
 
-    def __getitem__(self, rows: Tensor | slice) -> "Conditions":
-        return Conditions(self.fixed[rows], self.rate[rows], self.value[rows])
+    def __getitem__(self, rows: Tensor | slice) -> "BoundaryData":
+        return BoundaryData(self.fixed[rows], self.rate[rows], self.value[rows])
 
     def on_contact(self, local_time: Tensor) -> tuple[Tensor, Tensor]:
         """What a step that touched is paid, and the share of its discount that it keeps."""
@@ -183,16 +183,16 @@ class Boundary:
             return torch.ones_like(points.face, dtype=torch.bool)
         return self._evaluate(points, ["of_slope"])[0] == 0
 
-    def at(self, points: BoundaryPoints) -> Conditions:
+    def at(self, points: BoundaryPoints) -> BoundaryData:
         of_u, of_slope, rest = self._evaluate(points, ["of_u", "of_slope", "rest"])
         fixed = of_slope == 0
         leading = torch.where(fixed, of_u, of_slope)
-        conditions = Conditions(fixed, of_u / leading, -rest / leading)
+        conditions = BoundaryData(fixed, of_u / leading, -rest / leading)
         if self.manufactured is None:
             return conditions
         u = self.manufactured.scalar(points.x)
         slope = (differentiate(self.manufactured.scalar, points.x)[1] * points.normal).sum(1)
-        return Conditions(
+        return BoundaryData(
             fixed, conditions.rate, torch.where(fixed, u, slope + conditions.rate * u)
         )
 

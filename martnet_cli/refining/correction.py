@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.walk import HEAVY
 from martnet_cli.methods.common.bounds import MARGIN
-from martnet_cli.methods.common.path_scheme import NoEstimateError
-from martnet_cli.refining.walk import HEAVY
 from martnet_cli.refining.walkers import Walker
 from martnet_cli.refining.watch import Check
 

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import DeviceRandom, Random
+from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
-from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.reduced import finer
 from martnet_cli.networks.features.sources import Sources, sources_of
 from martnet_cli.networks.field import Field

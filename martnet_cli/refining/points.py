@@ -9,7 +9,7 @@ from torch import Tensor
 
 from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import DeviceRandom, Random
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating

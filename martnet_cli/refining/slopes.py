@@ -6,7 +6,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.problem import Problem
-from martnet_cli.refining.clock import steps_at
+from martnet_cli.refining.levels import steps_at
 
 WIDTH = 0.4
 """Of a difference on each side, in deviations of a step. Its bias then falls as the steps' does."""

@@ -2,24 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.base.records import joined
+from martnet_cli.estimate.clock import clock_for
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.importance import MIN_SEEN, ImportanceSampler
+from martnet_cli.estimate.stopping import BracketWalk
+from martnet_cli.estimate.tallies import Looks
+from martnet_cli.estimate.walk import HEAVY, Guides, Walk
 from martnet_cli.evaluation.estimate import check_followed
 from martnet_cli.evaluation.policy import control_side, no_reading
 from martnet_cli.evaluation.verdict import LARGEST_LINEARISED, TOO_POOR
 from martnet_cli.methods.common.bounds import standard_error
-from martnet_cli.methods.common.error_field import MIN_SEEN
-from martnet_cli.methods.common.importance import ImportanceSampler
-from martnet_cli.methods.common.path_scheme import NoEstimateError
-from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.errors import eased
-from martnet_cli.methods.conditional.timed.relative import RelativeDefect
+from martnet_cli.methods.conditional.errors import error_equation
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import Dated
@@ -28,10 +28,8 @@ from martnet_cli.networks.model import Model
 from martnet_cli.paths.splitting import Splitting, may_go_far
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating, sample_count
-from martnet_cli.refining.clock import FINER, StepClock
+from martnet_cli.refining.levels import FINER, resolution_at
 from martnet_cli.refining.remainder import Remainder
-from martnet_cli.refining.stopping import StoppedWalk
-from martnet_cli.refining.walk import HEAVY, Guides, Looks, Walk, residual_at
 from martnet_cli.refining.watch import Check
 
 NUMBERS, MAX_PATHS = 400_000, 65_536
@@ -113,13 +111,11 @@ class Sums:
 
 
 class FieldWalker(Walker):
-    made = Defect
-
     def __init__(self, problem: Problem, model: Field) -> None:
         super().__init__(problem, model)
         check_followed(problem, model, self.size)
-        self.defect = self.made(eased(problem, model), model)
-        self.clock, self.floats = StepClock(self.defect.problem, model), is_floating(problem)
+        self.defect = error_equation(problem, model)
+        self.clock, self.floats = clock_for(self.defect.problem, model), is_floating(problem)
         self.is_stopped = bool(problem.time and problem.time.obstacle)
         self.guides = Guides()
         self.remainder: Remainder | None = None
@@ -168,25 +164,15 @@ class FieldWalker(Walker):
         return Samples(ends.view(*starts.shape[:2], 2), sums.is_heavy.view(starts.shape[:2]))
 
     def _sums(self, starts: Tensor, level: int, random: Random, check: Check) -> Sums:
-        made = StoppedWalk if self.is_stopped else Walk
-        walk = made(self.defect, self.clock, self.guides, starts, level, random)
-        walk.run(check)
-        looks = joined(walk.looks)
-        if isinstance(walk, StoppedWalk):
-            ends = torch.stack([walk.rule, walk.dual][:: self.problem.horizon.side], 1)
-            return Sums(ends, walk.rule.square(), looks, 0 * looks.time, walk.is_heavy)
-        residual = torch.zeros_like(looks.time)
-        if len(residual):
-            looks = replace(looks, time=looks.time * self.clock.counted(looks.start, looks.y))
-        for y, part in zip(looks.y.split(4096), residual.split(4096), strict=True):
-            check()
-            if len(y):
-                part += residual_at(self.defect, y)[1]
+        made, resolution = BracketWalk if self.is_stopped else Walk, resolution_at(level, starts)
+        walk = made(self.defect, self.clock, resolution, self.guides, starts, random)
+        looks, residual = walk.keeping_looks().run(check).looks()
+        if isinstance(walk, BracketWalk):
+            return Sums(walk.ends(), walk.total.square(), looks, 0 * residual, walk.is_heavy)
         return self._summed(starts.flatten(0, 1), walk, looks, residual)
 
     def _summed(self, starts: Tensor, walk: Walk, looks: Looks, residual: Tensor) -> Sums:
-        terms = looks.time * residual
-        gain = (-walk.total).index_add(0, looks.rows, terms)
+        gain, terms = -walk.total, looks.time * residual
         square = gain.square().index_add(0, looks.rows, -terms.square())
         return Sums(gain[:, None].expand(-1, 2), square, looks, residual, walk.is_heavy)
 
@@ -207,8 +193,6 @@ class RelativeWalker(FieldWalker):
     A path whose product is far from 1 stands for others that are rare and far larger.
     """
 
-    made = RelativeDefect
-    defect: RelativeDefect
     grows = "the run's density is off by a large factor along some paths, and needs longer training"
 
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
@@ -217,12 +201,10 @@ class RelativeWalker(FieldWalker):
         self.variance = 0.0
 
     def _summed(self, starts: Tensor, walk: Walk, looks: Looks, residual: Tensor) -> Sums:
-        if len(residual):
-            residual = residual / self.defect.size(looks.y)
         terms, zero = looks.time * residual, torch.zeros_like(walk.total)
         ratio = (1 + zero).scatter_reduce(0, looks.rows, 1 + terms, "prod")
-        is_heavy = ~(zero.index_add(0, looks.rows, terms).abs() < math.log(HEAVY))
-        gain = (ratio - 1).nan_to_num(0, 0, 0) * self.defect.size(starts)
+        is_heavy = ~(walk.total.abs() < math.log(HEAVY))
+        gain = (ratio - 1).nan_to_num(0, 0, 0) * self.defect.unit(starts)
         return Sums(gain[:, None].expand(-1, 2), gain.square(), looks, residual, is_heavy)
 
 

@@ -11,11 +11,11 @@ from martnet_cli import __version__
 from martnet_cli.base.changed import changed_among
 from martnet_cli.base.errors import RunError
 from martnet_cli.base.progress import stage
+from martnet_cli.estimate.effort import effort_after
 from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.describe import FLOATING_NOTE, face_notes
 from martnet_cli.evaluation.estimate import estimate_error, has_estimate
 from martnet_cli.evaluation.exact import Errors
-from martnet_cli.methods.conditional.errors import effort_after
 from martnet_cli.methods.method import Method
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.training.loop import Trainer

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.estimate.effort import effort_after
 from martnet_cli.evaluation.audit import audit_norm
 from martnet_cli.evaluation.audited import audited
 from martnet_cli.evaluation.estimate import estimate_error
-from martnet_cli.methods.conditional.errors import effort_after
 from martnet_cli.training.folder import RunFolder
 from tests.helpers import BALL, BOX, CPU, martnet, method, problem, random, summary
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 
+from martnet_cli.estimate.effort import Effort
+from martnet_cli.estimate.field import ErrorField
+from martnet_cli.estimate.importance import ImportanceSampler
 from martnet_cli.evaluation import estimate
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.evaluation.exact import Errors, FieldErrors
-from martnet_cli.methods.common.error_field import ErrorField
-from martnet_cli.methods.common.importance import ImportanceSampler
-from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.timed.on_line import _within
 from tests.helpers import BOX, PLAIN, built_in, method, of_kind, problem, random, shaken
@@ -103,7 +103,7 @@ def test_a_constant_scores_one_on_the_centered_error():
     assert errors([1.01 * e for e in errors.exact])["rel_l2_radial"] == pytest.approx(0.01)
 
 
-def test_a_foresight_finds_where_a_residual_gathers():
+def test_an_importance_sampler_finds_where_a_residual_gathers():
     made = problem(dim=5)
     x, pace = made.region.uniform(20_000, random()), torch.ones(20_000).double()
     sizes = (12 * x.sum(1)).exp() * random("noise").uniform(len(x))
@@ -130,5 +130,5 @@ def test_the_error_on_a_line_keeps_to_its_obstacle(side):
 def test_paths_with_a_matrix_at_each_state_are_fewer_and_in_smaller_batches(scale, crowd, batches):
     operator = f"sum({scale}*(1 + eye(d))*hessian(u))"
     made = of_kind("time", operator, dim=12, domain={"shape": "space"}, boundary=None, region=BOX)
-    scheme = error_field(made, method(made).model, Effort(1, 1), random()).scheme
-    assert (scheme.crowd, len(scheme.batches(torch.zeros(25_000, 13)))) == (crowd, batches)
+    field = error_field(made, method(made).model, Effort(1, 1), random())
+    assert (field.crowd, len(field.batches(torch.zeros(25_000, 13)))) == (crowd, batches)

@@ -7,13 +7,12 @@ import pytest
 
 from martnet_cli import InputError, solve
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.estimate.effort import effort_after
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.estimate import estimate_error
-from martnet_cli.methods.conditional.errors import effort_after
-from martnet_cli.paths.straying import StrayingStepper
 from martnet_cli.problem.events import find_events
 from martnet_cli.problem.problem import Problem
-from tests.helpers import BOX, CPU, method, problem, random, summary_of
+from tests.helpers import CPU, method, summary_of
 
 HEAT = {
     "dim": 1, "domain": {"shape": "box", "low": 0, "high": 1}, "time": {"end": 1},
@@ -131,18 +130,3 @@ def test_a_branch_without_a_value_where_it_is_not_taken(terminal, mean):
     solution = solve(given, ["trainer.steps=100", "trainer.figures=false"])
     assert solution([0.0]) == pytest.approx(mean, rel=3e-3)
     assert solution(np.empty((0, 1))).shape == solution.gradient(np.empty((0, 1)))[:, 0].shape
-
-
-def test_paths_that_stray_are_weighed_back():
-    """They reach the tails many times as often, and still give Gaussian moments."""
-    made = problem(**HEAT | {"dim": 2, "domain": {"shape": "space"}, "boundary": None}, region=BOX)
-    stepper, y = (
-        StrayingStepper(made, 8, random(), 200_000),
-        made.time.at(made.domain.center.repeat(200_000, 1), 1.0),
-    )
-    for _ in range(8):
-        y = stepper(y, made.equation.generator(y)).x
-    z, weights = y[:, 0] / 0.2**0.5, stepper.weights()
-    moments = [float((weights * z**power).mean()) for power in (0, 2, 4)]
-    assert moments == pytest.approx([1, 1, 3], rel=0.015)
-    assert (z > 4).double().mean() > 50 * 3.2e-5

@@ -9,10 +9,9 @@ from scipy.special import gamma, hyp2f1
 from benchmarks.references import exits, in_space, on_line
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
+from martnet_cli.estimate.clock import clock_for
 from martnet_cli.methods.common.gauss_newton import MAX_DAMPING
-from martnet_cli.methods.common.path_scheme import Effort, Tally
 from martnet_cli.methods.conditional import rows
-from martnet_cli.methods.conditional.scheme import SteadyScheme
 from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.problem.files import locate, read_problem
@@ -226,9 +225,8 @@ def test_a_shaped_model_that_is_given_time_goes_past_the_default_tolerance(words
 def test_the_paths_of_an_estimate_do_not_crawl_among_many_walls():
     built = method(built_in("correlated_exit10d"))
     built.model.shaped.begin()
-    scheme = SteadyScheme(built.defect, Effort(64, 1), random())
-    tally = Tally(scheme.starts(64).x)
-    assert next(scheme.segments(tally)).pace.median() > 0.1
+    clock = clock_for(built.problem, built.model)
+    assert clock.slowing(built.defect.starts(64, random()).x).median() > 0.1
 
 
 @pytest.mark.parametrize(("seconds", "solves"), [(100, False), (1e9, True)])

@@ -13,11 +13,11 @@ from scipy import special
 
 from benchmarks.references.bodies import two_spheres
 from martnet_cli import InputError, load, solve
+from martnet_cli.estimate.effort import Effort
 from martnet_cli.evaluation.checks import check_problem
 from martnet_cli.evaluation.estimate import estimate_error
 from martnet_cli.jets.generator import Generator
 from martnet_cli.jets.noise import jet_of
-from martnet_cli.methods.common.path_scheme import Effort
 from martnet_cli.networks.features.sources import sources_of
 from martnet_cli.networks.kernels import Kernel
 from martnet_cli.structure.bodies import Bodies

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from martnet_cli import solve
-from martnet_cli.methods.common.path_scheme import Effort
+from martnet_cli.estimate.effort import Effort
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.paths.splitting import CROWDED, Splitting
 from martnet_cli.problem.problem import Problem
@@ -37,7 +37,8 @@ def test_the_estimates_sums_keep_their_mean_and_lose_their_tail(untrained):
     made, model, y, missing = untrained
     field = error_field(made, model, Effort(1, 1), random())
     plain = -field.samples(y, 10_000)
-    field.scheme.splitting = Splitting(made.time.at(random().normal(500, 1).exp() / 2, 0.5))
+    splitting = Splitting(made.time.at(random().normal(500, 1).exp() / 2, 0.5))
+    field.guides = replace(field.guides, splitting=splitting)
     assert_tamed(plain, -field.samples(y, 10_000), missing)
 
 

@@ -15,7 +15,6 @@ from martnet_cli import InputError, load, solve
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
-from martnet_cli.refining.clock import StepClock
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.walkers import Samples
 from martnet_cli.refining.watch import Watch, duration
@@ -25,9 +24,7 @@ from tests.helpers import (
     CPU,
     TINY,
     UNTRAINED,
-    built_in,
     martnet,
-    method,
     random,
     spec,
 )
@@ -265,15 +262,3 @@ def test_what_cannot_be_trusted_is_refused(modes_run):
 
 def test_durations_are_rounded():
     assert [duration(s) for s in (3.2, 1234, 1e6)] == ["3.2 seconds", "21 minutes", "12 days"]
-
-
-def test_a_long_step_that_lands_on_a_seam_counts_for_little():
-    built = method(built_in("patches4d"))
-    built.model.shaped.begin()
-    x = built.problem.region.radial(20_000, random())
-    order = built.model.clearance(x).argsort()
-    near, far = x[order[:2]], x[order[-2:]]
-    clock = StepClock(built.problem, built.model)
-    assert (clock.counted(far, near) < 0.05).all()
-    assert (clock.counted(near, far) == 1).all()
-    assert (clock.counted(near, near.flip(0)) == 1).all()

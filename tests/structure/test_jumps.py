@@ -1,7 +1,5 @@
 import pytest
 
-from martnet_cli.methods.common.path_scheme import Effort
-from martnet_cli.methods.conditional.scheme import SteadyScheme
 from martnet_cli.structure.jumps import Jumps
 from tests.helpers import BOX, kinds_in, method, of_kind, planned, random
 
@@ -45,7 +43,7 @@ def test_the_two_ends_of_a_ball_on_a_line_have_no_seam_between_them():
 
 def test_the_paths_of_an_estimate_often_start_beside_a_seam_and_are_weighed_back():
     built = method(of_kind("steady", "laplace(u) - u", dim=2, boundary="dn(u) = (x[1] > 0)"))
-    starts = SteadyScheme(built.defect, Effort(64, 1), random()).starts(20_000)
+    starts = built.defect.starts(20_000, random())
     is_near = (starts.x.abs() - starts.x.new_tensor([1, 0])).norm(dim=1) < 0.1
     area = 0.1**2  # two half discs, over the unit disc
     assert is_near.double().mean() > 5 * area

@@ -8,7 +8,7 @@ import pytest
 from martnet_cli import solve
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.cli.composing import compose_job
-from martnet_cli.methods.common.path_scheme import Effort
+from martnet_cli.estimate.effort import Effort
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.training.budget import ENDLESS, Review, has_stalled, step_budget

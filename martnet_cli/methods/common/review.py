@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypedDict
 
 from martnet_cli.base.deadline import OutOfTimeError
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.networks.model import Model
 
 EARLY_STEP = 200

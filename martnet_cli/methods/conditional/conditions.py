@@ -18,13 +18,11 @@ from martnet_cli.methods.common.least_squares import Rows
 from martnet_cli.networks.ansatz import Applied
 from martnet_cli.networks.field import Field
 from martnet_cli.networks.network import Span
-from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.equation import Coefficients, Equation
 from martnet_cli.problem.interfaces import Crossings
+from martnet_cli.problem.obstacle import stiffness_of, with_obstacle
 from martnet_cli.problem.problem import Problem
-
-STIFFNESS = 30.0
-"""A distance from the obstacle counts as a residual at this rate, over the length of time."""
 
 
 class Condition(ABC):
@@ -112,7 +110,7 @@ class OnWalls(Condition):
     """The boundary conditions, which are `stated` at the `points`."""
 
     points: BoundaryPoints
-    stated: Conditions
+    stated: BoundaryData
     is_dirichlet: bool
     """Whether they all give u itself, and so need no derivative."""
 
@@ -171,20 +169,3 @@ class AcrossInterfaces(Condition):
         along = Generator.derivative_along(self.crossings.directions.flatten(0, 1))
         _, slopes, _, slope = model.columns(self.crossings.x.flatten(0, 1), along, None, which)
         return torch.add(*slopes.chunk(2)), torch.add(*slope.chunk(2))
-
-
-def stiffness_of(problem: Problem) -> float:
-    return STIFFNESS / problem.time.length if problem.time else 0.0
-
-
-def with_obstacle(
-    problem: Problem, x: Tensor, u: Tensor, residual: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Under u >= g the residual is max(L u - F, stiffness*(g - u)). The mask tells where the second
-    holds."""
-    time = problem.time
-    if time is None or time.obstacle is None:
-        return residual, torch.zeros_like(residual, dtype=torch.bool)
-    push = stiffness_of(problem) * (time.obstacle.scalar(x) - u)
-    held = time.side * (push - residual) > 0
-    return torch.where(held, push, residual), held

@@ -6,21 +6,23 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from martnet_cli.base.random import Random
+from martnet_cli.estimate.equation import ErrorEquation
+from martnet_cli.estimate.measurement import Starts
+from martnet_cli.estimate.starts import steady_starts, timed_starts
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.path_scheme import ErrorEquation
 from martnet_cli.methods.conditional.conditions import (
     AcrossInterfaces,
     AtStates,
     Condition,
     OnWalls,
-    stiffness_of,
-    with_obstacle,
 )
 from martnet_cli.networks.field import Field
-from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
+from martnet_cli.problem.obstacle import with_obstacle
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.plan import held_by
 from martnet_cli.structure.structure import Structure
@@ -36,18 +38,22 @@ class Defect(ErrorEquation):
     def __init__(self, problem: Problem, model: Field) -> None:
         self.problem, self.model = problem, model
         self.equation = problem.equation.under(lambda x: model(x)[:, 0])
-        self.stiffness = stiffness_of(problem)
+        self.rate_varies = self.equation.rate_varies
 
     @cached_property
     def structures(self) -> list[Structure]:
         return held_by(self.model, self.problem)
 
-    @property
-    def at_once(self) -> int:
+    def at_once(self, directions: int) -> int:
         """A shaped model needs no frame."""
         if self.model.in_use:
             return max(MIN_AT_ONCE, SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
-        return super().at_once
+        return super().at_once(directions)
+
+    def starts(self, count: int, random: Random, at_all_times: bool = False) -> Starts:
+        if self.problem.time:
+            return timed_starts(self.problem, count, random, at_all_times)
+        return steady_starts(self.problem, self.model, count, random)
 
     def at_states(self, x: Tensor) -> AtStates:
         return AtStates(self.problem, self.equation, self.equation.at(x))
@@ -82,27 +88,21 @@ class Defect(ErrorEquation):
         """L u - F: the martingale's drift at each state."""
         return with_obstacle(self.problem, x, *self.free_residual(x, frame))[0]
 
-    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        """Near the given end, a path does not stop where its residual has too little time left to
-        bring u to the obstacle."""
-        u, free = self.free_residual(x, frame)
-        residual, held = with_obstacle(self.problem, x, u, free)
-        if (time := self.problem.time) and time.obstacle:
-            held &= time.side * (u - time.obstacle.scalar(x)) <= free.abs() * time.left(x)
-        return residual.where(held, free), held
+    def source(self, x: Tensor, frame: Tensor) -> Tensor:
+        return self.free_residual(x, frame)[1]
 
     @torch.no_grad()
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the residual without any obstacle."""
         values, residuals = [], []
-        for part in x.split(self.at_once) if self.model.in_use else [x]:
+        for part in x.split(self.at_once(len(frame))) if self.model.in_use else [x]:
             states = self.at_states(part)
             applied = self.model.as_it_stands(part, states.at.generator, frame)
             values.append(applied.u)
             residuals.append(states.free_residual(applied))
         return torch.cat(values), torch.cat(residuals)
 
-    def misfit(self, points: BoundaryPoints) -> Conditions:
+    def misfit(self, points: BoundaryPoints) -> BoundaryData:
         """The conditions that the model's error meets."""
         walls = self.on_walls(points)
         return replace(walls.stated, value=self._in_chunks(walls))

@@ -31,9 +31,9 @@ from martnet_cli.methods.conditional.rows import (
     state_rows,
     wall_rows,
 )
-from martnet_cli.methods.conditional.weights import seam_weight
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.field import values_alone
+from martnet_cli.networks.singularities import seam_weight
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
 from martnet_cli.problem.traits import faces_by_condition

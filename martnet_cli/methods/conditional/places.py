@@ -12,12 +12,11 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, Group
 from martnet_cli.methods.conditional.timed.states import draw_times, timed_states
 from martnet_cli.methods.conditional.weights import (
-    JUMP_REACH,
     crossing_length,
     flux_length,
-    near_jumps,
     residual_time,
 )
+from martnet_cli.networks.singularities import JUMP_REACH, near_jumps
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.problem.interfaces import Crossings, draw_crossings, find_interfaces

@@ -8,16 +8,18 @@ from dataclasses import replace
 from martnet_cli.base.deadline import Deadline, OutOfTimeError
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import ConditionalSettings, Settings
+from martnet_cli.estimate.effort import HIGH_DIM, effort_after
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.history import values_over_time
 from martnet_cli.methods.common.least_squares import MAX_FEATURES, row_count
-from martnet_cli.methods.common.path_scheme import NoEstimateError
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, ModelSelection
 from martnet_cli.methods.common.samples import pinning_states
-from martnet_cli.methods.conditional.errors import HIGH_DIM, effort_after, error_field, timed_field
+from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.head_solve import NEWTON_STEPS, Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.separation.solve import separate
 from martnet_cli.methods.conditional.spot_error import spot_error
-from martnet_cli.methods.conditional.timed.scheme import at_point, values_over_time
+from martnet_cli.methods.conditional.timed.at_point import at_point
 from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.ridges import Ridges
@@ -237,7 +239,7 @@ class FieldSelection(ModelSelection):
         if time:
             repeats = max(2, RIVAL_REPEATS * HIGH_DIM // max(HIGH_DIM, problem.dim))
             effort = replace(effort, points=RIVAL_POINTS, repeats=repeats)
-            field = timed_field(problem, self.model, effort, random, apart)
+            field = error_field(problem, self.model, effort, random, apart)
             if time.point is None:
                 error = field.measure().rms
             else:

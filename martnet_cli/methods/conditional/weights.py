@@ -8,16 +8,13 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
 from martnet_cli.networks.field import Field
+from martnet_cli.networks.singularities import seam_weight
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.interfaces import Crossings, trapping
 from martnet_cli.structure.scaling import Scales
 
 FLUX_ALONE = 3.0
-SEAM_REACH = 0.2
-"""Weights fall within this clearance of a seam or a peak."""
-JUMP_REACH = 0.03
-"""Within this clearance all states beside a jump are alike."""
 WALL_REACH, EDGE_REACH, EDGE_POWER = 0.3, 0.3, 0.7
 """A steady shaped model's weights fall as the depth does, within this share of the inradius of a
 wall. Within this clearance of a jump or an edge they fall by this further power of it. Above 0 a
@@ -29,12 +26,6 @@ def square_weights(loss: LossSettings) -> dict[str, float]:
     the local time has no part in that, so a flux counts for more than in a gradient step."""
     flux = FLUX_ALONE * loss.flux
     return {"residual": loss.martingale, "boundary": loss.boundary, "flux": flux, "interface": flux}
-
-
-def seam_weight(model: Field, x: Tensor, reach: float = SEAM_REACH) -> Tensor:
-    """(r/(r + reach))^2, as paths at the distance r from a seam leave within a time of order
-    r^2."""
-    return (1 + reach / model.clearance(x)) ** -2
 
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:
@@ -83,10 +74,3 @@ def crossing_length(defect: Defect, scales: Scales, crossings: Crossings) -> Ten
     trapped = trapping(defect.problem, crossings.x.flatten(0, 1)).view(2, -1).amax(0)
     model, x = defect.model, crossings.x[0]
     return scales.length * trapped * seam_weight(model, x).sqrt() * _ramp_weight(model, x)
-
-
-def near_jumps(model: Field, x: Tensor, share: float) -> Tensor:
-    """Chances with the mean 1. A `share` follows 1/(clearance + reach)^2, since the points beside
-    a model's singularities are few and hold much of its error."""
-    near = (model.clearance(x) + JUMP_REACH) ** -2
-    return 1 - share + share * near / near.mean()

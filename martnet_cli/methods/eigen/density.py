@@ -6,7 +6,6 @@ is the mean of the energy summed along those paths, until they have forgotten th
 """
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,20 +13,16 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.clock import StepClock
+from martnet_cli.estimate.effort import Effort
+from martnet_cli.estimate.equation import ErrorEquation, NoEstimateError
+from martnet_cli.estimate.field import ErrorField
+from martnet_cli.estimate.measurement import Starts
+from martnet_cli.estimate.walk import Resolution
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.error_field import ErrorField
 from martnet_cli.methods.common.frames import measuring_frame
-from martnet_cli.methods.common.measurement import Starts
-from martnet_cli.methods.common.path_scheme import (
-    Effort,
-    ErrorEquation,
-    NoEstimateError,
-    PathScheme,
-    Segment,
-    Tally,
-)
 from martnet_cli.methods.eigen.error_solve import solved_error
 from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.integral import log_integral
@@ -35,10 +30,8 @@ from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_f
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import Survey, estimate, survey
 from martnet_cli.networks.modes import Modes
-from martnet_cli.paths.paths import simulate
 from martnet_cli.paths.scales import drift_time
-from martnet_cli.paths.step import Stepper
-from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 
@@ -94,10 +87,9 @@ def density_error(
         of_shape = solved
     elif of_shape > of_scale:
         relaxation = gap * float(found.weight[0])
-        scheme = _GuidedScheme(_OfLogarithm(problem, model), sample, relaxation, random)
         with suppress(NoEstimateError):
-            along = ErrorField(scheme).measure().rms
-            of_shape = min(of_shape, along + scheme.unseen * of_shape)
+            along, unseen = _along_paths(_OfLogarithm(problem, model, sample), relaxation, random)
+            of_shape = min(of_shape, along + unseen * of_shape)
     is_lost = abs(rate) > 5 * float(result.errors + result.spreads) + 1e-6 * gap
     return DensityError(math.hypot(of_shape, of_scale), rate if is_lost else None)
 
@@ -116,60 +108,46 @@ class _OfLogarithm(ErrorEquation):
 
     model: Modes
 
-    def __init__(self, problem: Problem, model: Modes) -> None:
-        self.problem, self.model = problem, model
+    def __init__(self, problem: Problem, model: Modes, sample: Sample) -> None:
+        """The `sample` follows the density."""
+        self.problem, self.model, self.sample = problem, model, sample
+
+    def starts(self, count: int, random: Random, at_all_times: bool = False) -> Starts:
+        """The first half follows u^2. The second follows u, over which e has the mean 0."""
+        half, sample = count // 2, self.sample
+        rows = random.choice(sample.log_density.softmax(0), half)
+        x = torch.cat([sample.x[rows], sample.x[:half]])
+        weights = x.new_tensor([2.0, 0.0]).repeat_interleave(half)
+        return Starts(x, weights, slice(half, None))
 
     def motion(self, x: Tensor) -> Generator:
         own = self.problem.equation.generator(x)
         return own.pushed(own.diffusion.times(differentiate(self.model.log_ground, x)[1]))
 
-    def rate(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x))
+    def source(self, x: Tensor, frame: Tensor) -> Tensor:
+        return -local_energy(self.problem, self.model, x, frame).energy
 
-    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        energy = local_energy(self.problem, self.model, x, frame).energy
-        return -energy, torch.zeros_like(energy, dtype=torch.bool)
-
-    def misfit(self, points: BoundaryPoints) -> Conditions:
+    def misfit(self, points: BoundaryPoints) -> BoundaryData:
         flux = local_flux(self.problem, self.model, points, torch.float64).energy
-        return Conditions(torch.zeros_like(flux, dtype=torch.bool), torch.zeros_like(flux), flux)
+        return BoundaryData(torch.zeros_like(flux, dtype=torch.bool), torch.zeros_like(flux), flux)
 
-    def boundary_rate(self, met: Conditions) -> Tensor:
-        return torch.zeros_like(met.rate)
+    def conditions(self, points: BoundaryPoints) -> BoundaryData:
+        stated = super().conditions(points)
+        return replace(stated, rate=torch.zeros_like(stated.rate))
 
     def flux_jump(self, crossings: Crossings) -> Tensor:
         return -local_jump(self.model, crossings, torch.float64).energy
 
 
-class _GuidedScheme(PathScheme):
-    """One segment, in which paths forget their start. `unseen` is the share of the slowest mode,
-    whose rate is `relaxation`, that is left after it."""
-
-    largest_discount, grows = math.inf, "the paths are not finite"
-
-    def __init__(
-        self, equation: _OfLogarithm, sample: Sample, relaxation: float, random: Random
-    ) -> None:
-        """The `sample` follows the density."""
-        super().__init__(equation, Effort(2 * POINTS, REPEATS), random)
-        self.sample = sample
-        self.dt = min(drift_time(self.problem) / 4, RELAXATIONS / relaxation / 100)
-        self.steps = min(MAX_STEPS, math.ceil(RELAXATIONS / relaxation / self.dt))
-        self.unseen = math.exp(-2 * relaxation * self.dt * self.steps)
-
-    def starts(self, count: int) -> Starts:
-        """The first half follows u^2. The second follows u, over which e has the mean 0."""
-        half, sample = count // 2, self.sample
-        rows = self.random.choice(sample.log_density.softmax(0), half)
-        x = torch.cat([sample.x[rows], sample.x[:half]])
-        weights = x.new_tensor([2.0, 0.0]).repeat_interleave(half)
-        return Starts(x, weights, slice(half, None))
-
-    def segments(self, tally: Tally) -> Iterator[Segment]:
-        stepper = Stepper(self.problem, self.dt, self.random)
-        paths = simulate(tally.x, stepper, self.equation.motion, self.steps, dtype=tally.x.dtype)
-        pace = torch.ones_like(paths.local_time)
-        yield Segment(paths, pace, min(1.0, LOOKS / len(pace)))
-
-    def frame(self) -> Tensor:
-        return measuring_frame(self.problem.dim, self.random)
+def _along_paths(equation: _OfLogarithm, relaxation: float, random: Random) -> tuple[float, float]:
+    """The RMS error from paths that go on until they have forgotten their start, and the share of
+    the slowest mode, whose rate is `relaxation`, that is left after that."""
+    problem, effort = equation.problem, Effort(2 * POINTS, REPEATS)
+    dt = min(drift_time(problem) / 4, RELAXATIONS / relaxation / 100)
+    steps = min(MAX_STEPS, math.ceil(RELAXATIONS / relaxation / dt))
+    share = min(1.0, LOOKS / (steps * effort.points * effort.repeats))
+    directions = len(measuring_frame(problem.dim, random))
+    resolution = Resolution(steps, share, directions, mixings=1, most_steps=2 * steps)
+    clock = StepClock(dt * steps, mixing=dt * steps, floating=True)
+    rms = ErrorField(equation, clock, resolution, effort, random).measure().rms
+    return rms, math.exp(-2 * relaxation * dt * steps)

@@ -11,7 +11,7 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.method import Method
 from martnet_cli.methods.paper.increments import Stretches, Visited, draw_stretches, visited_by
 from martnet_cli.methods.paper.local import Neighbourhoods
-from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.boundary import BoundaryData
 
 ACTIVATIONS_HELD = 40_000_000
 """A batch whose network activations outnumber this is taken in parts, twice. A GPU holds as many as
@@ -29,7 +29,7 @@ class Epoch:
     size: int
     first: Visited
     later: list[Stretches]
-    boundary: tuple[BoundaryPoints, Conditions] | None
+    boundary: tuple[BoundaryPoints, BoundaryData] | None
 
 
 class Epochs:
@@ -91,7 +91,7 @@ class Epochs:
         paths, problem = self.method.source.pool(numbers[0]), self.method.problem
         visited = visited_by([first for first, *_ in parts], paths, problem)
         count = self.options.boundary_points
-        boundaries: list[tuple[BoundaryPoints, Conditions] | None] = [None] * len(numbers)
+        boundaries: list[tuple[BoundaryPoints, BoundaryData] | None] = [None] * len(numbers)
         if self.penalised:
             random = self.method.device_random("boundary", numbers[0])
             points = problem.region.surface.sample(len(numbers) * count, random)

@@ -24,7 +24,7 @@ from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
-from martnet_cli.problem.boundary import Conditions
+from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.plan import plain_coordinates
@@ -212,7 +212,7 @@ class Paper(Method):
             terms["normal"] = Term(normal, sizes, self.normal_points)
         return terms
 
-    def _boundary(self, points: BoundaryPoints, conditions: Conditions, u: Tensor | None) -> Term:
+    def _boundary(self, points: BoundaryPoints, conditions: BoundaryData, u: Tensor | None) -> Term:
         """`u` is given if all the conditions are Dirichlet's."""
         if u is None:
             x = points.x.clone().requires_grad_()

@@ -8,13 +8,14 @@ from typing import Any, cast
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.estimate.effort import effort_after
+from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.methods.common.timed_model import framed_model
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.errors import effort_after, error_field
+from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.method import Conditional
+from martnet_cli.methods.conditional.timed.at_point import at_point
 from martnet_cli.methods.conditional.timed.form import timed_form
-from martnet_cli.methods.conditional.timed.scheme import at_point
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
 from martnet_cli.networks.features.timed import Start
 from martnet_cli.networks.field import Field

@@ -20,14 +20,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.equation import NoEstimateError
+from martnet_cli.estimate.field import ErrorField
+from martnet_cli.estimate.history import History, judged_times
+from martnet_cli.estimate.measurement import Measurement
 from martnet_cli.geometry.box import Box, OpenBox
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.geometry.space_time import boundary_with_time
-from martnet_cli.methods.common.history import History, judged_times
-from martnet_cli.methods.common.measurement import Measurement
-from martnet_cli.methods.common.path_scheme import NoEstimateError
+from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.timed.scheme import TimedField
 from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.field import Field
 from martnet_cli.paths.tempo import tempo_of
@@ -53,15 +54,19 @@ POLICIES = 30
 
 def fits_on_line(problem: Problem, model: Field) -> bool:
     """An interface or a narrow peak needs paths, and so does the value at a point."""
-    domain, time = problem.domain, problem.horizon
+    domain, time = problem.domain, problem.time
+    if time is None or model.is_relative:
+        return False
     is_line = domain.dim == 1 and isinstance(domain.simple, Box) and domain.kind != "torus"
     is_plain = not (find_interfaces(problem) or find_spots(problem))
     return is_line and is_plain and time.point is None and not model.domain.spec["only_far"]
 
 
-class LineField(TimedField):
+class LineField(ErrorField):
+    equation: Defect
+
     def measure(self) -> Measurement:
-        time, (x, _, errors) = self.scheme.time, self._solved
+        time, (x, _, errors) = self.problem.horizon, self._solved
         if (squares := self._mean_squares()) is None:
             return super().measure()
         return Measurement(time.at(x, time.length), errors[-1], float(squares[-1].sqrt()), 0.0)
@@ -69,7 +74,7 @@ class LineField(TimedField):
     def over_time(self) -> History:
         if (squares := self._mean_squares()) is None:
             return super().over_time()
-        time, (x, left, _) = self.scheme.time, self._solved
+        time, (x, left, _) = self.problem.horizon, self._solved
         judged = judged_times(self.problem, STEPS, Random(self.problem.device, "over time"))
         overall = squares[torch.searchsorted(left, judged)].mean().sqrt()
         t = time.at(x[:1].expand(len(left), 1), left)[:, -1]
@@ -78,7 +83,7 @@ class LineField(TimedField):
     def _mean_squares(self) -> Tensor | None:
         """Of the error over the region, at each time. None if that holds too little of the grid."""
         x, _, errors = self._solved
-        wanted = self.scheme.time.region.domain.contains(x)
+        wanted = self.problem.horizon.region.domain.contains(x)
         if wanted.sum() < 2:
             return None
         line = x[wanted, 0]
@@ -88,8 +93,8 @@ class LineField(TimedField):
     @torch.no_grad()
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the times that are left, and the error at each of those."""
-        time, is_brief = self.scheme.time, self.effort.points <= BRIEF_POINTS
-        is_dear = self.problem.equation.controls or not self.scheme.defect.model.in_use
+        time, is_brief = self.problem.horizon, self.effort.points <= BRIEF_POINTS
+        is_dear = self.problem.equation.controls or not self.equation.model.in_use
         coarser = 2 if is_brief or (is_dear and not time.obstacle) else 1
         x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
         rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)
@@ -97,15 +102,17 @@ class LineField(TimedField):
         steps += 2 * tempo.steps // coarser
         unit = torch.linspace(0, 1, steps + 1, device="cpu").to(x)
         left = tempo.left(time.length * unit**2)
-        errors = self._errors(self.scheme.defect, x, left)
+        errors = self._errors(self.equation, x, left)
         if self.problem.equation.controls and not is_brief:
             errors = self._errors(self._improved(x[:, 0], left, errors), x, left)
         return x, left, errors
 
     def _errors(self, defect: Defect, x: Tensor, left: Tensor) -> Tensor:
         """(times, nodes), from the given end on."""
-        y = self.scheme.time.at(x[1:-1], 0.0)  # on a wall, the given end may yield to a condition
-        misfit = defect.model.evaluate(y)[:, 0] - self.scheme.time.data.scalar(y)
+        y = self.problem.horizon.at(
+            x[1:-1], 0.0
+        )  # on a wall, the given end may yield to a condition
+        misfit = defect.model.evaluate(y)[:, 0] - self.problem.horizon.data.scalar(y)
         errors = [np.pad(misfit.nan_to_num(0, 0, 0).cpu().numpy(), 1, mode="edge")]
         for first in range(0, len(left) - 1, AT_ONCE):
             errors += self._advanced(defect, errors[-1], x, left[first : first + AT_ONCE + 1])
@@ -116,7 +123,11 @@ class LineField(TimedField):
     def _improved(self, x: Tensor, left: Tensor, errors: Tensor) -> Defect:
         """Under the controls that are best for the model less these errors, in the middle of each
         step. What the model's own controls lose may be as large as its error (Howard's step)."""
-        model, time, value = self.equation.model, self.scheme.time, (errors[1:] + errors[:-1]) / 2
+        model, time, value = (
+            self.equation.model,
+            self.problem.horizon,
+            (errors[1:] + errors[:-1]) / 2,
+        )
         slope = torch.gradient(value, spacing=(x,), dim=1)[0]
         bend = pad(2 * (value.diff() / x.diff()).diff() / (x[2:] - x[:-2]), (1, 1))
 
@@ -125,13 +136,13 @@ class LineField(TimedField):
             at, off = (torch.searchsorted(left, time.left(y)) - 1, node), y[:, 0] - x[node]
             return model(y)[:, 0] - (value[at] + off * slope[at] + off**2 / 2 * bend[at])
 
-        defect = copy.copy(self.scheme.defect)
+        defect = copy.copy(self.equation)
         defect.equation = self.problem.equation.under(corrected)
         return defect
 
     def _nodes(self, cells: int) -> Tensor:
         """(cells + 1, 1), at equal steps of a length that counts the change of u too."""
-        time, (points, times) = self.scheme.time, SURVEY
+        time, (points, times) = self.problem.horizon, SURVEY
         x = self._survey(points)
         lefts = time.length * (1 + np.arange(times)) / times
         u = torch.cat([self.equation.model.evaluate(time.at(x[:, None], own)) for own in lefts], 1)
@@ -147,7 +158,7 @@ class LineField(TimedField):
         if domain.kind != "space":
             return domain.low + 2 * domain.half * even
         paths = CONTROLLED_PATHS if self.problem.equation.controls else PATHS
-        x = fresh_paths(self.problem, self.scheme.defect, paths, self.random).x()[:, 0]
+        x = fresh_paths(self.problem, self.equation, paths, self.random).x()[:, 0]
         low, middle, high = x.min(), x.median(), x.max()
         ends = torch.stack([low, high]).lerp(middle, -BEYOND)
         if isinstance(domain.simple, OpenBox):
@@ -160,10 +171,10 @@ class LineField(TimedField):
         self, defect: Defect, error: np.ndarray, x: Tensor, left: Tensor
     ) -> list[np.ndarray]:
         """After each of Crank and Nicolson's steps through these times."""
-        time, count = self.scheme.time, len(left) - 1
+        time, count = self.problem.horizon, len(left) - 1
         middle = ((left[1:] + left[:-1]) / 2).repeat_interleave(len(x) - 2)
         y = time.at(x[1:-1].repeat(count, 1), middle)
-        at, frame = defect.linearised(y), self.scheme.frame()
+        at, frame = defect.linearised(y), draw_frame(2, 2, self.random)
         parts = y.split(defect.model.chunk)
         residual = torch.cat([defect.free_residual(own, frame)[1] for own in parts])
         rooms = self._rooms(x, left[1:])
@@ -193,7 +204,7 @@ class LineField(TimedField):
 
     def _rooms(self, x: Tensor, left: Tensor) -> np.ndarray:
         """(times, nodes): u - g. The true solution keeps to its side of g, which limits e."""
-        time = self.scheme.time
+        time = self.problem.horizon
         if time.obstacle is None:
             return np.zeros((len(left), len(x)))
         y = time.at(x.repeat(len(left), 1), left.repeat_interleave(len(x)))
@@ -203,7 +214,7 @@ class LineField(TimedField):
     def _ends(self, x: Tensor, left: Tensor, widths: np.ndarray) -> list[np.ndarray]:
         """(times, 2) each: in each end's condition the factors of its own node and of the next one
         inside, and the model's misfit."""
-        time, count, domain = self.scheme.time, len(left), self.problem.domain
+        time, count, domain = self.problem.horizon, len(left), self.problem.domain
         level = [np.full((count, 2), own) for own in (1.0, -1.0, 0.0)]
         if not domain.bounded:
             return level

@@ -8,20 +8,15 @@ is the residual r of a linear equation without a source, e/u solves, to first or
 and the paths of that generator (Doob's transform) go where the mass is.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.estimate.history import judged_times
+from martnet_cli.estimate.measurement import Starts
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
-from martnet_cli.methods.common.history import judged_times
-from martnet_cli.methods.common.measurement import Starts
-from martnet_cli.methods.common.path_scheme import Segment, Tally
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.methods.conditional.timed.scheme import TimedScheme
-from martnet_cli.paths.timed import TimedStepper
 
 FAINTEST = 1e-12
 """Over the size of u. Smaller values are not followed by their relative error."""
@@ -29,21 +24,23 @@ CANDIDATES = 32_768
 
 
 class RelativeDefect(Defect):
-    def size(self, y: Tensor) -> Tensor:
+    def unit(self, x: Tensor) -> Tensor:
         assert self.model.shaped is not None
-        return self.model(y)[:, 0].abs() + FAINTEST * self.model.shaped.spec["size"]
+        return self.model(x)[:, 0].abs() + FAINTEST * self.model.shaped.spec["size"]
 
     def motion(self, x: Tensor) -> Generator:
         own = self.equation.generator(x)
-        return own.pushed(own.diffusion.times(differentiate(lambda y: self.size(y).log(), x)[1]))
+        return own.pushed(own.diffusion.times(differentiate(lambda y: self.unit(y).log(), x)[1]))
 
     def rate(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x))
 
     @torch.no_grad()
-    def held_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        residual, held = super().held_residual(x, frame)
-        return residual / self.size(x), held
+    def source(self, x: Tensor, frame: Tensor) -> Tensor:
+        return super().source(x, frame) / self.unit(x)
+
+    def starts(self, count: int, random: Random, at_all_times: bool = False) -> Starts:
+        return self.where_mass_is(count, 1.5, random, at_all_times)
 
     @torch.no_grad()
     def where_mass_is(
@@ -54,23 +51,6 @@ class RelativeDefect(Defect):
         time = self.problem.horizon
         x = time.draw(CANDIDATES, random)
         y = time.at(x, judged_times(self.problem, len(x), random) if at_all_times else time.length)
-        chance = torch.cat([self.size(part) for part in y.split(self.model.chunk)]) ** power
+        chance = torch.cat([self.unit(part) for part in y.split(self.model.chunk)]) ** power
         rows = random.choice(chance, count)
         return Starts(y[rows], chance.mean() / chance[rows])
-
-
-class RelativeScheme(TimedScheme):
-    """The given end is exact, and each path's sum is turned into an absolute error at its start."""
-
-    defect: RelativeDefect
-    largest_discount = torch.inf
-
-    def starts(self, count: int) -> Starts:
-        return self.defect.where_mass_is(count, 1.5, self.random)
-
-    def over_time(self, count: int) -> Starts:
-        return self.defect.where_mass_is(count, 1.5, self.random, at_all_times=True)
-
-    def segments(self, tally: Tally) -> Iterator[Segment]:
-        tally.weight *= self.defect.size(tally.x)
-        return self.stepped(tally, TimedStepper(self.problem, self.steps, self.random))

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.methods.common.measurement import Measurement, Starts
+from martnet_cli.estimate.measurement import Measurement, Starts
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.problem import Problem
+from martnet_cli.problem.traits import sample_count
 
 EDGES = (1e-4, 1e-3, 1e-2, 0.1, 0.4, 1.0)
 """The ends of the periods, as shares of the time since the given end."""
@@ -27,6 +29,15 @@ def judged_times(problem: Problem, count: int, random: Random) -> Tensor:
     period, logarithms = place.long().clamp_max(PERIODS - 1), place.new_tensor(EDGES).log()
     share = logarithms[period].lerp(logarithms[period + 1], place - period).exp()
     return tempo_of(problem).left(problem.horizon.length * share)
+
+
+def values_over_time(problem: Problem, model: Model, far_only: bool = False) -> Tensor:
+    """u at points of the region, and at the times that are judged."""
+    time, random = problem.horizon, Random(problem.device, "over time")
+    x = time.draw(sample_count(problem, 1024), random)
+    return model.evaluate(
+        time.at(x, time.length if far_only else judged_times(problem, len(x), random))
+    )
 
 
 def period_of(problem: Problem, y: Tensor) -> Tensor:

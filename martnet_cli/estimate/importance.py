@@ -14,7 +14,9 @@ from martnet_cli.problem.problem import Problem
 
 WIDTH, STEPS, BATCH, RATE = 32, 200, 512, 0.02
 """Of the network and its training, which takes a tenth of a second."""
-MAX_SEEN = 64
+MIN_SEEN = 256
+"""It is learned from at least so many residuals."""
+MAX_COORDINATES = 64
 """Coordinates that it sees one by one. Beyond, it has only their summaries."""
 FAINT = 0.05
 """Sizes under this share of their mean are all alike, so that it spends itself on the large."""
@@ -51,7 +53,7 @@ class ImportanceSampler:
             columns.append(depth.clamp_min(1e-6).log())
         if time := self.problem.time:
             columns.append(time.data.scalar(time.at(x[:, :-1], 0.0)).nan_to_num(0, 0, 0))
-        seen = z if z.shape[1] <= MAX_SEEN else z[:, -1:]
+        seen = z if z.shape[1] <= MAX_COORDINATES else z[:, -1:]
         return torch.cat([seen, torch.stack(columns, 1)], 1).float()
 
     def _guess(self, inputs: Tensor) -> Tensor:

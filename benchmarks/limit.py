@@ -29,8 +29,8 @@ def main() -> None:
             [problem.region.uniform(count // 2, random), problem.region.radial(count // 2, random)]
         )
         x = x[random.permutation(count)]
-        factor = model.factor(x)[:, 0] if model.factor else x.new_ones(count)
-        return x, factor, (exact.scalar(x) - model.shift) / model.scale
+        scale, target = model.number("scale"), exact.scalar(x) - model.scalar("base", x)
+        return x, model.scalar("factor", x) / scale, target / scale
 
     while (progress := contest.progress()) < 1:
         if step % (PARTS * USES) == 0:

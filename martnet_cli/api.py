@@ -87,11 +87,11 @@ class Solution:
 
     def eigenvalues_at(self, **parameters: Parameter) -> Any:
         """Those of a family of eigenproblems, (..., k). They are a tensor if a parameter is one."""
-        if not isinstance(model := self._model, Members):
+        if not (members := self._model.leaf(Members)):
             raise InputError("eigenvalues_at: this run is no eigenproblem with ranges.")
-        x, flat = self._points(model.middle.peak, None, parameters)
+        x, flat = self._points(members.middle.number("peak"), None, parameters)
         like = next((own for own in parameters.values() if isinstance(own, Tensor)), None)
-        return _like(model.eigenvalues(flat[:, self.dim :]), x, like)
+        return _like(members.eigenvalues(flat[:, self.dim :]), x, like)
 
     def control(
         self, points: Tensor | ArrayLike, t: Time = None, **parameters: Parameter

@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT, TINY, summary
 
 LAYERS = [
-    "base", "migrations", "reading", "jets", "geometry", "formulas", "problem", "paths",
+    "base", "reading", "jets", "geometry", "formulas", "migrations", "problem", "paths",
     "networks", "structure", "estimate", "methods", "evaluation", "training", "reporting",
     "refining", "fitting", "cli",
 ]  # fmt: skip

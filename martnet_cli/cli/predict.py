@@ -94,15 +94,15 @@ class _Table:
         self.names = names + slopes
         for own in self.controls.names.columns() if self.controls else []:
             self.names.append(f"control_{own}" if own in self.names else own)
-        if isinstance(model, Members):
+        if model.has(Members):
             self.names += [column_name(index, "lam") for index in range(count)]
 
     def columns(self, x: torch.Tensor) -> NDArray[np.float64]:
         found = self._refined(self.walker, x) if self.walker else self._predicted(x)
         if self.controls:
             found.append(best_controls(self.controls, self.model, x))
-        if isinstance(self.model, Members):
-            found.append(self.model.eigenvalues(x[:, self.model.domain.moving :]))
+        if members := self.model.leaf(Members):
+            found.append(members.eigenvalues(x[:, self.model.domain.moving :]))
         return torch.cat(found, 1).cpu().numpy()
 
     def _predicted(self, x: torch.Tensor) -> list[torch.Tensor]:

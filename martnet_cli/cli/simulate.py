@@ -18,7 +18,6 @@ from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.work import MIN_FOR_BOUNDS
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated
-from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.ranges import with_parameters
@@ -52,7 +51,7 @@ def run(words: list[str]) -> int:
         for name, text in (rows | _outcomes(problem, model, y, arguments, random)).items():
             print(f"  {name:<14}{text}")
     print(_meaning(problem, starts, random))
-    bias = "" if isinstance(model, Dated) else f", and the bias of --steps {arguments.steps}"
+    bias = "" if model.has(Dated) else f", and the bias of --steps {arguments.steps}"
     print(f"That is up to the standard error{bias}.")
     return 0
 
@@ -78,11 +77,10 @@ def _starts(
 def _outcomes(
     problem: Problem, model: Model, y: Tensor, arguments: argparse.Namespace, random: Random
 ) -> dict[str, str]:
-    if isinstance(model, Dated):
-        defects = Defects.to_judge(problem, model)
+    if dated := model.leaf(Dated):
+        defects = Defects.to_judge(problem, dated)
         bounds = bounds_at(defects, y, arguments.paths, MIN_FOR_BOUNDS, random, Deadline())
-        return _bracketed(bounds, model.side)
-    assert isinstance(model, Field)
+        return _bracketed(bounds, dated.side)
     follow = run_policy if problem.time else run_until_exit
     copies = y.repeat(arguments.paths, 1).split(1 + NUMBERS_AT_ONCE // len(y))
     found = [follow(problem, model, own, arguments.steps, random) for own in copies]

@@ -25,7 +25,7 @@ from martnet_cli.evaluation.table import compare
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.networks.coverage import Guesses
 from martnet_cli.networks.dated import Dated
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.reporting.closing import worst_time
@@ -60,7 +60,6 @@ def run(words: list[str]) -> int:
                 "and uncertainty are in summary.json"
             )
         if arguments.points:
-            assert isinstance(model, Field | Dated)
             names = ["u", "feynman_kac", "standard_error"]
             write_columns(names, _at_points(problem, model, arguments), arguments.output)
             return 0
@@ -114,14 +113,14 @@ def _against(folder: RunFolder, file: str, words: list[str], device: torch.devic
 
 
 def _at_points(
-    problem: Problem, model: Field | Dated, arguments: argparse.Namespace
+    problem: Problem, model: Model, arguments: argparse.Namespace
 ) -> Iterator[NDArray[np.float64]]:
     """The model serves as a control variate: the paths estimate only what it gets wrong."""
     effort = replace(THOROUGH, repeats=arguments.paths or 2048)
     random = DeviceRandom(problem.device, "points", arguments.seed)
     field: ErrorField | DatedErrors = (
-        DatedErrors(problem, model, replace(effort, points=1), random)
-        if isinstance(model, Dated)
+        DatedErrors(problem, dated, replace(effort, points=1), random)
+        if (dated := model.leaf(Dated))
         else error_field(problem, model, effort, random)
     )
     if is_floating(problem):

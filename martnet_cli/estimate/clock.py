@@ -7,11 +7,12 @@ from torch import Tensor
 
 from martnet_cli.base.random import Random
 from martnet_cli.networks.features.sources import Sources
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.singularities import SEAM_REACH, seam_weight
 from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.paths.timed import step_count
+from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.scaling import find_scales
@@ -36,11 +37,15 @@ largest."""
 
 
 class StepClock:
-    """A step's mean length is `span` * `slowing` * `growth`, over the number of steps in a span.
+    """A step's mean length is `span` * `slowing` * a growth, over the number of steps in a span.
+    The slowing depends on the place, and the growth on the time.
 
     A usual path lasts for its `lifetime`, and forgets its start in the time `mixing`. Where the
     error is `floating`, which is fixed only up to a constant, paths end once they have mixed.
     """
+
+    is_regular = False
+    """Whether the times of a path's steps can be laid out before it starts."""
 
     def __init__(self, span: float, mixing: float = math.inf, floating: bool = False) -> None:
         self.span, self.lifetime, self.mixing, self.floating = span, span, mixing, floating
@@ -49,9 +54,9 @@ class StepClock:
         """The factor (N,) that depends on how near a singularity is."""
         return y.new_ones(len(y))
 
-    def growth(self, y: Tensor, age: Tensor) -> Tensor | float:
-        """The factor that depends on the time."""
-        return 1.0
+    def advance(self, y: Tensor, age: Tensor, spans: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The time that so many spans take from each state, and the growth at their end."""
+        return self.span * spans, 1.0
 
     def left(self, y: Tensor, age: Tensor, mixings: float) -> Tensor:
         """The time for which each path may go on."""
@@ -61,12 +66,12 @@ class StepClock:
 class SeamClock(StepClock):
     """Steps shrink as the square of the distance from a seam, within the `reach`."""
 
-    def __init__(self, problem: Problem, model: Field, span: float) -> None:
+    def __init__(self, problem: Problem, model: Model, span: float) -> None:
         x = problem.region.uniform(256, Random(problem.device, "clock"))
         mixing = 4 * float(x.var(0)[: problem.domain.moving].max()) / diffusivity(problem)
         super().__init__(span, mixing, is_floating(problem))
         self.problem, self.model, self.reach = problem, model, SEAM_REACH
-        if model.in_use:  # among many walls all clearances are small, and paths would crawl
+        if model.is_shaped:  # among many walls all clearances are small, and paths would crawl
             self.reach = min(SEAM_REACH, float(model.clearance(x).median()))
 
     def slowing(self, y: Tensor) -> Tensor:
@@ -74,20 +79,21 @@ class SeamClock(StepClock):
 
 
 class SteadyClock(SeamClock):
-    def __init__(self, problem: Problem, model: Field) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         self.longest = _longest_span(problem)
         super().__init__(problem, model, min(find_scales(problem).time, self.longest))
         self.lifetime = find_scales(problem).time
 
-    def growth(self, y: Tensor, age: Tensor) -> Tensor:
-        return (age / AGEING).clamp(self.span, self.longest) / self.span
+    def advance(self, y: Tensor, age: Tensor, spans: Tensor) -> tuple[Tensor, Tensor]:
+        span = (age / AGEING).clamp(self.span, self.longest)
+        return span * spans, span / self.span
 
 
 class SourcesClock(SeamClock):
     """Each step is in proportion to the nearest point source's distance. So paths slow down at
     small bodies and edges, and stride through open space."""
 
-    def __init__(self, problem: Problem, model: Field) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model, _longest_span(problem))
 
     def slowing(self, y: Tensor) -> Tensor:
@@ -107,21 +113,26 @@ class TimedClock(StepClock):
     def __init__(self, problem: Problem, seams: SeamClock | None = None) -> None:
         self.time, self.tempo, self.seams = problem.horizon, tempo_of(problem), seams
         super().__init__(self.time.length * STEPS / step_count(problem, STEPS))
+        self.is_regular = seams is None and not find_interfaces(problem)
 
     def slowing(self, y: Tensor) -> Tensor:
         return self.seams.slowing(y) if self.seams else super().slowing(y)
 
-    def growth(self, y: Tensor, age: Tensor) -> Tensor:
-        left = self.time.left(y)
-        life = (self.tempo.reading(left + age) / self.time.length).clamp_min(MIN_LIFE)
-        share = self.tempo.reading(left) / self.time.length
-        return 2 * (life * (share + life / STEPS**2)).sqrt() / self.tempo.rate(left)
+    def advance(self, y: Tensor, age: Tensor, spans: Tensor) -> tuple[Tensor, Tensor]:
+        """A path began with the share `life` of the time, and has the share s left. The root of
+        life (s + life/STEPS^2) falls evenly with the spans."""
+        left, length = self.time.left(y), self.time.length
+        life = (self.tempo.reading(left + age) / length).clamp_min(MIN_LIFE)
+        root = (life * (self.tempo.reading(left) / length + life / STEPS**2)).sqrt()
+        root = (root - spans * life * self.span / length).clamp_min(0)
+        later = self.tempo.left(length * (root**2 / life - life / STEPS**2))
+        return left - later, 2 * root / self.tempo.rate(later)
 
     def left(self, y: Tensor, age: Tensor, mixings: float) -> Tensor:
         return self.time.left(y).clamp_min(1e-12 * self.time.length)
 
 
-def clock_for(problem: Problem, model: Field, is_rough: bool = False) -> StepClock:
+def clock_for(problem: Problem, model: Model, is_rough: bool = False) -> StepClock:
     """A `rough` one with time does not slow down at seams, which would take three times as long."""
     if problem.time:
         return TimedClock(problem, None if is_rough else SeamClock(problem, model, math.inf))

@@ -7,7 +7,8 @@ from martnet_cli.estimate.clock import STEPS
 from martnet_cli.estimate.walk import HEAVY, Resolution
 from martnet_cli.networks.features.seams import CutSeam, EdgeSeam
 from martnet_cli.networks.features.sources import Sources
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.gaps import WallGaps
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.problem import Problem
 
@@ -82,13 +83,13 @@ def crowd_of(problem: Problem) -> int:
     return 1 if problem.time.obstacle else DEAR_CROWD if is_dear else TIMED_CROWD
 
 
-def resolution_of(effort: Effort, problem: Problem, model: Field) -> Resolution:
+def resolution_of(effort: Effort, problem: Problem, model: Model) -> Resolution:
     if problem.time:
         return _timed_resolution(problem, model)
     steps, dim = effort.steps, problem.dim
     if model.has(Sources):
         steps = FINER_AMONG_SOURCES * STEPS
-    elif model.has(EdgeSeam, CutSeam) or model.shaped:
+    elif model.has(EdgeSeam, CutSeam, WallGaps):
         steps *= FINER_AT_SEAMS
     return Resolution(
         steps,
@@ -103,11 +104,11 @@ def resolution_of(effort: Effort, problem: Problem, model: Field) -> Resolution:
     )
 
 
-def _timed_resolution(problem: Problem, model: Field) -> Resolution:
+def _timed_resolution(problem: Problem, model: Model) -> Resolution:
     steered = problem.equation.is_steered
     return Resolution(
         STEPS * (2 if steered or problem.horizon.obstacle else 1),
-        share=(SHAPED_SHARE if model.in_use else STEERED_SHARE) if steered else TIMED_SHARE,
+        share=(SHAPED_SHARE if model.is_shaped else STEERED_SHARE) if steered else TIMED_SHARE,
         directions=problem.dim + 1 if problem.dim <= MAX_TIMED_FRAME else SKETCH,
         mixings=1,
         most_steps=TIMED_STEPS,
@@ -118,7 +119,7 @@ def _timed_resolution(problem: Problem, model: Field) -> Resolution:
 
 
 def _steady_effort(steps: int, problem: Problem) -> Effort:
-    paths = min(16_384, 768 + 1.3 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
+    paths = min(24_576, 1152 + 2 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
     if problem.has_endless_paths or not problem.equation.is_linear:
         paths /= 3  # these paths are longer, or need the network at every step
     if problem.dim <= LOW_DIM:
@@ -126,7 +127,7 @@ def _steady_effort(steps: int, problem: Problem) -> Effort:
         repeats, looks = max(32, int(2 * paths / points)), 12
         fine = steps >= 1000
     else:
-        fine = paths >= 4000
+        fine = paths >= 6000
         points = 96
         repeats, looks = max(4, int(paths / points)), 4
     effort = Effort(

@@ -59,6 +59,7 @@ class ErrorField:
         """Whether the deadline has left out any paths."""
         self._steady_steps = 0
 
+    @torch.no_grad()
     def measure(self) -> Measurement:
         """An error that stands well above the noise may still be gathered in a few places. So it is
         measured again with as many paths, spread over as many points as the noise allows."""
@@ -73,6 +74,7 @@ class ErrorField:
             self._measure(starts(effort.points * effort.repeats // repeats), repeats, 1)
         )
 
+    @torch.no_grad()
     def over_time(self) -> History:
         """With half the far end's paths and scouts, from more points, as they cover more."""
         effort, draw = self.effort, partial(self.equation.starts, random=self.random)
@@ -81,6 +83,7 @@ class ErrorField:
         samples = self._until_clear(chosen, max(MIN_REPEATS, effort.repeats // 4), effort.rounds)
         return History.of(self.problem, chosen, samples)
 
+    @torch.no_grad()
     def samples(self, points: Tensor, repeats: int) -> Tensor:
         """(points, repeats), or fewer repeats if the deadline is near."""
         deadline, few = self.effort.deadline, max(MIN_REPEATS, repeats // PILOT)

@@ -5,7 +5,7 @@ import torch
 from martnet_cli.base.random import Random
 from martnet_cli.estimate.history import judged_times
 from martnet_cli.estimate.measurement import Starts
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.singularities import near_jumps
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
@@ -19,7 +19,7 @@ TIMED_CANDIDATES = 65_536
 it, so starts with time are picked from so many points."""
 
 
-def steady_starts(problem: Problem, model: Field, count: int, random: Random) -> Starts:
+def steady_starts(problem: Problem, model: Model, count: int, random: Random) -> Starts:
     x, floating = problem.region.uniform(count, random), is_floating(problem)
     if floating or not model.clearance(x).isfinite().all():
         return Starts(x, torch.ones_like(x[:, 0]), slice(None) if floating else None)

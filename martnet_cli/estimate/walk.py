@@ -7,7 +7,8 @@ residual r,
     E[integral from 0 to tau of r(X_t) dt] = h E[r(X_tau)],
 
 where r is 0 once the path has ended. So h r at the end of each step sums r with no bias, however
-rough it is. What bias is left is that of the steps themselves.
+rough it is. What bias is left is that of the steps themselves. Where h does not depend on the path,
+steps of that very length have less noise, and a first one of uniform length keeps them unbiased.
 """
 
 import math
@@ -42,6 +43,9 @@ SUDDEN = 16.0
 """A step counts for at most so many of those that would start where it ends. At the distance z from
 a seam the residual grows as 1/z^2, so the rare long step that lands there would leave the sums
 without a variance. What this cuts off is a bias, which falls quickly with the steps' length."""
+LONGEST = 2.0
+"""A step is cut short at so many times its mean, and counts for nothing. The exponential law has no
+memory, so the sums stay unbiased. A rare long step of Euler's would take a price below 0."""
 UNSETTLED = 128
 """The steps whose looks, contacts and passes are kept at most, which bounds their memory."""
 
@@ -164,12 +168,14 @@ class Walk:
     def _step(self) -> None:
         live, time, clock = self.live, self.problem.time, self.clock
         normals, (for_length, for_look, for_fate) = self._draws()
-        pace = live.slowing * clock.growth(live.y, live.age)
-        mean = pace * (clock.span / self.resolution.steps)
+        spans = live.slowing / self.resolution.steps
         left = clock.left(live.y, live.age, self.resolution.mixings)
-        dt = (-mean * (-for_length).log1p()).clamp_min(1e-30 * clock.span).minimum(left)
+        lengths, is_whole = self._lengths(for_length)
+        dt, growth = clock.advance(live.y, live.age, spans * lengths)
+        dt = dt.clamp_min(1e-30 * clock.span).minimum(left)
+        pace, mean = live.slowing * growth, clock.span * spans * growth * is_whole
         for interface in find_interfaces(self.problem):
-            self._cross(interface, mean, for_look)
+            self._cross(interface, clock.advance(live.y, live.age, spans)[0], for_look)
         if straying := self.guides.straying:
             life = live.age + left
             ratio = straying.push(live.stray, normals, live.age / life, (live.age + dt) / life)
@@ -197,6 +203,15 @@ class Walk:
         if len(live.rows):
             before, live.slowing = live.slowing, clock.slowing(live.y)
             self._look(pace, mean * (SUDDEN * live.slowing / before).clamp_max(1), for_look)
+
+    def _lengths(self, uniform: Tensor) -> tuple[Tensor | float, Tensor | bool]:
+        """That of this step over its mean, and whether it has not been cut short. The local time
+        at an interface is that of a whole step, so there none is."""
+        if self.clock.is_regular:
+            return 1.0 if self.taken else uniform, True
+        lengths = -(-uniform).log1p()
+        longest = math.inf if find_interfaces(self.problem) else LONGEST
+        return lengths.clamp_max(longest), lengths <= longest
 
     def _draws(self) -> tuple[Tensor, Tensor]:
         """A step's normal numbers, and three uniform ones."""
@@ -230,7 +245,7 @@ class Walk:
         chance = self._share() * torch.ones_like(pace)
         if self.guides.importance:
             chance = chance * self.guides.importance(self.live.y, pace)
-        rows = (uniform < chance).nonzero()[:, 0]
+        rows = ((uniform < chance) & (mean > 0)).nonzero()[:, 0]
         self._looks.append(Looks.of(self.live, rows, pace, mean / chance.clamp_max(1)))
 
     def _touch(self, step: Step, uniform: Tensor) -> None:

@@ -15,7 +15,6 @@ from martnet_cli.evaluation.verdict import GRADES, POOR
 from martnet_cli.methods.eigen.density import POWERS, walkers_under
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import sample_count
 
@@ -103,9 +102,8 @@ def _scale_error(problem: Problem, model: Model, u: Function, random: Random) ->
     assert problem.normalize is not None
     values = problem.anywhere(1, random)[0, problem.domain.moving :]
     member, state = problem, model
-    if isinstance(model, Members):
-        member, state = problem.member(), model.middle
-    assert isinstance(state, Modes)
+    if members := model.leaf(Members):
+        member, state = problem.member(), members.middle
     x = walkers_under(member, state, POWERS[problem.normalize], random, POINTS).x
     return audit_norm(member, lambda y: u(torch.cat([y, values.expand(len(y), -1)], 1)), x, random)
 

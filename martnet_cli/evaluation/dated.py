@@ -19,6 +19,7 @@ from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import even_normals
 from martnet_cli.methods.dated.work import DatedWork
 from martnet_cli.networks.dated import Dated
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 POINTS, REPEATS = 256, 8
@@ -67,10 +68,10 @@ class DatedErrors:
 
 
 def estimate_dated(
-    problem: Problem, model: Dated, effort: Effort, random: Random, known: Mapping[str, Any]
+    problem: Problem, model: Model, effort: Effort, random: Random, known: Mapping[str, Any]
 ) -> dict[str, Any]:
     """At a point it is half the bracket, which a run has already."""
-    time, errors = problem.horizon, DatedErrors(problem, model, effort, random)
+    time, errors = problem.horizon, DatedErrors(problem, model.the(Dated), effort, random)
     y = time.at(time.draw(1024, random), time.length)
     u, entries = model.evaluate(y), dict[str, Any]()
     size = float(u.square().mean().sqrt()) + 1e-300

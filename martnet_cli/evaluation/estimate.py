@@ -29,10 +29,8 @@ from martnet_cli.methods.eigen.density import density_error
 from martnet_cli.methods.reduced.finer import Finer
 from martnet_cli.networks.dated import Dated
 from martnet_cli.networks.features.sources import Sources, sources_of
-from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.modes import Modes
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.problem.control_checks import unbounded
 from martnet_cli.problem.jump_checks import hidden_jump
 from martnet_cli.problem.problem import Problem
@@ -79,13 +77,12 @@ def estimate_error(
 def _from_equation(
     problem: Problem, model: Model, effort: Effort, random: Random, known: Mapping[str, Any]
 ) -> dict[str, Any]:
-    if isinstance(model, Modes):
+    if problem.is_density:
         return verdict(problem, lambda: _of_density(problem, model, random, known))
-    if isinstance(model, Dated):
+    if model.has(Dated):
         return estimate_dated(problem, model, effort, random, known)
-    if isinstance(model, Reduced):
-        return _of_reduced(problem, model, effort, random)
-    assert isinstance(model, Field)
+    if basis := model.leaf(ReducedBasis):
+        return _of_reduced(problem, basis, effort, random)
     if problem.time:
         return _with_time(problem, model, effort, random, known.get("value_uncertainty"))
     if model.has(Sources):
@@ -104,14 +101,14 @@ def _from_equation(
     return found
 
 
-def check_followed(problem: Problem, model: Field, size: float) -> None:
+def check_followed(problem: Problem, model: Model, size: float) -> None:
     """Raise if the model may have an error that paths cannot see."""
     _check_reached(problem, model)
     if warnings := _at_spots(Defect(problem, model), size, Random(problem.device, "spots"))[1]:
         raise NoEstimateError(f"t{warnings[0][1:].rstrip('.')}")
 
 
-def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -> Estimate:
+def _steady(problem: Problem, model: Model, field: ErrorField, random: Random) -> Estimate:
     _check_reached(problem, model)
     x = problem.region.uniform(max(256, min(1024, 200_000 // problem.dim)), random)
     u = model.evaluate(x)
@@ -136,7 +133,7 @@ def _steady(problem: Problem, model: Field, field: ErrorField, random: Random) -
     )
 
 
-def _of_sources(problem: Problem, model: Field, effort: Effort, random: Random) -> Estimate:
+def _of_sources(problem: Problem, model: Model, effort: Effort, random: Random) -> Estimate:
     """Its misfit on the walls is far larger than its error, and so is the noise of paths. So they
     only check what the rounds imply, and count where they surely show more."""
     _check_reached(problem, model)
@@ -156,8 +153,10 @@ def _of_sources(problem: Problem, model: Field, effort: Effort, random: Random) 
     return Estimate(math.hypot(error, at_spots), size, float(u.std()), warnings, [note])
 
 
-def _of_reduced(problem: Problem, model: Reduced, effort: Effort, random: Random) -> dict[str, Any]:
-    finer = Finer(problem, model, effort.deadline, random)
+def _of_reduced(
+    problem: Problem, basis: ReducedBasis, effort: Effort, random: Random
+) -> dict[str, Any]:
+    finer = Finer(problem, basis, effort.deadline, random)
     found = finer.over_ranges()
     warnings = finer.lost_peaks(found)
     notes = [f"The estimate is from {counted(found.members, 'solve')} on a finer grid."]
@@ -168,7 +167,7 @@ def _of_reduced(problem: Problem, model: Reduced, effort: Effort, random: Random
 
 
 def _with_time(
-    problem: Problem, model: Field, effort: Effort, random: Random, uncertainty: float | None
+    problem: Problem, model: Model, effort: Effort, random: Random, uncertainty: float | None
 ) -> dict[str, Any]:
     """For the region, at the far end and over all times. A point's `uncertainty` may be known."""
     time, field = problem.horizon, error_field(problem, model, effort, random, inner_spots(problem))
@@ -221,7 +220,7 @@ def _with_time(
 
 
 def _of_density(
-    problem: Problem, model: Modes, random: Random, known: Mapping[str, Any]
+    problem: Problem, model: Model, random: Random, known: Mapping[str, Any]
 ) -> Estimate:
     found, warnings = density_error(problem, model, random, known.get("scale_error")), []
     if found.loss is not None:
@@ -251,7 +250,7 @@ def _at_spots(defect: Defect, size: float, random: Random) -> tuple[float, list[
     return most, warnings[:3]
 
 
-def _check_reached(problem: Problem, model: Field) -> None:
+def _check_reached(problem: Problem, model: Model) -> None:
     """u may reach values at which the diffusion is lost, a jump that its data did not, or a shape
     for which no control is best."""
     if fault := _weakest(problem, model, DEGENERATE):
@@ -280,7 +279,7 @@ def _hurry_notes(field: ErrorField) -> list[str]:
     return [note] * field.hurried
 
 
-def _weakest(problem: Problem, model: Field, share: float) -> str | None:
+def _weakest(problem: Problem, model: Model, share: float) -> str | None:
     if problem.equation.divisor is None:
         return None
     x = problem.region.mixture(sample_count(problem, 8192), Random(problem.device, "elliptic"))

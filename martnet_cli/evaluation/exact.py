@@ -59,8 +59,8 @@ class Errors:
     @torch.no_grad()
     def __call__(self, eigenvalues: list[float]) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        if isinstance(self.model, Members):
-            return self._of_family(self.model)
+        if members := self.model.leaf(Members):
+            return self._of_family(members)
         if pairs := list(zip(eigenvalues, self.problem.exact_eigenvalues, strict=False)):
             found["eigenvalue_abs"] = [abs(got - true) for got, true in pairs]
             found["eigenvalue_rel"] = [abs(got / true - 1) if true else None for got, true in pairs]

@@ -15,7 +15,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.step import Stepper
 from martnet_cli.paths.timed import Stage, stages
 from martnet_cli.problem.obstacle import with_obstacle
@@ -71,7 +71,7 @@ def curvature_sign(problem: Problem, y: Tensor, random: Random) -> int:
 
 
 @torch.no_grad()
-def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Random) -> Outcomes:
+def run_policy(problem: Problem, model: Model, y: Tensor, steps: int, random: Random) -> Outcomes:
     """In `space` the sum of grad u . (each step's noise) is taken off each cost. Its mean is zero
     for any model, and it removes most of the variance.
 
@@ -118,7 +118,7 @@ def run_policy(problem: Problem, model: Field, y: Tensor, steps: int, random: Ra
 
 @torch.no_grad()
 def run_until_exit(
-    problem: Problem, model: Field, x: Tensor, steps: int, random: Random
+    problem: Problem, model: Model, x: Tensor, steps: int, random: Random
 ) -> Outcomes:
     """For a steady problem, with so many steps in a usual lifetime. A path that is still going
     after `LIFETIMES` of them, or whose discount is spent, is paid the model's value."""

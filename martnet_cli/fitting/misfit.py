@@ -42,7 +42,7 @@ class Misfit:
                 "this run's problem has no parameter with a range, so there is nothing to fit. "
                 "Write one as `r: {low: 0.01, high: 0.1}`, and train again."
             )
-        if isinstance(model, Members):
+        if model.has(Members):
             raise InputError(
                 "fit: an eigenfunction has no scale of its own, so it cannot be fitted."
             )

@@ -12,7 +12,7 @@ from martnet_cli.estimate.measurement import Measurement, Starts
 from martnet_cli.fitting.misfit import Misfit
 from martnet_cli.methods.reduced.finer import SAFETY, Finer
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.problem.problem import Problem
 from martnet_cli.refining.points import scout
 from martnet_cli.refining.slopes import inside
@@ -28,15 +28,15 @@ def own_error(problem: Problem, misfit: Misfit, shares: Tensor, random: Random) 
     """Its RMS over the rows, in units of their sigma. Rows are drawn by their weight."""
     weights = misfit.sigma**-2
     y = inside(problem, misfit.points(shares)[random.choice(weights, POINTS)])
-    if isinstance(model := misfit.model, Reduced):
+    if (model := misfit.model).has(ReducedBasis):
         error: float | None = _on_finer_grid(problem, model, y, random)
     else:
         error = _along_paths(problem, model, y, random)
     return error and error * float(weights.mean().sqrt())
 
 
-def _on_finer_grid(problem: Problem, model: Reduced, y: Tensor, random: Random) -> float:
-    finer, misses = Finer(problem, model, Deadline(), random), []
+def _on_finer_grid(problem: Problem, model: Model, y: Tensor, random: Random) -> float:
+    finer, misses = Finer(problem, model.the(ReducedBasis), Deadline(), random), []
     members, owners = y[:, problem.domain.moving :].unique(dim=0, return_inverse=True)
     for index, parameters in enumerate(members):
         own = y[owners == index]

@@ -1,11 +1,12 @@
 """Several formulas in one scope, whose common parts are worked out once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.formula import Formula, Scope
+from martnet_cli.formulas.formula import Formula, Scope, restored_tree
 from martnet_cli.formulas.syntax import Node
 
 
@@ -36,3 +37,22 @@ class Forest:
         found = [self.value(root, y, parts) for root in self.roots]
         columns = [value.reshape(value.shape[0], -1).expand(y.shape[0], -1) for value in found]
         return torch.cat([y[:, :0], *columns], 1)
+
+
+def stored_trees(trees: Mapping[str, Node]) -> dict[str, Any]:
+    """Named trees as plain data. Equal parts are stored once among the `nodes`, each of which names
+    its arguments by their places. `trees` has the place of each root."""
+    nodes: dict[tuple[str, tuple[int, ...], Any], int] = {}
+    places: dict[Node, int] = {}
+    for node in Node("list", tuple(trees.values())).walk()[:-1]:
+        key = (node.op, tuple(places[arg] for arg in node.args), node.value)
+        places[node] = nodes.setdefault(key, len(nodes))
+    return {
+        "nodes": [[op, list(args), value] for op, args, value in nodes],
+        "trees": {word: places[tree] for word, tree in trees.items()},
+    }
+
+
+def restored_trees(data: Mapping[str, Any]) -> dict[str, Node]:
+    roots = restored_tree([*data["nodes"], ["list", data["trees"].values(), None]]).args
+    return dict(zip(data["trees"], roots, strict=True))

@@ -386,12 +386,17 @@ def _outside_partials(tree: Node) -> frozenset[str]:
 def stored(formula: Formula) -> dict[str, Any]:
     """A formula in x and constants as plain data. A node names its arguments by their places."""
     nodes = formula.inlined().walk()
-    places, constants = {node: index for index, node in enumerate(nodes)}, formula.scope.constants
-    names = sorted(nodes[-1].names.intersection(constants).difference(RESERVED))
+    places = {node: index for index, node in enumerate(nodes)}
     return {
         "nodes": [[node.op, [places[arg] for arg in node.args], node.value] for node in nodes],
-        "constants": {name: constants[name][0].tolist() for name in names},
+        "constants": stored_constants(formula.scope, nodes[-1:]),
     }
+
+
+def stored_constants(scope: Scope, trees: Iterable[Node]) -> dict[str, Any]:
+    """Those that the trees use, as plain data."""
+    used = frozenset().union(*(tree.names for tree in trees)).intersection(scope.constants)
+    return {name: scope.constants[name][0].tolist() for name in sorted(used.difference(RESERVED))}
 
 
 def restored_tree(data: list[Any]) -> Node:

@@ -12,7 +12,7 @@ from martnet_cli.base.errors import InputError
 from martnet_cli.base.random import DeviceRandom, Random
 from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.build import build_model
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.source import Source
 from martnet_cli.problem.problem import Problem
@@ -58,6 +58,8 @@ class Method(ABC):
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.problem, self.settings, self.team = problem, settings, team
         self.deadline = Deadline()
+        self.direct: Model | None = None
+        """A direct solver's own model, while it is better than the one that is trained."""
         self.progress = 0.0
         """The share of the run that is over."""
         name = settings.optimizer.name
@@ -67,6 +69,11 @@ class Method(ABC):
                 "optimizer: gauss_newton serves the default method's boundary value problems, "
                 "without exercise dates or a family in blocks. Choose soap, adam or adamax."
             )
+
+    @property
+    def answer(self) -> Model:
+        """The model that the run gives as u."""
+        return self.direct or self.model
 
     def random(self, *key: object) -> Random:
         """A stream of this rank's own."""
@@ -88,13 +95,29 @@ class Method(ABC):
         """Let rank 0 change the model and `state`, and hand both to the other ranks."""
         if self.team.size == 1:
             return work()
-        result, model, state = self.team.from_leader(
-            lambda: (work(), self.model.state_dict(), self.state())
+        result, models, state = self.team.from_leader(
+            lambda: (work(), self.stored_models(), self.state())
         )
         if not self.team.leads:
-            self.model.load_state_dict(model)
-            self.load_state(state)
+            self.restore(models, state)
         return result
+
+    def stored_models(self) -> dict[str, Any]:
+        """The answer's `spec` and the weights of that `model`. If another is `trained`, that key
+        has the same two for it."""
+        answer, trained = (
+            {"spec": own.spec, "model": own.state_dict()} for own in (self.answer, self.model)
+        )
+        return answer | {"trained": trained if self.direct else None}
+
+    def restore(self, models: dict[str, Any], state: dict[str, Any]) -> None:
+        """Take up what `stored_models` and `state` gave."""
+        self.model.load_state_dict((models["trained"] or models)["model"])
+        self.direct = None
+        if models["trained"]:
+            self.direct = build_model(self.model.domain, models["spec"], self.random("direct"))
+            self.direct.load_state_dict(models["model"])
+        self.load_state(state)
 
     @abstractmethod
     def start(self) -> None:
@@ -117,11 +140,11 @@ class Method(ABC):
 
     def settle(self) -> None:
         """Fix what the loss leaves open, once training has stopped."""
-        if isinstance(self.model, Field) and is_floating(self.problem):
+        if "shift" in self.answer.leaves and is_floating(self.problem):
             x = self.problem.region.quadrature(
                 min(1 << 17, 1 << (23 - self.problem.dim.bit_length()))
             )
-            self.model.shift -= self.model.evaluate(x).mean()
+            self.answer.number("shift").sub_(self.answer.evaluate(x).mean())
 
     def eigenvalues(self) -> list[float]:
         return []

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from martnet_cli.migrations.trees import with_trees
+
 _BEFORE_THEY_EXISTED: dict[str, Any] = {
     "recoveries": 0, "least_defect": math.inf, "start_up": 0.0, "reviews": [],
 }  # fmt: skip
@@ -20,6 +22,8 @@ def upgraded_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
         state = _BEFORE_THEY_EXISTED | state
         _complete_the_model(state["spec"])
         _keep_the_optimizer_in_use(state)
+    if version < 13:
+        with_trees(state)
     return state
 
 

@@ -1,21 +1,20 @@
-"""What training asks of the form of u, whichever that is."""
+"""A model under a generator, as a function of the weights that are trained.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+Those are its small networks' if it has any, and else its wide network's.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from martnet_cli.jets.generator import Generator
+from martnet_cli.networks.affine import Affine
+from martnet_cli.networks.applied import Applied, values_alone
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.nested import Nested
 from martnet_cli.networks.tape import Tape
-
-
-class Applied(NamedTuple):
-    """u at N points and a generator applied to it, both (N,). `gradient` gives grad u, (N, d)."""
-
-    u: Tensor
-    Lu: Tensor
-    gradient: Callable[[], Tensor]
 
 
 class Ansatz(Protocol):
@@ -32,8 +31,24 @@ class Ansatz(Protocol):
     ) -> Applied:
         """A `frame` allows L u to be estimated along its rows alone."""
 
+    def as_it_stands(self, x: Tensor, generator: Generator, frame: Tensor | None) -> Applied:
+        """The same at points that serve once: in float64, and with what a solve has added."""
+
     def trained_layers(self) -> list[Tensor]:
         """The weights that u depends on."""
 
     def units(self) -> int:
         """The number of the networks' units at one point, which measures the cost of a pass."""
+
+
+def ansatz_of(model: Model) -> Ansatz:
+    return Nested(model) if model.is_shaped else Affine(model)
+
+
+def as_it_stands(
+    model: Model, x: Tensor, generator: Generator | None, frame: Tensor | None
+) -> Applied:
+    """u under a generator, or its values alone."""
+    if generator is None:
+        return values_alone(model(x)[:, 0])
+    return ansatz_of(model).as_it_stands(x, generator, frame)

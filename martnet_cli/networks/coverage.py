@@ -29,7 +29,7 @@ def measure_coverage(model: Model, y: Tensor) -> list[list[float]]:
 
 
 def uncovered(model: Model, y: Tensor) -> Tensor:
-    if ridges := model.network.inputs.of_kind(Ridges):
+    if ridges := model.has(Ridges) and model.network.inputs.of_kind(Ridges):
         return ridges.beyond(y)
     if "coverage" not in model.spec:
         return torch.zeros_like(y[:, 0], dtype=torch.bool)
@@ -39,7 +39,7 @@ def uncovered(model: Model, y: Tensor) -> Tensor:
 
 def limit_of(model: Model) -> str | None:
     """A sentence on where the model is a guess, if it is so anywhere in its domain."""
-    if model.network.inputs.of_kind(Ridges):
+    if model.has(Ridges):
         return (
             "This symmetric model is wrong beyond its reach: at the rare points that lie further "
             "along its directions than paths went."

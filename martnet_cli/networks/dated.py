@@ -1,4 +1,4 @@
-"""The model of a problem with exercise dates.
+"""The solution of a problem with exercise dates, as a leaf of its model.
 
 Dates are numbered from the given end, which is date 0, to the far one. At date k the value of
 waiting is C_k = size(x) * network(inputs(x), k), and u is the better of that and the payoff g. At
@@ -22,7 +22,8 @@ from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.formulas.syntax import Node, name
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.geometry.space_time import SpaceTime, with_time
-from martnet_cli.networks.model import Model
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.leaf import Leaf
 from martnet_cli.networks.perceptron import affine, small_network
 
 SHARE = "the share"
@@ -62,18 +63,19 @@ class _Formulas:
 _END, _SMOOTHED, _SEEN = slice(0, 1), slice(1, 3), slice(3, None)
 
 
-class Dated(Model):
+class Dated(Leaf):
     """`corrections` has each date's own change of the last layer, from a solve."""
 
+    kind = "dated"
     domain: SpaceTime
     lefts: Tensor
     is_date: Tensor
     clocks: Tensor
     corrections: Tensor
 
-    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
-        super().__init__(domain, spec, random)
-        own, new = spec["dated"], domain.center.new_tensor
+    def __init__(self, chart: Chart, own: dict[str, Any], random: Random) -> None:
+        super().__init__(chart, own)
+        domain, new = self.domain, chart.center.new_tensor
         self.side: int = own["side"]
         self.dates = len(own["lefts"]) - 1
         self.formulas = {
@@ -90,7 +92,7 @@ class Dated(Model):
         self.register_buffer("corrections", shares.new_zeros(len(shares), self.at_dates.width + 1))
 
     @property
-    def chunk(self) -> int:
+    def at_once(self) -> int:
         return 4096
 
     def drop_solves(self) -> None:

@@ -1,4 +1,4 @@
-"""The model of a family of eigenproblems: a polynomial in the parameters p, through solved members.
+"""The states of a family of eigenproblems: a polynomial in its parameters p, through members.
 
 With the members' states u_k, their eigenvalues lam_k, and Lagrange's polynomials w_k,
 
@@ -8,6 +8,7 @@ The matrix Q_k gives each state the sign of its neighbours, and turns those that
 towards them.
 """
 
+from collections.abc import Callable
 from typing import Any, TypedDict
 
 import torch
@@ -15,10 +16,12 @@ from torch import Tensor, nn
 
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.domain import Domain
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.leaf import Leaf
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.domain_spec import stored_domain
 
+Builder = Callable[[Domain, dict[str, Any], Random], Model]
 GRAPHS_AT_ONCE = 4
 """A gradient keeps every member's graph. Together they may be as large as so many usual ones."""
 
@@ -35,27 +38,32 @@ class Member(TypedDict):
     domain: dict[str, Any]
 
 
-class Members(Model):
-    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
-        super().__init__(domain, spec, random)
+class Members(Leaf):
+    """A linear basis whose functions are the members' own models. `build` makes one of those."""
+
+    kind = "members"
+
+    def __init__(self, chart: Chart, entry: dict[str, Any], build: Builder) -> None:
+        super().__init__(chart, entry)
+        self.build = build
         self.members: list[Member] = []
         self.states = nn.ModuleList()
 
-    def each_member(self) -> list[Modes]:
-        return [own for own in self.states if isinstance(own, Modes)]
+    def each_member(self) -> list[Model]:
+        return [own for own in self.states if isinstance(own, Model)]
 
     @property
-    def middle(self) -> Modes:
+    def middle(self) -> Model:
         """The first member, which has each parameter in the middle of its range."""
         return self.each_member()[0]
 
     @property
-    def chunk(self) -> int:
+    def at_once(self) -> int:
         return max(
             64, self.middle.chunk * min(len(self.states), GRAPHS_AT_ONCE) // len(self.states)
         )
 
-    def add(self, member: Member, states: Modes) -> None:
+    def add(self, member: Member, states: Model) -> None:
         self.members.append(member)
         self.states.append(states.requires_grad_(False))
         self._tabulate()
@@ -107,7 +115,7 @@ class Members(Model):
         moving, device = self.domain.moving, self.domain.device
         self.members = list(members)
         self.states = nn.ModuleList(
-            Modes(stored_domain(own["domain"], moving, device), own["spec"], Random(device))
+            self.build(stored_domain(own["domain"], moving, device), own["spec"], Random(device))
             for own in members
         ).requires_grad_(False)
         self._tabulate()

@@ -21,6 +21,7 @@ from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import take_stored_shapes
 from martnet_cli.networks.features.kinds import Features
 from martnet_cli.networks.features.ridges import Ridges
+from martnet_cli.networks.leaf import Leaf, points_at_once
 from martnet_cli.networks.perceptron import affine, uniform_layer, wide_body
 from martnet_cli.networks.polynomials import Polynomials, chebyshev_table, cross_products
 from martnet_cli.networks.tape import Tape
@@ -65,7 +66,10 @@ class _Head:
     gated: Tensor
 
 
-class Network(nn.Module):
+class Network(Leaf):
+    """The wide network. One without hidden layers is a linear basis."""
+
+    kind = "network"
     gain: Tensor
     seen: Tensor
     """1 for each coordinate that the body is fed as it is, and 0 for the others."""
@@ -73,8 +77,8 @@ class Network(nn.Module):
     correction: Tensor
 
     def __init__(self, chart: Chart, spec: dict[str, Any], random: Random) -> None:
-        super().__init__()
-        self.chart, domain = chart, chart.domain
+        super().__init__(chart, spec)
+        domain = chart.domain
         self.outputs, self.periodic = spec["outputs"], domain.kind == "torus"
         self.coordinates = Features(chart, spec["features"], "coordinate")
         self.inputs = Features(chart, spec["features"], "input")
@@ -113,6 +117,17 @@ class Network(nn.Module):
         polynomial = axis + self.polynomials.cross_count + self.columns.size
         everything = polynomial + self.body.width + self.gated_count
         return {"axis": axis, "polynomial": polynomial, "all": everything}
+
+    @property
+    def at_once(self) -> int:
+        width = self.counts["all"] + 4 * sum(self.entry["widths"])
+        return points_at_once(max(width, self.domain.dim))
+
+    def values(self, y: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.forward(y, dtype).double()
+
+    def drop_solves(self) -> None:
+        self.correct(None)
 
     def clearance(self, x: Tensor) -> Tensor:
         """The distance from the nearest singularity of any feature."""

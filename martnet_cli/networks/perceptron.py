@@ -81,7 +81,7 @@ def uniform_layer(inputs: int, outputs: int, random: Random) -> Tensor:
 
 def wide_body(inputs: int, spec: dict[str, Any], random: Random) -> Perceptron:
     """Hidden layers alone, in float32, of the `body`, `widths` and `activations` in the spec.
-    A model that is solved for, or that has other networks, has none."""
+    A model that is only solved for has none."""
     layers = []
     for (a, b), name in zip(pairwise([inputs, *spec["widths"]]), spec["activations"], strict=True):
         if spec["body"] == "gated":

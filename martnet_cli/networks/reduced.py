@@ -12,10 +12,9 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
-from martnet_cli.jets.generator import Generator
-from martnet_cli.jets.jet import as_jet, value_of
+from martnet_cli.jets.jet import value_of
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.field import Field, Lift
+from martnet_cli.networks.leaf import Leaf
 from martnet_cli.networks.network import Network
 from martnet_cli.networks.splines import splines_at
 
@@ -49,16 +48,20 @@ class Scaled:
         return torch.where(self.is_positive, logged.exp(), logged)
 
 
-class Reduced(Field):
-    """`spec` has the `knots` of each axis, from -1 to 1, and the description of the network of the
+class ReducedBasis(Leaf):
+    """The entry has the `knots` of each axis, from -1 to 1, and the entry of the network of the
     `amplitudes`, which is None without ranges."""
 
+    kind = "reduced"
+    scale: Tensor
     knots: Tensor
     table: Tensor
     """(splines of each axis in turn, 1 + modes): the coefficients of m and of the f_j."""
 
-    def __init__(self, domain: Domain, spec: dict[str, Any], random: Random) -> None:
-        super().__init__(domain, spec, random)
+    def __init__(self, chart: Chart, spec: dict[str, Any], random: Random) -> None:
+        super().__init__(chart, spec)
+        domain = self.domain
+        self.register_buffer("scale", domain.center.new_ones(()))
         self.scaled, self.amplitudes = Scaled(domain), None
         if own := spec["amplitudes"]:
             ends = torch.ones_like(self.scaled.low)
@@ -72,7 +75,7 @@ class Reduced(Field):
         self.register_buffer("table", padded.new_zeros(*self.counts, 1 + self.modes))
 
     @property
-    def chunk(self) -> int:
+    def at_once(self) -> int:
         return AT_ONCE
 
     def weights(self, parameters: Tensor) -> Tensor:
@@ -82,7 +85,7 @@ class Reduced(Field):
             return ones
         return torch.cat([ones, self.scale * self.amplitudes(self.scaled.places(parameters))], 1)
 
-    def forward(self, x: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         moving = self.domain.moving
         z = (x[:, :moving] - self.domain.center[:moving]) / self.domain.half[:moving]
         numbers, splines = splines_at(self.knots, z.clamp(-1 - MARGIN, 1 + MARGIN), DEGREE)
@@ -95,8 +98,3 @@ class Reduced(Field):
             near = near.reshape(x.shape[0], DEGREE + 1, -1)
             near = (near * splines[:, axis, :, None]).sum(1)
         return near
-
-    def lift(self, x: Tensor, generator: Generator) -> Lift:
-        """All of u is the base."""
-        u, zero = as_jet(self(self.network.seed(x, generator))[:, 0]), torch.zeros_like(x[:, 0])
-        return Lift(generator, zero, zero, u.value, u.Lf)

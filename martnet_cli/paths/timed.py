@@ -48,8 +48,8 @@ class TimedStepper:
 
     The time that is left falls as cos^2(angle/2), for an angle that goes evenly from 0 to pi. So
     steps are short at both ends: a model may be rough at a point that all paths start from, and a
-    smoothed kink is smooth in the root of that time. All this is on the clock
-    of the problem's `Tempo`.
+    smoothed kink is smooth in the root of that time. All this is on the clock of the problem's
+    `Tempo`.
     """
 
     def __init__(self, problem: Problem, steps: int, random: Random) -> None:

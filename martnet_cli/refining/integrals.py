@@ -21,10 +21,10 @@ from martnet_cli.estimate.equation import NoEstimateError
 from martnet_cli.geometry.cubature import Nodes
 from martnet_cli.methods.common.bounds import MARGIN, standard_error
 from martnet_cli.methods.reduced import finer
+from martnet_cli.networks.build import build_model
 from martnet_cli.networks.features.sources import Sources, sources_of
-from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.refining.correction import Correction
 from martnet_cli.refining.fluxes import around_bodies
 from martnet_cli.refining.integrand import Integrand
@@ -72,8 +72,8 @@ def integrate(
         quadrature.most = UNREFINED_POINTS
     added, unknown, limit = 0.0, 0.0, "that of the quadrature"
     try:
-        if integrand.has_u and tolerance is None and isinstance(integrand.model, Reduced):
-            unknown = _on_finer_grid(integrand, integrand.model, random)
+        if integrand.has_u and tolerance is None and integrand.model.has(ReducedBasis):
+            unknown = _on_finer_grid(integrand, random)
         elif integrand.has_u and tolerance is None and _has_rounds(integrand.model):
             unknown = _by_rounds(integrand, relative_error, random)
         elif integrand.has_u:
@@ -103,9 +103,10 @@ def integrate(
     return Integral(quadrature.value + added, uncertainty)
 
 
-def _on_finer_grid(integrand: Integrand, model: Reduced, random: Random) -> float:
-    parameters = model.scaled.low if integrand.parameters is None else integrand.parameters
-    member = finer.Finer(integrand.problem, model, Deadline(), random).member(parameters)
+def _on_finer_grid(integrand: Integrand, random: Random) -> float:
+    basis = integrand.model.the(ReducedBasis)
+    parameters = basis.scaled.low if integrand.parameters is None else integrand.parameters
+    member = finer.Finer(integrand.problem, basis, Deadline(), random).member(parameters)
     return finer.SAFETY * _change_to(integrand, member, random)
 
 
@@ -117,7 +118,7 @@ def _by_rounds(integrand: Integrand, relative_error: float | None, random: Rando
     """Paths would be slow to show so small an error. Where the run's did show more than the rounds
     of sources imply, this grows with it."""
     problem, model = integrand.problem, integrand.model
-    sources, other = sources_of(model), Field(model.domain, model.spec, random)
+    sources, other = sources_of(model), build_model(model.domain, model.spec, random)
     other.requires_grad_(False).load_state_dict(model.state_dict())
     head = model.network.correction.clone()
     head[: len(sources.unsure)] += sources.unsure

@@ -22,7 +22,6 @@ from martnet_cli.geometry.space_time import with_time
 from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.boundary import part_faces
 from martnet_cli.problem.far import far_points
 from martnet_cli.problem.problem import Problem
@@ -113,9 +112,9 @@ class Integrand:
                 )
             log.info(ENDLESS)
             return self._in_region
-        state = model.middle if isinstance(model, Members) else model
-        assert isinstance(state, Modes)
-        bell = Bell(state.peak, torch.linalg.cholesky(state.precision.inverse()))
+        state = members.middle if (members := model.leaf(Members)) else model
+        root = torch.linalg.cholesky(state.number("precision").inverse())
+        bell = Bell(state.number("peak"), root)
         random = Random(problem.device, "bell")
         for _ in range(FITS):
             nodes = bell.nodes(random.uniform(FIT_POINTS, columns_for(problem.dim)))

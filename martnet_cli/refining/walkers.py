@@ -23,7 +23,6 @@ from martnet_cli.methods.conditional.errors import error_equation
 from martnet_cli.methods.dated.defects import Defects
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.networks.dated import Dated
-from martnet_cli.networks.field import Field
 from martnet_cli.networks.model import Model
 from martnet_cli.paths.splitting import Splitting, may_go_far
 from martnet_cli.problem.problem import Problem
@@ -85,9 +84,8 @@ def walker_for(problem: Problem, model: Model) -> Walker:
         raise NoEstimateError("paths have no end in an eigenproblem or a stationary density")
     if model.domain.spec.get("only_far"):
         raise NoEstimateError("this run's method gives u at the far end of time alone")
-    if isinstance(model, Dated):
+    if model.has(Dated):
         return DatedWalker(problem, model)
-    assert isinstance(model, Field)
     return (RelativeWalker if model.is_relative else FieldWalker)(problem, model)
 
 
@@ -111,7 +109,7 @@ class Sums:
 
 
 class FieldWalker(Walker):
-    def __init__(self, problem: Problem, model: Field) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         super().__init__(problem, model)
         check_followed(problem, model, self.size)
         self.defect = error_equation(problem, model)
@@ -159,6 +157,8 @@ class FieldWalker(Walker):
         if self.remainder:
             ways = ends.new_tensor([-(self.side <= 0), self.side >= 0])
             ends = ends + self._left_out(self.remainder, sums, random)[:, None] * ways
+        if not level:  # it only shows the bias, and its long steps may take a price below 0
+            ends = ends.nan_to_num(0, 0, 0)
         if not ends.isfinite().all():
             raise NoEstimateError("the residual is not finite everywhere that paths go")
         return Samples(ends.view(*starts.shape[:2], 2), sums.is_heavy.view(starts.shape[:2]))
@@ -212,20 +212,20 @@ class DatedWalker(Walker):
     """More branches narrow the dual bound, so each level has four times as many."""
 
     is_bracket = True
-    model: Dated
 
     def batch(self) -> int:
         return DATED_PATHS
 
     def __call__(self, starts: Tensor, level: int, random: Random, check: Check) -> Samples:
-        defects = Defects(self.model, Transition(self.problem, finer=FINER**level))
+        dated = self.model.the(Dated)
+        defects = Defects(dated, Transition(self.problem, finer=FINER**level))
         branches, found = BRANCHES * 4**level, []
         for own in starts.split(1 + DATED_PATHS * BRANCHES // branches // starts.shape[1]):
             check()
-            normals = random.normal(len(own), self.model.dates, self.problem.dim)
+            normals = random.normal(len(own), dated.dates, self.problem.dim)
             normals = normals.repeat_interleave(own.shape[1], 0)
             gains = defects.along_paths(own.flatten(0, 1), branches, random, True, normals)
-            found.append(torch.stack([gains.rule, gains.dual][:: self.model.side], 1))
+            found.append(torch.stack([gains.rule, gains.dual][:: dated.side], 1))
         if not (ends := torch.cat(found)).isfinite().all():
             raise NoEstimateError("the model or the equation is not finite where paths go")
         ends = ends.view(*starts.shape[:2], 2)

@@ -42,13 +42,13 @@ def over_parameters(name: str, model: Model) -> "Figure":
     return figure
 
 
-def levels_over_parameters(name: str, model: Members) -> "Figure":
-    domain = model.domain
+def levels_over_parameters(name: str, model: Model) -> "Figure":
+    domain, members = model.domain, model.the(Members)
     figure, shown = _one_for_each(model, f"{name}: eigenvalues")
     for axis, panel in shown.items():
         y = domain.center.repeat(SIDE, 1)
         y[:, axis] += domain.half[axis] * torch.linspace(-1, 1, SIDE, device="cpu").to(y)
-        for index, level in enumerate(model.eigenvalues(y[:, domain.moving :]).T):
+        for index, level in enumerate(members.eigenvalues(y[:, domain.moving :]).T):
             panel.plot(array(y[:, axis]), array(level), label=column_name(index, "lam"))
         panel.set(xlabel=domain.coordinates.columns()[axis])
         panel.legend(fontsize="small")

@@ -55,7 +55,7 @@ def draw_run(folder: RunFolder, model: Model, problem: Problem | None) -> None:
     metrics = read_metrics(folder.metrics_file)
     if groups := _groups(metrics):
         save(_history(name, metrics, groups), folder.figures / "history.png")
-    if isinstance(model, Members):
+    if model.has(Members):
         save(levels_over_parameters(name, model), folder.figures / "eigenvalue.png")
     elif "lam" in metrics:
         exact = problem.exact_eigenvalues if problem else []

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from martnet_cli.networks.members import Members
 from martnet_cli.networks.model import Model
-from martnet_cli.networks.modes import Modes
 from martnet_cli.problem.problem import Problem
 
 FROM_CENTRE = "distance from the centre"
@@ -31,7 +30,8 @@ def window(model: Model) -> tuple[Tensor, Tensor]:
         return (low + high) / 2, (high - low) / 2
     if model.domain.near:
         return model.domain.center, model.domain.half
-    unscaled = model.domain.kind == "space" and not isinstance(model, Modes | Members)
+    is_framed = "precision" in model.leaves or model.has(Members)
+    unscaled = model.domain.kind == "space" and not is_framed
     return chart.center, chart.reach * (2.5 if unscaled else 1)
 
 

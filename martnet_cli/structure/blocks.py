@@ -8,7 +8,6 @@ where materials meet.
 import math
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -70,9 +69,6 @@ class Blocks(Structure):
 
     def finding(self) -> str | None:
         return "all walls and interfaces lie along the axes" if self.knots else None
-
-    def choices(self) -> dict[str, Any]:
-        return {"form": "reduced", "knots": self.knots}
 
     def note(self, model: Model) -> str | None:
         if self.problem.coordinates.ranges:

@@ -143,9 +143,6 @@ class DistancesAlone(RootedDistances):
             return None
         return f"the ground state depends only on {counted(len(self.distances), 'distance')}"
 
-    def choices(self) -> dict[str, Any]:
-        return super().choices() | {"idle": list(range(self.problem.dim))}
-
 
 def _described(distances: list[Distance], x: Tensor) -> Entry:
     """As plain data. Each map is [matrix, -offset], with rows of zeros up to the largest rank."""

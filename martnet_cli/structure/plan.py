@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from martnet_cli.base.settings import NetworkSettings, Settings
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.kinds import role_of
-from martnet_cli.networks.model import Model
+from martnet_cli.networks.model import Model, kinds_in
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.blocks import Blocks
@@ -211,9 +211,11 @@ def _turned_off(cell: Cell, settings: Settings) -> str | None:
 
 
 def held_by(model: Model, problem: Problem) -> list[Structure]:
-    """The structures that a model has features for, which give it its points and weights."""
-    samples = ProblemSamples(problem)
-    return [row.structure(samples) for row in PLAN if model.has(*row.structure.marks)]
+    """The structures that a model has features for, which give it its points and weights. A shaped
+    model takes those of the direct solver's that went first."""
+    samples, kinds = ProblemSamples(problem), kinds_in(model.spec.get("first", model.spec))
+    structures = (row.structure for row in PLAN)
+    return [made(samples) for made in structures if any(own.kind in kinds for own in made.marks)]
 
 
 def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]:
@@ -280,11 +282,7 @@ class Plan:
                 unused.append(finding)
             if is_wanted(made, self.samples.problem, self.settings):
                 missed += self._left_out(made)
-            if not self.followed(made):
-                continue
-            if not own.found_late and not _has_all(model, own.features()):
-                missed.append(f"{own.finding()} (this run began without the features for that)")
-            elif note := own.note(model):
+            if self.followed(made) and (note := own.note(model)):
                 notes.append(note)
         if unused:
             notes.append(f"Found, but not used {_KINDS[self.samples.kind]}: {'; '.join(unused)}.")
@@ -313,8 +311,3 @@ class Plan:
             return f"with {setting}"
         rival = self._rival(structure)
         return f"together with the {rival.name}" if rival else None
-
-
-def _has_all(model: Model, entries: list[Entry]) -> bool:
-    """A run that an earlier release began keeps the features that it had."""
-    return {entry["kind"] for entry in entries} <= {own["kind"] for own in model.spec["features"]}

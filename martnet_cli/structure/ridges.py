@@ -84,7 +84,9 @@ class Symmetry(Structure):
             return points
         return turned[same[torch.arange(len(x), device=x.device) % len(same)]]
 
-    def note(self, model: Model) -> str:
+    def note(self, model: Model) -> str | None:
+        if not model.has(Ridges):
+            return None
         ridges, note = _ridges_of(model), f"By symmetry, u depends only on {self._numbers()}."
         if ridges.reach < 1:
             note += (

@@ -11,7 +11,6 @@ from martnet_cli.formulas.extremes import extremes
 from martnet_cli.geometry.box import Box
 from martnet_cli.jets.generator import Generator
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.model import Model
 from martnet_cli.problem.equation import Equation
@@ -118,7 +117,6 @@ class Separation(Structure):
     """The methods fill its term, with `Axes` of their own."""
 
     name = "separation"
-    marks = (Separated, Products)
     found_late = True
 
     def finding(self) -> str | None:
@@ -130,10 +128,11 @@ class Separation(Structure):
         return "paths move along each axis independently" if axes else None
 
     def features(self) -> list[Entry]:
-        return [Products.none_yet() if self.samples.kind == "modes" else Separated.none_yet()]
+        """Separated eigenfunctions are a model of their own."""
+        return [] if self.samples.kind == "modes" else [Separated.none_yet()]
 
     def note(self, model: Model) -> str | None:
-        if not (term := model.terms.of_kind(Separated)) or not term.size:
+        if not (term := model.leaf(Separated)) or not term.size:
             return None
         return "The problem separates, so it was solved one axis at a time, without the network."
 

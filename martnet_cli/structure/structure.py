@@ -51,7 +51,7 @@ class Structure(ABC):
         return []
 
     def choices(self) -> dict[str, Any]:
-        """Keys of the model's description that it sets."""
+        """Keys of the wide network's entry that it sets."""
         return {}
 
     def states(self, model: Model, x: Tensor, random: Random) -> Tensor:

@@ -16,7 +16,7 @@ from martnet_cli.base.errors import InputError, NewerFormatError, check_version
 from martnet_cli.migrations.checkpoints import upgraded_checkpoint
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 KEPT = 3
 
 

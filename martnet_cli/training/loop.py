@@ -33,6 +33,8 @@ RECOVERIES, SLOWER = 3, 0.25
 that never helps, it ends with the best model that a review has measured."""
 BLOWN_UP = 1e4
 """A defect counts as divergence if it is this many times both 1 and the least one so far."""
+ERROR_POINTS = 1024
+"""The errors in metrics.csv are taken at so many."""
 SNAPSHOT_SECONDS = 1.0
 """A signal ends a long step or a review, and the run goes back by at most this much besides."""
 
@@ -54,7 +56,7 @@ class Trainer:
         method.deadline = Deadline(clock, self.options.max_seconds or math.inf)
         self.parameters = method.parameters()
         self.optimizer, self.rate = self._new_optimizer(), math.nan
-        self.errors = Errors(method.problem, method.model, 1024)
+        self.errors = Errors(method.problem, method.model, ERROR_POINTS)
         self.step, self.started, self.saved_step = 0, False, -1
         self.stopped_by: str | None = None
         self.recoveries, self.least_defect, self.start_up = 0, math.inf, 0.0
@@ -67,10 +69,9 @@ class Trainer:
         return build_optimizer(self.parameters, settings) if self.parameters else None
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.method.model.load_state_dict(state["model"])
         if self.optimizer and state["optimizer"]:
             self.optimizer.load_state_dict(state["optimizer"])
-        self.method.load_state(state["methods"][self.team.rank % len(state["methods"])])
+        self.method.restore(state, state["methods"][self.team.rank % len(state["methods"])])
         self.step = self.saved_step = state["step"]
         self.stopped_by, self.started = state["stopped_by"], True
         self.recoveries = state["recoveries"]
@@ -258,6 +259,8 @@ class Trainer:
             row["fresh_defect"] = defect
         eigenvalues = self.method.eigenvalues()
         row |= {"lam" + (str(i + 1) if i else ""): value for i, value in enumerate(eigenvalues)}
+        if self.errors.model is not self.method.answer:
+            self.errors = Errors(self.method.problem, self.method.answer, ERROR_POINTS)
         errors = self.errors(eigenvalues)
         if "eigenvalue_abs" in errors:
             row["eigenvalue_abs"] = max(errors["eigenvalue_abs"])
@@ -281,11 +284,10 @@ class Trainer:
         self.saved_step = self.step
 
     def _state(self) -> dict[str, Any]:
-        methods, model = self.team.gather(self.method.state()), self.method.model
-        return {
+        methods, domain = self.team.gather(self.method.state()), self.method.model.domain
+        return self.method.stored_models() | {
             "step": self.step, "seconds": self.clock(), "stopped_by": self.stopped_by,
-            "dim": model.domain.dim, "domain": model.domain.spec, "spec": model.spec,
-            "eigenvalues": self.method.eigenvalues(), "model": model.state_dict(),
+            "dim": domain.dim, "domain": domain.spec, "eigenvalues": self.method.eigenvalues(),
             "optimizer": self.optimizer and self.optimizer.state_dict(), "methods": methods,
             "recoveries": self.recoveries, "least_defect": self.least_defect,
             "reviews": [list(own) for own in self.reviews], "start_up": self.start_up,

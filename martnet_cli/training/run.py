@@ -92,7 +92,8 @@ class Run:
             check_installed()
         warnings = [f"{finding}." for finding in check_problem(problem) if not finding.holds]
         warnings += trivial_warnings(problem) + ([] if state else check_slips(problem))
-        method = build_method(problem, settings, self.team, state and state["spec"])
+        spec = state and (state["trained"] or state)["spec"]
+        method = build_method(problem, settings, self.team, spec)
         steps = step_budget(settings.trainer, method.default_steps)
         every = settings.trainer.log_every
         if every == "auto":
@@ -139,7 +140,7 @@ class Run:
                 return {}
             summary = assessed(self.name, trainer, warnings)
             if self.settings.trainer.figures:
-                self.draw(self.folder, method.model, self.problem)
+                self.draw(self.folder, method.answer, self.problem)
             summary |= {"seconds": trainer.clock(), "start_up_seconds": start_up}
             self.folder.write_summary(summary)
             log.info("Finished at step %d.", trainer.step, extra=_FILE_ONLY)

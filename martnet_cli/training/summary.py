@@ -51,7 +51,7 @@ def unused_note(method: Method) -> str | None:
 def assessed(name: str, trainer: Trainer, warnings: list[str]) -> dict[str, Any]:
     """The outline of a finished run, with its errors and their estimate."""
     method = trainer.method
-    problem, model = method.problem, method.model
+    problem, model = method.problem, method.answer
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise RunError("The weights are not finite. Lower optimizer.lr.")
     summary = outline(name, trainer, "finished", [])

@@ -173,7 +173,7 @@ def test_the_closing_estimate_on_a_line_sees_a_miss_of_the_given_end():
     made = problem(dim=1, domain=BOX, **HEAT, initial="u = 1", boundary="dn(u) = 0")
     model = method(made, "network.shaped=false").model
     with torch.no_grad():
-        model.shift += 0.1
+        model.number("shift").add_(0.1)
     found = estimate_error(made, model, effort_after(0, made, Deadline()), 0)
     assert found["error_estimate_all_times"] == pytest.approx(0.1 / 1.1, rel=0.01)
     assert found["error_estimate"] == pytest.approx(0.1 / 1.1, rel=0.01)

@@ -12,7 +12,9 @@ from martnet_cli import solve
 from martnet_cli.methods.reduced.banded import solve_banded
 from martnet_cli.methods.reduced.form import reduced_form
 from martnet_cli.methods.reduced.grid import Grid
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.ansatz import as_it_stands
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.samples import ProblemSamples
@@ -165,13 +167,13 @@ def test_a_fit_counts_the_error_against_a_finer_grid(wall):
 
 def test_the_image_agrees_with_autograd():
     made = plane(**MEMBERS["a matrix and a drift"])
-    model = shaken(Reduced(made.domain, reduced_form(planned(made)), random("weights")))
-    model.table.copy_(random("table").normal(*model.table.shape))
+    model = shaken(build_model(made.domain, reduced_form(planned(made)), random("weights")))
+    table = model.the(ReducedBasis).table
+    table.copy_(random("table").normal(*table.shape))
     x = made.region.uniform(32, random("x"))
     generator = made.equation.generator(x)
     u, _, image = by_autograd(lambda y: model(y)[:, 0], x, generator)
-    lift = model.lift(x, generator)
-    torch.testing.assert_close((lift.base, lift.L_base), (u, image))
+    torch.testing.assert_close(as_it_stands(model, x, generator, None)[:2], (u, image))
 
 
 def test_a_narrow_peak_that_moves_is_warned_of():

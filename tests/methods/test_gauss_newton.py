@@ -74,7 +74,7 @@ def test_every_optimiser_trains_either_form(name, shaped, monkeypatch):
     monkeypatch.setattr(runs, "assessed", lambda *given: outline(*given[:2], "finished", []))
     words = [*TINY, f"network.shaped={shaped}", f"optimizer={name}", "method.head_solve=false"]
     folder = solve(JUMP, [*words, "trainer.steps=100", "optimizer.warmup=0"]).folder
-    assert (RunFolder(folder).model(CPU)[0].in_use is not None) == shaped
+    assert RunFolder(folder).model(CPU)[0].is_shaped == shaped
     metrics = np.genfromtxt(folder / "metrics.csv", delimiter=",", names=True)
     assert metrics["fresh_defect"][-1] < 0.5 * metrics["fresh_defect"][0]
 

@@ -14,6 +14,7 @@ from martnet_cli.methods.common.gauss_newton import MAX_DAMPING
 from martnet_cli.methods.conditional import rows
 from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
+from martnet_cli.networks.ansatz import as_it_stands
 from martnet_cli.problem.files import locate, read_problem
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.shaping.grazing import is_grazed
@@ -62,8 +63,7 @@ PROBLEMS = {
 @pytest.fixture(scope="module", params=PROBLEMS)
 def started(request):
     built = method(PROBLEMS[request.param]())
-    built.model.shaped.begin()
-    shaken(built.model.shaped, 0.1)
+    shaken(built.model, 0.1)
     made = built.problem
     if made.time:
         return built, timed_states(made, fresh_paths(made, None, 32, random()), 12, random())
@@ -72,8 +72,8 @@ def started(request):
 
 def test_its_image_agrees_with_autograd(started):
     built, y = started
-    model, generator = built.model.shaped, built.problem.equation.generator(y)
-    value, image, _ = model.applied(model.prepare(y, generator, torch.float64))
+    model, generator = built.model, built.problem.equation.generator(y)
+    value, image, _ = as_it_stands(model, y, generator, None)
     expected = by_autograd(lambda z: model(z)[:, 0], y, generator)
     torch.testing.assert_close((value, image), (expected[0], expected[2]), rtol=1e-6, atol=1e-8)
 
@@ -124,7 +124,7 @@ def test_the_model_does_not_depend_on_how_it_is_trained(word):
 def test_the_networks_within_it_have_the_shape_that_is_asked_for():
     words = ["network.widths=[7,5]", "network.activations=[sin,tanh]", "network=gated"]
     built = method(problem(**HOT_FACE), *words)
-    for net in built.model.shaped.nets:
+    for net in (own.perceptron for own in built.model.small_networks):
         assert [layer.shape[1] for layer in net.layers][:2] == [14, 10]
         assert net.activations == ["sin", "tanh"]
     assert built.optimizer_name == "gauss_newton"
@@ -199,9 +199,7 @@ def test_damping_that_has_grown_until_steps_are_lost_in_rounding_falls_again():
 
 def test_walls_pass_messages_only_where_they_meet_at_a_slant():
     def messages(**changes):
-        return [
-            net["messages"] for net in planned(problem(**changes)).followed(Shaping).spec["nets"]
-        ]
+        return [net.messages for net in method(problem(**changes)).model.small_networks]
 
     assert not any(messages(**HOT_FACE))
     assert messages(**SLANTED)[-1]
@@ -224,7 +222,6 @@ def test_a_shaped_model_that_is_given_time_goes_past_the_default_tolerance(words
 
 def test_the_paths_of_an_estimate_do_not_crawl_among_many_walls():
     built = method(built_in("correlated_exit10d"))
-    built.model.shaped.begin()
     clock = clock_for(built.problem, built.model)
     assert clock.slowing(built.defect.starts(64, random()).x).median() > 0.1
 
@@ -235,12 +232,11 @@ def test_the_first_solve_leaves_most_of_the_time_to_the_shaped_model(seconds, so
     built.deadline = Deadline(itertools.count(0, 10).__next__, seconds)
     built.start()
     built.review(0, last=False)
-    assert built.model.network.corrected == solves
+    assert built.answer.is_solved == solves
 
 
 def test_a_wall_without_noise_holds_its_data_only_where_paths_arrive():
     model = method(problem(**INERTIAL)).model
-    model.shaped.begin()
     u = shaken(model).evaluate(torch.tensor([[1, 0.5], [-1, -2], [1, -0.5], [-1, 2.0]]).double())
     assert (u[:2].abs() < 1e-5).all()
     assert (u[2:].abs() > 1e-3).all()
@@ -268,7 +264,6 @@ def test_a_kink_of_logged_boundary_data_stays_on_the_wall(condition):
     """Inside, it would be a line of sources that no residual shows."""
     boundary = f"{condition} abs(x[1] - 0.3)*interp(t, [0, 0.2, 1], [0, 1, 0.3])"
     model = method(of_kind("time", dim=2, boundary=boundary, time={"end": 1})).model
-    model.shaped.begin()
     y = torch.tensor([[0.8, 0.3 - 1e-7, 0.5], [0.8, 0.3 + 1e-7, 0.5]], dtype=torch.float64)
     below, above = model.gradient(y)
     torch.testing.assert_close(below, above, rtol=0, atol=1e-5)

@@ -11,6 +11,7 @@ from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
 from martnet_cli.jets.noise import jet_of
 from martnet_cli.jets.sketch import draw_frame
+from martnet_cli.networks.ansatz import as_it_stands
 from martnet_cli.networks.build import build_model
 from martnet_cli.reporting.export import export_model
 from tests.helpers import BOX, NOTCHED, TINY, built_in, by_autograd, method, problem, random, shaken
@@ -57,8 +58,8 @@ def started(made):
 
 
 def gate_kinds(model):
-    others = ("radial", "corner", "pairs", "separated", "bump", "ridges", "ridge_polynomials")
-    return " ".join(e["kind"] for e in model.spec["features"] if e["kind"] not in others)
+    others = ("radial", "corner", "pairs", "ridges", "ridge_polynomials")
+    return " ".join(e["kind"] for e in model.network.entry["features"] if e["kind"] not in others)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -75,8 +76,7 @@ def test_gates_are_found_where_they_belong_and_their_jets_are_right(name):
             (generator, draw_frame(3, 3, random())),
             (Generator.derivative_along(x), None),
         ):
-            lift = model.lift(x, own)
-            found = lift(network.jet(x, lift.generator, frame))
+            found = as_it_stands(model, x, own, frame)[:2]
             value, _, image = by_autograd(lambda y: model(y)[:, 0], x, own)
             torch.testing.assert_close(found, (value, image), rtol=1e-7, atol=1e-7)
 

@@ -8,7 +8,9 @@ import torch
 from martnet_cli.base.settings import Activation
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.jets.sketch import draw_frame
-from martnet_cli.networks.build import build_model, model_spec
+from martnet_cli.networks.ansatz import as_it_stands
+from martnet_cli.networks.build import build_model, network_entry
+from martnet_cli.networks.description import of_network
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.plan import plain_coordinates
@@ -39,14 +41,14 @@ def setup(domain, operator, *overrides):
     words = ["network.widths=[6,5]", "network.degree=4", *overrides]
     bump = [Bump.of(**vars(faces_by_condition(made)))] if boundary else []
     network = compose_job(words, own_problem=True).settings.network
-    spec = model_spec(made, network, [*plain_coordinates(made, network), *bump])
+    entry = network_entry(made, network, [*plain_coordinates(made, network), *bump])
+    spec = of_network(made, entry).spec()
     x = made.region.uniform(7, random())
     return shaken(build_model(made.domain, spec, random())), x, made.equation.generator(x)
 
 
 def assert_image(model, x, generator, frame):
-    lift = model.lift(x, generator)
-    found = lift(model.network.jet(x, lift.generator, frame))
+    found = as_it_stands(model, x, generator, frame)[:2]
     value, _, image = by_autograd(lambda y: model(y)[:, 0], x, generator)
     torch.testing.assert_close(found, (value, image), rtol=1e-8, atol=1e-9)
 

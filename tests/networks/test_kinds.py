@@ -42,7 +42,7 @@ FORMS = {"steady": steady_form, "time": timed_form, "modes": modes_form}
 
 def formed(made):
     """The model that the plan gives, and points of its own."""
-    plan = planned(made, *TINY, "network.degree=4")
+    plan = planned(made, *TINY, "network.degree=4", "network.shaped=false")
     spec = json.loads(json.dumps(FORMS[plan.samples.kind](plan)))
     domain = made.time.domain if made.time else made.domain
     return build_model(domain, spec, random()), plan.samples.states[:12]
@@ -63,7 +63,7 @@ def with_sources(operator, dim):
 def reviewed(made, *words):
     built = method(made, *TINY, *words)
     built.review(0, last=False)
-    return built.model, made.region.uniform(12, random())
+    return built.answer, made.region.uniform(12, random())
 
 
 MODELS = {
@@ -103,8 +103,7 @@ def model_of(name):
 
 def features_of(model):
     """With those that others are made of."""
-    found = [own for part in (model, *model.factors) for own in part.modules()]
-    return [own for own in found if isinstance(own, Feature) and own.size]
+    return [own for own in model.modules() if isinstance(own, Feature) and own.size]
 
 
 def any_generator(feature, x, rank):

@@ -8,6 +8,7 @@ import torch
 
 from martnet_cli import solve
 from martnet_cli.estimate.effort import Effort
+from martnet_cli.estimate.walk import Guides
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.paths.splitting import CROWDED, Splitting
 from martnet_cli.problem.problem import Problem
@@ -19,6 +20,7 @@ GIVEN = {
     "equation": "u_t + S^2*u_SS/2 = 0", "terminal": "u = S^2",
     "region": {"shape": "box", "low": 0.9, "high": 1.1},
 }  # fmt: skip
+PATHS = 30_000
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +38,11 @@ def assert_tamed(plain, split, mean):
 def test_the_estimates_sums_keep_their_mean_and_lose_their_tail(untrained):
     made, model, y, missing = untrained
     field = error_field(made, model, Effort(1, 1), random())
-    plain = -field.samples(y, 10_000)
+    field.guides = Guides()  # straying would tame the tail too
+    plain = -field.samples(y, PATHS)
     splitting = Splitting(made.time.at(random().normal(500, 1).exp() / 2, 0.5))
     field.guides = replace(field.guides, splitting=splitting)
-    assert_tamed(plain, -field.samples(y, 10_000), missing)
+    assert_tamed(plain, -field.samples(y, PATHS), missing)
 
 
 @pytest.mark.parametrize("moves", [[0.0], [-0.05, 0.05]])
@@ -47,7 +50,7 @@ def test_so_do_refined_values_and_differences_between_paths_with_one_noise(untra
     made, model, y, missing = untrained
     walker, stream = walker_for(made, model), random()
     walker.scout(y.repeat(1000, 1), stream, lambda: None)
-    starts = (y + y.new_tensor([[move, 0] for move in moves])).repeat(10_000, 1, 1)
+    starts = (y + y.new_tensor([[move, 0] for move in moves])).repeat(PATHS, 1, 1)
     split = walker(starts, 1, stream, lambda: None).ends[..., 0]
     walker.guides = replace(walker.guides, splitting=None)
     assert_tamed(walker(starts, 1, stream, lambda: None).ends[..., 0], split, missing)

@@ -101,7 +101,7 @@ def test_paths_that_all_agree_do_not_claim_to_be_exact():
     """One in a thousand leaves by the hot end, and the model is 0."""
     given = spec(dim=1, domain=BOX, boundary=[{"part": "x0_high", "condition": "u = 1"}, "u = 0"])
     u = solve(given, [*UNTRAINED, "network.shaped=false"])
-    u._model.shift.zero_()
+    u._model.number("shift").zero_()
     assert u([0.5]) == 0
     for seed in range(3):
         value, uncertainty = u.refine([-0.998], tolerance=0.5, max_seconds=3, seed=seed)
@@ -178,7 +178,7 @@ def test_a_density_is_refined_by_its_ratio_to_the_model_unless_that_is_far_off()
     x = x[np.argsort(-u(x))[:12]]
     found = (u(x), *u.refine(x, tolerance=0.2), in_space.clouds(given, x))
     assert_corrected(*map(torch.from_numpy, found))
-    u._model.shaped.nets[0].layers[-1].data[-1] += 5
+    u._model.small_networks[0].perceptron.layers[-1].data[-1] += 5
     with pytest.raises(InputError, match="off by a large factor"):
         u.refine(x, max_seconds=30)
 

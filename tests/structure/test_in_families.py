@@ -129,7 +129,7 @@ def test_such_a_model_is_exported(name, tmp_path):
     built, x = method(made, *TINY, "trainer.tolerance=1e-4"), made.region.uniform(12, random())
     for step in (0, EARLY_STEP):
         built.review(step, last=False)
-    assert built.model.has(Peak) or built.model.terms.size
+    assert built.model.has(Peak) or built.direct
     export_model(built.model, tmp_path / "m.onnx")
     (found,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": x.numpy()})
     torch.testing.assert_close(torch.tensor(found), built.model.evaluate(x), rtol=1e-4, atol=1e-4)

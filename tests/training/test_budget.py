@@ -127,7 +127,7 @@ def test_a_signal_ends_a_review_and_the_run_resumes_as_if_whole(capsys, monkeypa
 
     def signalled(self, step, last):
         if last:
-            self.model.shift += 1  # a review may stop with the model half changed
+            self.model.number("shift").add_(1)  # a review may stop with the model half changed
             signal.raise_signal(signal.SIGTERM)
             for _ in range(1000):
                 time.sleep(0.01)

@@ -16,7 +16,7 @@ from martnet_cli.methods.build import RIVALS
 from martnet_cli.methods.conditional.timed.method import Timed
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.migrations.records import upgraded_record
-from martnet_cli.networks.build import FORMS
+from martnet_cli.networks.build import FIXED, WITH_WEIGHTS
 from martnet_cli.networks.features.kinds import KINDS
 from martnet_cli.training import checkpoints
 from martnet_cli.training import run as runs
@@ -48,10 +48,14 @@ def test_a_stored_run_predicts_and_resumes(source, capsys, monkeypatch):
     predicts_and_resumes(source, capsys)
 
 
-def test_every_kind_of_model_and_of_feature_has_a_sample():
+def test_every_kind_of_leaf_and_of_feature_has_a_sample():
     specs = [RunFolder(source).model(CPU)[0].spec for source in RUNS]
-    assert {spec["form"] for spec in specs} == set(FORMS)
-    assert set(re.findall(r"'kind': '(\w+)'", str(specs))) >= set(KINDS)
+    assert set(re.findall(r"'kind': '(\w+)'", str(specs))) >= {
+        *KINDS,
+        *FIXED,
+        *WITH_WEIGHTS,
+        "members",
+    }
 
 
 WHOLE = ("v1", "v2", "v3-separated", "v4-steered", "v4-interface", "v5")

@@ -20,7 +20,7 @@ def is_review_step(step: int) -> bool:
 
 
 class Kept(TypedDict):
-    """A copy of the model's state, with its relative defect on fresh states."""
+    """A copy of a model's state, with its relative defect on fresh states."""
 
     model: dict[str, Any]
     defect: float
@@ -41,7 +41,7 @@ class ModelSelection(ABC):
         """In the order in which they are tried. At least one must give a rival."""
 
     @abstractmethod
-    def rank(self, kept: Kept, latest: bool) -> float:
+    def rank(self, model: Model, kept: Kept, latest: bool) -> float:
         """Of a contender for the end of the run, which is in the model. The least wins.
 
         Defects rank models only roughly, since a residual may cancel or may act for long.
@@ -51,27 +51,33 @@ class ModelSelection(ABC):
 class Reviewer:
     """It keeps the `first` model and the `best` since, and a run ends with the best of all."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, first: Model | None = None) -> None:
+        """The review at step 0 is of the `first` model, if that is another than is trained."""
+        self.model, self.first = model, first or model
         self.kept: dict[str, Kept] = {}
 
-    def __call__(self, selection: ModelSelection) -> Kept:
-        """Returns the winner, which it leaves in the model."""
+    def at_step(self, step: int) -> Model:
+        return self.model if step else self.first
+
+    def __call__(self, selection: ModelSelection) -> tuple[Model, float]:
+        """The winner and its defect."""
         rivals: list[Kept] = []
         for candidate in selection.candidates():
             if (defect := candidate(rivals)) is not None:
-                rivals.append(self._copy(defect))
+                rivals.append(_copy(self.at_step(selection.step), defect))
         winner, name = min(rivals, key=_defect), "best" if selection.step else "first"
         if selection.last and winner["defect"] >= selection.tolerance:
             winner = self._best_of_all(selection, rivals)
         elif name not in self.kept or winner["defect"] < self.kept[name]["defect"]:
             self.kept[name] = winner
-        self.model.load_state_dict(winner["model"])
-        return winner
+        if not selection.step:
+            self.kept.setdefault("first", winner)
+        return self._loaded(winner, selection.step), winner["defect"]
 
-    def _copy(self, defect: float) -> Kept:
-        weights = {name: value.clone() for name, value in self.model.state_dict().items()}
-        return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
+    def _loaded(self, kept: Kept, step: int) -> Model:
+        model = self.first if kept is self.kept.get("first") else self.at_step(step)
+        model.load_state_dict(kept["model"])
+        return model
 
     def _best_of_all(self, selection: ModelSelection, rivals: list[Kept]) -> Kept:
         """An earlier stage of the training contends only if it was better than the last."""
@@ -83,13 +89,17 @@ class Reviewer:
         contenders = [own for own in contenders if own[0]["defect"] <= HOPELESS * least["defect"]]
 
         def rank(contender: tuple[Kept, bool]) -> float:
-            self.model.load_state_dict(contender[0]["model"])
-            return selection.rank(*contender)
+            return selection.rank(self._loaded(contender[0], selection.step), *contender)
 
         try:
             return min(contenders, key=rank)[0] if len(contenders) > 1 else least
         except (NoEstimateError, OutOfTimeError):
             return least
+
+
+def _copy(model: Model, defect: float) -> Kept:
+    weights = {name: value.clone() for name, value in model.state_dict().items()}
+    return {"model": weights, "defect": math.inf if math.isnan(defect) else defect}
 
 
 def _defect(kept: Kept) -> float:

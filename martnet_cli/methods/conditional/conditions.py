@@ -15,8 +15,10 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.common.least_squares import Rows
-from martnet_cli.networks.ansatz import Applied
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.affine import Affine
+from martnet_cli.networks.ansatz import as_it_stands
+from martnet_cli.networks.applied import Applied
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.equation import Coefficients, Equation
@@ -46,14 +48,14 @@ class Condition(ABC):
         """The residuals (N,), from u under each of the `operators`."""
 
     @abstractmethod
-    def linearised(self, model: Field, frame: Tensor | None, which: Span) -> Rows:
+    def linearised(self, model: Model, frame: Tensor | None, which: Span) -> Rows:
         """The derivatives of the residuals by the weights of the head's columns, and the residuals
         themselves, in float64."""
 
     @torch.no_grad()
-    def of_model(self, model: Field, frame: Tensor | None = None) -> Tensor:
+    def of_model(self, model: Model, frame: Tensor | None = None) -> Tensor:
         """The residuals of a model as it stands, in float64."""
-        return self.residual(*(model.as_it_stands(x, own, frame) for x, own in self.operators()))
+        return self.residual(*(as_it_stands(model, x, own, frame) for x, own in self.operators()))
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class AtStates(Condition):
         gradient = applied.gradient() if self.equation.nonlinear_in_gradient else None
         return applied.Lu - self.equation.integrand(self.at, applied.u, gradient)
 
-    def about(self, model: Field) -> tuple[Coefficients, Tensor | None]:
+    def about(self, model: Model) -> tuple[Coefficients, Tensor | None]:
         """The coefficients of the equation for a small change of the model, and the model's
         gradient if they depend on it."""
         if self.equation.is_linear:
@@ -93,9 +95,9 @@ class AtStates(Condition):
         return self.equation.linearised(self.at, u, gradient), gradient
 
     @torch.no_grad()
-    def linearised(self, model: Field, frame: Tensor | None, which: Span) -> Rows:
+    def linearised(self, model: Model, frame: Tensor | None, which: Span) -> Rows:
         linear, gradient = self.about(model)
-        columns, L_columns, u, Lu = model.columns(self.x, linear.generator, frame, which)
+        columns, L_columns, u, Lu = Affine(model).columns(self.x, linear.generator, frame, which)
         if gradient is not None:
             Lu += self.at.generator.transport(gradient) - linear.generator.transport(gradient)
         matrix = L_columns.addcmul_(columns, linear.rate[:, None], value=-1)
@@ -135,9 +137,9 @@ class OnWalls(Condition):
         return u - self.stated.value if self.is_dirichlet else self.stated.misfit(u, applied[0].Lu)
 
     @torch.no_grad()
-    def linearised(self, model: Field, frame: Tensor | None, which: Span) -> Rows:
+    def linearised(self, model: Model, frame: Tensor | None, which: Span) -> Rows:
         along, stated = Generator.derivative_along(self.points.normal), self.stated
-        matrix, slopes, u, slope = model.columns(self.x, along, None, which)
+        matrix, slopes, u, slope = Affine(model).columns(self.x, along, None, which)
         if not self.is_dirichlet:
             fluxes = slopes + stated.rate[:, None] * matrix
             matrix = torch.where(stated.fixed[:, None], matrix, fluxes)
@@ -165,7 +167,9 @@ class AcrossInterfaces(Condition):
         return applied[0].Lu + applied[1].Lu
 
     @torch.no_grad()
-    def linearised(self, model: Field, frame: Tensor | None, which: Span) -> Rows:
+    def linearised(self, model: Model, frame: Tensor | None, which: Span) -> Rows:
         along = Generator.derivative_along(self.crossings.directions.flatten(0, 1))
-        _, slopes, _, slope = model.columns(self.crossings.x.flatten(0, 1), along, None, which)
+        _, slopes, _, slope = Affine(model).columns(
+            self.crossings.x.flatten(0, 1), along, None, which
+        )
         return torch.add(*slopes.chunk(2)), torch.add(*slope.chunk(2))

@@ -18,7 +18,8 @@ from martnet_cli.methods.conditional.conditions import (
     Condition,
     OnWalls,
 )
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.ansatz import as_it_stands
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.interfaces import Crossings
@@ -33,9 +34,9 @@ fewer than MIN_AT_ONCE, an operation would cost less than its dispatch."""
 
 
 class Defect(ErrorEquation):
-    model: Field
+    model: Model
 
-    def __init__(self, problem: Problem, model: Field) -> None:
+    def __init__(self, problem: Problem, model: Model) -> None:
         self.problem, self.model = problem, model
         self.equation = problem.equation.under(lambda x: model(x)[:, 0])
         self.rate_varies = self.equation.rate_varies
@@ -46,7 +47,7 @@ class Defect(ErrorEquation):
 
     def at_once(self, directions: int) -> int:
         """A shaped model needs no frame."""
-        if self.model.in_use:
+        if self.model.is_shaped:
             return max(MIN_AT_ONCE, SHAPED_AT_ONCE // (self.problem.dim + 2) ** 2)
         return super().at_once(directions)
 
@@ -95,9 +96,9 @@ class Defect(ErrorEquation):
     def free_residual(self, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
         """u, and the residual without any obstacle."""
         values, residuals = [], []
-        for part in x.split(self.at_once(len(frame))) if self.model.in_use else [x]:
+        for part in x.split(self.at_once(len(frame))) if self.model.is_shaped else [x]:
             states = self.at_states(part)
-            applied = self.model.as_it_stands(part, states.at.generator, frame)
+            applied = as_it_stands(self.model, part, states.at.generator, frame)
             values.append(applied.u)
             residuals.append(states.free_residual(applied))
         return torch.cat(values), torch.cat(residuals)

@@ -32,7 +32,8 @@ from martnet_cli.methods.conditional.rows import (
     wall_rows,
 )
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.field import values_alone
+from martnet_cli.networks.ansatz import ansatz_of
+from martnet_cli.networks.applied import values_alone
 from martnet_cli.networks.singularities import seam_weight
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import drift_dominates
@@ -80,10 +81,12 @@ class Descent:
         self.states = DEFAULT_STATES if options.states == "auto" else options.states
         given = options.boundary_points
         self.boundary_points = DEFAULT_BOUNDARY_POINTS if given == "auto" else given
-        width = model.network.counts["axis"] + 4 * problem.dim
-        if model.shaped:
-            width = model.shaped.units() * problem.dim
-        points, units = self.states + self.boundary_points, sum(model.spec["widths"])
+        if model.is_shaped:
+            width, units = ansatz_of(model).units() * problem.dim, 0
+        else:
+            width = model.network.counts["axis"] + 4 * problem.dim
+            units = sum(model.network.entry["widths"])
+        points = self.states + self.boundary_points
         remedy = "Lower method.states and method.boundary_points."
         check_memory(30 * points * (width + 4 * units), "One batch", remedy, problem.device)
         self.parts = max(1, min(32, 12_000_000 // (width * points)))
@@ -97,10 +100,10 @@ class Descent:
         Those with time, across an interface, and of a shaped model do not.
         """
         problem, model = self.problem, self.model
-        if problem.time or model.shaped or "interface" in self.places.terms:
+        if problem.time or model.is_shaped or "interface" in self.places.terms:
             return True
         grows = self.places.scales.growth > (0.5 if faces_by_condition(problem).fixed else 0.0)
-        return grows or (bool(model.network.gates) and drift_dominates(problem))
+        return grows or (model.is_rough and drift_dominates(problem))
 
     def step(self, step: int) -> dict[str, Term]:
         """Leave the gradient of the loss in the weights."""
@@ -113,7 +116,7 @@ class Descent:
         problem, dim = self.problem, self.problem.dim
         random = Random(problem.device, self.method.settings.seed, "frame", step)
         active = [axis for axis in self.model.chart.active if axis < dim]
-        if len(active) <= self.directions or self.model.shaped:
+        if len(active) <= self.directions or self.model.is_shaped:
             frames = [draw_frame(dim, dim, random)[active]]
         else:
             frames = [draw_frame(dim, self.directions, random) for _ in range(1 + self.squared)]

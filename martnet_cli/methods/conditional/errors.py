@@ -12,7 +12,7 @@ from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.on_line import LineField, fits_on_line
 from martnet_cli.methods.conditional.timed.relative import RelativeDefect
 from martnet_cli.networks.features.sources import Sources
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -20,7 +20,7 @@ from martnet_cli.structure.idle import without_idle
 from martnet_cli.structure.spots import Spot
 
 
-def error_equation(problem: Problem, model: Field) -> Defect:
+def error_equation(problem: Problem, model: Model) -> Defect:
     """A steady one is taken from a problem with the same solution, whose paths are easier."""
     if not (problem.time or model.has(Sources)):
         problem = paced(without_idle(problem, tuple(model.spec["idle"])))
@@ -28,7 +28,7 @@ def error_equation(problem: Problem, model: Field) -> Defect:
 
 
 def error_field(
-    problem: Problem, model: Field, effort: Effort, random: Random, apart: Sequence[Spot] = ()
+    problem: Problem, model: Model, effort: Effort, random: Random, apart: Sequence[Spot] = ()
 ) -> ErrorField:
     """The residual around the spots that are set `apart` is left out."""
     equation = error_equation(problem, model)
@@ -41,5 +41,5 @@ def error_field(
     return made(equation, clock, resolution, effort, random, guides)
 
 
-def may_stray(problem: Problem, model: Field) -> bool:
+def may_stray(problem: Problem, model: Model) -> bool:
     return may_go_far(problem) and not (problem.domain.bounded or model.is_relative)

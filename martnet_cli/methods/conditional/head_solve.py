@@ -15,7 +15,7 @@ from martnet_cli.base.deadline import Deadline
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.conditional.conditions import Condition
 from martnet_cli.methods.conditional.defect import Defect
-from martnet_cli.networks.network import Span
+from martnet_cli.networks.network import Network, Span
 
 RIDGES = (1e-14, 1e-11, 1e-8, 1e-5)
 NEWTON_STEPS, HALVINGS = 20, 6
@@ -50,8 +50,9 @@ class Collocation:
         self.states: Tensor = groups[0].points
 
     def _chunk(self, which: Span) -> int:
-        directions = len(self.frame) * (which == "all")
-        size = chunk_size(self.defect.model.network.counts[which], directions)
+        size = min(self.defect.model.chunk, self.defect.at_once(len(self.frame)))
+        if network := self.defect.model.leaf(Network):
+            size = chunk_size(network.counts[which], len(self.frame) * (which == "all"))
         return min(size, 1 + COORDINATES // self.states.shape[1])
 
     def rows(self, which: Span) -> Iterator[Rows]:

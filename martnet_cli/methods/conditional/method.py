@@ -7,6 +7,7 @@ from torch import Tensor
 from martnet_cli.base.random import Random
 from martnet_cli.base.settings import DEFAULT_TOLERANCE, ConditionalSettings, Settings
 from martnet_cli.base.team import Team
+from martnet_cli.geometry.domain import Domain
 from martnet_cli.methods.common.review import Reviewer
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.descent import Descent
@@ -16,7 +17,10 @@ from martnet_cli.methods.conditional.selection import FieldSelection
 from martnet_cli.methods.conditional.updates import Updates
 from martnet_cli.methods.conditional.weights import square_weights
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.features.bump import Bump
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.network import Network
 from martnet_cli.paths.paths import Paths
 from martnet_cli.problem.pace import paced
 from martnet_cli.problem.problem import Problem
@@ -30,7 +34,7 @@ FINEST = 1e-7
 
 
 class Conditional(Method):
-    model: Field
+    model: Model
     plan: Plan
     default_steps = 12_000
     has_gauss_newton = True
@@ -43,11 +47,11 @@ class Conditional(Method):
             problem = without_idle(problem, tuple(idle_axes(problem)))
         problem = paced(problem) if settings.sampler.paced else problem
         super().__init__(problem, settings, team)
-        self.model, self.scales = self._build(spec)
-        self.defect, self.reviewer = Defect(problem, self.model), Reviewer(self.model)
+        self.model, self.first, self.scales = self._build(spec)
+        self.defect, self.reviewer = Defect(problem, self.model), Reviewer(self.model, self.first)
         self.places = Places(self.defect, self.scales, square_weights(settings.loss))
-        self.terms, shaped = self.places.terms, self.model.shaped
-        if settings.optimizer.name == "auto" and shaped:
+        self.terms = self.places.terms
+        if settings.optimizer.name == "auto" and self.model.is_shaped:
             self.optimizer_name = "gauss_newton"
         made = Updates if self.optimizer_name == "gauss_newton" else Descent
         self.training = made(self, self.places, self._pool)
@@ -56,11 +60,7 @@ class Conditional(Method):
 
     def parameters(self) -> list[Tensor]:
         """Gauss-Newton updates move the weights themselves."""
-        if isinstance(self.training, Updates):
-            return []
-        return [
-            own for own in (self.model.shaped or self.model.network).parameters() if own.numel()
-        ]
+        return [] if isinstance(self.training, Updates) else super().parameters()
 
     def unused_settings(self) -> tuple[list[str], str]:
         if isinstance(self.training, Descent):
@@ -68,24 +68,29 @@ class Conditional(Method):
         keys = ["optimizer", "method.directions", "method.dt", "method.gradient"]
         return keys, "takes Gauss-Newton updates. For gradient steps, choose optimizer=soap"
 
-    def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
+    def _build(self, spec: dict[str, Any] | None) -> tuple[Model, Model, Scales]:
         self.plan = Plan(ProblemSamples(self.problem), self.settings)
+        models = self._models(self.problem.original.domain, spec or steady_form(self.plan))
+        return *models, self.plan.samples.scales
+
+    def _models(self, domain: Domain, spec: dict[str, Any]) -> tuple[Model, Model]:
+        """The one that is trained, and the one that direct solvers try before that. They differ if
+        the first of them is shaped."""
         random = Random(self.problem.device, self.settings.seed, "weights")
-        model = Field(self.problem.original.domain, spec or steady_form(self.plan), random)
-        return model, self.plan.samples.scales
+        model = build_model(domain, spec, random)
+        return model, build_model(domain, spec["first"], random) if "first" in spec else model
 
     def start(self) -> None:
-        self.model.shift.fill_(self.scales.shift)
-        self.model.scale.fill_(self.scales.scale)
-        if self.model.factor:
-            x = self.problem.region.mixture(256, Random(self.problem.device, "bump"))
-            self.model.scale /= self.model.factor(x).square().mean().sqrt()
+        self.first.number("shift").fill_(self.scales.shift)
+        if self.first.has(Network):
+            scale = self.first.number("scale").fill_(self.scales.scale)
+            if bump := self.first.leaf(Bump):
+                x = self.problem.region.mixture(256, Random(self.problem.device, "bump"))
+                scale /= bump(x).square().mean().sqrt()
 
     def backward(self, step: int) -> dict[str, Term]:
-        if self.model.shaped:
-            self.model.shaped.begin()
-        else:
-            self.model.drop_solves()
+        self.direct = None
+        self.model.drop_solves()
         return self.training.step(step)
 
     def _pool(self, step: int) -> Paths:
@@ -94,7 +99,7 @@ class Conditional(Method):
     def tolerance(self, step: int) -> float:
         """A shaped model was sized for its time, so the default does not end it once it trains."""
         given = super().tolerance(step)
-        has_time = self.model.shaped and step and self.settings.trainer.max_seconds
+        has_time = self.model.is_shaped and step and self.settings.trainer.max_seconds
         return FINEST if has_time and given == DEFAULT_TOLERANCE else given
 
     def review(self, step: int, last: bool) -> float:
@@ -102,21 +107,27 @@ class Conditional(Method):
 
     def _review(self, step: int, last: bool) -> float:
         source, random = getattr(self, "source", None), self.random("review", step)
+        places = self.places
+        if (model := self.reviewer.at_step(step)) is not self.model:
+            places = Places(Defect(self.problem, model), self.scales, places.weights)
         selection = FieldSelection(
             step,
             last,
             self.tolerance(step),
-            self.places,
+            places,
+            self.model.is_shaped,
             self.settings,
             source,
             self.reviewer.kept,
             random,
             self.deadline,
         )
-        return selection.assessed(self.reviewer(selection)["defect"])
+        winner, found = self.reviewer(selection)
+        self.direct = None if winner is self.model else winner
+        return selection.assessed(found)
 
     def findings(self) -> dict[str, Any]:
-        return {"notes": self.plan.notes(self.model)}
+        return {"notes": self.plan.notes(self.answer)}
 
     def state(self) -> dict[str, Any]:
         updates = self.training.state() if isinstance(self.training, Updates) else None

@@ -16,6 +16,7 @@ from martnet_cli.methods.conditional.weights import (
     flux_length,
     residual_time,
 )
+from martnet_cli.networks.network import Network
 from martnet_cli.networks.singularities import JUMP_REACH, near_jumps
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import exit_time
@@ -46,10 +47,9 @@ class Places:
         self.faces = faces_by_condition(self.problem)
         self.weights, self.time, self.size = weights, scales.time, scales.scale
         """Training takes a residual to act for this time, and measures u by this size."""
-        is_held = self.model.holds_walls or self.model.spec["gated_only"]
-        if shaped := self.model.shaped:
-            self.time, self.size = exit_time(self.problem), shaped.spec["size"]
-            is_held = shaped.spec["holds_walls"]
+        if self.model.is_shaped:
+            self.time, self.size = exit_time(self.problem), self.model.spec["size"]
+        is_held = self.model.holds_walls or any(own.gated_only for own in self.model.every(Network))
         present = {
             "residual": True,
             "boundary": self.faces.fixed and not is_held,
@@ -66,7 +66,7 @@ class Places:
 
     def training_states(self, paths: Paths, count: int, random: Random) -> Tensor:
         """Those of a steady shaped model are gathered at its jumps, and spread over the depth."""
-        if self.problem.time or not self.model.shaped:
+        if self.problem.time or not self.model.is_shaped:
             return self.sharpened(self.on_paths(paths, count, random), random)
         x = self.sharpened(self.on_paths(paths, OFFERED * count, random), random)
         chance = near_jumps(self.model, x, AT_JUMPS)

@@ -11,8 +11,8 @@ from martnet_cli.methods.conditional.conditions import Condition
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.timed.relative import FAINTEST
 from martnet_cli.methods.conditional.weights import crossing_length, flux_length, residual_weight
-from martnet_cli.networks.ansatz import Ansatz, Applied
-from martnet_cli.networks.field import values_alone
+from martnet_cli.networks.ansatz import Ansatz, ansatz_of
+from martnet_cli.networks.applied import Applied, values_alone
 from martnet_cli.networks.tape import Tape
 from martnet_cli.problem.interfaces import Crossings
 
@@ -34,7 +34,7 @@ class TrainingRows:
 
     @staticmethod
     def of(places: Places, condition: Condition, weight: Tensor) -> "TrainingRows":
-        ansatz, operators = places.model.ansatz, condition.operators()
+        ansatz, operators = ansatz_of(places.model), condition.operators()
         prepared = [ansatz.prepare(x, generator, PRECISION) for x, generator in operators]
         has_derivatives = operators[0][1] is not None
         return TrainingRows(condition, ansatz, prepared, weight / places.size, has_derivatives)

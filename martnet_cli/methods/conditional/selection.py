@@ -14,6 +14,7 @@ from martnet_cli.estimate.history import values_over_time
 from martnet_cli.methods.common.least_squares import MAX_FEATURES, row_count
 from martnet_cli.methods.common.review import EARLY_STEP, Candidate, Kept, ModelSelection
 from martnet_cli.methods.common.samples import pinning_states
+from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.head_solve import NEWTON_STEPS, Collocation, solve_head
 from martnet_cli.methods.conditional.places import Places
@@ -24,7 +25,8 @@ from martnet_cli.methods.conditional.timed.states import fresh_paths
 from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.ridges import Ridges
 from martnet_cli.networks.features.separated import Separated
-from martnet_cli.networks.network import Span
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.network import Network, Span
 from martnet_cli.paths.source import Source
 from martnet_cli.structure.pairs import add_pairs
 from martnet_cli.structure.spots import find_spots, inner_spots
@@ -66,27 +68,30 @@ class FieldSelection(ModelSelection):
         last: bool,
         tolerance: float,
         places: Places,
+        trains_shaped: bool,
         settings: Settings,
         source: Source | None,
         kept: Mapping[str, Kept],
         random: Random,
         deadline: Deadline,
     ) -> None:
-        """`kept` has the reviewer's `first` and `best` models, once there have been such."""
+        """`kept` has the reviewer's `first` and `best` models, once there have been such. If the
+        run `trains_shaped`, the model at step 0 is a direct solver's."""
         super().__init__(step, last, tolerance)
         assert isinstance(settings.method, ConditionalSettings)
         self.places, self.problem, self.model = places, places.problem, places.model
         self.settings, self.solves = settings, settings.method.head_solve
         self.source, self.kept, self.random, self.deadline = source, kept, random, deadline
+        self.trains_shaped = trains_shaped
         self.count = max(128, min(1024, 300_000 // self.problem.dim))
         self.fresh = self._fresh()
 
     def candidates(self) -> list[Candidate]:
         return [self._trained, self._solved, self._separated]
 
-    def rank(self, kept: Kept, latest: bool) -> float:
+    def rank(self, model: Model, kept: Kept, latest: bool) -> float:
         self.deadline.check(RANKING_SECONDS)
-        return self._error(self.step)
+        return self._error(model, self.step)
 
     def assessed(self, defect: float) -> float:
         """The defect that decides whether a solve ends the run.
@@ -96,10 +101,10 @@ class FieldSelection(ModelSelection):
         And where u varies far more along paths than over the region, a small defect says little. So
         a run that could go on with a shaped model has the paths confirm it.
         """
-        time, solved = self.problem.time, self.model.network.corrected and not self.last
-        if self.model.has(HeatKernelBasis) and not self.model.network.corrected:
+        time, solved = self.problem.time, self.model.is_solved and not self.last
+        if self.model.has(HeatKernelBasis) and not self.model.is_solved:
             return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
-        if self.model.shaped and not (time or self.step):
+        if self.trains_shaped and not (time or self.step):
             return min(defect, 1.0)  # the model is still a constant, which has no spread
         with suppress(NoEstimateError):
             has_time = self.deadline.left() > 0
@@ -111,7 +116,7 @@ class FieldSelection(ModelSelection):
             ):
                 return min(defect, MARGIN * self._relative_error())
             doubted = self.tolerance / WORTH_PATHS < defect < self.tolerance and not self.last
-            if time and self.model.shaped and doubted:
+            if time and self.trains_shaped and doubted:
                 return max(
                     defect, (MARGIN if solved else DEFECT_OVER_ERROR) * self._relative_error()
                 )
@@ -120,26 +125,26 @@ class FieldSelection(ModelSelection):
     def _relative_error(self) -> float:
         time = self.problem.horizon
         u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
-        return self._error(0) / (float(u.std() if time.point is None else u.abs().mean()) + 1e-300)
+        return self._error(self.model, 0) / (
+            float(u.std() if time.point is None else u.abs().mean()) + 1e-300
+        )
 
     def _trained(self, rivals: list[Kept]) -> float | None:
         return self._defect() if self.step else None
 
     def _solved(self, rivals: list[Kept]) -> float | None:
         """At step 0 it is a rival even if there is no solve, as the model that nothing changed."""
-        network = self.model.network
         which: Span = "all" if self.step else "polynomial"
-        if self.solves and 1 < network.counts[which] <= MAX_FEATURES and self._is_due(rivals):
+        columns = self.model.network.counts[which] if self.model.has(Network) else 0
+        if self.solves and 1 < columns <= MAX_FEATURES and self._is_due(rivals):
             with suppress(OutOfTimeError):
                 self._solve(which)
-        return self._defect() if network.corrected or not rivals else None
+        return self._defect() if self.model.is_solved or not rivals else None
 
     def _is_due(self, rivals: list[Kept]) -> bool:
         """Early on, the head may gain the products of coupled pairs. And a body that has only
         begun to learn is often enough for ridges."""
         network = self.model.network
-        if self.model.shaped:
-            return not self.step and self.problem.time is not None
         if self.step == EARLY_STEP:
             budget = min(self.settings.network.pair_features, MAX_FEATURES - network.counts["all"])
             if self.model.has(Ridges) or add_pairs(self.problem, network, budget):
@@ -147,17 +152,17 @@ class FieldSelection(ModelSelection):
         if not self.step or rivals[0]["defect"] <= WITHIN_REACH * self.tolerance:
             return True
         best = self.kept.get("best", rivals[0])
-        was_solved = bool(best["model"]["network.correction"].any())
+        was_solved = bool(best["model"]["leaves.network.correction"].any())
         is_outdone = was_solved and OUTDONE * best["defect"] < rivals[0]["defect"]
         return self.last and not (is_outdone and network.counts["all"] > COSTLY_FEATURES)
 
     def _solve(self, which: Span) -> None:
         """With a control, each of the first solves moves the paths for the next."""
         rows = row_count(self.model.network.counts[which])
-        least = HOPEFUL if self.model.shaped else math.inf
+        least = HOPEFUL if self.trains_shaped else math.inf
         steered = self.problem.time and self.problem.equation.is_steered
-        deadline = self.deadline.for_share(FIRST_SHARE) if self.model.shaped else self.deadline
-        is_brief = self.model.shaped and self.problem.equation.controls
+        deadline = self.deadline.for_share(FIRST_SHARE) if self.trains_shaped else self.deadline
+        is_brief = self.trains_shaped and self.problem.equation.controls
         for _ in range(POLICIES):
             steps = CONTROLLED_STEPS if is_brief else NEWTON_STEPS
             solve_head(self._fitted(rows), self.fresh, which, deadline, steps)
@@ -170,29 +175,28 @@ class FieldSelection(ModelSelection):
             least = defect
 
     def _separated(self, rivals: list[Kept]) -> float | None:
-        """It stands alone, beside a network whose output is still zero.
+        """It stands alone, as any network's output is still zero.
 
         Polynomials cannot solve a problem that has gates, so there it is tried at once. For any
         other, pairs go first.
         """
-        term, due = (
-            self.model.terms.of_kind(Separated),
-            0 if self.model.is_rough else EARLY_STEP,
-        )
+        term, due = self.model.leaf(Separated), 0 if self.model.is_rough else EARLY_STEP
         needed = all(kept["defect"] >= self.tolerance for kept in rivals)
         if term is None or not (self.solves and self.step == due and needed):
             return None
         self.model.load_state_dict(self.kept.get("first", rivals[0])["model"])
+        self.model.drop_solves()
         try:
             if not separate(self.problem, self.places.scales, term, self.deadline):
                 return None
         except OutOfTimeError:
             return None
-        self.model.network.correct(None)
         if (defect := self._defect()) >= self.tolerance:
             # Its defect lies within a millionth of the seams, where some fresh points always fall.
             with suppress(NoEstimateError):
-                defect = min(defect, DEFECT_OVER_ERROR * self._error(0) / self._spread())
+                defect = min(
+                    defect, DEFECT_OVER_ERROR * self._error(self.model, 0) / self._spread()
+                )
         return defect
 
     def _fresh(self) -> Collocation:
@@ -231,7 +235,7 @@ class FieldSelection(ModelSelection):
         u = self.model.evaluate(self.fresh.states[: self.count])  # those at a peak come after
         return max(float(u.std()), 1e-6 * float(u.abs().mean()), 1e-300)
 
-    def _error(self, step: int) -> float:
+    def _error(self, model: Model, step: int) -> float:
         """The RMS error along paths and at peaks, from a part of the closing estimate's effort."""
         problem, time = self.problem, self.problem.time
         effort = replace(effort_after(step // 4, problem, self.deadline), rounds=1, scouts=0)
@@ -239,18 +243,19 @@ class FieldSelection(ModelSelection):
         if time:
             repeats = max(2, RIVAL_REPEATS * HIGH_DIM // max(HIGH_DIM, problem.dim))
             effort = replace(effort, points=RIVAL_POINTS, repeats=repeats)
-            field = error_field(problem, self.model, effort, random, apart)
+            field = error_field(problem, model, effort, random, apart)
             if time.point is None:
                 error = field.measure().rms
             else:
                 error = at_point(field, with_rare=False).uncertainty
-            error = math.hypot(error, OTHER_TIMES * self._far_share() * field.over_time().overall)
+            overall = field.over_time().overall
+            error = math.hypot(error, OTHER_TIMES * self._far_share(model) * overall)
         else:
-            error = error_field(problem, self.model, effort, random, apart).measure().rms
-        at_spots = (spot_error(self.places.defect, own, random) for own in find_spots(problem))
+            error = error_field(problem, model, effort, random, apart).measure().rms
+        at_spots = (spot_error(Defect(problem, model), own, random) for own in find_spots(problem))
         return math.hypot(error, *(found.rms for found in at_spots))
 
-    def _far_share(self) -> float:
+    def _far_share(self, model: Model) -> float:
         """The size of u at the far end over that at all times, if it has died down."""
-        far, other = (values_over_time(self.problem, self.model, own) for own in (True, False))
+        far, other = (values_over_time(self.problem, model, own) for own in (True, False))
         return min(1.0, max(float(far.norm() / (other.norm() + 1e-300)), FAINTEST))

@@ -8,7 +8,9 @@ from typing import Any
 from martnet_cli.base.settings import ConditionalSettings, NetworkSettings, Settings
 from martnet_cli.methods.common.gauss_newton import MAX_GRAM_WEIGHTS
 from martnet_cli.networks.ansatz import Ansatz
+from martnet_cli.networks.description import Description
 from martnet_cli.networks.perceptron import layer_sizes
+from martnet_cli.networks.small import SmallNetwork
 from martnet_cli.problem.problem import Problem
 
 STEPS_PER_UPDATE = 10
@@ -45,18 +47,20 @@ def _breadth(problem: Problem) -> float:
     return min(1 + PER_RANGE * len(problem.coordinates.ranged), MAX_BREADTH)
 
 
-def sized(spec: dict[str, Any], problem: Problem, settings: Settings) -> dict[str, Any]:
-    """With the networks' hidden layers."""
+def sized(description: Description, problem: Problem, settings: Settings) -> Description:
+    """A copy in which the small networks have their hidden layers."""
     seconds, network = settings.trainer.max_seconds or DEFAULT_SECONDS, settings.network
     weights = DEFAULT_WEIGHTS * (seconds / DEFAULT_SECONDS) ** GROWTH
     weights = min(max(weights * _breadth(problem), MIN_WEIGHTS), MAX_WEIGHTS)
-    main, *others = spec["nets"]
-    if not others:
-        return spec | {"nets": [_widened(main, LAYERS_ALONE, weights, network)]}
-    share = MESSAGES_SHARE if any(net["messages"] for net in others) else ENTRIES_SHARE
-    each = share * weights / len(others)
-    nets = [_widened(main, LAYERS_SHARED, (1 - share) * weights, network)]
-    return spec | {"nets": nets + [_widened(net, LAYERS_SHARED, each, network) for net in others]}
+    description = description.copy()
+    leaves = description.leaves
+    main, *others = (key for key, entry in leaves.items() if entry["kind"] == SmallNetwork.kind)
+    share = MESSAGES_SHARE if any(leaves[key]["messages"] for key in others) else ENTRIES_SHARE
+    layers, rest = (LAYERS_SHARED, 1 - share) if others else (LAYERS_ALONE, 1.0)
+    leaves[main] = _widened(leaves[main], layers, rest * weights, network)
+    for key in others:
+        leaves[key] = _widened(leaves[key], layers, share * weights / len(others), network)
+    return description
 
 
 def _widened(

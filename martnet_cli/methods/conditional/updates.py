@@ -19,6 +19,7 @@ from martnet_cli.methods.conditional.rows import (
 from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE, Work
 from martnet_cli.methods.conditional.weights import square_weights
 from martnet_cli.methods.method import Method, Term
+from martnet_cli.networks.ansatz import ansatz_of
 from martnet_cli.paths.paths import Paths
 
 BLOCK, USES = 8, 4
@@ -42,8 +43,9 @@ class Updates:
     def __init__(self, method: Method, places: Places, paths: Callable[[int], Paths]) -> None:
         """`paths` gives those of a step."""
         self.method, self.places, self.problem, self.paths = method, places, places.problem, paths
-        self.work = Work.of(places.model.ansatz, self.problem, method.settings)
-        self.optimizer = GaussNewton(places.model.ansatz.trained_layers(), method.team)
+        ansatz = ansatz_of(places.model)
+        self.work = Work.of(ansatz, self.problem, method.settings)
+        self.optimizer = GaussNewton(ansatz.trained_layers(), method.team)
         self.weights = square_weights(method.settings.loss)
         self.weights["boundary"] *= BOUNDARY_SHARE
         equation = self.problem.equation
@@ -58,7 +60,7 @@ class Updates:
         """Every tenth step moves the weights, and the others only repeat its terms."""
         update, waiting = divmod(step, STEPS_PER_UPDATE)
         if waiting:
-            like = self.places.model.shift
+            like = self.problem.domain.center
             return {name: Term(like.new_tensor(rms)) for name, rms in self.latest.items()}
         random, groups, terms = self.method.random("update", update), [], {}
         size = self.work.at_once

@@ -7,7 +7,7 @@ from martnet_cli.base.settings import LossSettings
 from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.networks.features.timed import Ramp
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.singularities import seam_weight
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.tempo import tempo_of
@@ -30,7 +30,7 @@ def square_weights(loss: LossSettings) -> dict[str, float]:
 
 def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     """Under 1 where paths soon leave, and above 1 where they stay for long."""
-    if defect.model.in_use and not defect.problem.time:
+    if defect.model.is_shaped and not defect.problem.time:
         depth = defect.problem.domain.shape.depth(x) / defect.problem.region.inradius
         at_edges = (1 + EDGE_REACH / defect.model.clearance(x)) ** -EDGE_POWER
         return depth / (depth + WALL_REACH) * at_edges
@@ -42,8 +42,8 @@ def residual_weight(defect: Defect, x: Tensor) -> Tensor:
     return weight * _ramp_weight(defect.model, x)
 
 
-def _ramp_weight(model: Field, x: Tensor) -> Tensor | float:
-    return model.factor.weight(x) if isinstance(model.factor, Ramp) else 1.0
+def _ramp_weight(model: Model, x: Tensor) -> Tensor | float:
+    return ramp.weight(x) if (ramp := model.leaf(Ramp)) else 1.0
 
 
 def residual_time(defect: Defect, x: Tensor) -> Tensor:

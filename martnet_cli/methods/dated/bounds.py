@@ -24,7 +24,7 @@ def bounds_at(
         found.append(defects.along_paths(y.repeat(size, 1), branches, random, dual=True))
         if deadline.left() < before - deadline.left():
             break
-    u = float(defects.model.evaluate(y[None]))
+    u = float(defects.model(y[None]).detach())
     rule, dual = torch.cat([own.rule for own in found]), torch.cat([own.dual for own in found])
     bias = 0.0 if defects.transition.constant else abs(float(rule.mean()))
     return PriceBounds.of(u + rule, u + dual, defects.model.side, bias)

@@ -17,11 +17,10 @@ from martnet_cli.formulas.formula import Formula, stored
 from martnet_cli.formulas.guards import guarded
 from martnet_cli.formulas.softening import softened
 from martnet_cli.formulas.syntax import PARTIALS, Node, name, number, written
-from martnet_cli.methods.common.timed_model import timed_spec
 from martnet_cli.methods.dated.states import States, dates_of
 from martnet_cli.methods.dated.transition import logged_axes
-from martnet_cli.networks.build import NO_NETWORK
-from martnet_cli.networks.dated import SHARE
+from martnet_cli.networks.dated import SHARE, Dated
+from martnet_cli.networks.description import of_leaf
 from martnet_cli.problem.problem import Problem
 
 HIDDEN, BETWEEN = [96, 64, 64], [48, 48]
@@ -128,7 +127,7 @@ class _Writer:
 
 
 def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str, Any]:
-    """The model's description."""
+    """The model's spec."""
     time, writer = problem.horizon, _Writer(problem, states)
     assert time.exercise is not None
     end = writer.held(time.data).with_names({"t": number(time.given)})
@@ -145,16 +144,15 @@ def dated_form(problem: Problem, settings: Settings, states: States) -> dict[str
     trees = (end, *map(writer.smoothed_by_share, (end, payoff)), payoff, size, *inputs)
     lefts, is_date = dates_of(problem)
     dated = stored(Formula(Node("list", trees), writer.scope, "obstacle", ["x", SHARE])) | {
+        "kind": Dated.kind,
+        "has_point": time.point is not None,
         "side": time.side,
         "lefts": lefts,
         "is_date": is_date,
         "at_dates": _network(settings, count, HIDDEN, 1),
         "between": _network(settings, count + MORE_BETWEEN, BETWEEN, 2),
     }
-    spec = timed_spec(
-        problem, settings.network.model_copy(update=NO_NETWORK), [], polynomials=False
-    )
-    return spec | {"form": "dated", "dated": dated, "has_point": time.point is not None}
+    return of_leaf(problem, dated).spec()
 
 
 def _network(settings: Settings, inputs: int, widths: list[int], outputs: int) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from martnet_cli.methods.dated.states import States
 from martnet_cli.methods.dated.transition import Transition
 from martnet_cli.methods.dated.work import DatedWork
 from martnet_cli.methods.method import Method, Term
+from martnet_cli.networks.build import build_model
 from martnet_cli.networks.dated import Dated
 from martnet_cli.problem.problem import Problem
 
@@ -41,7 +42,6 @@ RIDGE = 1e-6
 
 
 class WithDates(Method):
-    model: Dated
     terms = ("martingale", "between")
     least_paths = None
 
@@ -57,19 +57,18 @@ class WithDates(Method):
         transition, time = Transition(problem), problem.horizon
         pilot = States(transition, Random(problem.device, "pilot"), 4096)
         weights = Random(problem.device, settings.seed, "weights")
-        self.model = Dated(time.domain, spec or dated_form(problem, settings, pilot), weights)
-        lefts = self.model.lefts.flip(0)
-        frame(self.model, torch.cat([time.at(*own) for own in zip(pilot.x, lefts, strict=True)]))
-        self.defects = Defects(self.model, transition)
-        self.work = DatedWork.of(transition, self.model)
+        self.model = build_model(time.domain, spec or dated_form(problem, settings, pilot), weights)
+        self.dated = self.model.the(Dated)
+        lefts = self.dated.lefts.flip(0)
+        states = [time.at(*own) for own in zip(pilot.x, lefts, strict=True)]
+        frame(self.model, problem, torch.cat(states))
+        self.defects = Defects(self.dated, transition)
+        self.work = DatedWork.of(transition, self.dated)
         self.branches = BRANCHES if transition.constant else STEPPED_BRANCHES
         self.default_steps = self.work.steps(self.branches * (AT_DATES + WITHIN))
         self.result: dict[str, Any] = {}
         self.reviewed = 0
         self._states: tuple[int, States] | None = None
-
-    def parameters(self) -> list[Tensor]:
-        return [*self.model.at_dates.parameters(), *self.model.between.parameters()]
 
     def start(self) -> None:
         """Nothing comes before the first step."""
@@ -81,7 +80,7 @@ class WithDates(Method):
         return self._states[1]
 
     def backward(self, step: int) -> dict[str, Term]:
-        model, random, count = self.model, self.random("step", step), AT_DATES + WITHIN
+        model, random, count = self.dated, self.random("step", step), AT_DATES + WITHIN
         model.drop_solves()
         self.result = {}
         date = 1 + random.integers(model.dates, count)
@@ -109,7 +108,7 @@ class WithDates(Method):
     @torch.no_grad()
     def _solve(self) -> None:
         """Each change is shrunk by the share of it that noise would explain (James and Stein)."""
-        model, random = self.model, self.random("solve", self.reviewed)
+        model, random = self.dated, self.random("solve", self.reviewed)
         model.drop_solves()
         states = States(self.defects.transition, random)
         count, branches = self.work.for_solve(self.reviewed / self.default_steps)
@@ -131,7 +130,7 @@ class WithDates(Method):
     @torch.no_grad()
     def _bracket(self) -> None:
         """At a point. The model then gives the bracket's middle there."""
-        model, time = self.model, self.problem.horizon
+        model, time = self.dated, self.problem.horizon
         assert time.point is not None
         defects = Defects.to_judge(self.problem, model)
         y, share = time.at(time.point[None], time.length), self.reviewed / self.default_steps

@@ -31,7 +31,7 @@ class DatedWork:
     def of(transition: Transition, model: Dated) -> "DatedWork":
         dim = transition.problem.dim
         seconds = BRANCH_SECONDS + PER_COORDINATE * dim + PER_STEP * transition.cost * (dim + 4)
-        return DatedWork(seconds, model.dates, dim > FEW_DIM and model.spec["has_point"])
+        return DatedWork(seconds, model.dates, dim > FEW_DIM and model.entry["has_point"])
 
     def steps(self, branches: int) -> int:
         each = STEP_SECONDS + branches * self.branch_seconds

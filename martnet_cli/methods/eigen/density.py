@@ -8,6 +8,7 @@ is the mean of the energy summed along those paths, until they have forgotten th
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ from martnet_cli.methods.eigen.integral import log_integral
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy, local_flux, local_jump
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import Survey, estimate, survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.scales import drift_time
 from martnet_cli.problem.boundary import BoundaryData
 from martnet_cli.problem.interfaces import Crossings
@@ -43,7 +44,7 @@ RELAXATIONS = 3.0
 
 
 def walkers_under(
-    problem: Problem, model: Modes, power: int, random: Random, count: int = WALKERS
+    problem: Problem, model: Model, power: int, random: Random, count: int = WALKERS
 ) -> Sample:
     """Points that follow u^power, four from each of so many walkers."""
     population = Population(problem, model, None)
@@ -53,12 +54,12 @@ def walkers_under(
     return population.draw(4 * count, random)
 
 
-def normalize(problem: Problem, model: Modes, random: Random) -> float:
+def normalize(problem: Problem, model: Model, random: Random) -> float:
     """Make the integral that the problem asks for 1. Returns the relative error of that scale."""
     assert problem.normalize is not None
     power = POWERS[problem.normalize]
     logarithm, error = log_integral(model, walkers_under(problem, model, power, random).x, power)
-    model.divide(logarithm / power)
+    model.number("log_peak").add_(logarithm / power)
     return error / power
 
 
@@ -72,7 +73,7 @@ class DensityError:
 
 @torch.no_grad()
 def density_error(
-    problem: Problem, model: Modes, random: Random, of_scale: float | None = None
+    problem: Problem, model: Model, random: Random, of_scale: float | None = None
 ) -> DensityError:
     """`of_scale` is the error of the integral, if that is known."""
     sample = walkers_under(problem, model, 1, random)
@@ -80,7 +81,7 @@ def density_error(
         of_scale = math.hypot(*log_integral(model, sample.x, 1))
     even = replace(sample, log_density=2 * sample.log_density)
     found, _ = survey(problem, model, even, measuring_frame(problem.dim, random))
-    result, gap = estimate(found, model.mixing), gap_below(problem, found)
+    result, gap = estimate(found, model.number("mixing")), gap_below(problem, found)
     rate, of_shape = float(result.values), min(float(result.spreads), _bulk(found, sample)) / gap
     # That is a bound, and far too high for a residual that cancels.
     if of_shape > of_scale and (solved := solved_error(problem, model, sample, random)):
@@ -106,9 +107,9 @@ def _bulk(found: Survey, sample: Sample) -> float:
 class _OfLogarithm(ErrorEquation):
     """G e = -energy. The model's own slope meets the Robin term, so e has none."""
 
-    model: Modes
+    model: Model
 
-    def __init__(self, problem: Problem, model: Modes, sample: Sample) -> None:
+    def __init__(self, problem: Problem, model: Model, sample: Sample) -> None:
         """The `sample` follows the density."""
         self.problem, self.model, self.sample = problem, model, sample
 
@@ -122,7 +123,9 @@ class _OfLogarithm(ErrorEquation):
 
     def motion(self, x: Tensor) -> Generator:
         own = self.problem.equation.generator(x)
-        return own.pushed(own.diffusion.times(differentiate(self.model.log_ground, x)[1]))
+        return own.pushed(
+            own.diffusion.times(differentiate(partial(self.model.scalar, "log_ground"), x)[1])
+        )
 
     def source(self, x: Tensor, frame: Tensor) -> Tensor:
         return -local_energy(self.problem, self.model, x, frame).energy

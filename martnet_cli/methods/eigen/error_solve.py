@@ -12,9 +12,10 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.common.frames import measuring_frame
 from martnet_cli.methods.common.least_squares import NormalEquations, Rows, chunk_size
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy
-from martnet_cli.networks.build import NO_BODY
+from martnet_cli.networks.build import basis_entry
 from martnet_cli.networks.features.gluing import Waves
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.network import Network
 from martnet_cli.networks.polynomials import cross_degree
 from martnet_cli.problem.problem import Problem
 
@@ -27,20 +28,17 @@ TAILS = 0.005
 """At this share of the points on either side, the polynomials have too few rows to go by."""
 
 
-def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random) -> float | None:
+def solved_error(problem: Problem, model: Model, sample: Sample, random: Random) -> float | None:
     """The relative L2 error, from a `sample` that follows the density. It serves no boundary."""
     if problem.domain.has_faces or problem.dim > MAX_DIM:
         return None
-    richer, frame = (
-        Modes(model.domain, _richer(model), random),
-        measuring_frame(problem.dim, random),
-    )
-    richer.chart.load_state_dict(model.chart.state_dict())
-    size = chunk_size(richer.network.counts["polynomial"], 0)
+    richer = Network(model.chart, _richer(model), random)
+    frame = measuring_frame(problem.dim, random)
+    size = chunk_size(richer.counts["polynomial"], 0)
 
     def rows(x: Tensor) -> tuple[Tensor, Rows]:
         local = local_energy(problem, model, x, frame)
-        values, images = richer.network.features(x, local.guided, frame, "polynomial")
+        values, images = richer.features(x, local.guided, frame, "polynomial")
         return values[:, 1:], (-images[:, 1:], local.energy)
 
     def weighed(x: Tensor, log_density: Tensor) -> Rows:
@@ -65,8 +63,7 @@ def solved_error(problem: Problem, model: Modes, sample: Sample, random: Random)
     return math.sqrt(share @ (change - change.mean()).square())
 
 
-def _richer(model: Modes) -> dict[str, Any]:
-    domain, degree = model.domain, model.spec["degree"] + MORE_DEGREES
+def _richer(model: Model) -> dict[str, Any]:
+    domain, degree = model.domain, model.network.polynomials.degree + MORE_DEGREES
     total = cross_degree(domain.dim, degree, PRODUCTS, domain.kind == "torus")
-    small = NO_BODY | {"features": Waves.find(domain)}
-    return model.spec | small | {"degree": degree, "cross_degree": total}
+    return basis_entry(Waves.find(domain), degree, total)

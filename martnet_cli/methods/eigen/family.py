@@ -19,7 +19,8 @@ from martnet_cli.methods.eigen import sparse_grid
 from martnet_cli.methods.eigen.held_out import Solved, judge_family, misses
 from martnet_cli.methods.eigen.method import Eigen
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import NO_NETWORK, model_spec
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.description import of_leaf
 from martnet_cli.networks.members import Member, Members
 from martnet_cli.problem.problem import Problem
 
@@ -36,7 +37,6 @@ first goes as the square of the second."""
 
 
 class EigenFamily(Method):
-    model: Members
     least_paths = None
     terms = ("held_out",)
 
@@ -46,9 +46,9 @@ class EigenFamily(Method):
         super().__init__(problem, settings, team)
         self.count = problem.dim - problem.domain.moving
         self.plan = self._member([0.0] * self.count).plan
-        unused = settings.network.model_copy(update=NO_NETWORK)
-        spec = spec or model_spec(problem, unused, [], form="members", outputs=problem.eigenpairs)
-        self.model = Members(problem.domain, spec, Random(problem.device))
+        spec = spec or of_leaf(problem, {"kind": Members.kind}, outputs=problem.eigenpairs).spec()
+        self.model = build_model(problem.domain, spec, Random(problem.device))
+        self.basis = self.model.the(Members)
         members = next(own for most, own in _MEMBERS if problem.domain.moving <= most)
         self.default_steps = STEPS_PER_MEMBER * members
         self.surpluses: dict[sparse_grid.Orders, float] = {}
@@ -82,14 +82,14 @@ class EigenFamily(Method):
 
     def _continued(self, place: list[float]) -> Eigen | None:
         """From the nearest member, if that has the same features and leads to a good solution."""
-        if not self.model.members:
+        if not self.basis.members:
             return None
-        distances = [math.dist(place, own["place"]) for own in self.model.members]
+        distances = [math.dist(place, own["place"]) for own in self.basis.members]
         near, member = (
-            self.model.each_member()[distances.index(min(distances))],
+            self.basis.each_member()[distances.index(min(distances))],
             self._member(place),
         )
-        if near.terms.size or near.spec != member.model.spec:
+        if near.spec != member.model.spec:
             return None
         member.start_from(near)
         return member if member.review(0, last=True) < ROUGHER * self.residual else None
@@ -111,7 +111,7 @@ class EigenFamily(Method):
         turn, waiting = divmod(step, STEPS_PER_MEMBER)
         if not waiting:
             self.on_leader(lambda: self._take(turn))
-        return {"held_out": Term(self.model.levels.new_tensor(self.defect))}
+        return {"held_out": Term(self.basis.levels.new_tensor(self.defect))}
 
     def _take(self, turn: int) -> None:
         is_met = self.defect < self.tolerance(turn * STEPS_PER_MEMBER)
@@ -124,13 +124,13 @@ class EigenFamily(Method):
         self._measure()
 
     def _add(self, orders: sparse_grid.Orders) -> None:
-        model, place = self.model, [sparse_grid.leja(order) for order in orders]
+        basis, place = self.basis, [sparse_grid.leja(order) for order in orders]
         if (member := self._solved(place)) is None:
             return
         solved = Solved.of(member, self._values(place))
         turn, surplus = torch.eye(self.problem.eigenpairs), 0.0
-        if model.members:
-            turn, surplus = solved.turn_towards(model), self._defect([solved])
+        if basis.members:
+            turn, surplus = solved.turn_towards(basis), self._defect([solved])
         self.surpluses[orders] = sparse_grid.counted(orders, surplus, self.surpluses)
         self.verdicts.append(member.findings() | {"parameters": self._values(place)})
         described = Member(
@@ -138,16 +138,16 @@ class EigenFamily(Method):
             orders=list(orders),
             levels=member.eigenvalues(),
             turn=turn.tolist(),
-            spec=member.model.spec,
-            domain=member.model.domain.spec,
+            spec=member.answer.spec,
+            domain=member.answer.domain.spec,
         )
-        model.add(described, member.model)
+        basis.add(described, member.answer)
         self._frame()
 
     def _frame(self) -> None:
         """Figures and grids show what any member's chart holds."""
-        own, chart = slice(self.problem.domain.moving), self.model.chart
-        charts = [states.chart for states in self.model.each_member()]
+        own, chart = slice(self.problem.domain.moving), self.basis.chart
+        charts = [states.chart for states in self.basis.each_member()]
         low = torch.stack([each.center - each.reach for each in charts]).amin(0)
         high = torch.stack([each.center + each.reach for each in charts]).amax(0)
         chart.center[own], chart.reach[own] = (low + high) / 2, (high - low) / 2
@@ -165,7 +165,7 @@ class EigenFamily(Method):
 
     def _defect(self, members: list[Solved]) -> float:
         """What the members' own errors explain does not count, since more would not help."""
-        found = misses(self.model, members)
+        found = misses(self.basis, members)
         return max(found.beyond_noise / LEVEL_SHARE, float(found.states[0]) / STATE_MULTIPLE)
 
     def review(self, step: int, last: bool) -> float:
@@ -173,10 +173,10 @@ class EigenFamily(Method):
         return self.defect if len(self.held_out) == HELD_OUT else max(self.defect, 1.0)
 
     def eigenvalues(self) -> list[float]:
-        return self.model.members[0]["levels"] if self.model.members else []
+        return self.basis.members[0]["levels"] if self.basis.members else []
 
     def findings(self) -> dict[str, Any]:
-        return judge_family(self.model, self.verdicts, self.held_out)
+        return judge_family(self.basis, self.verdicts, self.held_out)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -187,7 +187,7 @@ class EigenFamily(Method):
         }
 
     def load_state(self, state: dict[str, Any]) -> None:
-        nodes = (tuple(own["orders"]) for own in self.model.members)
+        nodes = (tuple(own["orders"]) for own in self.basis.members)
         surpluses = (math.inf if own is None else own for own in state["surpluses"])
         self.surpluses = dict(zip(nodes, surpluses, strict=True))
         self.held_out = [Solved(**own) for own in state["held_out"]]

@@ -76,7 +76,7 @@ class Following(Population):
     """Its walkers count by a power of the model."""
 
     def scatter(self, count: int, random: Random) -> None:
-        root = torch.linalg.cholesky(HEAT * torch.linalg.inv(self.model.precision))
+        root = torch.linalg.cholesky(HEAT * torch.linalg.inv(self.model.number("precision")))
         x = self.model.chart.center + random.normal(count, self.problem.dim) @ root.T
         self.walkers.x = advanced(self.problem, x, STAGE_STEPS, HEAT, random)
 
@@ -84,7 +84,7 @@ class Following(Population):
     def move(self, moves: int, random: Random, dtype: torch.dtype = torch.float64) -> Tensor:
         x = advanced(self.problem, self.walkers.x, STEPS_PER_MOVE * moves, HEAT, random)
         self.walkers.x = x
-        return (2 - EMPHASIS) * self.model.log_ground(x, dtype)
+        return (2 - EMPHASIS) * self.model.scalar("log_ground", x, dtype)
 
     def draw(self, count: int, random: Random, moves: int = 5) -> Sample:
         """With points far beyond the walkers first, at which a false peak of the model shows."""
@@ -94,7 +94,9 @@ class Following(Population):
         far = chart.center + reach * random.normal(size, self.problem.dim)
         far = far[self.problem.equation.rate(far).abs() < HIGHEST]
         with torch.no_grad():
-            density = torch.cat([(2 - EMPHASIS) * self.model.log_ground(far), sample.log_density])
+            density = torch.cat(
+                [(2 - EMPHASIS) * self.model.scalar("log_ground", far), sample.log_density]
+            )
         return Sample(torch.cat([far, sample.x]), density)
 
     def with_probes(self, sample: Sample, random: Random) -> Sample:

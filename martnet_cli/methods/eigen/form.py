@@ -13,8 +13,9 @@ from martnet_cli.methods.eigen.barrier import Barrier
 from martnet_cli.methods.eigen.following import is_carried, settled_gaussian
 from martnet_cli.methods.eigen.gaussian import Gaussian, find_gaussian
 from martnet_cli.methods.eigen.mean_field import potential
+from martnet_cli.methods.eigen.modes import of_exponential
 from martnet_cli.methods.eigen.nonlinear import ANCHORS, stretched
-from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.build import network_entry
 from martnet_cli.networks.features.kinds import role_of
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.cusps import DistancesAlone, RootedDistances
@@ -76,7 +77,7 @@ def framing(plan: Plan) -> Gaussian | None:
 
 
 def modes_form(plan: Plan) -> dict[str, Any]:
-    """The model's description."""
+    """The model's spec."""
     problem, network, x = plan.samples.problem, plan.settings.network, plan.samples.states
     bell, linear = plan.samples.bell, problem.equation.is_linear
     gaussian = Gaussian(bell.center, bell.precision) if bell and network.gates else None
@@ -89,18 +90,18 @@ def modes_form(plan: Plan) -> dict[str, Any]:
         network = network.model_copy(update={"cross_features": WIDE_PRODUCTS})
     # A gate multiplies an output of its own, and here all outputs are taken.
     features = [e | {"role": "input"} if role_of(e) == "gate" else e for e in plan.features()]
-    choices = plan.choices() | {"form": "modes", "outputs": problem.eigenpairs}
+    choices = plan.choices() | {"outputs": problem.eigenpairs}
+    facts: dict[str, Any] = {"reach": WIDE_REACH if wide else REACH}
+    if plan.followed(DistancesAlone):
+        facts["idle"] = list(range(problem.dim))
     if not linear and gaussian and not gaussian.is_round:
         choices |= {"degree": FINE_DEGREE} if problem.dim == 2 else {}
         if network.cross_features == "auto":
             network = network.model_copy(update={"cross_features": FINE_PRODUCTS})
-    spec = model_spec(problem, network, features, **choices)
-    spec["anchors"] = 0 if linear else ANCHORS
-    if wide:
-        spec |= {"reach": WIDE_REACH, "gain": spec["gain"] * WIDE_REACH / REACH}
-    if fades:
-        spec["tail"] = problem.dim**0.5  # which gives hydrogen's Gaussian about the true decay
-    return spec
+    entry = network_entry(problem, network, features, **choices)
+    entry["gain"] *= facts["reach"] / REACH
+    tail = problem.dim**0.5 if fades else None  # it gives hydrogen's Gaussian about the true decay
+    return of_exponential(problem, entry, tail, 0 if linear else ANCHORS, **facts).spec()
 
 
 def _rebound(found: RootedDistances) -> Gaussian | None:

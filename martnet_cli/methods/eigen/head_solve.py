@@ -93,7 +93,7 @@ class EigenSolver:
             yield values.mul_(root[:, None]), images.mul_(root[:, None]), part, root
 
     def _judge(self, sample: Sample) -> RayleighQuotients:
-        return estimate(self.survey(sample)[0], self.model.mixing[:, :1])
+        return estimate(self.survey(sample)[0], self.model.number("mixing")[:, :1])
 
     @torch.no_grad()
     def ground(self, which: Span, rows: int, goal: float, rounds: int) -> None:
@@ -106,7 +106,10 @@ class EigenSolver:
             sample = self.draw(rows)
             anchor(self.population, self.random, NORM_SHARE * progress.spread / gap)
             found, parts = self.survey(sample)
-            now, gap = estimate(found, self.model.mixing[:, :1]), found.spacing(self.problem)
+            now, gap = (
+                estimate(found, self.model.number("mixing")[:, :1]),
+                found.spacing(self.problem),
+            )
             spread = float(now.spreads[0])
             if not spread > goal * gap:
                 return
@@ -171,7 +174,7 @@ class EigenSolver:
         fresh = self.population.draw(1, self.random)
         found, parts = self.survey(self.population.draw(rows, self.random))
         gap = found.spacing(self.problem)
-        shift = estimate(found, self.model.mixing).values[0] - gap / 4
+        shift = estimate(found, self.model.number("mixing")).values[0] - gap / 4
         penalty = (gap * (found.share @ found.weight) * network.roughness(which)).square()
         equations = NormalEquations(
             (

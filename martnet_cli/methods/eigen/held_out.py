@@ -37,10 +37,8 @@ class Solved:
 
     @staticmethod
     def of(member: Eigen, parameters: list[float]) -> "Solved":
-        model, walkers = (
-            member.model,
-            Walkers(member.model.domain, member.population.walkers.x[:POINTS]),
-        )
+        model = member.answer
+        walkers = Walkers(model.domain, member.population.walkers.x[:POINTS])
         walkers.move(lambda x: model(x).square().sum(1).log(), MOVES, member.random("kept"))
         x, found = walkers.x.detach(), member.findings()
         return Solved(
@@ -55,7 +53,7 @@ class Solved:
     def _weighed(self, model: Members) -> tuple[Tensor, Tensor]:
         """Its states and the model's, such that sums over the points stand for integrals."""
         root = self.u.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        return self.u / root, model.evaluate(self.y) / root
+        return self.u / root, model(self.y) / root
 
     def turn_towards(self, model: Members) -> Tensor:
         """The orthogonal matrix that brings u nearest to the model, and mixes only states whose

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 
 SCRAMBLES, TRIAL, FULL = 8, 1 << 11, 1 << 15
 """Independent sets of points, whose spread is the error, and the points in each."""
@@ -66,8 +66,8 @@ class _Rays:
     root: Tensor
 
     @staticmethod
-    def fitted(model: Modes, walkers: Tensor) -> "_Rays":
-        center, whitening = model.chart.center, torch.linalg.cholesky(model.precision)
+    def fitted(model: Model, walkers: Tensor) -> "_Rays":
+        center, whitening = model.chart.center, torch.linalg.cholesky(model.number("precision"))
         radius = ((walkers - center) @ whitening).norm(dim=1).median()
         return _Rays(center, radius * torch.linalg.inv(whitening))
 
@@ -108,7 +108,7 @@ _Rule = _Proposal | _Rays | _Grid
 
 @torch.no_grad()
 def log_integral(
-    model: Modes, walkers: Tensor, power: int, wanted: float = 0.0
+    model: Model, walkers: Tensor, power: int, wanted: float = 0.0
 ) -> tuple[float, float]:
     """Its logarithm, and the standard error of that. The walkers follow the integrand.
 
@@ -128,7 +128,7 @@ def log_integral(
 
 @torch.no_grad()
 def mean_over_square(
-    model: Modes, walkers: Tensor, function: Callable[[Tensor], Tensor]
+    model: Model, walkers: Tensor, function: Callable[[Tensor], Tensor]
 ) -> tuple[float, float]:
     """The mean of the function under u^2, and its standard error."""
     sets = _terms(model, _best(model, walkers, 2, TRIAL // 4)[0], 2, _full(model) // 4)
@@ -136,12 +136,12 @@ def mean_over_square(
     return float(each.mean()), float(each.std()) / SCRAMBLES**0.5
 
 
-def _full(model: Modes) -> int:
+def _full(model: Model) -> int:
     return max(TRIAL, min(FULL, 32 * FULL // model.domain.dim))
 
 
 def _best(
-    model: Modes, walkers: Tensor, power: int, count: int
+    model: Model, walkers: Tensor, power: int, count: int
 ) -> tuple[_Rule, tuple[float, float]]:
     domain, unit = model.domain, torch.ones_like(walkers[0]).diag()
     low, high = (None, None) if domain.kind == "space" else (domain.low, domain.high)
@@ -161,7 +161,7 @@ def _best(
 
 
 def _terms(
-    model: Modes, proposal: _Rule, power: int, count: int
+    model: Model, proposal: _Rule, power: int, count: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each independent set of points, with the logarithms of the terms of its sum."""
     domain = model.domain
@@ -175,7 +175,7 @@ def _terms(
         yield x[inside], power * log_u - log_density[inside] - math.log(len(x))
 
 
-def _estimate(model: Modes, proposal: _Rule, power: int, count: int) -> tuple[float, float]:
+def _estimate(model: Model, proposal: _Rule, power: int, count: int) -> tuple[float, float]:
     each = torch.stack([logs.logsumexp(0) for _, logs in _terms(model, proposal, power, count)])
     total = each.logsumexp(0) - math.log(SCRAMBLES)
     return float(total), float(((each - total).exp().std() / SCRAMBLES**0.5).nan_to_num(math.inf))

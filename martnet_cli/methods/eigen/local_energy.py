@@ -14,7 +14,8 @@ from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.jets.generator import Generator
 from martnet_cli.methods.eigen.mean_field import mean_field
-from martnet_cli.networks.modes import Modes
+from martnet_cli.methods.eigen.modes import ratios_of
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.interfaces import Crossings
 from martnet_cli.problem.problem import Problem
 
@@ -59,7 +60,7 @@ class Local:
 
 def local_energy(
     problem: Problem,
-    model: Modes,
+    model: Model,
     x: Tensor,
     frame: Tensor,
     dtype: torch.dtype = torch.float64,
@@ -67,7 +68,7 @@ def local_energy(
 ) -> Local:
     """`log_part` and `ratios` can always be differentiated, and `applied` with `keep_graph`."""
     at = problem.equation.at(x)
-    enveloped, envelope_rate = model.under_envelope(x, at.generator)
+    enveloped, envelope_rate = model.under_factor(x, at.generator)
     output, gradient = _with_gradient(model, x, dtype, keep_graph)
     pull = at.generator.diffusion.times(gradient)
     guided = enveloped.pushed(pull)
@@ -75,12 +76,12 @@ def local_energy(
         image = model.network.jet(x, guided, frame, dtype).Lf
         energy = at.rate - envelope_rate - image[:, 0] + (pull * gradient).sum(1) / 2
     if not problem.equation.is_linear:
-        log_u = output[:, 0] + model.log_envelope(x) - model.log_peak
+        log_u = output[:, 0] + model.scalar("log_factor", x) - model.number("log_peak")
         energy = energy + mean_field(problem, at, log_u if keep_graph else log_u.detach())
     return _local(model, x, output, energy, -image, at.weight, guided, keep_graph)
 
 
-def local_flux(problem: Problem, model: Modes, edge: BoundaryPoints, dtype: torch.dtype) -> Local:
+def local_flux(problem: Problem, model: Model, edge: BoundaryPoints, dtype: torch.dtype) -> Local:
     """The same for dn(psi) + c*psi on a reflecting boundary."""
     output, slope, of_log = _slopes(model, edge.x, edge.normal, dtype)
     misfit = of_log + problem.boundary.at(edge).rate
@@ -88,7 +89,7 @@ def local_flux(problem: Problem, model: Modes, edge: BoundaryPoints, dtype: torc
     return _local(model, edge.x, output, misfit, slope, torch.zeros_like(misfit), backwards, True)
 
 
-def local_jump(model: Modes, crossings: Crossings, dtype: torch.dtype) -> Local:
+def local_jump(model: Model, crossings: Crossings, dtype: torch.dtype) -> Local:
     """The same for minus the jump of the flux across an interface, over the conductances' sum."""
     x, directions = crossings.x.flatten(0, 1), crossings.directions.flatten(0, 1)
     output, slope, of_log = _slopes(model, x, directions, dtype)
@@ -99,7 +100,7 @@ def local_jump(model: Modes, crossings: Crossings, dtype: torch.dtype) -> Local:
 
 
 def on_surfaces(
-    problem: Problem, model: Modes, sample: Sample, dtype: torch.dtype, size: int
+    problem: Problem, model: Model, sample: Sample, dtype: torch.dtype, size: int
 ) -> list[Local]:
     """The sample's edge and then its crossings, in parts of at most this size."""
     parts = []
@@ -113,27 +114,27 @@ def on_surfaces(
 
 
 def _slopes(
-    model: Modes, x: Tensor, direction: Tensor, dtype: torch.dtype
+    model: Model, x: Tensor, direction: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The network's outputs, their derivatives along the direction, and that of log u0."""
     along = Generator.derivative_along(direction)
     jet = model.network.jet(x, along, None, dtype)
-    return jet.value.double(), jet.Lf, model.under_envelope(x, along)[1] + jet.Lf[:, 0]
+    return jet.value.double(), jet.Lf, model.under_factor(x, along)[1] + jet.Lf[:, 0]
 
 
 def _local(
-    model: Modes, x: Tensor, output: Tensor, energy: Tensor, change: Tensor, weight: Tensor,
+    model: Model, x: Tensor, output: Tensor, energy: Tensor, change: Tensor, weight: Tensor,
     guided: Generator, keep_graph: bool,
 ) -> Local:  # fmt: skip
     with torch.set_grad_enabled(keep_graph and torch.is_grad_enabled()):
         others = energy[:, None].detach() * output[:, 1:] + change[:, 1:]
         applied = torch.cat([energy[:, None], others], 1)
-    log_ground = output[:, 0].detach() + model.log_envelope(x)
-    return Local(log_ground, output[:, 0], model.ratios(output), applied, weight, guided)
+    log_ground = output[:, 0].detach() + model.scalar("log_factor", x)
+    return Local(log_ground, output[:, 0], ratios_of(output), applied, weight, guided)
 
 
 def _with_gradient(
-    model: Modes, x: Tensor, dtype: torch.dtype, keep_graph: bool
+    model: Model, x: Tensor, dtype: torch.dtype, keep_graph: bool
 ) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         x = x.detach().requires_grad_()

@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from martnet_cli.methods.eigen.local_energy import Sample, local_energy, on_surfaces
+from martnet_cli.methods.eigen.modes import keep_norm
 from martnet_cli.methods.eigen.spectrum import Survey
 from martnet_cli.methods.method import Term
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 
 def eigen_loss(
-    problem: Problem, model: Modes, sample: Sample, frame: Tensor, gap: float, squared: bool
+    problem: Problem, model: Model, sample: Sample, frame: Tensor, gap: float, squared: bool
 ) -> tuple[Tensor, Term, Tensor]:
     """The loss, the residual over the gap, and the batch's eigenvalues.
 
@@ -19,7 +20,7 @@ def eigen_loss(
     For a self-adjoint operator its gradient is that of the sum of the Rayleigh quotients. Other
     operators have no such quotient, and their residual is `squared`.
     """
-    model.keep_norm(torch.float32)
+    keep_norm(model, torch.float32)
     parts = [local_energy(problem, model, sample.x, frame, torch.float32, squared)]
     parts += on_surfaces(problem, model, sample, torch.float32, 1 << 30)
     found = Survey.of(sample, parts)

@@ -24,11 +24,12 @@ from martnet_cli.methods.common.samples import DEFAULT_STATES
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.density import normalize
 from martnet_cli.methods.eigen.following import Following, is_carried
-from martnet_cli.methods.eigen.form import REACH, find_state, framing, modes_form, plan_modes
+from martnet_cli.methods.eigen.form import find_state, framing, modes_form, plan_modes
 from martnet_cli.methods.eigen.gaussian import Gaussian, steepened
 from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.loss import eigen_loss
+from martnet_cli.methods.eigen.modes import of_products
 from martnet_cli.methods.eigen.nonlinear import anchor, energy_entries, mean_field_bias, norm_bias
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.response import Shift, shift_by_response
@@ -43,12 +44,13 @@ from martnet_cli.methods.eigen.spectrum import (
 from martnet_cli.methods.eigen.tilt import Tilt, find_tilt
 from martnet_cli.methods.eigen.verdict import ROUGH, judge, place_peak, separated_verdict
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.features.products import Products
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.network import Span
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition, is_self_adjoint
 from martnet_cli.structure.plan import Plan
+from martnet_cli.structure.separation import Separation
 
 CUSP_STEPS, FOCUS_STEPS = 3000, 2000
 """Fewer than usual. With cusps each costs twice as much, and at a corner, at a peak or in a mean
@@ -67,7 +69,6 @@ PATHS_SECONDS = 3.0
 
 
 class Eigen(Method):
-    model: Modes
     plan: Plan
     default_steps = 4000
     least_paths = None
@@ -105,7 +106,7 @@ class Eigen(Method):
         self.plan = plan_modes(problem, settings, gaussian)
         spec = spec or modes_form(self.plan)
         random = Random(problem.device, settings.seed, "weights")
-        self.model = Modes(problem.domain, spec, random)
+        self.model = build_model(problem.domain, spec, random)
         with torch.no_grad():
             self.model.network.head[:, 1:] = (
                 random.normal(*self.model.network.head[:, 1:].shape) / 4
@@ -136,11 +137,11 @@ class Eigen(Method):
             if gaussian.is_round:
                 widths = widths.mean().expand_as(widths)  # keeps a round state radial
             chart.center.copy_(gaussian.center)
-            reach = self.model.spec.get("reach", REACH)
+            reach = self.model.spec["reach"]
             chart.reach.copy_(reach * (1 + (problem.eigenpairs - 1) / (8 * problem.dim)) * widths)
             if not self.self_adjoint:
                 gaussian = steepened(problem, gaussian, chart.reach, random)
-            self.model.precision.copy_(gaussian.precision)
+            self.model.number("precision").copy_(gaussian.precision)
         if self.self_adjoint or is_carried(problem):
             return None
         return find_tilt(problem, gaussian, chart.reach, random)
@@ -151,12 +152,12 @@ class Eigen(Method):
     def _start(self) -> None:
         random = self.random("start")
         self.population.scatter(self.options.walkers, random)
-        if not self.model.confined and self.separate():
+        if self.model.domain.kind != "space" and self.separate():
             return
         self.solve("axis", random, rounds=100)
         self.model.network.commit()
 
-    def start_from(self, near: Modes) -> None:
+    def start_from(self, near: Model) -> None:
         """In place of `start`: from a like problem's states, which have the same description."""
         network, self.rounds = self.model.network, ROUNDS_FROM_NEAR
         network.correct(near.network.weights() - network.weights())
@@ -164,7 +165,7 @@ class Eigen(Method):
 
     def backward(self, step: int) -> dict[str, Term]:
         self.model.drop_solves()
-        self.result = {}
+        self.direct, self.result = None, {}
         walkers, size = self.population.walkers, self.batch_size
         parts, random = self.options.walkers // size, self.random("step", step)
         if step % parts == 0:
@@ -184,14 +185,14 @@ class Eigen(Method):
         return float(self.on_leader(lambda: self._review(step, last)))
 
     def _review(self, step: int, last: bool) -> float:
-        if self.model.terms.size:
+        if self.direct:
             return 0.0
         random = self.random("review", step)
         selection = _ModesSelection(step, last, self, random)
         before = copy.deepcopy((self.model.state_dict(), self.population.walkers.x))
         gap = self.gap if step else math.inf
-        relative = self.reviewer(selection)["defect"]
-        if self.model.terms.size:
+        relative = self.reviewer(selection)[1]
+        if self.direct:
             return 0.0
         if not (last or relative < selection.tolerance):
             return relative
@@ -254,12 +255,16 @@ class Eigen(Method):
 
     def separate(self) -> bool:
         """It is tried where the head is weakest: for excited states, and in one dimension."""
-        problem, term = self.problem, self.model.terms.of_kind(Products)
-        wanted = self.options.head_solve and (problem.eigenpairs > 1 or problem.dim == 1)
-        wanted = wanted and not (problem.is_density or self.barrier)
-        if term is None or not wanted or (found := separate(problem, self.model, term)) is None:
+        problem = self.problem
+        wanted = self.plan.followed(Separation) and (problem.eigenpairs > 1 or problem.dim == 1)
+        if not wanted or problem.is_density or self.barrier:
             return False
-        self.levels, self.result = found[0], separated_verdict(*found)
+        model = build_model(problem.domain, of_products(problem).spec(), self.random("separated"))
+        model.chart.load_state_dict(self.model.chart.state_dict())
+        model.number("precision").copy_(self.model.number("precision"))
+        if (found := separate(problem, model)) is None:
+            return False
+        self.direct, self.levels, self.result = model, found[0], separated_verdict(*found)
         if found[2].max() > (self.settings.trainer.tolerance or math.inf):
             self.ended_by = "stalled"
         return True
@@ -276,8 +281,8 @@ class Eigen(Method):
         found, _ = survey(self.problem, self.model, sample, frame)
         # Successive places of one walker are not independent, so errors are taken over walkers.
         found = replace(found, source=found.source % self.options.walkers)
-        self.model.mixing.copy_(ritz_mixing(found))
-        result = estimate(found, self.model.mixing)
+        self.model.number("mixing").copy_(ritz_mixing(found))
+        result = estimate(found, self.model.number("mixing"))
         self.levels, self.gap = result.values, found.spacing(self.problem)
         relative = float(result.spreads.max()) / self.gap
         self.seconds_per_point = (time.monotonic() - began) / count
@@ -305,7 +310,7 @@ class Eigen(Method):
             self.on_leader(self._normalize)
 
     def _normalize(self) -> None:
-        error = normalize(self.problem, self.model, self.random("normalize"))
+        error = normalize(self.problem, self.answer, self.random("normalize"))
         states = [math.hypot(own, error) for own in self.result.get("state_error_estimates", [])]
         self.result |= {"scale_error": error, "state_error_estimates": states}
 
@@ -321,8 +326,8 @@ class Eigen(Method):
             note = f"The integral of {integrand} is 1, to about {self.result['scale_error']:.0e}"
         note += ", and the others have its mean square." if self.problem.eigenpairs > 1 else "."
         return self.result | {
-            "peak": self.model.peak.tolist(),
-            "notes": [note, *self.result.get("notes", []), *self.plan.notes(self.model)],
+            "peak": self.answer.number("peak").tolist(),
+            "notes": [note, *self.result.get("notes", []), *self.plan.notes(self.answer)],
         }
 
     def state(self) -> dict[str, Any]:
@@ -352,7 +357,7 @@ class _ModesSelection(ModelSelection):
     def candidates(self) -> list[Candidate]:
         return [self._separated_at_last, self._solved, self._separated_in_space]
 
-    def rank(self, kept: Kept, latest: bool) -> float:
+    def rank(self, model: Model, kept: Kept, latest: bool) -> float:
         return kept["defect"] if latest else CLEARLY * kept["defect"]
 
     def _separated_at_last(self, rivals: list[Kept]) -> float | None:
@@ -369,5 +374,5 @@ class _ModesSelection(ModelSelection):
     def _separated_in_space(self, rivals: list[Kept]) -> float | None:
         """There the network goes first, since its tails hold far below where splines' do."""
         needed = rivals[0]["defect"] >= self.tolerance
-        due = not self.step and self.method.model.confined
+        due = not self.step and self.method.model.domain.kind == "space"
         return 0.0 if due and needed and self.method.separate() else None

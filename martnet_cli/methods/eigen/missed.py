@@ -12,8 +12,9 @@ from torch import Tensor
 
 from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.eigen.gap import slow_directions
+from martnet_cli.methods.eigen.modes import ratios_of
 from martnet_cli.methods.eigen.spectrum import Survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 MAX_AXES = 4
@@ -31,7 +32,7 @@ class NextState:
     margin: float
 
 
-def search_next(problem: Problem, model: Modes, found: Survey) -> NextState:
+def search_next(problem: Problem, model: Model, found: Survey) -> NextState:
     """One half of the walkers chooses the combination, and the other judges it without bias."""
     found = found.first(MAX_POINTS)
     x, share = found.x[: found.inside], found.share[: found.inside]
@@ -40,7 +41,7 @@ def search_next(problem: Problem, model: Modes, found: Survey) -> NextState:
     diffusion = problem.equation.generator(x).diffusion
     first, second = torch.triu_indices(values.shape[1], values.shape[1], device=x.device)
     trials = values[:, first] * values[:, second]
-    known = found.ratios[: found.inside] @ model.mixing
+    known = found.ratios[: found.inside] @ model.number("mixing")
 
     def gradients(rows: Tensor) -> Tensor:
         own, slope = values[rows, :, None], slopes[rows]
@@ -86,7 +87,7 @@ def _offsets(problem: Problem, x: Tensor, share: Tensor) -> tuple[Tensor, Tensor
     return offsets - share @ offsets, torch.where(is_periodic, angle.cos(), 1)
 
 
-def _ingredients(problem: Problem, model: Modes, found: Survey) -> tuple[Tensor, Tensor]:
+def _ingredients(problem: Problem, model: Model, found: Survey) -> tuple[Tensor, Tensor]:
     """1, the ratios and some slow coordinates, each of mean square 1, and their gradients."""
     x, share = found.x[: found.inside], found.share[: found.inside]
     offsets, stretch = _offsets(problem, x, share)
@@ -98,7 +99,7 @@ def _ingredients(problem: Problem, model: Modes, found: Survey) -> tuple[Tensor,
     for part in x.split(model.chunk):
         with torch.enable_grad():
             part = part.detach().requires_grad_()
-            ratios = model.ratios(model.network(part)) @ model.mixing
+            ratios = ratios_of(model.network(part)) @ model.number("mixing")
             slopes.append(torch.stack([gradient_of(f, part) for f in ratios.unbind(1)], 1))
         values.append(ratios.detach())
     return (

@@ -12,9 +12,10 @@ from martnet_cli.methods.eigen.gap import gap_below
 from martnet_cli.methods.eigen.gaussian import Gaussian, normal_points
 from martnet_cli.methods.eigen.integral import log_integral, mean_over_square
 from martnet_cli.methods.eigen.mean_field import at_zero, mean_field, stiffness, stored_energy
+from martnet_cli.methods.eigen.modes import keep_norm
 from martnet_cli.methods.eigen.population import Population
 from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 ANCHORS = 1024
@@ -62,20 +63,20 @@ def anchor(population: Population, random: Random, wanted: float) -> float:
     """Set the model's anchors from the walkers. Returns the relative error of the integral, which
     is as `wanted` if that can be afforded."""
     model = population.model
-    if not len(model.anchors):
+    if not len(model.number("anchors")):
         return 0.0
-    model.log_peak.copy_(model.log_ground(population.walkers.x).median())
+    model.number("log_peak").copy_(model.scalar("log_ground", population.walkers.x).median())
     logarithm, error = log_integral(model, population.walkers.x, 2, wanted)
-    rows = random.integers(len(population.walkers.x), len(model.anchors))
+    rows = random.integers(len(population.walkers.x), len(model.number("anchors")))
     weights, x = -population.move(0, random)[rows], population.walkers.x[rows]
-    squares = 2 * model.log_ground(x)
-    weights += logarithm + 2 * model.log_peak - (squares + weights).logsumexp(0)
-    model.anchors.copy_(torch.cat([x, weights[:, None]], 1))
-    model.keep_norm()
+    squares = 2 * model.scalar("log_ground", x)
+    weights += logarithm + 2 * model.number("log_peak") - (squares + weights).logsumexp(0)
+    model.number("anchors").copy_(torch.cat([x, weights[:, None]], 1))
+    keep_norm(model)
     return error
 
 
-def stiffness_over(model: Modes, problem: Problem, found: Survey) -> Tensor:
+def stiffness_over(model: Model, problem: Problem, found: Survey) -> Tensor:
     """At each row of the survey. It is zero on the boundary."""
     x = found.x[: found.inside]
     with torch.no_grad():
@@ -84,7 +85,7 @@ def stiffness_over(model: Modes, problem: Problem, found: Survey) -> Tensor:
     return torch.nn.functional.pad(inside, (0, len(found.x) - found.inside))
 
 
-def least_rate(model: Modes, problem: Problem, found: Survey) -> Tensor:
+def least_rate(model: Model, problem: Problem, found: Survey) -> Tensor:
     """At each row, a k that the linearised operator exceeds on functions with the mean 0."""
     own = stiffness_over(model, problem, found)
     gap = gap_below(problem, found) * float(found.share @ found.weight)
@@ -94,7 +95,7 @@ def least_rate(model: Modes, problem: Problem, found: Survey) -> Tensor:
 
 
 def residual_norm(
-    model: Modes, problem: Problem, found: Survey, result: RayleighQuotients
+    model: Model, problem: Problem, found: Survey, result: RayleighQuotients
 ) -> float:
     """sqrt(E[r^2/k]). The error e of log u has |E[f e]| <= sqrt(E[f^2/k]) times this, for any f."""
     residual = found.applied[:, 0] - result.values * found.weight
@@ -102,7 +103,7 @@ def residual_norm(
 
 
 def mean_field_bias(
-    model: Modes, problem: Problem, found: Survey, result: RayleighQuotients
+    model: Model, problem: Problem, found: Survey, result: RayleighQuotients
 ) -> float:
     """An error e of log u moves lam by the mean of stiffness * e, which is first order in e.
 
@@ -115,7 +116,7 @@ def mean_field_bias(
     return deviation * residual_norm(model, problem, found, result)
 
 
-def norm_bias(model: Modes, problem: Problem, found: Survey, norm_error: float) -> float:
+def norm_bias(model: Model, problem: Problem, found: Survey, norm_error: float) -> float:
     """Three standard errors of the norm, half of which is the mean of the error of log u."""
     mean = found.share @ stiffness_over(model, problem, found) / (found.share @ found.weight)
     return 1.5 * abs(float(mean)) * norm_error

@@ -12,8 +12,9 @@ from martnet_cli.base.random import Random
 from martnet_cli.methods.eigen.contacts import with_contacts
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.tilt import Tilt
+from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.distances import Cusps
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.approach import Focus
@@ -32,24 +33,24 @@ class Population:
     """
 
     def __init__(
-        self, problem: Problem, model: Modes, tilt: Tilt | None, foci: Sequence[Focus] = ()
+        self, problem: Problem, model: Model, tilt: Tilt | None, foci: Sequence[Focus] = ()
     ) -> None:
         self.problem, self.model, self.tilt, self.foci = problem, model, tilt, foci
         self.widening = 1 + problem.dim**-0.5 + (problem.eigenpairs - 1) / (2 * problem.dim)
-        self.cusps = [own for own in model.factors if isinstance(own, Cusps)]
+        self.cusps = model.every(Cusps)
         self.walkers = Walkers(problem.domain, problem.domain.center[None])
 
     def scatter(self, count: int, random: Random) -> None:
         problem, model = self.problem, self.model
-        if model.confined:
-            precision = 2 * model.precision - (self.tilt.curvature if self.tilt else 0)
+        if model.domain.kind == "space":
+            precision = 2 * model.number("precision") - (self.tilt.curvature if self.tilt else 0)
             covariance = torch.linalg.inv(precision)
             center = model.chart.center + (covariance @ self.tilt.slope if self.tilt else 0)
             root = torch.linalg.cholesky(self.widening * covariance)
             self.walkers.x = center + random.normal(count, problem.dim) @ root.T
             return
         x = problem.region.uniform(count, random)
-        if problem.domain.simple and model.factor:
+        if problem.domain.simple and model.has(Bump, Cusps):
             x = x.lerp(problem.domain.center, 0.3 * problem.dim**-0.5)
         self.walkers.x = x
         self.move(30 + min(problem.dim, 100), random, torch.float32)
@@ -58,7 +59,7 @@ class Population:
         """Returns the walkers' log density less the tilt, so that u0^2 over it is their weight."""
 
         def log_density(x: Tensor) -> Tensor:
-            log_square = self.model.log_squares(x, dtype)
+            log_square = self.model.scalar("log_squares", x, dtype)
             own = (log_square + self.tilt(x) if self.tilt else log_square) / self.widening
             own = sum((cusp.log_closeness(x) for cusp in self.cusps), own)
             return own + self._log_attraction(x) if self.foci else own
@@ -93,7 +94,7 @@ class Population:
         """Of 1 + `DRAWN` * volume * the foci's mean density, for the volume that walkers fill."""
         chart = self.model.chart
         log_volume = self.problem.region.interior.log_volume
-        if self.model.confined:
+        if self.model.domain.kind == "space":
             log_volume = float(chart.reach.log().sum())
         densities = torch.stack([focus.log_density(x) for focus in self.foci]).logsumexp(0)
         return softplus(densities + log_volume + math.log(DRAWN / len(self.foci)))
@@ -118,7 +119,7 @@ class Population:
         chart, unit = self.model.chart, 2 * random.uniform(len(x), 1) - 1
         axis = random.integers(self.problem.dim, len(x), 1)
         ratio = x.new_zeros(len(x))
-        if self.model.confined:
+        if self.model.domain.kind == "space":
             unit = (math.pi / 2 * unit).tan()
             old = 2 * (x.gather(1, axis) - chart.center[axis]) / chart.reach[axis]
             ratio, unit = ((1 + unit * unit) / (1 + old * old)).log()[:, 0], unit / 2

@@ -20,7 +20,7 @@ from martnet_cli.methods.eigen.head_solve import EigenSolver
 from martnet_cli.methods.eigen.local_energy import Local
 from martnet_cli.methods.eigen.nonlinear import least_rate, residual_norm, stiffness_over
 from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 
 SMOOTHING = 1e-9
 """The penalty on each column's squared roughness, which holds z where there are no walkers."""
@@ -68,7 +68,7 @@ def _rows(solver: EigenSolver, found: Survey, parts: list[Local]) -> Iterator[Ro
         yield own[:, None] * values - images, -root * (part.weight != 0)
 
 
-def _combined(model: Modes, weights: Tensor, x: Tensor) -> Tensor:
+def _combined(model: Model, weights: Tensor, x: Tensor) -> Tensor:
     """The leading columns times the weights, as the change that they make to the output."""
     network, parts = model.network, x.split(model.chunk)
     before, kept = torch.cat([network(own)[:, 0] for own in parts]), network.correction

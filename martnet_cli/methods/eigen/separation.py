@@ -15,7 +15,7 @@ from torch import Tensor
 from martnet_cli.methods.common.line import Array, Line, collocation_points
 from martnet_cli.methods.common.mesh import break_points_between, jumps_of
 from martnet_cli.networks.features.products import Products
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.networks.splines import local_basis, spread_out
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.separation import LARGEST_DIM, Axes
@@ -48,19 +48,19 @@ class _States:
     z: Array
 
 
-def separate(problem: Problem, model: Modes, term: Products) -> tuple[Tensor, ...] | None:
-    """Fill the term, and return the eigenvalues, their uncertainties and the states' relative
-    errors. The result is None if the problem does not separate."""
-    chart = model.chart
-    reach = chart.reach * (2 if model.confined else 1)
+def separate(problem: Problem, model: Model) -> tuple[Tensor, ...] | None:
+    """Fill the model's products, and return the eigenvalues, their uncertainties and the states'
+    relative errors. The result is None if the problem does not separate."""
+    chart, term, in_space = model.chart, model.the(Products), model.domain.kind == "space"
+    reach = chart.reach * (2 if in_space else 1)
     axes = Axes.of(problem, chart.center.clone(), reach) if problem.dim <= LARGEST_DIM else None
     if axes is None:
         return None
-    region = box_around(axes.center, reach / DEVIATIONS) if model.confined else None
+    region = box_around(axes.center, reach / DEVIATIONS) if in_space else None
     axes, found = replace(axes, spots=find_spots(problem, region=region)), []
     try:
         for axis in range(problem.dim):
-            if (own := _decaying(axes, axis) if model.confined else _converged(axes, axis)) is None:
+            if (own := _decaying(axes, axis) if in_space else _converged(axes, axis)) is None:
                 return None
             found.append(own)
     except (ArpackError, np.linalg.LinAlgError):
@@ -173,7 +173,7 @@ def _solve(axes: Axes, axis: int, jumps: list[float], widest: float) -> _States:
     return _States(levels, levels + math.inf, levels + math.inf, line, coefficients, z.numpy())
 
 
-def _scale_to_peak(model: Modes, term: Products, peak: Tensor) -> None:
+def _scale_to_peak(model: Model, term: Products, peak: Tensor) -> None:
     """Close in on the top of the ground state along all axes at once, and make it 1 there."""
     for power in range(1, 10):
         steps = torch.linspace(-1, 1, 17, device="cpu").to(peak)[:, None] / 5**power
@@ -181,4 +181,4 @@ def _scale_to_peak(model: Modes, term: Products, peak: Tensor) -> None:
         heights, best = term.factors(x)[:, :, 0].max(0)
         peak = x.gather(0, best[None])[0]
     term.coefficients /= heights[:, None, None]
-    model.peak.copy_(peak)
+    model.number("peak").copy_(peak)

@@ -8,7 +8,8 @@ from torch import Tensor
 from martnet_cli.methods.common.least_squares import chunk_size
 from martnet_cli.methods.eigen.local_energy import Local, Sample, local_energy, on_surfaces
 from martnet_cli.methods.eigen.mixing import mixing_diffusion
-from martnet_cli.networks.modes import Modes
+from martnet_cli.methods.eigen.modes import keep_norm
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 
@@ -73,9 +74,9 @@ class Survey:
 
 @torch.no_grad()
 def survey(
-    problem: Problem, model: Modes, sample: Sample, frame: Tensor
+    problem: Problem, model: Model, sample: Sample, frame: Tensor
 ) -> tuple[Survey, list[Local]]:
-    model.keep_norm()
+    keep_norm(model)
     size = chunk_size(model.network.counts["all"], len(frame))
     parts = [local_energy(problem, model, x, frame) for x in sample.x.split(size)]
     parts += on_surfaces(problem, model, sample, torch.float64, size)

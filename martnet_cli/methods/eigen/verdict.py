@@ -1,5 +1,6 @@
 """The last word on an eigenproblem: how far to trust it, and how its functions are scaled."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from martnet_cli.methods.eigen.gap import MARGIN, gap_below, slowest_share
 from martnet_cli.methods.eigen.local_energy import Sample
 from martnet_cli.methods.eigen.missed import search_next
 from martnet_cli.methods.eigen.spectrum import RayleighQuotients, Survey, survey
-from martnet_cli.networks.modes import Modes
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.walkers import Walkers
 from martnet_cli.problem.problem import Problem
 
@@ -28,7 +29,7 @@ ROUNDING = 1e-12
 
 def judge(
     problem: Problem,
-    model: Modes,
+    model: Model,
     found: Survey,
     result: RayleighQuotients,
     self_adjoint: bool,
@@ -116,7 +117,7 @@ def _entries(
 
 
 def bias_along_paths(
-    problem: Problem, model: Modes, found: Survey, values: Tensor, gap: float, random: Random
+    problem: Problem, model: Model, found: Survey, values: Tensor, gap: float, random: Random
 ) -> Tensor:
     """A sharper figure, for a residual that is large but rough, as it is at a re-entrant corner.
 
@@ -130,23 +131,23 @@ def bias_along_paths(
         Walkers(problem.domain, start, (4 * relaxations / moves) ** 0.5),
         list[Tensor](),
     )
-    walkers.move(lambda x: 2 * model.log_ground(x), moves, random, trail=trail)
+    walkers.move(lambda x: 2 * model.scalar("log_ground", x), moves, random, trail=trail)
     x = torch.cat(trail)
     along, _ = survey(problem, model, Sample(x, x[:, 0]), measuring_frame(problem.dim, random))
-    residual = along.applied @ model.mixing - values * along.weight[:, None] * (
-        along.ratios @ model.mixing
+    residual = along.applied @ model.number("mixing") - values * along.weight[:, None] * (
+        along.ratios @ model.number("mixing")
     )
     means = residual.view(moves, count, -1).mean(0) / along.weight.mean()
     return means.square().mean(0) * relaxations / gap
 
 
 @torch.no_grad()
-def place_peak(model: Modes, walkers: Tensor) -> None:
+def place_peak(model: Model, walkers: Tensor) -> None:
     """Climb from the highest walker to the top of the ground state, and scale it to 1 there."""
     candidates = torch.cat([walkers, walkers.mean(0, keepdim=True), model.chart.center[None]])
     lengths = 2.0 ** torch.arange(2, -14, -1, device=walkers.device)[:, None] * walkers.var(0)
     for _ in range(60):
-        heights = torch.cat([model.log_ground(x) for x in candidates.split(model.chunk)])
+        heights = torch.cat([model.scalar("log_ground", x) for x in candidates.split(model.chunk)])
         heights = torch.where(model.domain.inside(candidates), heights, -torch.inf).nan_to_num(
             -torch.inf
         )
@@ -154,6 +155,8 @@ def place_peak(model: Modes, walkers: Tensor) -> None:
         peak = candidates[best : best + 1]
         if len(candidates) == len(lengths) + 1 and heights[best] - heights[0] < 1e-12:
             break
-        candidates = torch.cat([peak, peak + lengths * differentiate(model.log_ground, peak)[1]])
-    model.peak.copy_(model.domain.wrap(peak[0]))
-    model.log_peak.copy_(heights[best])
+        candidates = torch.cat(
+            [peak, peak + lengths * differentiate(partial(model.scalar, "log_ground"), peak)[1]]
+        )
+    model.number("peak").copy_(model.domain.wrap(peak[0]))
+    model.number("log_peak").copy_(heights[best])

@@ -17,11 +17,12 @@ from martnet_cli.methods.method import Method, Term
 from martnet_cli.methods.paper.eigenvalue import Eigenvalue
 from martnet_cli.methods.paper.epochs import Epoch, Epochs
 from martnet_cli.methods.paper.increments import Increments
-from martnet_cli.networks.build import model_spec
+from martnet_cli.networks.build import build_model, network_entry
+from martnet_cli.networks.description import of_network
 from martnet_cli.networks.features.bump import Bump
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.mollifier import Mollifier
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.feynman_kac import solution_functional
 from martnet_cli.paths.plan import padded_points
 from martnet_cli.problem.boundary import BoundaryData
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Paper(Method):
-    model: Field
+    model: Model
     default_steps = 6000
 
     def __init__(
@@ -44,13 +45,15 @@ class Paper(Method):
         self.options, self.least_paths = settings.method, settings.method.batch_range[1]
         if spec is None:
             features = [*plain_coordinates(problem, settings.network), *self._factor()]
-            spec = model_spec(problem, settings.network, features, head_scale=1.0, levels_off=False)
+            entry = network_entry(problem, settings.network, features, head_scale=1.0)
+            spec = of_network(problem, entry, levels_off=False).spec()
         random = Random(problem.device, settings.seed, "weights")
-        self.model = Field(problem.domain, spec, random)
+        self.model = build_model(problem.domain, spec, random)
         self.targets: Tensor | None = None
         self.eigenvalue = None
-        self.penalised = problem.domain.bounded and not self.model.factor
-        self.epochs = Epochs(self, self.options, sum(spec["widths"]), self.penalised)
+        self.penalised = problem.domain.bounded and not self.model.holds_walls
+        units = sum(self.model.network.entry["widths"])
+        self.epochs = Epochs(self, self.options, units, self.penalised)
         self.terms = ("loss", "martingale", *["boundary"] * self.penalised)
         if not problem.is_eigen:
             self.terms += ("feynman_kac",)
@@ -231,7 +234,7 @@ class Paper(Method):
         """The loss is the same for u and -u. The one kept is positive at the normal points."""
         super().settle()
         if self.eigenvalue and self.model.evaluate(self.normal_points).sum() < 0:
-            self.model.scale.neg_()
+            self.model.number("scale").neg_()
 
     def eigenvalues(self) -> list[float]:
         return [float(self.eigenvalue().detach())] if self.eigenvalue else []

@@ -14,9 +14,12 @@ from torch import Tensor
 from martnet_cli.base.deadline import Deadline
 from martnet_cli.base.random import Random
 from martnet_cli.methods.reduced.axis import finer
+from martnet_cli.methods.reduced.form import on_grid
 from martnet_cli.methods.reduced.grid import Grid
 from martnet_cli.methods.reduced.places import crowded
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.model import Model
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.spots import find_spots
 
@@ -44,10 +47,10 @@ class Compared:
 
 class Finer:
     def __init__(
-        self, problem: Problem, model: Reduced, deadline: Deadline, random: Random
+        self, problem: Problem, basis: ReducedBasis, deadline: Deadline, random: Random
     ) -> None:
-        self.problem, self.model, self.deadline, self.random = problem, model, deadline, random
-        knots = model.spec["knots"]
+        self.problem, self.basis, self.deadline, self.random = problem, basis, deadline, random
+        knots = basis.entry["knots"]
         self.knots = [finer(own) for own in knots]
         self.grid = Grid(problem, self.knots)
         self.splines = [a.of(own, 0)[0] for a, own in zip(self.grid.axes, knots, strict=True)]
@@ -57,11 +60,10 @@ class Finer:
             own[len(knots) :] for own in (problem.domain.low, problem.domain.high)
         )
 
-    def member(self, parameters: Tensor) -> Reduced:
+    def member(self, parameters: Tensor) -> Model:
         """A model of that one alone, which ignores the parameters in its points."""
-        spec = self.model.spec | {"knots": self.knots, "amplitudes": None}
-        found = Reduced(self.model.domain, spec, self.random)
-        found.table[..., 0] = self.grid.solve(parameters)
+        found = build_model(self.basis.domain, on_grid(self.problem, self.knots), self.random)
+        found.the(ReducedBasis).table[..., 0] = self.grid.solve(parameters)
         return found
 
     def over_ranges(self) -> Compared:
@@ -104,10 +106,10 @@ class Finer:
     @torch.no_grad()
     def _compared(self, members: Tensor) -> Tensor:
         """The RMS error, the RMS of u and its mean, for as many as there is time for."""
-        grid, model, found = self.grid, self.model, []
+        grid, basis, found = self.grid, self.basis, []
         for parameters in members:
             u = grid.values(grid.solve(parameters))
-            own = grid.values(model.table @ model.weights(parameters[None])[0], self.splines)
+            own = grid.values(basis.table @ basis.weights(parameters[None])[0], self.splines)
             found.append(torch.stack([grid.norm(own - u), grid.norm(u), (u * grid.volume).sum()]))
             if self.deadline.left() < 0 and len(found) >= MIN_MEMBERS:
                 break

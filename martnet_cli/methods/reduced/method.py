@@ -19,8 +19,10 @@ from martnet_cli.methods.reduced.form import reduced_form
 from martnet_cli.methods.reduced.grid import Grid
 from martnet_cli.methods.reduced.head import corrections
 from martnet_cli.methods.reduced.places import crowded
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.model import kinds_in
 from martnet_cli.networks.network import Network
-from martnet_cli.networks.reduced import Reduced
+from martnet_cli.networks.reduced import ReducedBasis
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.blocks import Blocks
 from martnet_cli.structure.plan import Plan, is_wanted
@@ -44,7 +46,7 @@ DEFECT_OVER_ERROR = 10.0
 def is_reduced(problem: Problem, settings: Settings, spec: dict[str, Any] | None) -> bool:
     """A stored run keeps its form."""
     if spec is not None:
-        return bool(spec["form"] == "reduced")
+        return ReducedBasis.kind in kinds_in(spec)
     return (
         is_wanted(Blocks, problem, settings) and Blocks(ProblemSamples(problem)).knots is not None
     )
@@ -54,7 +56,6 @@ class FromMembers(Method):
     """A row of `examples` or of `held_out` has a member's place in the cube of the ranges, the
     amplitudes of its modes, and the RMS of what they leave of it, both over the scale."""
 
-    model: Reduced
     plan: Plan
     least_paths = None
     terms = ("misfit",)
@@ -67,18 +68,15 @@ class FromMembers(Method):
         super().__init__(problem, settings, team)
         self.plan = Plan(ProblemSamples(problem), settings)
         random = Random(problem.device, settings.seed, "weights")
-        self.model = Reduced(problem.domain, spec or reduced_form(self.plan), random)
-        self.grid = Grid(problem, self.model.spec["knots"])
+        self.model = build_model(problem.domain, spec or reduced_form(self.plan), random)
+        self.basis = self.model.the(ReducedBasis)
+        self.grid = Grid(problem, self.basis.entry["knots"])
         self.ranges = problem.dim - problem.domain.moving
-        size = math.prod(self.model.counts) / DEFAULT_SPLINES
+        size = math.prod(self.basis.counts) / DEFAULT_SPLINES
         self.every = max(1, round(STEPS_PER_MEMBER * size))
-        self.examples = self.held_out = self.model.table.new_zeros(0)
+        self.examples = self.held_out = self.basis.table.new_zeros(0)
         if not self.ranges:
             self.default_steps = 0
-
-    def parameters(self) -> list[Tensor]:
-        network = self.model.amplitudes
-        return [own for own in network.parameters() if own.numel()] if network else []
 
     def unused_settings(self) -> tuple[list[str], str]:
         keys = ["loss"] if self.ranges else NOT_LEARNED
@@ -88,15 +86,15 @@ class FromMembers(Method):
         self.on_leader(self._start)
 
     def _start(self) -> None:
-        model, grid = self.model, self.grid
+        basis, grid = self.basis, self.grid
         if not self.ranges:
-            model.table[..., 0] = grid.solve(model.scaled.low)
+            basis.table[..., 0] = grid.solve(basis.scaled.low)
             return
-        places = self._places(HELD_OUT + PER_MODE * model.modes, self.random("members"))
+        places = self._places(HELD_OUT + PER_MODE * basis.modes, self.random("members"))
         deadline, solved = self.deadline.for_share(FIRST_SHARE), list[Tensor]()
         for wanted in (HELD_OUT + FIRST, len(places)):
             while len(solved) < wanted and (deadline.left() > 0 or len(solved) < MIN_MEMBERS):
-                solved.append(grid.solve(model.scaled.parameters(places[len(solved)])))
+                solved.append(grid.solve(basis.scaled.parameters(places[len(solved)])))
             members, apart = torch.stack(solved), min(HELD_OUT, len(solved) // MIN_MEMBERS)
             self._find_modes(members[apart:])
             rows = torch.stack([self._row(*own) for own in zip(places, members, strict=False)])
@@ -108,31 +106,31 @@ class FromMembers(Method):
         return crowded(2 * random.uniform(count, self.ranges) - 1)[0]
 
     def _find_modes(self, members: Tensor) -> None:
-        model, grid, mean = self.model, self.grid, members.mean(0)
+        basis, grid, mean = self.basis, self.grid, members.mean(0)
         changes = members - mean
         values = (grid.values(changes) * grid.volume.sqrt()).flatten(1) / len(members) ** 0.5
         turn, sizes, _ = torch.linalg.svd(torch.linalg.qr(values.T, "r")[1].T)
         size = grid.norm(grid.values(mean)).hypot(sizes.norm())
-        count = min(model.modes, int((sizes > FAINTEST * size).sum()))
+        count = min(basis.modes, int((sizes > FAINTEST * size).sum()))
         mixes = turn[:, :count] / sizes[:count] / len(members) ** 0.5
-        model.table.zero_()
-        model.table[..., 0], model.table[..., 1 : 1 + count] = mean, changes.movedim(0, -1) @ mixes
-        model.scale.fill_(max(sizes.norm(), FAINTEST * size, 1e-100))
+        basis.table.zero_()
+        basis.table[..., 0], basis.table[..., 1 : 1 + count] = mean, changes.movedim(0, -1) @ mixes
+        basis.scale.fill_(max(sizes.norm(), FAINTEST * size, 1e-100))
 
     def _row(self, place: Tensor, member: Tensor) -> Tensor:
-        model, grid = self.model, self.grid
-        modes, change = model.table[..., 1:], member - model.table[..., 0]
+        basis, grid = self.basis, self.grid
+        modes, change = basis.table[..., 1:], member - basis.table[..., 0]
         amplitudes = grid.mean_with_splines(grid.values(change)).flatten() @ modes.flatten(0, -2)
         rest = grid.norm(grid.values(change - modes @ amplitudes))
-        return torch.cat([place, amplitudes / model.scale, rest[None] / model.scale])
+        return torch.cat([place, amplitudes / basis.scale, rest[None] / basis.scale])
 
     def backward(self, step: int) -> dict[str, Term]:
-        if (network := self.model.amplitudes) is None:  # there is nothing to learn
-            return {"misfit": Term(self.model.shift)}
+        if (network := self.basis.amplitudes) is None:  # there is nothing to learn
+            return {"misfit": Term(0 * self.basis.scale)}
         random = self.random("step", step)
         if step % self.every == 0 and self.progress < LAST_MEMBER:
             (place,) = self._places(1, random)
-            row = self._row(place, self.grid.solve(self.model.scaled.parameters(place)))
+            row = self._row(place, self.grid.solve(self.basis.scaled.parameters(place)))
             self.examples = torch.cat([self.examples, row[None]])
         network.correct(None)
         rows = self.examples[random.integers(len(self.examples), BATCH)].float()
@@ -145,7 +143,7 @@ class FromMembers(Method):
         return outputs - rows[:, self.ranges : -1]
 
     def review(self, step: int, last: bool) -> float:
-        network = self.model.amplitudes
+        network = self.basis.amplitudes
         return float(self.on_leader(lambda: self._solve_head(network))) if network else 0.0
 
     @torch.no_grad()
@@ -158,12 +156,12 @@ class FromMembers(Method):
 
     def _defect(self, network: Network, correction: Tensor) -> float:
         """It leaves the correction in the network. The error is over the variation of u."""
-        model, grid = self.model, self.grid
+        basis, grid = self.basis, self.grid
         network.correct(correction)
         misses = torch.cat([self._misses(network, self.held_out), self.held_out[:, -1:]], 1)
-        mean = grid.values(model.table[..., 0])
-        spread = grid.norm(mean - (mean * grid.volume).sum()).hypot(model.scale)
-        error = model.scale * misses.square().sum(1).mean().sqrt()
+        mean = grid.values(basis.table[..., 0])
+        spread = grid.norm(mean - (mean * grid.volume).sum()).hypot(basis.scale)
+        error = basis.scale * misses.square().sum(1).mean().sqrt()
         return DEFECT_OVER_ERROR * float(error / spread)
 
     def findings(self) -> dict[str, Any]:

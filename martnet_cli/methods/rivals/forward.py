@@ -11,9 +11,11 @@ from martnet_cli.base.random import Random
 from martnet_cli.base.settings import RivalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.geometry.space_time import SpaceTime
-from martnet_cli.methods.common.timed_model import framed_model, timed_spec
+from martnet_cli.methods.common.timed_model import frame, timed_entry
 from martnet_cli.methods.method import Method
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.description import of_network
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.timed import in_space
 from martnet_cli.problem.equation import Coefficients
 from martnet_cli.problem.problem import Problem
@@ -31,7 +33,7 @@ class Forward:
 
 
 class Rival(Method):
-    model: Field
+    model: Model
     least_paths = None
     terms = ("loss",)
     only_far = False
@@ -54,18 +56,15 @@ class Rival(Method):
         self.data = time.data.scalar(self.pilot.y[-1])
         self.scale = float(self.data.std()) or 1.0
         domain = SpaceTime(problem.domain, time.given, time.far, self.only_far)
-        spec = spec or timed_spec(problem, settings.network, [], polynomials=False)
-        self.model = framed_model(
-            domain,
-            spec,
-            self.pilot.y.flatten(0, 1),
-            Random(problem.device, settings.seed, "weights"),
-        )
+        entry = timed_entry(problem, settings.network, [], polynomials=False)
+        weights = Random(problem.device, settings.seed, "weights")
+        self.model = build_model(domain, spec or of_network(problem, entry).spec(), weights)
+        frame(self.model, problem, self.pilot.y.flatten(0, 1))
 
     def start(self) -> None:
         """u starts as the mean of the data at the paths' ends."""
-        self.model.shift.fill_(self.data.mean())
-        self.model.scale.fill_(self.scale)
+        self.model.number("shift").fill_(self.data.mean())
+        self.model.number("scale").fill_(self.scale)
 
     def batch(self, step: int) -> Forward:
         size, index = self.options.batch, step // BLOCK

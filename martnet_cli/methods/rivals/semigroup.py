@@ -18,8 +18,9 @@ from martnet_cli.base.settings import RivalSettings, Settings
 from martnet_cli.base.team import Team
 from martnet_cli.jets.autograd import gradient_of
 from martnet_cli.methods.method import Method, Term
-from martnet_cli.networks.build import model_spec
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.build import build_model, network_entry
+from martnet_cli.networks.description import of_network
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.problem import Problem
 
 SPREAD = 0.1
@@ -28,7 +29,7 @@ PACE = 3.0
 
 
 class Semigroup(Method):
-    model: Field
+    model: Model
     default_steps = 3000
     least_paths = None
     terms = ("loss",)
@@ -45,8 +46,9 @@ class Semigroup(Method):
                 "Use method=conditional."
             )
         self.options = settings.method
-        spec = spec or model_spec(problem, settings.network, [])
-        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
+        spec = spec or of_network(problem, network_entry(problem, settings.network, [])).spec()
+        weights = Random(problem.device, settings.seed, "weights")
+        self.model = build_model(problem.domain, spec, weights)
         at = problem.equation.at(problem.region.uniform(4096, Random(problem.device, "pilot")))
         times = (2 * SPREAD * problem.domain.half) ** 2 / at.generator.diffusion.diagonal().mean(0)
         self.dt = float(times.min()) / self.options.time_steps
@@ -61,7 +63,7 @@ class Semigroup(Method):
         return [*super().parameters(), self.change]
 
     def start(self) -> None:
-        self.model.shift.fill_(1.0)
+        self.model.number("shift").fill_(1.0)
 
     def backward(self, step: int) -> dict[str, Term]:
         problem, random = self.problem, self.device_random("paths", step)

@@ -94,7 +94,7 @@ class Angles(Distances):
 class Cusps(Distances, Factor):
     """The exponential of the sum of slope * (r - sqrt(r^2 + length^2)), which fades far away."""
 
-    kind, role, holds_walls = "cusps", "factor", False
+    kind, role = "cusps", "factor"
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.leaf import Leaf
 
 Entry = dict[str, Any]
 """A feature as plain data, from which a stored model builds it again. `kind` names its class.
@@ -21,29 +22,25 @@ coordinate: lies in [-1, 1]. The body sees it, and it has polynomials of its own
 input: the body sees it.
 gate: the body sees it, and it multiplies an output of the body that is its own.
 column: a term of the head, whose weight only a head solve sets.
-factor: multiplies the whole network.
-term: a solution found by other means. It is added to a field, and stands in for modes.
+factor: a leaf of the model's tree that multiplies the whole network.
+term: a leaf that is added to u.
 """
 
 
-class Feature(nn.Module, ABC):
+class Feature(Leaf, ABC):
     """`size` functions of the point, in float64, with nothing to train.
 
     What is found before a run goes into the entry. What is found during it goes into buffers, which
     take the shapes that a checkpoint has.
     """
 
-    kind: ClassVar[str]
     role: ClassVar[Role]
     has_time: ClassVar[bool] = False
     """Whether it is a function of x and t. A model with time lifts one that is not."""
     size = 1
-    chart: Chart
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
-        super().__init__()
-        self.entry, self.domain = entry, chart.domain
-        object.__setattr__(self, "chart", chart)  # not as a submodule, which would store it twice
+        super().__init__(chart, entry)
         self.register_load_state_dict_pre_hook(take_stored_shapes)  # type: ignore[no-untyped-call]
 
     @abstractmethod
@@ -54,21 +51,18 @@ class Feature(nn.Module, ABC):
         """A column's share of the outputs. Override this where the functions are many."""
         return self(x).to(weights.dtype) @ weights
 
-    def clear(self) -> None:
-        """Forget what was found during the run."""
-        self.load_state_dict({name: own.new_zeros(0) for name, own in self.state_dict().items()})
-
     def clearance(self, x: Tensor) -> Tensor:
         """The distance from where the feature is singular, over the domain's size."""
         return torch.full_like(x[:, 0], torch.inf)
 
 
 class Factor(Feature):
-    """One positive function, taken by its logarithm so that it cannot underflow."""
+    """One positive function, taken by its logarithm so that it cannot underflow.
+
+    It builds the Dirichlet condition in, unless its entry's `holds` is false.
+    """
 
     role = "factor"
-    holds_walls = True
-    """Whether it builds the Dirichlet condition in."""
 
     def log(self, x: Tensor) -> Tensor:
         return self(x)[:, 0].log()

@@ -13,7 +13,7 @@ from martnet_cli.base.random import Random
 from martnet_cli.geometry.box import Box
 from martnet_cli.geometry.domain import Domain
 from martnet_cli.networks.chart import Chart
-from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.networks.features.feature import Entry, Factor, Feature
 
 CUBIC_PEAK = 2 / 27**0.5
 
@@ -72,3 +72,10 @@ class Windowed(Feature):
 
     def clearance(self, x: Tensor) -> Tensor:
         return self.inner.clearance(x)
+
+
+class Omitted(Factor):
+    """1, in the place of a factor that is not periodic. The window would make u vanish."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.new_ones(x.shape[0], 1)

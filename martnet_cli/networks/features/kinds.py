@@ -12,7 +12,7 @@ from martnet_cli.networks.features.corners import Corner, Wedge
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, Role
-from martnet_cli.networks.features.gluing import Waves, Windowed, is_periodic
+from martnet_cli.networks.features.gluing import Omitted, Waves, Windowed, is_periodic
 from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.hollows import Hollow
 from martnet_cli.networks.features.kinks import Kink, Sides
@@ -95,8 +95,13 @@ def role_of(entry: Entry) -> Role:
 
 
 def build_features(chart: Chart, entries: list[Entry], role: Role) -> list[Feature]:
-    built = [_build(chart, entry) for entry in entries if role_of(entry) == role]
-    return [own if _fits(own) else Windowed(own) for own in built]
+    return [build_feature(chart, entry) for entry in entries if role_of(entry) == role]
+
+
+def build_feature(chart: Chart, entry: Entry) -> Feature:
+    if _fits(feature := _build(chart, entry)):
+        return feature
+    return Omitted(chart, entry) if role_of(entry) == "factor" else Windowed(feature)
 
 
 def _build(chart: Chart, entry: Entry) -> Feature:

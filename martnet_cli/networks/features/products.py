@@ -6,7 +6,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
+from martnet_cli.networks.leaf import points_at_once
 from martnet_cli.networks.splines import splines_at
+
+SPLINES_AT_A_POINT = 8
+"""About so many do not vanish there."""
 
 
 class Products(Feature):
@@ -50,3 +54,10 @@ class Products(Feature):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.factors(x).prod(1)
+
+    def log(self, x: Tensor) -> Tensor:
+        return self.factors(x).abs().clamp_min(1e-300).log().sum(1)
+
+    @property
+    def at_once(self) -> int:
+        return points_at_once(SPLINES_AT_A_POINT * self.coefficients[:, 0].numel())

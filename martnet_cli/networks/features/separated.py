@@ -52,7 +52,15 @@ class Separated(Feature):
         self.shapes = self.shapes.new_tensor([core.shape for core in cores])
         self._read_shapes()
 
+    def drop_solves(self) -> None:
+        if self.size:
+            empty = {name: own.new_zeros(0) for name, own in self.state_dict().items()}
+            self.load_state_dict(empty)
+
     def forward(self, x: Tensor) -> Tensor:
+        """It is 0 until it has been filled."""
+        if not self.size:
+            return x.new_zeros(x.shape[0], 1)
         parts = [x] if torch.compiler.is_compiling() else x.split(self.chunk)
         return torch.cat([self._value(part) for part in parts])
 

@@ -90,28 +90,20 @@ class Survival(Feature):
 
 
 class Start(Feature):
-    """The first formula G. With `walls` it is S G + (1 - S) B, for the second formula B.
-
-    The last formula is the share of the time that is left, times which an `offset` is added.
-    """
+    """The first formula G. With `walls` it is S G + (1 - S) B, for the second formula B."""
 
     kind, role = "start", "term"
-    offset: Tensor
 
     def __init__(self, chart: Chart, entry: Entry) -> None:
         super().__init__(chart, entry)
         self.formulas = Traits(chart, entry)
         self.survival = Survival(chart, entry["walls"]) if entry["walls"] else None
-        self.register_buffer("offset", chart.center.new_zeros(0))
 
     def forward(self, x: Tensor) -> Tensor:
         values = self.formulas(x)
-        start = (
-            values[:, 1].lerp(values[:, 0], self.survival(x)[:, 0])
-            if self.survival
-            else values[:, 0]
-        )
-        return (start + self.offset.sum() * values[:, -1])[:, None]
+        if not self.survival:
+            return values[:, :1]
+        return values[:, 1].lerp(values[:, 0], self.survival(x)[:, 0])[:, None]
 
 
 class Ramp(Factor):

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.forest import Forest
-from martnet_cli.formulas.formula import Formula, Scope, stored
+from martnet_cli.formulas.formula import Scope, stored_constants
 from martnet_cli.formulas.syntax import PARTIALS, Node, name, number, written
 from martnet_cli.jets.jet import Jet, as_jet
 from martnet_cli.jets.noise import Noise
-from martnet_cli.networks.shaped.leaves import GAPS, Leaves
+from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.description import Description
+from martnet_cli.networks.gaps import GAPS, WallGaps
+from martnet_cli.networks.small import SmallNetwork
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import faces_by_condition
 
@@ -53,8 +56,8 @@ class Draft:
     def __init__(self, problem: Problem, y: Tensor, groups: list[list[int]]) -> None:
         """`groups` are those of the faces whose gaps the trees may use."""
         faces = faces_by_condition(problem)
-        self.problem, self.y, self.groups = problem, y, groups
-        self.exposed = sorted({*faces.fixed, *faces.free})
+        self.problem, self.y, exposed = problem, y, sorted({*faces.fixed, *faces.free})
+        entry = {"kind": WallGaps.kind, "groups": groups, "exposed": exposed}
         self.scope = _own_copy(problem.equation.formulas[0].scope)
         self.coordinates, self.ranged = name("x"), list[Node]()
         if problem.coordinates.ranges:
@@ -66,10 +69,13 @@ class Draft:
         self.at = problem.equation.at(y)
         self._untrained = Forest([], _own_copy(self.scope), ["x", GAPS])
         domain = problem.horizon.domain if problem.time else problem.domain
-        leaves = Leaves(domain, groups, self.exposed)
-        self.walls = leaves.walls
+        self.gaps = WallGaps(Chart(domain, levels_off=False), entry)
+        self.walls = self.gaps.walls
         self.noise = Noise.of(self.at.generator, problem.coordinates.moving, invertible=True)
-        jets = leaves.values(self.noise.coordinates(y, self.at.generator.drift))
+        seed = self.noise.coordinates(y, self.at.generator.drift)
+        jets = {"x": seed[:, : problem.dim], "t": seed[:, -1]}
+        if groups:
+            jets[GAPS] = self.gaps(seed)
         self._found = {self._untrained.shared(name(word)): own for word, own in jets.items()}
 
     def constant(self, value: Tensor) -> Node:
@@ -140,36 +146,40 @@ class Draft:
         scaled = (self._standard(tree, gain) if gain else tree for tree in trees)
         self.main.inputs += filter(None, scaled)
 
-    def spec(self, u: Node, aside: Node, size: float, relative: bool = False) -> dict[str, Any]:
-        """Without the networks' hidden layers: their `sizes` are only those of the two ends.
+    def described(self, trees: dict[str, Node], **facts: Any) -> Description:
+        """The model of these trees, one of which is u. Its networks have no hidden layers yet, so
+        their `sizes` are only those of the two ends.
 
-        `size` is the unit of residuals, unless they are `relative` to u.
+        Among the `facts`, `size` is the unit of residuals, unless they are `relative` to u.
         """
-        inputs = [tree for net in self.nets for tree in net.inputs + net.messages]
-        for tree in (u, aside, *inputs):
+        description = Description(self.problem, **facts)
+        description.trees |= trees
+        if self.walls:
+            description.leaf("gaps", self.gaps.entry)
+        for index, net in enumerate(self.nets):
+            self._add(net, f"net{index}", description)
+        for tree in description.trees.values():
             parts = self.values(tree), self.jet(tree).Lf, self.slopes(tree)
             if not all(part.isfinite().all() for part in parts):
                 raise UnshapedError
-        allowed = ["x", GAPS, *(word for net in self.nets for word in net.outputs)]
-        (shared,) = Forest([Node("list", (u, aside, *inputs))], self.scope).roots
-        return stored(Formula(shared, self.scope, "a model's formula", allowed)) | {
-            "walls": self.groups,
-            "exposed": self.exposed,
-            "nets": [self._described(net) for net in self.nets],
-            "size": size,
-            "relative": relative,
-        }
+        description.constants = stored_constants(self.scope, description.trees.values())
+        return description
 
-    def _described(self, net: Net) -> dict[str, Any]:
+    def _add(self, net: Net, key: str, description: Description) -> None:
+        inputs = {f"{key} input {k}": tree for k, tree in enumerate(net.inputs)}
+        messages = {f"{key} message {k}": tree for k, tree in enumerate(net.messages)}
+        description.trees |= inputs | messages
         trees = net.inputs + net.messages
         counts = [1 if net.entries else self.values(tree)[0].numel() for tree in trees]
-        return {
-            "inputs": len(net.inputs),
-            "messages": len(net.messages),
+        entry = {
+            "kind": SmallNetwork.kind,
+            "inputs": list(inputs),
+            "messages": list(messages),
             "outputs": net.outputs,
             "entries": net.entries,
             "sizes": [sum(counts), sum(length or 1 for length in net.outputs.values())],
         }
+        description.leaf(key, entry)
 
 
 def _own_copy(scope: Scope) -> Scope:

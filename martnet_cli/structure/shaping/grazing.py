@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from martnet_cli.formulas.syntax import Node, name, written
-from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.networks.gaps import GAPS
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.shaping.draft import Draft, UnshapedError

@@ -10,14 +10,14 @@ So the given end is exact, and what is sharp in u stays in the formula.
 
 import math
 from itertools import accumulate, pairwise
-from typing import Any
 
 import torch
 
 from martnet_cli.formulas.softening import softened
 from martnet_cli.formulas.syntax import Node, difference, name, number, total, written
 from martnet_cli.jets.jet import as_jet
-from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.networks.description import Description
+from martnet_cli.networks.gaps import GAPS
 from martnet_cli.paths.scales import exit_time
 from martnet_cli.paths.splitting import may_go_far
 from martnet_cli.problem.traits import faces_by_condition
@@ -67,7 +67,7 @@ class TimedWriter:
         """So do a few of a family's widest members. A network that saw how far would guess wildly
         there, and such paths would drown the error estimate."""
 
-    def spec(self) -> dict[str, Any]:
+    def described(self) -> Description:
         draft, timing = self.draft, self.timing
         self._feed(draft.coordinates, gain=GAIN / self.problem.domain.moving**0.5)
         draft.feed(*draft.ranged, gain=RANGE_GAIN)
@@ -86,7 +86,7 @@ class TimedWriter:
         if draft.walls:
             u = self._with_walls(u)
         holds = set(self.held) >= set(faces_by_condition(self.problem).fixed)
-        return draft.spec(u, timing.share, size, relative) | {"holds_walls": holds}
+        return draft.described({"u": u}, size=size, relative=relative, holds_walls=holds)
 
     def _feed(self, *trees: Node, gain: float = 1.0) -> None:
         self.draft.feed(*map(self._drawn_in, trees), gain=gain)

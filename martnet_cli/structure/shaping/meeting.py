@@ -8,7 +8,7 @@ minus the cosines of the angles between the walls, as the diffusion sees them.
 import torch
 
 from martnet_cli.formulas.syntax import Node, name, written
-from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.networks.gaps import GAPS
 from martnet_cli.structure.shaping.draft import Draft, Net
 
 ROOT = 0.25

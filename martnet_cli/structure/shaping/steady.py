@@ -12,14 +12,14 @@ gets its depth from `Grazing`.
 """
 
 from functools import partial
-from typing import Any
 
 import torch
 
 from martnet_cli.base.random import Random
 from martnet_cli.formulas.softening import POISSON, softened
 from martnet_cli.formulas.syntax import Node, name, total, written
-from martnet_cli.networks.shaped.leaves import GAPS
+from martnet_cli.networks.description import Description
+from martnet_cli.networks.gaps import GAPS
 from martnet_cli.structure.samples import ProblemSamples
 from martnet_cli.structure.shaping.arguments import SHARP, with_arguments_moved
 from martnet_cli.structure.shaping.draft import RANGE_GAIN, Draft, Net, stretch
@@ -57,7 +57,7 @@ class SteadyWriter:
         self.counts = [walls.gaps(x).shape[1] for walls in draft.walls]
         self._entrywise: dict[frozenset[str], Net] = {}
 
-    def spec(self) -> dict[str, Any]:
+    def described(self) -> Description:
         draft, size = self.draft, self.samples.scales.scale
         draft.feed(draft.coordinates, self.bump)
         draft.feed(*draft.ranged, gain=RANGE_GAIN)
@@ -73,7 +73,7 @@ class SteadyWriter:
         unit = size / float(draft.values(bump).mean())
         u = written("u + c*b*n", u=u, c=unit, b=bump, n=draft.output())
         clearance = written("c/s", c=CLEARANCE, s=total(self.nearness))
-        return draft.spec(u, clearance, size) | {"holds_walls": True}
+        return draft.described({"u": u, "clearance": clearance}, size=size, holds_walls=True)
 
     def _blurred(self, tree: Node, first: float, end: float) -> Node:
         """The data of the walls from `first` to `end`, smoothed over the depth behind them."""

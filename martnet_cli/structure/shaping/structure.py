@@ -1,10 +1,10 @@
 """Where a model can be shaped: made of the problem's own data, with networks inside them."""
 
 from functools import cached_property
-from typing import Any
 
 from martnet_cli.formulas.formula import Formula
 from martnet_cli.formulas.syntax import PARTIALS, Node, written
+from martnet_cli.networks.description import Description
 from martnet_cli.paths.scales import THIN, exit_time, layer_time
 from martnet_cli.problem.traits import boundary_survey, faces_by_condition
 from martnet_cli.structure.jumps import Jumps
@@ -28,7 +28,7 @@ class Shaping(Structure):
     name = "shaped model"
 
     @cached_property
-    def spec(self) -> dict[str, Any] | None:
+    def description(self) -> Description | None:
         problem = self.problem
         if problem.dim > MAX_DIM or problem.domain.wraps or problem.equation.idle:
             return None
@@ -40,7 +40,7 @@ class Shaping(Structure):
             return None
 
     def finding(self) -> str | None:
-        if self.spec is None:
+        if self.description is None:
             return None
         if self.problem.time:
             return "the given end is a formula"
@@ -52,7 +52,7 @@ class Shaping(Structure):
     def jumps(self) -> bool:
         return bool(Jumps(self.samples).finding())
 
-    def _in_time(self) -> dict[str, Any] | None:
+    def _in_time(self) -> Description | None:
         samples = self.samples
         if self.problem.horizon.obstacle or self.jumps:
             return None
@@ -62,9 +62,9 @@ class Shaping(Structure):
             data, switches = found
             if len(switches) > (0 if "interp" in data.ops else MAX_SWITCHES):
                 return None
-        return TimedWriter(samples).spec()
+        return TimedWriter(samples).described()
 
-    def _steady(self) -> dict[str, Any] | None:
+    def _steady(self) -> Description | None:
         problem = self.problem
         grazes = is_grazed(problem)
         if not (grazes or self._suits_its_walls()):
@@ -77,7 +77,7 @@ class Shaping(Structure):
             groups.setdefault(tuple(entries), []).append(face)
         data = [(faces, self._data(entries)) for entries, faces in groups.items()]
         writer = SteadyWriter(self.samples, data)
-        return writer.spec() if grazes or self.jumps or writer.meeting.is_slanted else None
+        return writer.described() if grazes or self.jumps or writer.meeting.is_slanted else None
 
     def _suits_its_walls(self) -> bool:
         """They are all Dirichlet, and something is sharp there, but not a thin layer."""

@@ -12,9 +12,10 @@ from martnet_cli.base.team import Team
 from martnet_cli.methods.common.least_squares import MAX_FEATURES
 from martnet_cli.methods.conditional.sources.rounds import LAST_GROWTH, POINTS, Growth
 from martnet_cli.methods.method import NOT_LEARNED, Method, Term
-from martnet_cli.networks.build import NO_NETWORK, model_spec
+from martnet_cli.networks.build import basis_entry, build_model
+from martnet_cli.networks.description import of_network
 from martnet_cli.networks.features.sources import Sources, sources_of
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model, kinds_in
 from martnet_cli.problem.problem import Problem
 from martnet_cli.structure.bodies import Bodies
 from martnet_cli.structure.plan import Plan, is_wanted
@@ -29,7 +30,7 @@ DEFECT_OVER_ERROR = 10.0
 def has_sources(problem: Problem, settings: Settings, spec: dict[str, Any] | None) -> bool:
     """A stored run keeps its form."""
     if spec is not None:
-        return any(entry["kind"] == Sources.kind for entry in spec["features"])
+        return Sources.kind in kinds_in(spec)
     is_default = settings.method.name == "conditional"
     if is_default and is_wanted(Bodies, problem, settings):
         return Bodies(ProblemSamples(problem)).finding() is not None
@@ -42,7 +43,7 @@ def has_sources(problem: Problem, settings: Settings, spec: dict[str, Any] | Non
 
 
 class FromSources(Method):
-    model: Field
+    model: Model
     plan: Plan
     least_paths = None
     terms = ("residual",)
@@ -55,9 +56,9 @@ class FromSources(Method):
         super().__init__(problem, settings, team)
         self.plan = Plan(ProblemSamples(problem), settings)
         if spec is None:
-            network = settings.network.model_copy(update=NO_NETWORK)
-            spec = model_spec(problem, network, self.plan.features()) | self.plan.choices()
-        self.model = Field(problem.domain, spec, Random(problem.device, settings.seed, "weights"))
+            entry = basis_entry(self.plan.features(), **self.plan.choices())
+            spec = of_network(problem, entry).spec()
+        self.model = build_model(problem.domain, spec, Random(problem.device))
         self.most, self.is_resumed = self._most(), False
         check_memory(24 * self.most**2, "The solve", "Lower network.sources.", problem.device)
 
@@ -89,7 +90,7 @@ class FromSources(Method):
 
     def backward(self, step: int) -> dict[str, Term]:
         """There is nothing to learn."""
-        return {"residual": Term(0 * self.model.shift)}
+        return {"residual": Term(0 * self.model.number("shift"))}
 
     def review(self, step: int, last: bool) -> float:
         return 0.0

@@ -30,7 +30,7 @@ from martnet_cli.methods.conditional.sources.sites import (
     placed,
 )
 from martnet_cli.networks.features.sources import sources_of
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.problem.domain_spec import NEAR
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.bodies import Bodies
@@ -75,7 +75,7 @@ class Outcome:
 
 class Growth:
     def __init__(
-        self, samples: ProblemSamples, model: Field, random: Random, deadline: Deadline
+        self, samples: ProblemSamples, model: Model, random: Random, deadline: Deadline
     ) -> None:
         self.samples, self.problem, self.model = samples, samples.problem, model
         self.random, self.deadline = random, deadline
@@ -88,7 +88,7 @@ class Growth:
         """Until the relative error is under the `goal`, or there are the `most` sources. Returns
         the summary's `stopped_by`."""
         if not self.problem.domain.near:
-            self.model.shift.fill_(self.samples.scales.shift)
+            self.model.number("shift").fill_(self.samples.scales.shift)
         sites, goal = self._first(), max(goal, ROUNDING)
         for index in range(MAX_ROUNDS):
             began, kept = self.deadline.clock(), dict(self.model.state_dict())

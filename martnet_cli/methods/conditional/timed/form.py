@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
-from martnet_cli.formulas.syntax import written
-from martnet_cli.methods.common.timed_model import timed_degree, timed_spec
-from martnet_cli.methods.conditional.form import with_shaped
+from martnet_cli.formulas.syntax import total, written
+from martnet_cli.methods.common.timed_model import timed_degree, timed_entry
+from martnet_cli.methods.conditional.form import shaped_description
+from martnet_cli.networks.build import NO_BODY
 from martnet_cli.networks.chart import Chart
+from martnet_cli.networks.description import Description, of_network
 from martnet_cli.networks.features.feature import Entry
 from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.kinds import KINDS, build_features, role_of
@@ -42,7 +44,7 @@ so many of the clock's polynomials."""
 
 
 def timed_form(plan: Plan) -> dict[str, Any]:
-    """The model's description."""
+    """The model's spec. That of a shaped model has a direct solver's under the key `first`."""
     problem, timing, network = plan.samples.problem, plan.samples.timing, plan.settings.network
     clock = timing.entry(Traits, [written("2*v - 1", v=timing.clock)])
     series = timing.entry(InTime, [timing.clock], groups=_groups(plan) or [[clock, *CLOCK_ALONE]])
@@ -54,16 +56,29 @@ def timed_form(plan: Plan) -> dict[str, Any]:
         # Those columns are made to go with polynomials of x, so these take the same clock.
         found.append(_fitted(_plain(plan, plan.samples.columns), timing, ramp))
         network = network.model_copy(update={"cross_features": 0})
-    spec = timed_spec(problem, network, [start, ramp, clock, *found, series], polynomials=True)
-    return with_shaped(spec, plan)
+    entry = timed_entry(problem, network, [start, ramp, clock, *found, series], polynomials=True)
+    if (shaped := shaped_description(plan)) is None:
+        return _with_offset(of_network(problem, entry), timing)
+    shaped.leaf("ramp", ramp)  # it weighs the residuals
+    first = _with_offset(of_network(problem, entry | NO_BODY), timing)
+    return _with_offset(shaped, timing) | {"first": first}
+
+
+def _with_offset(description: Description, timing: Timing) -> dict[str, Any]:
+    """u gains the share of the time that is left, times an offset that corrects it at a point."""
+    share = description.leaf("share", timing.entry(Traits, [timing.share]))
+    added = written("c*s[0]", c=description.number("offset"), s=share)
+    for tree in {"u", "base"}.intersection(description.trees):
+        description.trees[tree] = total([description.trees[tree], added])
+    return description.spec()
 
 
 def _plain(plan: Plan, budget: int) -> Entry:
     problem = plan.samples.problem
-    total = timed_degree(problem, plan.settings.network)
-    while total and math.comb(problem.dim + total, total) > budget:
-        total -= 1
-    return Plain.of(total - total % 2 * (problem.domain.kind == "torus"))
+    degree = timed_degree(problem, plan.settings.network)
+    while degree and math.comb(problem.dim + degree, degree) > budget:
+        degree -= 1
+    return Plain.of(degree - degree % 2 * (problem.domain.kind == "torus"))
 
 
 def _varying(plan: Plan, found: list[Entry]) -> list[Entry]:
@@ -103,9 +118,9 @@ def _start_and_ramp(plan: Plan) -> tuple[Entry, Entry]:
     timing, walls = plan.samples.timing, plan.followed(WallLayers)
     gate = walls.survival([1.0]) if walls and timing.disagrees else None
     if outside := WallFormula(plan.samples).formula:
-        start = timing.entry(Start, [timing.start, outside, timing.share], walls=gate)
+        start = timing.entry(Start, [timing.start, outside], walls=gate)
     else:
-        start = timing.entry(Start, [timing.start, timing.share], walls=None)
+        start = timing.entry(Start, [timing.start], walls=None)
     holds = plan.followed(WallFormula) is not None
     return start, timing.entry(Ramp, [timing.clock], walls=gate, holds=holds)
 

@@ -10,15 +10,15 @@ from martnet_cli.base.settings import Settings
 from martnet_cli.base.team import Team
 from martnet_cli.estimate.effort import effort_after
 from martnet_cli.estimate.equation import NoEstimateError
-from martnet_cli.methods.common.timed_model import framed_model
+from martnet_cli.methods.common.timed_model import frame
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.errors import error_field
 from martnet_cli.methods.conditional.method import Conditional
 from martnet_cli.methods.conditional.timed.at_point import at_point
 from martnet_cli.methods.conditional.timed.form import timed_form
 from martnet_cli.methods.conditional.timed.states import fresh_paths, timed_states
-from martnet_cli.networks.features.timed import Start
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.build import build_model
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import diffusivity, exit_time
 from martnet_cli.problem.problem import Problem
@@ -45,9 +45,8 @@ class Timed(Conditional):
         slower = max(1.0, problem.dim / FULL_STEPS_DIM) ** 0.75
         slower *= STEERED_COST if self.steered else OBSTACLE_COST if problem.horizon.obstacle else 1
         slower *= INTERFACE_COST if "interface" in self.terms else 1
-        slower *= SOLVES_COST if self.model.network.counts["polynomial"] > MANY_COLUMNS else 1
-        if self.model.shaped:
-            self.steered |= self.model.shaped.spec["relative"]
+        slower *= SOLVES_COST if self.first.network.counts["polynomial"] > MANY_COLUMNS else 1
+        self.steered |= self.model.is_relative
         if self.optimizer_name != "gauss_newton":
             self.default_steps = 100 * math.ceil(self.default_steps / slower / 100)
         self.least_paths = None if self.steered else 1
@@ -55,41 +54,42 @@ class Timed(Conditional):
         self._paths: Paths | None = None
         self.reviewed, self.value_uncertainty = 0, cast(float | None, None)
 
-    def _build(self, spec: dict[str, Any] | None) -> tuple[Field, Scales]:
+    def _build(self, spec: dict[str, Any] | None) -> tuple[Model, Model, Scales]:
         """The network's scale is what the start's defect adds up to along a path."""
         problem, random = self.problem, Random(self.problem.device, "pilot")
         paths = fresh_paths(problem, None, 1024, random)
         y = timed_states(problem, paths, sample_count(problem, 4096), random)
         self.plan = Plan(ProblemSamples(problem, y), self.settings)
-        weights = Random(problem.device, self.settings.seed, "weights")
-        model = framed_model(problem.horizon.domain, spec or timed_form(self.plan), y, weights)
+        model, first = self._models(problem.horizon.domain, spec or timed_form(self.plan))
+        for own in {model, first}:
+            frame(own, problem, y)
         time, starts = exit_time(problem), y[: max(16, sample_count(problem, 1024) // 8)]
-        size = 1e-3 * float(model.evaluate(y[:512]).std())
+        size = 1e-3 * float(first.evaluate(y[:512]).std())
         with suppress(NoEstimateError):
-            field = error_field(problem, model, effort_after(0, problem, self.deadline), random)
+            field = error_field(problem, first, effort_after(0, problem, self.deadline), random)
             if (controls := problem.equation.controls) and controls.is_dear:
                 cast(Defect, field.equation).equation = problem.equation
             size = math.hypot(size, float(field.samples(starts, 1).square().mean().sqrt()))
-        return model, Scales(0.0, size or 1.0, time, math.sqrt(diffusivity(problem) * time), 0.0)
+        length = math.sqrt(diffusivity(problem) * time)
+        return model, first, Scales(0.0, size or 1.0, time, length, 0.0)
 
     def start(self) -> None:
-        self.model.scale.fill_(self.scales.scale)
+        self.first.number("scale").fill_(self.scales.scale)
 
     def _pool(self, step: int) -> Paths:
-        """Steered paths follow the model as it was when their period began, which is kept."""
+        """Steered paths follow the model as it was when their period began, which is kept. In the
+        first period that is the direct solver's, unless u is a density."""
         if not self.steered:
             return super()._pool(step)
         period = step // self.training.period
+        is_first = not (period or self.model.is_relative)
         if self.policy.get("period") != period:
-            weights = (
-                self.reviewer.kept["first"]["model"] if not period else self.model.state_dict()
-            )
+            weights = self.reviewer.kept["first"]["model"] if is_first else self.model.state_dict()
             self.policy, self._paths = {"period": period, "model": copy.deepcopy(weights)}, None
         if self._paths is None:
-            model = Field(self.model.domain, self.model.spec, self.random("policy"))
+            spec = (self.first if is_first else self.model).spec
+            model = build_model(self.model.domain, spec, self.random("policy"))
             model.load_state_dict(self.policy["model"])
-            if model.shaped and model.shaped.spec["relative"]:
-                model.shaped.begin()
             defect = Defect(self.problem, model.requires_grad_(False))
             self._paths = fresh_paths(
                 self.problem, defect, STEERED_PATHS, self.random("steered", period)
@@ -103,16 +103,11 @@ class Timed(Conditional):
 
     def _correct(self) -> None:
         effort = effort_after(self.reviewed, self.problem, self.deadline.for_estimates())
-        self._offset(0.0)
+        offset = self.answer.number("offset").zero_()
         with suppress(NoEstimateError):
-            found = at_point(error_field(self.problem, self.model, effort, self.random("point")))
-            self._offset(-found.error)
+            found = at_point(error_field(self.problem, self.answer, effort, self.random("point")))
+            offset.fill_(-found.error)
             self.value_uncertainty = found.uncertainty
-
-    def _offset(self, value: float) -> None:
-        holder = self.model.in_use or self.model.terms.of_kind(Start)
-        assert holder is not None
-        holder.offset = self.model.shift.new_tensor([value])
 
     def review(self, step: int, last: bool) -> float:
         self.reviewed, self.value_uncertainty = step, None

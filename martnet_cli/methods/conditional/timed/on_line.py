@@ -30,7 +30,7 @@ from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.jets.sketch import draw_frame
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.timed.states import fresh_paths
-from martnet_cli.networks.field import Field
+from martnet_cli.networks.model import Model
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
@@ -52,7 +52,7 @@ AT_ONCE = 8
 POLICIES = 30
 
 
-def fits_on_line(problem: Problem, model: Field) -> bool:
+def fits_on_line(problem: Problem, model: Model) -> bool:
     """An interface or a narrow peak needs paths, and so does the value at a point."""
     domain, time = problem.domain, problem.time
     if time is None or model.is_relative:
@@ -94,7 +94,7 @@ class LineField(ErrorField):
     def _solved(self) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, the times that are left, and the error at each of those."""
         time, is_brief = self.problem.horizon, self.effort.points <= BRIEF_POINTS
-        is_dear = self.problem.equation.controls or not self.equation.model.in_use
+        is_dear = self.problem.equation.controls or not self.equation.model.is_shaped
         coarser = 2 if is_brief or (is_dear and not time.obstacle) else 1
         x, tempo = self._nodes(CELLS // coarser), tempo_of(self.problem)
         rate = self.equation.rate(time.at(x, time.length)).abs().max().nan_to_num(0)

@@ -25,8 +25,7 @@ CANDIDATES = 32_768
 
 class RelativeDefect(Defect):
     def unit(self, x: Tensor) -> Tensor:
-        assert self.model.shaped is not None
-        return self.model(x)[:, 0].abs() + FAINTEST * self.model.shaped.spec["size"]
+        return self.model(x)[:, 0].abs() + FAINTEST * self.model.spec["size"]
 
     def motion(self, x: Tensor) -> Generator:
         own = self.equation.generator(x)

@@ -1,1 +1,0 @@
-"""A model that is a formula of the problem's own, with the outputs of networks inside it."""

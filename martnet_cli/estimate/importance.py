@@ -33,6 +33,7 @@ class ImportanceSampler:
         self.deviation = x.std(0).maximum(1e-9 * self.center.abs()) + 1e-300  # an axis may be still
         inputs = self._inputs(x, pace)
         self.mean, self.spread = inputs.mean(0), inputs.std(0) + 1e-6 * inputs.abs().mean(0) + 1e-30
+        sizes = sizes.nan_to_num(0, 0)  # a scout's long step may end where formulas have no value
         wanted = (sizes / sizes.mean() + FAINT).log().float()
         self.largest = float(wanted.max())
         layers = random_layers([inputs.shape[1], WIDTH, WIDTH, 1], "mlp", random.normal32)

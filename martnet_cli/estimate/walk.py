@@ -245,7 +245,8 @@ class Walk:
         chance = self._share() * torch.ones_like(pace)
         if self.guides.importance:
             chance = chance * self.guides.importance(self.live.y, pace)
-        rows = ((uniform < chance) & (mean > 0)).nonzero()[:, 0]
+        is_passed_over = (uniform >= chance) | (mean == 0)  # a chance of nan must show in the sum
+        rows = (~is_passed_over).nonzero()[:, 0]
         self._looks.append(Looks.of(self.live, rows, pace, mean / chance.clamp_max(1)))
 
     def _touch(self, step: Step, uniform: Tensor) -> None:

@@ -125,7 +125,7 @@ class FieldWalker(Walker):
 
     def scout(self, starts: Tensor, random: Random, check: Check) -> None:
         problem, sums = self.problem, self._sums(starts[:, None], 0, random, check)
-        looks, squares = sums.looks, sums.square[~sums.is_heavy]
+        looks, squares = sums.looks, sums.square[~sums.is_heavy & sums.square.isfinite()]
         if len(squares) > 1:
             self.variance = max(0.0, float(squares.mean()))
         sizes = (looks.pace * sums.residual).abs()

@@ -1,5 +1,6 @@
 """Each walk on a model that is the exact solution plus a known error."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -107,17 +108,19 @@ def test_a_residual_that_has_no_value_gives_no_estimate():
         field.measure()
 
 
-@pytest.mark.parametrize("level", [0, 1])
-def test_a_geometric_mean_of_prices_can_be_refined(level):
+def test_a_geometric_mean_of_prices_can_be_refined():
     """It has no value where a long step takes a price below 0."""
     made = problem(
         dim=2, time={"end": 1}, terminal="u = sqrt(prod(x))",
         equation="dt(u) + dot((0.45*x)^2, diag(hessian(u)))/2 = 0",
         **SPACE | {"region": {"shape": "box", "low": 0.9, "high": 1.1}},
     )  # fmt: skip
-    starts = made.time.at(torch.ones(20_000, 2).double(), 1.0)[:, None]
+    y = made.time.at(torch.ones(20_000, 2).double(), 1.0)
     walker = walker_for(made, of_formula(made, "sqrt(prod(x))"))
-    assert walker(starts, level, random(), lambda: None).ends.isfinite().all()
+    walker.scout(y, random(), lambda: None)
+    coarse, fine = (walker(y[:, None], level, random(), lambda: None).ends for level in (0, 1))
+    assert coarse.isfinite().all()
+    assert fine.mean() == pytest.approx(math.exp(-(0.45**2) / 4) - 1, rel=0.03)
 
 
 def test_paths_that_stray_are_weighed_back():

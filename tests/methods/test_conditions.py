@@ -2,14 +2,13 @@
 
 import pytest
 import torch
-from martnet_cli.networks.field import values_alone
 
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.jets.jet import as_jet
 from martnet_cli.jets.noise import jet_of
 from martnet_cli.methods.conditional import rows
 from martnet_cli.methods.conditional.timed.states import fresh_paths
-from martnet_cli.networks.applied import Applied
+from martnet_cli.networks.applied import Applied, values_alone
 from tests.helpers import BOX, TINY, assert_jacobian, method, of_kind, problem, random, shaken
 
 # u = x0 where the conductivity is 4, and 4*x0 where it is 1, plus a part that has no kink.

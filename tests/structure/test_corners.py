@@ -32,7 +32,7 @@ def test_a_domain_within_the_wedge_gets_an_exact_factor_in_place_of_the_bump(dom
 
 def test_any_other_keeps_the_bump_and_says_what_it_goes_without():
     plan = planned(of_kind("modes", dim=2, domain=CUP))
-    assert kinds_in(plan.features()) == "corner corner corner corner bump products"
+    assert kinds_in(plan.features()) == "corner corner corner corner bump"
     assert any("all but the polar coordinates of 2 corners" in line for line in plan.lines())
 
 

@@ -155,7 +155,7 @@ def main() -> None:
             "peak GB": f"{found['gigabytes']:.2f}",
         })  # fmt: skip
     answers = {}
-    for words in ("--help", "--version", "train --help", "completion query"):
+    for words in ("--help", "--version", "train --help"):
         command = [sys.executable, "-m", "martnet_cli", *words.split()]
         answer = partial(subprocess.run, command, check=True, capture_output=True)
         answers[words] = f"{median(timed(answer) for _ in range(REPEATS)):.2f}"

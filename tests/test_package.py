@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT, TINY, summary
 
 LAYERS = [
-    "base", "reading", "jets", "geometry", "formulas", "migrations", "problem", "paths",
+    "base", "reading", "jets", "geometry", "formulas", "problem", "migrations", "paths",
     "networks", "structure", "estimate", "methods", "evaluation", "training", "reporting",
     "refining", "fitting", "cli",
 ]  # fmt: skip

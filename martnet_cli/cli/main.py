@@ -52,6 +52,10 @@ def _fail(message: str, status: int) -> int:
 
 
 def _dispatch(words: list[str]) -> int:
+    if "_ARGCOMPLETE" in os.environ:
+        from martnet_cli.cli.completion import answer_shell  # no other command needs to import it
+
+        answer_shell()
     if "--version" in words:
         print(f"martnet {__version__}")
         return 0

@@ -63,8 +63,7 @@ def parser(command: str) -> argparse.ArgumentParser:
     made = _Parser(prog=f"martnet {command}", description=COMMANDS[command], allow_abbrev=False)
     add = made.add_argument
     if command == "completion":
-        add("shell", help="bash or zsh")
-        add("ignored", nargs="*", help=argparse.SUPPRESS)
+        add("shell", help="bash, zsh or fish")
         return made
     add(
         "run",

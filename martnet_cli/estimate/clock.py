@@ -12,7 +12,6 @@ from martnet_cli.networks.singularities import SEAM_REACH, seam_weight
 from martnet_cli.paths.scales import diffusivity, drift_time, exit_time
 from martnet_cli.paths.tempo import tempo_of
 from martnet_cli.paths.timed import step_count
-from martnet_cli.problem.interfaces import find_interfaces
 from martnet_cli.problem.problem import Problem
 from martnet_cli.problem.traits import is_floating
 from martnet_cli.structure.scaling import find_scales
@@ -113,7 +112,7 @@ class TimedClock(StepClock):
     def __init__(self, problem: Problem, seams: SeamClock | None = None) -> None:
         self.time, self.tempo, self.seams = problem.horizon, tempo_of(problem), seams
         super().__init__(self.time.length * STEPS / step_count(problem, STEPS))
-        self.is_regular = seams is None and not find_interfaces(problem)
+        self.is_regular = seams is None
 
     def slowing(self, y: Tensor) -> Tensor:
         return self.seams.slowing(y) if self.seams else super().slowing(y)

@@ -175,7 +175,7 @@ class Walk:
         dt = dt.clamp_min(1e-30 * clock.span).minimum(left)
         pace, mean = live.slowing * growth, clock.span * spans * growth * is_whole
         for interface in find_interfaces(self.problem):
-            self._cross(interface, clock.advance(live.y, live.age, spans)[0], for_look)
+            self._cross(interface, dt, for_look)
         if straying := self.guides.straying:
             life = live.age + left
             ratio = straying.push(live.stray, normals, live.age / life, (live.age + dt) / life)
@@ -205,13 +205,11 @@ class Walk:
             self._look(pace, mean * (SUDDEN * live.slowing / before).clamp_max(1), for_look)
 
     def _lengths(self, uniform: Tensor) -> tuple[Tensor | float, Tensor | bool]:
-        """That of this step over its mean, and whether it has not been cut short. The local time
-        at an interface is that of a whole step, so there none is."""
+        """That of this step over its mean, and whether it has not been cut short."""
         if self.clock.is_regular:
             return 1.0 if self.taken else uniform, True
         lengths = -(-uniform).log1p()
-        longest = math.inf if find_interfaces(self.problem) else LONGEST
-        return lengths.clamp_max(longest), lengths <= longest
+        return lengths.clamp_max(LONGEST), lengths <= LONGEST
 
     def _draws(self) -> tuple[Tensor, Tensor]:
         """A step's normal numbers, and three uniform ones."""
@@ -269,17 +267,20 @@ class Walk:
         rows, weight = rows[weight > 0], weight[weight > 0]
         self._contacts.append(Contacts(live.rows[rows], live.y[rows], step.face[rows], weight))
 
-    def _cross(self, interface: Interface, mean: Tensor, uniform: Tensor) -> None:
-        """From z deviations away, a step gains the mean local time exp(-k z)/k, with k^2 = 2/h.
+    def _cross(self, interface: Interface, dt: Tensor, uniform: Tensor) -> None:
+        """From z deviations away, with a = z/sqrt(2 dt), a step gains the mean local time
 
-        The exponential is the chance that it is counted.
+            sqrt(2 dt/pi) (exp(-a^2) - sqrt(pi) a erfc(a)).
+
+        The second factor is the chance that the first is counted.
         """
-        live, k = self.live, (2 / mean).sqrt()
+        live = self.live
         gap, normal = interface.gap(live.y)
         deviation = self.problem.equation.generator(live.y).diffusion.along(normal).sqrt()
-        rows = (uniform < (-k * gap.abs() / deviation).exp()).nonzero()[:, 0]
+        a = gap.abs() / (deviation * (2 * dt).sqrt())
+        rows = (uniform < (-a * a).exp() - math.sqrt(math.pi) * a * a.erfc()).nonzero()[:, 0]
         if len(rows):
-            time = live.weight[rows] / k[rows]
+            time = live.weight[rows] * (2 / math.pi * dt[rows]).sqrt()
             self._passes[interface].append(Passes(live.rows[rows], live.y[rows], time))
 
     def settle(self) -> None:

@@ -384,13 +384,15 @@ def _outside_partials(tree: Node) -> frozenset[str]:
 
 
 def stored(formula: Formula) -> dict[str, Any]:
-    """A formula in x and constants as plain data. A node names its arguments by their places."""
-    nodes = formula.inlined().walk()
-    places = {node: index for index, node in enumerate(nodes)}
-    return {
-        "nodes": [[node.op, [places[arg] for arg in node.args], node.value] for node in nodes],
-        "constants": stored_constants(formula.scope, nodes[-1:]),
-    }
+    """A formula in x and constants as plain data."""
+    tree = formula.inlined()
+    return {"nodes": stored_nodes(tree), "constants": stored_constants(formula.scope, [tree])}
+
+
+def stored_nodes(tree: Node) -> list[Any]:
+    """Each node names its arguments by their places in the list, and the root comes last."""
+    places = {node: index for index, node in enumerate(tree.walk())}
+    return [[node.op, [places[arg] for arg in node.args], node.value] for node in places]
 
 
 def stored_constants(scope: Scope, trees: Iterable[Node]) -> dict[str, Any]:

@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from martnet_cli.formulas.formula import stored_nodes
+from martnet_cli.formulas.syntax import written
 from martnet_cli.migrations.trees import with_trees
+from martnet_cli.problem.domain_spec import stored_domain
 
 _BEFORE_THEY_EXISTED: dict[str, Any] = {
     "recoveries": 0, "least_defect": math.inf, "start_up": 0.0, "reviews": [],
@@ -23,6 +26,7 @@ def upgraded_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
         _complete_the_model(state["spec"])
         _keep_the_optimizer_in_use(state)
     if version < 13:
+        _write_out_the_peaks(state)
         with_trees(state)
     return state
 
@@ -57,6 +61,27 @@ def _complete_the_model(spec: dict[str, Any]) -> None:
     if dated := spec.get("dated"):
         dated["at_dates"] = _network(dated.pop("sizes"), "silu")
         dated["between"] = _network(dated["between"], "silu")
+
+
+def _write_out_the_peaks(state: dict[str, Any]) -> None:
+    """Their Gaussians were a kind of feature, which at first reached as far as the domain."""
+    members = state["model"].get("_extra_state", [])
+    for spec in (state["spec"], *(member["spec"] for member in members)):
+        for entry in (own for own in spec["features"] if own["kind"] == "peak"):
+            if "size" not in entry:
+                entry["size"] = stored_domain(
+                    state["domain"], state["dim"], torch.device("cpu")
+                ).size
+            center, width, size = (entry.pop(key) for key in ("center", "width", "size"))
+            count = 2 + math.ceil(math.log(8 * size / width, 1.3))
+            clearance = written("sqrt(sum((x - c)^2) + w^2)/r", w=width, r=size)
+            entry |= {
+                "kind": "formulas",
+                "mark": "peaks",
+                "formulas": [stored_nodes(written("exp(-min(sum((x - c)^2)*k, 100))"))],
+                "constants": {"c": center, "k": [(width / 4 * 1.3**n) ** -2 for n in range(count)]},
+                "clearance": stored_nodes(clearance),
+            }
 
 
 def _network(sizes: list[int], activation: str) -> dict[str, Any]:

@@ -196,6 +196,7 @@ class Model(nn.Module):
 
 
 def kinds_in(spec: dict[str, Any]) -> set[str]:
-    """The kinds of a model's leaves, and of their features."""
-    leaves = list(spec["leaves"].values())
-    return {entry["kind"] for leaf in leaves for entry in (leaf, *leaf.get("features", []))}
+    """The kinds of a model's leaves and of their features, and any marks of structures on them."""
+    leaves = spec["leaves"].values()
+    entries = [entry for leaf in leaves for entry in (leaf, *leaf.get("features", []))]
+    return {entry[key] for entry in entries for key in ("kind", "mark") if key in entry}

@@ -75,7 +75,10 @@ class Grid:
 
 
 def write_vtu(grid: Grid, names: list[str], values: NDArray[np.float64], file: Path) -> None:
-    """It has the cells whose corners all have a value, and no other points."""
+    """It has the cells whose corners all have a value, and no other points.
+
+    meshio is not used, as it writes in the locale's encoding, which may lack a name such as θ.
+    """
     count, known = len(grid.axes), ~np.isnan(values[:, 0])
     kind, order = _CELLS[count]
     numbers = np.arange(len(values)).reshape([grid.side] * count)

@@ -1,5 +1,6 @@
 """Narrow peaks of the source, of a coefficient or of the given end."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,9 +8,10 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
+from martnet_cli.formulas.syntax import written
 from martnet_cli.networks.features.feature import Entry
-from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
-from martnet_cli.networks.features.peak import Peak
+from martnet_cli.networks.features.formulas import Formulas
+from martnet_cli.networks.features.heat_kernels import NARROWEST, RATIO, HeatKernelBasis
 from martnet_cli.networks.features.timed import Traits
 from martnet_cli.structure.approach import Focus
 from martnet_cli.structure.cusps import RootedDistances
@@ -30,7 +32,7 @@ WEIGHTS = {"steady": 100, "time": 15, "modes": 1}
 
 class Peaks(Structure):
     name = "peaks"
-    marks = (Peak, HeatKernelBasis)
+    marks = (HeatKernelBasis,)
 
     @cached_property
     def narrow(self) -> list[Spot]:
@@ -51,13 +53,23 @@ class Peaks(Structure):
 
     def features(self) -> list[Entry]:
         if not self.problem.time:
-            entries = [Peak.of(spot.x, spot.width, spot.size) for spot in self.spots]
+            entries = [self._gaussians(spot) for spot in self.spots]
         else:
-            entries = [self._puff(spot) for spot in self.spots]
+            entries = [self._heat_kernels(spot) for spot in self.spots]
         most = WEIGHTS[self.samples.kind]
         return [self.samples.over_ranges(entry, most // len(entries)) for entry in entries]
 
-    def _puff(self, spot: Spot) -> Entry:
+    def _gaussians(self, spot: Spot) -> Entry:
+        """exp(-|x - c|^2/w^2), for w from well within the source to as far as u reaches. Paths
+        spread a source into Gaussians of every larger width, and its potential is their sum."""
+        least = spot.width * NARROWEST
+        count = 2 + math.ceil(math.log(2 * spot.size / least, RATIO))
+        constants = {"c": spot.x.tolist(), "k": [(least * RATIO**n) ** -2 for n in range(count)]}
+        gaussians = written("exp(-min(sum((x - c)^2)*k, 100))")  # clear of slow subnormal numbers
+        clearance = written("sqrt(sum((x - c)^2) + w^2)/r", w=spot.width, r=spot.size)
+        return self.marked(Formulas.of([gaussians], constants, clearance))
+
+    def _heat_kernels(self, spot: Spot) -> Entry:
         equation, moving = self.problem.equation, list(range(len(spot.x)))
         changes = any("t" in formula.inlined().names for formula in equation.formulas)
         orders = CHANGING_ORDERS if changes else STEADY_ORDERS

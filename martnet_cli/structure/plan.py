@@ -214,8 +214,11 @@ def held_by(model: Model, problem: Problem) -> list[Structure]:
     """The structures that a model has features for, which give it its points and weights. A shaped
     model takes those of the direct solver's that went first."""
     samples, kinds = ProblemSamples(problem), kinds_in(model.spec.get("first", model.spec))
-    structures = (row.structure for row in PLAN)
-    return [made(samples) for made in structures if any(own.kind in kinds for own in made.marks)]
+    return [
+        made(samples)
+        for made in _ROWS
+        if made.name in kinds or any(own.kind in kinds for own in made.marks)
+    ]
 
 
 def plain_coordinates(problem: Problem, network: NetworkSettings) -> list[Entry]:

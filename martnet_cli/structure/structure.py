@@ -32,7 +32,7 @@ class Structure(ABC):
 
     name: ClassVar[str]
     marks: ClassVar[tuple[type[Feature], ...]] = ()
-    """A stored model follows the structure if it has one of these."""
+    """A stored model follows the structure if it has one of these, or one that it has `marked`."""
     found_late: ClassVar[bool] = False
     """Whether the search waits for a review. Until then its features are empty."""
 
@@ -49,6 +49,10 @@ class Structure(ABC):
 
     def features(self) -> list[Entry]:
         return []
+
+    def marked(self, entry: Entry) -> Entry:
+        """A feature of a kind that others use too, as a mark of this structure."""
+        return entry | {"mark": self.name}
 
     def choices(self) -> dict[str, Any]:
         """Keys of the wide network's entry that it sets."""

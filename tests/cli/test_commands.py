@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,6 @@ from matplotlib.image import imread
 
 from martnet_cli import load
 from martnet_cli.cli.choices import group_options
-from martnet_cli.cli.completion import candidates
 from martnet_cli.cli.composing import compose_job
 from martnet_cli.cli.usage import COMMANDS
 from tests.helpers import TINY, martnet, shell, summary
@@ -219,8 +219,20 @@ def test_help_and_completion_do_not_load_torch():
     assert "sine_gordon100d" in done.stdout
 
 
-def test_completion():
-    assert candidates("martnet pre") == ["predict"]
-    assert candidates("martnet train problem=pbe1") == ["pbe100d"]
-    assert candidates("martnet train problem=pbe20d trainer.tol") == ["trainer.tolerance="]
-    assert candidates("martnet predict run p.csv --gra") == ["--gradient"]
+@pytest.mark.parametrize(
+    ("line", "completed"),
+    [
+        ("pre", "predict "),
+        ("train problem=pbe1", "pbe100d "),
+        ("train problem=pbe20d trainer.tol", "trainer.tolerance="),
+        ("predict 'my run' p.csv --gra", "--gradient "),
+        ("predict run --ma", "--max-seconds "),
+        ("predict ru", ""),
+    ],
+)
+def test_completion(line, completed):
+    """As the script for bash asks for it."""
+    asked = {"COMP_LINE": f"martnet {line}", "COMP_POINT": str(len(line) + 8)}
+    asked |= {"_ARGCOMPLETE": "1", "_ARGCOMPLETE_COMP_WORDBREAKS": " ="}
+    shell(env=os.environ | asked | {"_ARGCOMPLETE_STDOUT_FILENAME": "found"})
+    assert Path("found").read_text() == completed

@@ -14,7 +14,6 @@ import pytest
 import torch
 
 from martnet_cli import InputError, load, solve
-from martnet_cli.cli.completion import candidates
 from martnet_cli.reading.tables import read_column, read_points
 from tests.helpers import UNTRAINED, martnet, problem, shell, spec
 
@@ -216,10 +215,6 @@ def test_points_in_two_units_get_a_warning(caplog):
     Path("x.csv").write_text("x [m],y [mm]\n1,2\n")
     assert next(read_points("x.csv", 2)).tolist() == [[1, 2]]
     assert "differ in their units" in caplog.text
-
-
-def test_completion_gives_whole_flags():
-    assert candidates("martnet predict run --ma") == ["--max-seconds"]
 
 
 @pytest.mark.parametrize("limit", [1000, 30_000])

@@ -53,6 +53,7 @@ def planted(name):
     """The problem, the model, three points, and the error there."""
     changes, exact = CASES[name]
     made, error = problem(**changes), ERROR + "*(1 + sin(4*t))" * ("time" in changes)
+    error += " + 0.01*abs(x[0])" * (exact == KINK)
     y = 0.6 * random().uniform(3, made.dim) - 0.3
     y = made.time.at(y, made.time.length) if made.time else y
     return (

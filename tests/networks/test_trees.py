@@ -13,7 +13,7 @@ from martnet_cli.networks.affine import Affine
 from martnet_cli.networks.ansatz import as_it_stands
 from martnet_cli.networks.build import basis_entry, build_model
 from martnet_cli.networks.features.corners import Corner
-from martnet_cli.networks.features.peak import Peak
+from martnet_cli.networks.features.formulas import Formulas
 from martnet_cli.networks.network import Network
 from martnet_cli.training import run as runs
 from martnet_cli.training.folder import RunFolder
@@ -50,7 +50,7 @@ def combined():
     """Small networks within the data's jump, and a linear basis with a peak and a corner."""
     made = problem(**HOT_FACE)
     description = shaped_description(planned(made))
-    peak = Peak.of(made.domain.center, 0.1, 1.0)
+    peak = Formulas.of([written("exp(-k*dot(x, x))")], {"k": [1, 10, 100]})
     corner = Corner.pair({"center": [1.0, 1.0], "pole": [2.0, 2.0], "power": 0.5})
     description.add_network(basis_entry([peak, *corner], 3, 2))
     model = shaken(build_model(made.domain, json.loads(json.dumps(description.spec())), random()))

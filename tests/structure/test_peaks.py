@@ -45,13 +45,17 @@ def test_built_ins_have_none(name):
 @pytest.mark.parametrize(
     ("kind", "changes", "column"),
     [
-        ("steady", {"operator": "laplace(u) + exp(-s/1e-4)"}, "peak"),
+        ("steady", {"operator": "laplace(u) + exp(-s/1e-4)"}, "formulas"),
         ("time", {"operator": "laplace(u) + exp(-s/1e-4)"}, "puff"),
         ("time", {"operator": "laplace(u) + (t > 0.05)*exp(-s/1e-4)"}, "puff"),
         ("time", {"initial": "u = exp(-s/1e-4)"}, "puff"),
         ("time", {"initial": "u = exp(-s/1e-4)", "region": BOX} | SPACE, "puff"),
-        ("modes", {"operator": "laplace(u) + 1e3*exp(-s/1e-4)*u"}, "peak"),
-        ("modes", {"operator": "laplace(u) + (1e3*exp(-s/1e-4) - dot(x, x))*u"} | SPACE, "peak"),
+        ("modes", {"operator": "laplace(u) + 1e3*exp(-s/1e-4)*u"}, "formulas"),
+        (
+            "modes",
+            {"operator": "laplace(u) + (1e3*exp(-s/1e-4) - dot(x, x))*u"} | SPACE,
+            "formulas",
+        ),
     ],
 )
 def test_every_kind_of_problem_follows_a_peak(kind, changes, column):

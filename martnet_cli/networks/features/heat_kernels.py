@@ -14,8 +14,12 @@ from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.jets.generator import Generator
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Feature
-from martnet_cli.networks.features.peak import NARROWEST, RATIO
 from martnet_cli.networks.polynomials import chebyshev_table
+
+RATIO = 1.3
+"""Between neighbouring widths. Their sums then follow a smooth radial function to about 1e-6."""
+NARROWEST = 0.25
+"""The least width, over the source's."""
 
 
 class HeatKernelBasis(Feature):

@@ -12,6 +12,7 @@ from martnet_cli.networks.features.corners import Corner, Wedge
 from martnet_cli.networks.features.depths import Depths
 from martnet_cli.networks.features.distances import Angles, Cusps, Distances, DistanceScales
 from martnet_cli.networks.features.feature import Entry, Feature, Role
+from martnet_cli.networks.features.formulas import Formulas
 from martnet_cli.networks.features.gluing import Omitted, Waves, Windowed, is_periodic
 from martnet_cli.networks.features.heat_kernels import HeatKernelBasis
 from martnet_cli.networks.features.hollows import Hollow
@@ -27,7 +28,6 @@ from martnet_cli.networks.features.lifted import (
 )
 from martnet_cli.networks.features.mollifier import Mollifier
 from martnet_cli.networks.features.pairs import Pairs
-from martnet_cli.networks.features.peak import Peak
 from martnet_cli.networks.features.plain import Plain
 from martnet_cli.networks.features.products import Products
 from martnet_cli.networks.features.radial import Radial
@@ -50,6 +50,7 @@ from martnet_cli.networks.features.timed import (
 KINDS: dict[str, type[Feature]] = {
     made.kind: made
     for made in (
+        Formulas,
         Radial,
         Corner,
         Wedge,
@@ -62,7 +63,6 @@ KINDS: dict[str, type[Feature]] = {
         Layers,
         EdgeSeam,
         CutSeam,
-        Peak,
         HeatKernelBasis,
         Plain,
         Pairs,

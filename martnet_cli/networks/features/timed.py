@@ -11,32 +11,22 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from martnet_cli.formulas.forest import Forest
-from martnet_cli.formulas.formula import Scope, restored_tree
 from martnet_cli.geometry.space_time import SpaceTime
 from martnet_cli.jets.autograd import differentiate
 from martnet_cli.networks.chart import Chart
 from martnet_cli.networks.features.feature import Entry, Factor, Feature, Role
+from martnet_cli.networks.features.formulas import Formulas
 from martnet_cli.networks.features.rim import rim_walls
 from martnet_cli.networks.features.walls import Walls, floored, raised_to
 from martnet_cli.networks.polynomials import chebyshev_table
 
 
-class Traits(Feature):
-    """The entries of the `formulas`, which lie within [-1, 1]."""
+class Traits(Formulas):
+    """Formulas in x and t, whose entries lie within [-1, 1]."""
 
     kind = "traits"
     role: ClassVar[Role] = "input"
     has_time = True
-
-    def __init__(self, chart: Chart, entry: Entry) -> None:
-        super().__init__(chart, entry)
-        scope = Scope(chart.dim - 1, self.domain.device, entry["constants"], timed=True)
-        self.formulas = Forest([restored_tree(own) for own in entry["formulas"]], scope)
-        self.size = self(self.domain.center[None]).shape[1]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.formulas(x)
 
 
 class Shapes(Traits):

@@ -26,7 +26,7 @@ def upgraded_checkpoint(state: dict[str, Any], version: int) -> dict[str, Any]:
         _complete_the_model(state["spec"])
         _keep_the_optimizer_in_use(state)
     if version < 13:
-        _write_out_the_peaks(state)
+        _restate_the_features(state)
         with_trees(state)
     return state
 
@@ -63,10 +63,13 @@ def _complete_the_model(spec: dict[str, Any]) -> None:
         dated["between"] = _network(dated["between"], "silu")
 
 
-def _write_out_the_peaks(state: dict[str, Any]) -> None:
-    """Their Gaussians were a kind of feature, which at first reached as far as the domain."""
+def _restate_the_features(state: dict[str, Any]) -> None:
+    """A corner's entry had one direction. A peak's Gaussians were a kind of feature, which at first
+    reached as far as the domain."""
     members = state["model"].get("_extra_state", [])
     for spec in (state["spec"], *(member["spec"] for member in members)):
+        for entry in (own for own in spec["features"] if own["kind"] == "corner"):
+            entry["turns"] = [entry.pop("turn")]
         for entry in (own for own in spec["features"] if own["kind"] == "peak"):
             if "size" not in entry:
                 entry["size"] = stored_domain(

@@ -87,7 +87,7 @@ class Corners(Structure):
         """Those with wedges share the columns."""
         domain, wedged, entries = self.problem.domain.member, self._wedged(), []
         for own in self.found[:MAX_CORNERS]:
-            entries += Corner.pair(_place(own, _pole(domain, own.vertex)))
+            entries.append(Corner.of(_place(own, _pole(domain, own.vertex))))
         x = (
             torch.cat([self.samples.x, boundary_survey(self.problem).x])
             if wedged

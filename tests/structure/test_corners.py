@@ -17,7 +17,7 @@ def test_a_re_entrant_corner_is_found_however_the_shape_is_written(kind, domain)
     corners = planned(of_kind(kind, dim=2, domain=domain)).followed(Corners)
     (found,) = corners.found
     assert [*found.vertex.x.tolist(), found.power] == pytest.approx([0, 0, 2 / 3], abs=1e-9)
-    assert kinds_in(corners.features()) == "corner corner wedge"
+    assert kinds_in(corners.features()) == "corner wedge"
 
 
 PIE = {"shape": "difference", "of": [BALL, {"shape": "box", "low": 0, "high": 2}]}
@@ -27,12 +27,12 @@ CUP = {"shape": "difference", "of": [BOX, {"shape": "box", "low": [-0.3, 0], "hi
 @pytest.mark.parametrize("domain", [NOTCHED, POLYGON, UNION, PIE])
 def test_a_domain_within_the_wedge_gets_an_exact_factor_in_place_of_the_bump(domain):
     kinds = kinds_in(planned(of_kind("modes", dim=2, domain=domain)).features())
-    assert "corner corner wedge rim" in kinds and "bump" not in kinds
+    assert "corner wedge rim" in kinds and "bump" not in kinds
 
 
 def test_any_other_keeps_the_bump_and_says_what_it_goes_without():
     plan = planned(of_kind("modes", dim=2, domain=CUP))
-    assert kinds_in(plan.features()) == "corner corner corner corner bump"
+    assert kinds_in(plan.features()) == "corner corner bump"
     assert any("all but the polar coordinates of 2 corners" in line for line in plan.lines())
 
 

@@ -4,6 +4,7 @@ Until then a model was one of five classes, and its formula was in the code. The
 formulas. They must not follow later changes of the models that new runs write.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -38,8 +39,10 @@ def with_trees(state: dict[str, Any]) -> None:
         for key, convert in (("first", first or trained), ("best", trained)):
             if method.get(key):
                 method[key]["model"] = convert(spec, method[key]["model"]).weights
-        if "policy" in method:
+        if "policy" in method:  # a run with time, which kept no first model if it had no steps
             method["policy"] = {}
+            if not (state["step"] or method.get("first")):
+                method["first"] = {"model": state["model"], "defect": math.inf}
 
 
 class _Converted:

@@ -40,11 +40,8 @@ def training_rows(built):
     else:
         x = made.region.uniform(count, random())
     found = {"residual": rows.state_rows(places, x)}
-    for name, fixed in (("boundary", True), ("flux", False)):
-        if name in places.terms:
-            found[name] = rows.wall_rows(places, places.boundary(count, fixed, random()))
-    if crossings := places.crossings(count, random()):
-        found["interface"] = rows.interface_rows(places, crossings)
+    for surface in places.trained_surfaces:
+        found[surface.name] = rows.surface_rows(places, surface, surface.draw(count, random()))
     return found
 
 

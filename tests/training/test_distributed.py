@@ -9,7 +9,7 @@ import torch
 
 from martnet_cli.base.team import Team, joined
 from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.methods.conditional.rows import state_rows, wall_rows
+from martnet_cli.methods.conditional.rows import state_rows, surface_rows
 from martnet_cli.methods.paper.increments import Stretches
 from martnet_cli.paths.paths import Paths
 from tests.helpers import BOX, CPU, TINY, method, problem, shaken, summary, torchrun
@@ -63,7 +63,8 @@ def on_the_joint_batch(name):
         assert not torch.equal(a.rows["residual"].x, b.rows["residual"].x)
         x, edge = (torch.cat([a.rows[term].x, b.rows[term].x]) for term in a.rows)
         points = BoundaryPoints(edge, edge, made.domain.gaps(edge).argmin(1))
-        rows = {"residual": state_rows(one.places, x), "boundary": wall_rows(one.places, points)}
+        on_walls = surface_rows(one.places, one.places.surfaces[0], points)
+        rows = {"residual": state_rows(one.places, x), "boundary": on_walls}
         joint = replace(a, rows=rows)
     batches_of(one).batch = lambda _: joint
     return gradient(one)

@@ -169,7 +169,6 @@ class AcrossInterfaces(Condition):
     @torch.no_grad()
     def linearised(self, model: Model, frame: Tensor | None, which: Span) -> Rows:
         along = Generator.derivative_along(self.crossings.directions.flatten(0, 1))
-        _, slopes, _, slope = Affine(model).columns(
-            self.crossings.x.flatten(0, 1), along, None, which
-        )
+        sides = self.crossings.x.flatten(0, 1)
+        _, slopes, _, slope = Affine(model).columns(sides, along, None, which)
         return torch.add(*slopes.chunk(2)), torch.add(*slope.chunk(2))

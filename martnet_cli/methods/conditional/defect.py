@@ -62,9 +62,6 @@ class Defect(ErrorEquation):
     def on_walls(self, points: BoundaryPoints) -> OnWalls:
         return OnWalls.at(self.problem, points)
 
-    def across(self, crossings: Crossings) -> AcrossInterfaces:
-        return AcrossInterfaces(crossings)
-
     def motion(self, x: Tensor) -> Generator:
         """With any control that the model implies."""
         if self.equation.nonlinear_in_gradient:
@@ -109,7 +106,7 @@ class Defect(ErrorEquation):
         return replace(walls.stated, value=self._in_chunks(walls))
 
     def flux_jump(self, crossings: Crossings) -> Tensor:
-        return self._in_chunks(self.across(crossings))
+        return self._in_chunks(AcrossInterfaces(crossings))
 
     def _in_chunks(self, condition: Condition) -> Tensor:
         size = self.model.chunk

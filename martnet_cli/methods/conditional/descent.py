@@ -27,10 +27,10 @@ from martnet_cli.methods.conditional.branches import branch_image
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.rows import (
     TrainingRows,
-    interface_rows,
     state_rows,
-    wall_rows,
+    surface_rows,
 )
+from martnet_cli.methods.conditional.surfaces import OuterSurface
 from martnet_cli.methods.method import Method, Term
 from martnet_cli.networks.ansatz import ansatz_of
 from martnet_cli.networks.applied import values_alone
@@ -173,25 +173,22 @@ class Descent:
 
     def _draw_block(self, index: int) -> Batch:
         places, random = self.places, self.method.device_random("block", index)
-        paths, has_flux = self.paths(index * USES * self.parts), "flux" in places.terms
-
-        def count(share: int) -> int:
-            return self.parts * max(1, self.boundary_points // share)
-
+        paths = self.paths(index * USES * self.parts)
+        divisors = {"boundary": 1 + ("flux" in places.terms), "flux": 4, "interface": 2}
         x = places.training_states(paths, self.parts * self.states, random)
         rows, penalty, local_time = {"residual": state_rows(places, x)}, x[:0, 0], x[:0, 0]
-        if "boundary" in places.terms:
-            rows["boundary"] = wall_rows(places, places.boundary(count(1 + has_flux), True, random))
-        if has_flux:
-            points, local_time = self._reflecting_points(paths, count(4), random)
-            rows["flux"], penalty = wall_rows(places, points), self._penalty(points)
-            local_time = (local_time / rows["flux"].weight).nan_to_num(0, 0, 0)
-        if crossings := places.crossings(count(2), random):
-            rows["interface"] = interface_rows(places, crossings)
+        for surface in places.trained_surfaces:
+            count = self.parts * max(1, self.boundary_points // divisors[surface.name])
+            if isinstance(surface, OuterSurface) and not surface.fixed:
+                points, local_time = self._reflecting_points(surface, paths, count, random)
+                rows["flux"], penalty = surface_rows(places, surface, points), self._penalty(points)
+                local_time = (local_time / rows["flux"].weight).nan_to_num(0, 0, 0)
+            else:
+                rows[surface.name] = surface_rows(places, surface, surface.draw(count, random))
         return Batch(rows, penalty, local_time)
 
     def _reflecting_points(
-        self, paths: Paths, count: int, random: Random
+        self, surface: OuterSurface, paths: Paths, count: int, random: Random
     ) -> tuple[BoundaryPoints, Tensor]:
         """Points where paths reflect, in turn with as many from anywhere, and the local time that
         each stands for. The latter have none, and cover the places that no path visits."""
@@ -199,7 +196,7 @@ class Descent:
         contacts, rate = found or (draw_boundary(self.problem, count, False, random), 0.0)
         points = BoundaryPoints.join([contacts, draw_boundary(self.problem, count, False, random)])
         order = torch.arange(2 * count, device=self.problem.device).view(2, -1).T.flatten()
-        points = self.places.placed(points[order], random)
+        points = surface.placed(points[order], random)
         return points, 2 * rate * seam_weight(self.model, points.x) * (order < count)
 
     def _penalty(self, points: BoundaryPoints) -> Tensor:

@@ -4,24 +4,18 @@ import torch
 from torch import Tensor
 
 from martnet_cli.base.random import Random
-from martnet_cli.geometry.domain import BoundaryPoints
-from martnet_cli.geometry.space_time import boundary_with_time
 from martnet_cli.methods.common.frames import measuring_frame
-from martnet_cli.methods.common.samples import draw_boundary, draw_states, toward_walls
+from martnet_cli.methods.common.samples import draw_states, toward_walls
 from martnet_cli.methods.conditional.defect import Defect
 from martnet_cli.methods.conditional.head_solve import Collocation, Group
-from martnet_cli.methods.conditional.timed.states import draw_times, timed_states
+from martnet_cli.methods.conditional.surfaces import surfaces_of
+from martnet_cli.methods.conditional.timed.states import timed_states
 from martnet_cli.methods.conditional.weights import (
-    crossing_length,
-    flux_length,
     residual_time,
 )
-from martnet_cli.networks.network import Network
 from martnet_cli.networks.singularities import JUMP_REACH, near_jumps
 from martnet_cli.paths.paths import Paths
 from martnet_cli.paths.scales import exit_time
-from martnet_cli.problem.interfaces import Crossings, draw_crossings, find_interfaces
-from martnet_cli.problem.traits import faces_by_condition
 from martnet_cli.structure.scaling import Scales
 
 PASSES = 2
@@ -33,8 +27,6 @@ DEEP = 0.15
 """This share is spread evenly over the depth. In high dimension, paths spend no time far inside."""
 MOVES, STRIDE = 8, 1.0
 """The moves that part copies of a state, and their length over the inradius times the clearance."""
-MAX_TIMED = 8000
-"""Boundary points of each kind in a solve with time, which has many more states."""
 
 
 class Places:
@@ -44,19 +36,13 @@ class Places:
         """`weights` are those of each condition's mean square in a solve."""
         self.defect, self.scales, self.structures = defect, scales, defect.structures
         self.problem, self.model = defect.problem, defect.model
-        self.faces = faces_by_condition(self.problem)
         self.weights, self.time, self.size = weights, scales.time, scales.scale
         """Training takes a residual to act for this time, and measures u by this size."""
         if self.model.is_shaped:
             self.time, self.size = exit_time(self.problem), self.model.spec["size"]
-        is_held = self.model.holds_walls or any(own.gated_only for own in self.model.every(Network))
-        present = {
-            "residual": True,
-            "boundary": self.faces.fixed and not is_held,
-            "flux": self.faces.free,
-            "interface": find_interfaces(self.problem),
-        }
-        self.terms = tuple(name for name, has in present.items() if has)
+        self.surfaces = surfaces_of(defect, scales)
+        self.trained_surfaces = [surface for surface in self.surfaces if surface.is_trained]
+        self.terms = ("residual", *(surface.name for surface in self.trained_surfaces))
         """The conditions that training has to impose."""
 
     def on_paths(self, paths: Paths, count: int, random: Random) -> Tensor:
@@ -97,29 +83,13 @@ class Places:
             x = structure.states(self.model, x, random)
         return x
 
-    def placed(self, points: BoundaryPoints, random: Random) -> BoundaryPoints:
-        """Points of the boundary in space, as the model's own."""
-        if not self.problem.time:
-            return points
-        return boundary_with_time(points, draw_times(self.problem, len(points.x), random))
-
-    def boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
-        return self.placed(draw_boundary(self.problem, count, fixed, random), random)
-
-    def crossings(self, count: int, random: Random) -> Crossings | None:
-        crossings = draw_crossings(self.problem, count, random)
-        if crossings is None or not self.problem.time:
-            return crossings
-        return crossings.at_times(draw_times(self.problem, count, random))
-
     def collocation(self, states: Tensor, random: Random, *pinning: Tensor) -> Collocation:
-        """For a solve, with as many boundary points of each kind as `states`."""
-        count = min(len(states), MAX_TIMED) if self.problem.time else len(states)
-        walls = {}
-        if self.faces.fixed and not self.model.holds_walls:
-            walls["boundary"] = self._solve_boundary(count, True, random)
-        if self.faces.free:
-            walls["flux"] = self._solve_boundary(count, False, random)
+        """For a solve at these states, and those that the structures add."""
+        defect, scale, on_surfaces = self.defect, self.scales.scale, []
+        for surface in self.surfaces:
+            points = surface.draw_for_solve(len(states), random)
+            units, weight = surface.reach(points) / scale, self.weights[surface.name]
+            on_surfaces.append(Group(points, surface.condition, units, weight))
         states = self.sharpened(states, random)
         for structure in self.structures:
             states = structure.solve_states(self.model, states, random)
@@ -129,20 +99,7 @@ class Places:
             for more in structure.more_states(states, random):
                 states, shares = torch.cat([states, more.x]), torch.cat([shares, more.shares])
         frame = measuring_frame(states.shape[1], random)
-        defect, scales, weights = self.defect, self.scales, self.weights
-        times = shares * residual_time(defect, states) / scales.scale
-        groups = [Group(states, defect.at_states, times, weights["residual"])]
-        for name, points in walls.items():
-            lengths = flux_length(defect, scales, points) / scales.scale
-            groups.append(Group(points, defect.on_walls, lengths, weights[name]))
-        if crossings := self.crossings(len(states) // 4, random):
-            lengths = crossing_length(defect, scales, crossings) / scales.scale
-            groups.append(Group(crossings, defect.across, lengths, weights["interface"]))
-        passes = PASSES if crossings and not self.problem.time else 1
-        return Collocation(defect, frame, groups, passes)
-
-    def _solve_boundary(self, count: int, fixed: bool, random: Random) -> BoundaryPoints:
-        points = self.boundary(count, fixed, random)
-        for structure in self.structures:
-            points = structure.solve_boundary(self.model, points, random)
-        return points
+        times = shares * residual_time(defect, states) / scale
+        inside = Group(states, defect.at_states, times, self.weights["residual"])
+        passes = PASSES if "interface" in self.terms and not self.problem.time else 1
+        return Collocation(defect, frame, [inside, *on_surfaces], passes)

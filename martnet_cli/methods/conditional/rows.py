@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from martnet_cli.geometry.domain import BoundaryPoints
 from martnet_cli.methods.conditional.conditions import Condition
 from martnet_cli.methods.conditional.places import Places
+from martnet_cli.methods.conditional.surfaces import Surface
 from martnet_cli.methods.conditional.timed.relative import FAINTEST
-from martnet_cli.methods.conditional.weights import crossing_length, flux_length, residual_weight
+from martnet_cli.methods.conditional.weights import residual_weight
 from martnet_cli.networks.ansatz import Ansatz, ansatz_of
 from martnet_cli.networks.applied import Applied, values_alone
 from martnet_cli.networks.tape import Tape
-from martnet_cli.problem.interfaces import Crossings
 
 PRECISION = torch.float32
 """That of the networks in training. Its rounding is far below the residuals that they reach."""
@@ -75,13 +74,5 @@ def state_rows(places: Places, x: Tensor) -> TrainingRows:
     return replace(rows, size=places.size) if places.model.is_relative else rows
 
 
-def wall_rows(places: Places, points: BoundaryPoints) -> TrainingRows:
-    condition, length = places.defect.on_walls(points), torch.ones_like(points.x[:, 0])
-    if condition.operators()[0][1] is not None:
-        length = flux_length(places.defect, places.scales, points)
-    return TrainingRows.of(places, condition, length)
-
-
-def interface_rows(places: Places, crossings: Crossings) -> TrainingRows:
-    length = crossing_length(places.defect, places.scales, crossings)
-    return TrainingRows.of(places, places.defect.across(crossings), length)
+def surface_rows(places: Places, surface: Surface, points: Any) -> TrainingRows:
+    return TrainingRows.of(places, surface.condition(points), surface.reach(points))

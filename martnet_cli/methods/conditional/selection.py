@@ -125,9 +125,8 @@ class FieldSelection(ModelSelection):
     def _relative_error(self) -> float:
         time = self.problem.horizon
         u = self.model.evaluate(time.at(time.draw(256, Random(self.problem.device)), time.length))
-        return self._error(self.model, 0) / (
-            float(u.std() if time.point is None else u.abs().mean()) + 1e-300
-        )
+        size = float(u.std() if time.point is None else u.abs().mean())
+        return self._error(self.model, 0) / (size + 1e-300)
 
     def _trained(self, rivals: list[Kept]) -> float | None:
         return self._defect() if self.step else None
@@ -194,9 +193,8 @@ class FieldSelection(ModelSelection):
         if (defect := self._defect()) >= self.tolerance:
             # Its defect lies within a millionth of the seams, where some fresh points always fall.
             with suppress(NoEstimateError):
-                defect = min(
-                    defect, DEFECT_OVER_ERROR * self._error(self.model, 0) / self._spread()
-                )
+                error = self._error(self.model, 0) / self._spread()
+                defect = min(defect, DEFECT_OVER_ERROR * error)
         return defect
 
     def _fresh(self) -> Collocation:

@@ -12,9 +12,8 @@ from martnet_cli.methods.common.gauss_newton import GaussNewton
 from martnet_cli.methods.conditional.places import Places
 from martnet_cli.methods.conditional.rows import (
     TrainingRows,
-    interface_rows,
     state_rows,
-    wall_rows,
+    surface_rows,
 )
 from martnet_cli.methods.conditional.sizes import STEPS_PER_UPDATE, Work
 from martnet_cli.methods.conditional.weights import square_weights
@@ -100,11 +99,8 @@ class Updates:
         )
         x = places.training_states(self.paths(index * BLOCK * STEPS_PER_UPDATE), count, random)
         pools = {"residual": state_rows(places, x)}
-        for name, fixed in (("boundary", True), ("flux", False)):
-            if name in places.terms:
-                pools[name] = wall_rows(places, places.boundary(on_surface, fixed, random))
-        if crossings := places.crossings(on_surface, random):
-            pools["interface"] = interface_rows(places, crossings)
+        for surface in places.trained_surfaces:
+            pools[surface.name] = surface_rows(places, surface, surface.draw(on_surface, random))
         return pools
 
     def state(self) -> dict[str, Any]:

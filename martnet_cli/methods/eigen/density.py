@@ -123,9 +123,8 @@ class _OfLogarithm(ErrorEquation):
 
     def motion(self, x: Tensor) -> Generator:
         own = self.problem.equation.generator(x)
-        return own.pushed(
-            own.diffusion.times(differentiate(partial(self.model.scalar, "log_ground"), x)[1])
-        )
+        gradient = differentiate(partial(self.model.scalar, "log_ground"), x)[1]
+        return own.pushed(own.diffusion.times(gradient))
 
     def source(self, x: Tensor, frame: Tensor) -> Tensor:
         return -local_energy(self.problem, self.model, x, frame).energy

@@ -94,9 +94,8 @@ class Following(Population):
         far = chart.center + reach * random.normal(size, self.problem.dim)
         far = far[self.problem.equation.rate(far).abs() < HIGHEST]
         with torch.no_grad():
-            density = torch.cat(
-                [(2 - EMPHASIS) * self.model.scalar("log_ground", far), sample.log_density]
-            )
+            at_far = (2 - EMPHASIS) * self.model.scalar("log_ground", far)
+            density = torch.cat([at_far, sample.log_density])
         return Sample(torch.cat([far, sample.x]), density)
 
     def with_probes(self, sample: Sample, random: Random) -> Sample:

@@ -106,10 +106,8 @@ class EigenSolver:
             sample = self.draw(rows)
             anchor(self.population, self.random, NORM_SHARE * progress.spread / gap)
             found, parts = self.survey(sample)
-            now, gap = (
-                estimate(found, self.model.number("mixing")[:, :1]),
-                found.spacing(self.problem),
-            )
+            now = estimate(found, self.model.number("mixing")[:, :1])
+            gap = found.spacing(self.problem)
             spread = float(now.spreads[0])
             if not spread > goal * gap:
                 return

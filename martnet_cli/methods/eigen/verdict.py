@@ -134,9 +134,8 @@ def bias_along_paths(
     walkers.move(lambda x: 2 * model.scalar("log_ground", x), moves, random, trail=trail)
     x = torch.cat(trail)
     along, _ = survey(problem, model, Sample(x, x[:, 0]), measuring_frame(problem.dim, random))
-    residual = along.applied @ model.number("mixing") - values * along.weight[:, None] * (
-        along.ratios @ model.number("mixing")
-    )
+    mixing = model.number("mixing")
+    residual = along.applied @ mixing - values * along.weight[:, None] * (along.ratios @ mixing)
     means = residual.view(moves, count, -1).mean(0) / along.weight.mean()
     return means.square().mean(0) * relaxations / gap
 
@@ -155,8 +154,7 @@ def place_peak(model: Model, walkers: Tensor) -> None:
         peak = candidates[best : best + 1]
         if len(candidates) == len(lengths) + 1 and heights[best] - heights[0] < 1e-12:
             break
-        candidates = torch.cat(
-            [peak, peak + lengths * differentiate(partial(model.scalar, "log_ground"), peak)[1]]
-        )
+        uphill = differentiate(partial(model.scalar, "log_ground"), peak)[1]
+        candidates = torch.cat([peak, peak + lengths * uphill])
     model.number("peak").copy_(model.domain.wrap(peak[0]))
     model.number("log_peak").copy_(heights[best])

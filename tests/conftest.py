@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from martnet_cli import solve
 from martnet_cli.base.memory import keep_freed_memory
+from martnet_cli.cli import overrides
 
 # Test processes run side by side, and small tensors gain nothing from threads.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -18,6 +19,7 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(overrides, "_REGISTERED", {})  # an earlier test's file would hold its name
 
 
 @pytest.fixture(autouse=True)

@@ -78,8 +78,8 @@ class SeamClock(StepClock):
 
 
 class SteadyClock(SeamClock):
-    def __init__(self, problem: Problem, model: Model) -> None:
-        self.longest = _longest_span(problem)
+    def __init__(self, problem: Problem, model: Model, oldest: float) -> None:
+        self.longest = _longest_span(problem, oldest)
         super().__init__(problem, model, min(find_scales(problem).time, self.longest))
         self.lifetime = find_scales(problem).time
 
@@ -93,7 +93,7 @@ class SourcesClock(SeamClock):
     small bodies and edges, and stride through open space."""
 
     def __init__(self, problem: Problem, model: Model) -> None:
-        super().__init__(problem, model, _longest_span(problem))
+        super().__init__(problem, model, _longest_span(problem, OLDEST))
 
     def slowing(self, y: Tensor) -> Tensor:
         problem, domain = self.problem, self.problem.domain
@@ -132,11 +132,14 @@ class TimedClock(StepClock):
 
 
 def clock_for(problem: Problem, model: Model, is_rough: bool = False) -> StepClock:
-    """A `rough` one with time does not slow down at seams, which would take three times as long."""
+    """A `rough` one has few steps to a span, so without time no span outlasts the time to a wall.
+    With time it does not slow down at seams, which would take three times as long."""
     if problem.time:
         return TimedClock(problem, None if is_rough else SeamClock(problem, model, math.inf))
-    return (SourcesClock if model.has(Sources) else SteadyClock)(problem, model)
+    if model.has(Sources):
+        return SourcesClock(problem, model)
+    return SteadyClock(problem, model, 1.0 if is_rough else OLDEST)
 
 
-def _longest_span(problem: Problem) -> float:
-    return min(OLDEST * exit_time(problem), STIFF * drift_time(problem))
+def _longest_span(problem: Problem, oldest: float) -> float:
+    return min(oldest * exit_time(problem), STIFF * drift_time(problem))

@@ -164,7 +164,7 @@ def test_a_density_that_has_lost_its_scale_is_poor(capsys):
     assert summary("run")["audit"]["normalize"] == 0
     folder = RunFolder.open(Path("run"))
     model, _ = folder.model(CPU)
-    model.divide(math.log(2))
+    model.number("log_peak").add_(math.log(2))
     found = estimate_error(folder.problem(CPU), model, None, 0, {"scale_error": 0.0})
     assert (found["verdict"], 0.4 < found["error_estimate"] <= 0.5) == ("poor", True)
 

@@ -119,7 +119,7 @@ def _timed_resolution(problem: Problem, model: Model) -> Resolution:
 
 
 def _steady_effort(steps: int, problem: Problem) -> Effort:
-    paths = min(24_576, 1152 + 2 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
+    paths = min(16_384, 1152 + 2 * steps) * min(1.0, (60 / problem.dim) ** 0.5)
     if problem.has_endless_paths or not problem.equation.is_linear:
         paths /= 3  # these paths are longer, or need the network at every step
     if problem.dim <= LOW_DIM:

@@ -173,7 +173,7 @@ def test_an_american_put_is_bracketed():
 @SLOW
 def test_a_density_is_refined_by_its_ratio_to_the_model_unless_that_is_far_off():
     given, words = read_problem(locate("clouds6d")), ["trainer.figures=false"]
-    u = solve("clouds6d", ["trainer.steps=450", *words])
+    u = solve("clouds6d", ["trainer.steps=300", *words])
     x = Problem(given, CPU).horizon.draw(4000, random()).numpy()
     x = x[np.argsort(-u(x))[:12]]
     found = (u(x), *u.refine(x, tolerance=0.2), in_space.clouds(given, x))

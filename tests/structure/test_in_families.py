@@ -10,6 +10,7 @@ import torch
 
 from martnet_cli import solve
 from martnet_cli.methods.common.review import EARLY_STEP
+from martnet_cli.networks.features.separated import Separated
 from martnet_cli.networks.model import kinds_in
 from martnet_cli.reporting.export import export_model
 from martnet_cli.structure.diffusion_scaling import diffusion_scaling_at
@@ -129,7 +130,7 @@ def test_such_a_model_is_exported(name, tmp_path):
     built, x = method(made, *TINY, "trainer.tolerance=1e-4"), made.region.uniform(12, random())
     for step in (0, EARLY_STEP):
         built.review(step, last=False)
-    assert "peaks" in kinds_in(built.model.spec) or built.direct
+    assert "peaks" in kinds_in(built.model.spec) or built.model.the(Separated).size
     export_model(built.model, tmp_path / "m.onnx")
     (found,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": x.numpy()})
     torch.testing.assert_close(torch.tensor(found), built.model.evaluate(x), rtol=1e-4, atol=1e-4)

@@ -94,14 +94,15 @@ class FieldSelection(ModelSelection):
         return self._error(model, self.step)
 
     def assessed(self, defect: float) -> float:
-        """The defect that decides whether a solve ends the run.
+        """The defect that decides whether a solve, or a shaped model, ends the run.
 
         With time it is mostly at a few states that the solve did not reach. So if it is small, the
         error along paths stands in for it: over the region's variation, or over a point's value.
         And where u varies far more along paths than over the region, a small defect says little. So
         a run that could go on with a shaped model has the paths confirm it.
         """
-        time, solved = self.problem.time, self.model.is_solved and not self.last
+        time = self.problem.time
+        solved = (self.model.is_solved or self.model.is_shaped) and not self.last
         if self.model.has(HeatKernelBasis) and not self.model.is_solved:
             return min(defect, 1.0)  # only a solve follows a peak, so more is no divergence
         if self.trains_shaped and not (time or self.step):

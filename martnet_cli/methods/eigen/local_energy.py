@@ -66,10 +66,14 @@ def local_energy(
     dtype: torch.dtype = torch.float64,
     keep_graph: bool = False,
 ) -> Local:
-    """`log_part` and `ratios` can always be differentiated, and `applied` with `keep_graph`."""
+    """`log_part` and `ratios` can always be differentiated, and `applied` with `keep_graph`.
+
+    The guided drift is held fixed then. That leaves the energy's derivative as it is, since
+    L v + |grad v|^2/2 changes as the guided generator applied to the change of v.
+    """
     at = problem.equation.at(x)
     enveloped, envelope_rate = model.under_factor(x, at.generator)
-    output, gradient = _with_gradient(model, x, dtype, keep_graph)
+    output, gradient = _with_gradient(model, x, dtype)
     pull = at.generator.diffusion.times(gradient)
     guided = enveloped.pushed(pull)
     with torch.set_grad_enabled(keep_graph):
@@ -133,11 +137,9 @@ def _local(
     return Local(log_ground, output[:, 0], ratios_of(output), applied, weight, guided)
 
 
-def _with_gradient(
-    model: Model, x: Tensor, dtype: torch.dtype, keep_graph: bool
-) -> tuple[Tensor, Tensor]:
+def _with_gradient(model: Model, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         output = model.network(x, dtype).double()
-        gradient = gradient_of(output[:, 0], x, keep_graph)
+        gradient = gradient_of(output[:, 0], x)
     return output if torch.is_grad_enabled() else output.detach(), gradient

@@ -177,7 +177,7 @@ class Eigen(Method):
         loss, term, levels = eigen_loss(
             self.problem, self.model, sample, frame, self.gap, self.squared
         )
-        loss.backward()
+        loss.backward(inputs=self.parameters())  # and not on through the features to x
         self.levels = self.levels.lerp(levels, 0.05)
         return {"residual": term}
 

@@ -8,12 +8,13 @@ import torch
 from martnet_cli import load, solve
 from martnet_cli.formulas.forest import restored_trees, stored_trees
 from martnet_cli.formulas.syntax import written
-from martnet_cli.methods.conditional.form import shaped_description
+from martnet_cli.methods.conditional.form import shaped_description, steady_form
 from martnet_cli.networks.affine import Affine
 from martnet_cli.networks.ansatz import as_it_stands
 from martnet_cli.networks.build import basis_entry, build_model
 from martnet_cli.networks.features.corners import Corner
 from martnet_cli.networks.features.formulas import Formulas
+from martnet_cli.networks.model import kinds_in
 from martnet_cli.networks.network import Network
 from martnet_cli.training import run as runs
 from martnet_cli.training.folder import RunFolder
@@ -21,10 +22,12 @@ from martnet_cli.training.summary import outline
 from tests.helpers import (
     BOX,
     CPU,
+    NOTCHED,
     built_in,
     by_autograd,
     martnet,
     method,
+    of_kind,
     planned,
     problem,
     random,
@@ -103,3 +106,9 @@ def test_a_direct_solvers_answer_stands_beside_the_model_that_is_trained(
     assert load(first.folder)(x) == pytest.approx(first(x), rel=1e-9)
     weights = (own["trained"]["model"] for own in (before, after))
     assert not all(map(torch.equal, *(own.values() for own in weights)))
+
+
+def test_a_corner_a_peak_and_a_kink_are_followed_at_once():
+    operator = "div(where(x[0] < -0.5, 1, 9)*grad(u)) + 1e3*exp(-sum((x + 0.2)^2)/1e-3)"
+    made = of_kind("steady", operator, dim=2, domain=NOTCHED)
+    assert kinds_in(steady_form(planned(made))) >= {"wedge", "peaks", "kink"}

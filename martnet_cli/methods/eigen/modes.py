@@ -13,6 +13,7 @@ state, and `log_squares` is that of the sum of all states' squares.
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ def of_exponential(
     description, log_peak, precision = _scaled(problem, **facts)
     description.number("anchors", shape=[anchors, problem.dim + 1])
     count, network = problem.eigenpairs, description.network(entry)
-    mixing = description.number("mixing", torch.eye(count).tolist(), [count, count])
+    mixing = description.number("mixing", np.eye(count).tolist(), [count, count])
     ratios = written("M[0] + v[1:] @ M[1:]" if count > 1 else "M[0]", M=mixing, v=network)
     factors, logs = description.factors(entry["features"])
     confinement = [_confinement(precision, tail)] if problem.domain.kind == "space" else []

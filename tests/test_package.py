@@ -59,6 +59,7 @@ def test_a_wheel_runs_from_any_folder():
         )
 
 
+@pytest.mark.slow
 def test_a_checkout_runs_without_being_installed():
     # -S leaves out the editable install, and the links leave out its metadata.
     Path("site").mkdir()

@@ -130,6 +130,7 @@ def test_only_a_large_run_goes_to_the_gpu_by_itself(words, device, gpu):
     assert placed(partial(Problem, job.problem), job.settings).device == device
 
 
+@pytest.mark.slow
 def test_a_paced_run_goes_on_with_its_own_paths_on_another_device(gpu, capsys):
     equation = "problem.equation=exp(3*x[0])*laplace(u) = 1"
     words = [equation, "problem.exact=null", *TINY, "sampler.paths=auto"]
@@ -191,6 +192,7 @@ def test_a_callable_may_use_numpy(gpu):
     assert u([0.3, 0.2]) == pytest.approx(np.sin(0.3) * np.exp(0.2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_family_is_fitted_and_answers_where_its_points_are(gpu, capsys):
     parameters = {"a": {"low": 1, "high": 2}}
     given = spec(dim=1, parameters=parameters, equation="laplace(u) = -2*a")
@@ -206,6 +208,7 @@ def test_a_family_is_fitted_and_answers_where_its_points_are(gpu, capsys):
         assert u.fit(points, answers[0]).parameters["a"] == pytest.approx(1.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_eigenvalues_come_as_their_parameters_do(gpu):
     given = spec(
         dim=1, parameters={"a": {"low": 0, "high": 1}}, equation="-laplace(u) + a*u = lam*u"

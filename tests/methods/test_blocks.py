@@ -130,6 +130,7 @@ def test_a_setting_turns_it_off_and_check_says_so(setting):
     assert f"Not followed with {setting}" in planned(made, setting).lines()[0]
 
 
+@pytest.mark.slow
 def test_blocks_that_meet_agree_with_finite_elements():
     spec, rng = read_problem(locate("conductor_family2d")), np.random.default_rng(0)
     x, k = rng.uniform(size=(200, 2)), rng.uniform(0.5, 2, 16)
@@ -140,6 +141,7 @@ def test_blocks_that_meet_agree_with_finite_elements():
     assert u.summary["error_estimate"] < 3e-5
 
 
+@pytest.mark.slow
 def test_a_checkerboard_conducts_as_it_should(capsys):
     """By Dykhne's duality, its conductance is the root of the product of the two."""
     board = {"equation": "div(where((x > 0.5) == (y > 0.5), 9, 1)*grad(u)) = 0"}
@@ -183,6 +185,7 @@ def test_a_narrow_peak_that_moves_is_warned_of():
     assert any("cannot move with the parameters" in own for own in found["warnings"]), found
 
 
+@pytest.mark.slow
 def test_a_resumed_run_equals_a_whole_one(capsys):
     words = ["trainer.figures=false", "trainer.tolerance=0", "trainer.checkpoint_every=5"]
     whole = solve(FAMILIES["rate"], [*words, "trainer.steps=10"], folder="whole").folder

@@ -99,6 +99,7 @@ def test_a_short_pulse_is_followed():
     assert error < min(2e-3, 3 * solution.summary["error_estimate"])
 
 
+@pytest.mark.slow
 def test_an_obstacle_that_comes_and_goes_is_named():
     given = HEAT | {"obstacle": "u >= where(abs(t - 0.5) < 1e-4, 0.9*sin(pi*x[0]), -1)"}
     warnings = summary_of(given, "trainer.steps=0", "method.head_solve=false")["warnings"]

@@ -48,6 +48,7 @@ def test_twelve_wells_side_by_side_converge_too():
     assert max(found["state_error_estimates"]) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_poor_networks_state_is_within_its_bound():
     equation = "-laplace(u) + (4*dot(x, x)^3 - 8*dot(x, x))*u = lam*u"
     given = spec(dim=2, equation=equation, exact="exp(-dot(x, x)^2/2)", **SPACE)
@@ -148,6 +149,7 @@ def test_a_controlled_error_that_passes_the_variation_of_u_gives_no_number():
     assert found[0]["verdict"] == "poor"
 
 
+@pytest.mark.slow
 def test_a_constant_payoff_at_dates_gives_no_input_of_rounding_errors():
     given = spec(dim=1, domain=BOX, equation="u_t = laplace(u) + 0.1", boundary="dn(u) = 0")
     given |= {"time": {"end": 1}, "initial": 1.82}

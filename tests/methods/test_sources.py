@@ -254,6 +254,7 @@ def test_with_time_the_network_learns_there(domain):
     assert all(term.value.isfinite() for term in made.backward(0).values())
 
 
+@pytest.mark.slow
 def test_a_resumed_run_claims_no_tolerance_that_it_has_not_met(capsys):
     words = ["network.sources=300", "trainer.tolerance=0.1", "trainer.figures=false"]
     run = solve("charged_cube3d", words).folder

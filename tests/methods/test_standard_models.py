@@ -26,6 +26,7 @@ def error_of(u, x, exact):
     return np.linalg.norm(u(x) - exact) / np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_a_steady_problem_needs_no_boundary_if_its_noise_vanishes_there():
     given = {
         "coordinates": ["p"], "domain": {"shape": "box", "low": 0, "high": 1},

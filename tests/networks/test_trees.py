@@ -6,8 +6,11 @@ import pytest
 import torch
 
 from martnet_cli import load, solve
+from martnet_cli.base.team import Team
+from martnet_cli.cli.composing import compose_job
 from martnet_cli.formulas.forest import restored_trees, stored_trees
 from martnet_cli.formulas.syntax import written
+from martnet_cli.methods.build import build_method
 from martnet_cli.methods.conditional.form import shaped_description, steady_form
 from martnet_cli.networks.affine import Affine
 from martnet_cli.networks.ansatz import as_it_stands
@@ -26,7 +29,6 @@ from tests.helpers import (
     built_in,
     by_autograd,
     martnet,
-    method,
     of_kind,
     planned,
     problem,
@@ -80,7 +82,8 @@ def test_such_a_tree_is_linear_in_its_head(combined):
 
 @pytest.mark.parametrize("name", ["patches8d", "burgers1d", "bermudan1d", "conductor_family2d"])
 def test_a_model_carries_no_idle_network(name):
-    assert not method(built_in(name)).model.has(Network)
+    settings = compose_job([], own_problem=True).settings
+    assert not build_method(built_in(name), settings, Team()).model.has(Network)
 
 
 HEAT = {

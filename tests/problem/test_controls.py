@@ -140,6 +140,7 @@ def test_one_hill_needs_no_scan():
     assert made.equation.controls.scan == 0
 
 
+@pytest.mark.slow
 def test_a_run_over_two_hills_is_right_and_says_so_only_if_it_is(monkeypatch):
     given = steered(f"sup(u_yy + {HILLS}) = 0", {"a": LIMITS | {"size": 2}}).spec
     words = ["trainer.steps=0", "trainer.figures=false"]

@@ -55,6 +55,7 @@ def test_a_jump_that_only_the_solution_reaches_is_warned_of():
     )
 
 
+@pytest.mark.slow
 def test_the_smoothed_jump_gives_the_right_value():
     """The integral of k up to u is linear in x."""
     given = ROD | {"equation": "div((5.5 + 4.5*tanh((u - 0.5)/0.2))*grad(u)) = 0"}

@@ -89,6 +89,7 @@ def test_bad_input_is_named(words, said, sine_run, capsys):
     assert (status, said in errors) == (2, True), errors
 
 
+@pytest.mark.slow
 def test_in_open_space_an_integral_goes_all_the_way_out(capsys):
     """u is 1/r."""
     domain = {"shape": "difference", "of": [{"shape": "space"}, BALL]}

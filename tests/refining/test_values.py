@@ -213,6 +213,7 @@ def test_a_correction_that_is_lost_in_its_uncertainty_is_said_to_be(
     assert ("may be the nearer ones" in caplog.text) == is_said
 
 
+@pytest.mark.slow
 def test_a_hopeless_tolerance_is_foretold_and_the_time_limit_gives_what_there_is(capsys):
     Path("p.csv").write_text("0.3,0.4\n")
     words = ["predict", untrained("dirichlet")[0].folder, "p.csv", "--refine=1e-9"]

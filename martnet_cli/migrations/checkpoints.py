@@ -72,9 +72,8 @@ def _restate_the_features(state: dict[str, Any]) -> None:
             entry["turns"] = [entry.pop("turn")]
         for entry in (own for own in spec["features"] if own["kind"] == "peak"):
             if "size" not in entry:
-                entry["size"] = stored_domain(
-                    state["domain"], state["dim"], torch.device("cpu")
-                ).size
+                domain = stored_domain(state["domain"], state["dim"], torch.device("cpu"))
+                entry["size"] = domain.size
             center, width, size = (entry.pop(key) for key in ("center", "width", "size"))
             count = 2 + math.ceil(math.log(8 * size / width, 1.3))
             clearance = written("sqrt(sum((x - c)^2) + w^2)/r", w=width, r=size)

@@ -58,19 +58,16 @@ def network_entry(
     degree += degree % 2 if periodic else 0
     if budget == "auto":
         budget = 450 if problem.is_eigen else 1000
-    return (
-        WIDE
-        | {
-            "body": shape["body"],
-            "widths": widths,
-            "activations": shape["activations"],
-            "gain": _gain(problem, settings, dim),
-            "features": [*Waves.find(domain), *features],
-            "degree": degree,
-            "cross_degree": cross_degree(dim, degree, budget, periodic),
-        }
-        | choices
-    )
+    decided = {
+        "body": shape["body"],
+        "widths": widths,
+        "activations": shape["activations"],
+        "gain": _gain(problem, settings, dim),
+        "features": [*Waves.find(domain), *features],
+        "degree": degree,
+        "cross_degree": cross_degree(dim, degree, budget, periodic),
+    }
+    return WIDE | decided | choices
 
 
 def basis_entry(features: list[Entry], degree: int, cross_degree: int) -> Entry:
